@@ -1,0 +1,44 @@
+"""The two-parameter BB1 (Clayton-Gumbel) copula."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop.copulas.base import ClosedFormCopula, by_events
+from jaxcop.copulas.gumbel import log_norm
+from jaxcop.core.numerics import as_float, exprel, log1prel, log_exprel
+from jaxcop.core.parameters import Parameter, Params
+
+
+class BB1(ClosedFormCopula):
+    """`C = (1 + ((u**-theta - 1)**power + (v**-theta - 1)**power)**(1 / power))**(-1 / theta)`.
+
+    theta = dependence >= 0 ties the late times and power >= 1 the early ones: power 1 is Clayton
+    and dependence 0 is Gumbel. Kendall's tau is `1 - 2 / (power * (theta + 2))`.
+    """
+
+    name = "bb1"
+    parameters = {
+        "dependence": Parameter(0, math.inf, closed="lower", prior="gamma(1, 0.2)", start=0.5),
+        "power": Parameter(1, math.inf, closed="lower", prior="gamma(1, 0.2)", start=1.3),
+    }
+
+    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+        theta, power = as_float(params["dependence"]), as_float(params["power"])
+        x, y = -log_u, -log_v
+        # With p = expm1(theta * x) / theta, q likewise and r their norm, C**-theta = 1 + theta * r.
+        log_p, log_q = jnp.log(x) + log_exprel(theta * x), jnp.log(y) + log_exprel(theta * y)
+        log_high, log_rise = log_norm(log_p, log_q, power)
+        high = jnp.where(log_p > log_q, x, y)
+        rest = high * exprel(-theta * high) * jnp.expm1(log_rise)
+        excess = rest * log1prel(theta * rest)
+        first = (1 + theta) * (x - high - excess) + (power - 1) * (log_p - log_high - log_rise)
+        second = (1 + theta) * (y - high - excess) + (power - 1) * (log_q - log_high - log_rise)
+        bend = jnp.log1p(theta + (power - 1) * (theta + jnp.exp(-log_high - log_rise)))
+        density = first + second + high + excess + bend
+        return by_events(d1, d2, -high - excess, first, second, density)
+
+    def kendall_tau(self, params: Params) -> Array:
+        return 1 - 2 / (as_float(params["power"]) * (params["dependence"] + 2))

@@ -1,0 +1,59 @@
+"""The Gumbel-Hougaard copula, under its two usual parameters."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop.copulas.base import ClosedFormCopula, by_events
+from jaxcop.core.numerics import as_float, ordered
+from jaxcop.core.parameters import Parameter, Params
+
+
+class Gumbel(ClosedFormCopula):
+    """`C = exp(-((-log u)**delta + (-log v)**delta)**(1 / delta))`, for delta = dependence >= 1.
+
+    Early times are the most dependent. Kendall's tau is `1 - 1 / delta`.
+    """
+
+    name = "gumbel"
+    float32_safe = True
+    parameters = {"dependence": Parameter(1, math.inf, closed="lower", prior="gamma(1, 0.2)")}
+
+    def _power(self, params: Params) -> Array:
+        return as_float(params["dependence"])
+
+    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+        delta = self._power(params)
+        log_x, log_y = jnp.log(-log_u), jnp.log(-log_v)
+        log_high, log_rise = log_norm(log_x, log_y, delta)
+        high = jnp.where(log_x > log_y, -log_u, -log_v)
+        excess = high * jnp.expm1(log_rise)
+        first = -log_u - high - excess + (delta - 1) * (log_x - log_high - log_rise)
+        second = -log_v - high - excess + (delta - 1) * (log_y - log_high - log_rise)
+        norm = high + excess
+        density = first + second + norm + jnp.log(norm + (delta - 1)) - log_high - log_rise
+        return by_events(d1, d2, -norm, first, second, density)
+
+    def kendall_tau(self, params: Params) -> Array:
+        return 1 - 1 / self._power(params)
+
+
+class PositiveStable(Gumbel):
+    """The positive stable frailty model: Gumbel with `delta = 1 / dependence`.
+
+    dependence lies in (0, 1], 1 gives independence, and Kendall's tau is `1 - dependence`.
+    """
+
+    name = "positive_stable"
+    parameters = {"dependence": Parameter(0, 1, closed="upper")}
+
+    def _power(self, params: Params) -> Array:
+        return 1 / as_float(params["dependence"])
+
+
+def log_norm(log_x: Array, log_y: Array, power: Array) -> tuple[Array, Array]:
+    """`log((x**power + y**power)**(1 / power))` in two parts: the larger log, and the rest."""
+    log_low, log_high = ordered(log_x, log_y)
+    return log_high, jnp.log1p(jnp.exp(power * (log_low - log_high))) / power

@@ -1,0 +1,29 @@
+"""The independence copula."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop.copulas.base import ClosedFormCopula
+from jaxcop.core.parameters import Params
+
+
+class Independence(ClosedFormCopula):
+    """`C = u * v`. It has no parameter."""
+
+    name = "independence"
+    float32_safe = True
+    is_radially_symmetric = True
+
+    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+        return (1 - d1) * log_u + (1 - d2) * log_v
+
+    def invert_conditional(self, log_u: Array, log_p: Array, params: Params) -> Array:
+        return log_p
+
+    def kendall_tau(self, params: Params) -> Array:
+        return jnp.zeros(())
+
+    def spearman_rho(self, params: Params) -> Array:
+        return jnp.zeros(())

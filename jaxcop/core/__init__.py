@@ -1,0 +1,1 @@
+"""What every part builds on: parameter ranges, stable arithmetic and random numbers."""

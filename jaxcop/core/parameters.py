@@ -1,0 +1,149 @@
+"""Ranges, links and the declaration of a family's parameters."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop.errors import InputError, check_choice
+
+Params = Mapping[str, Any]
+Ends = Literal["neither", "lower", "upper", "both"]
+
+
+@dataclass(frozen=True)
+class Range:
+    """An interval of the real line, and the link that maps it onto the whole line.
+
+    The link is the identity, the log of the distance to the one finite end, or a logit.
+    """
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    closed: Ends = "neither"
+
+    @property
+    def is_real_line(self) -> bool:
+        return math.isinf(self.lower) and math.isinf(self.upper)
+
+    @property
+    def is_positive_line(self) -> bool:
+        return self.lower == 0 and math.isinf(self.upper)
+
+    @property
+    def is_bounded(self) -> bool:
+        return math.isfinite(self.upper - self.lower)
+
+    @property
+    def includes_lower(self) -> bool:
+        return self.closed in ("lower", "both")
+
+    @property
+    def includes_upper(self) -> bool:
+        return self.closed in ("upper", "both")
+
+    def contains(self, x: Any) -> Any:
+        above = x >= self.lower if self.includes_lower else x > self.lower
+        return above & (x <= self.upper if self.includes_upper else x < self.upper)
+
+    def link(self, x: Any) -> Array:
+        if self.is_real_line:
+            return jnp.asarray(x)
+        from_lower = jnp.log(x - self.lower) if math.isfinite(self.lower) else 0.0
+        from_upper = jnp.log(self.upper - x) if math.isfinite(self.upper) else 0.0
+        return jnp.subtract(from_lower, from_upper)
+
+    def unlink(self, z: Array) -> Array:
+        if self.is_real_line:
+            return z
+        if self.is_bounded:
+            return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(z)
+        return self.lower + jnp.exp(z) if math.isinf(self.upper) else self.upper - jnp.exp(-z)
+
+    def log_slope(self, z: Array) -> Array:
+        """The log of the derivative of `unlink` at `z`."""
+        if self.is_real_line:
+            return jnp.zeros_like(z)
+        if self.is_bounded:
+            return math.log(self.upper - self.lower) + z - 2 * jax.nn.softplus(z)
+        return z if math.isinf(self.upper) else -z
+
+    def __str__(self) -> str:
+        left, right = "[" if self.includes_lower else "(", "]" if self.includes_upper else ")"
+        return f"{left}{self.lower:g}, {self.upper:g}{right}"
+
+
+@dataclass(frozen=True)
+class Parameter(Range):
+    """One named parameter of a copula or a margin.
+
+    Args:
+        lower, upper: The ends of its range.
+        closed: Which ends belong to the range. A maximum likelihood estimate may lie on those.
+        prior: The default prior of its unit-free value. Without one, it is uniform on a bounded
+            range, `lognormal(0, 2.5)` on the positive line and `normal(0, 10)` elsewhere.
+        time_power: With `m` the geometric mean time, `value * m**time_power` is free of the unit
+            of time: 1 for a rate, -1 for a scale.
+        start: The unit-free value at which searches begin. By default the link's zero.
+        offset: `offset(params, log_m)`, added on the link scale, gives the unit-free value where
+            that depends on the margin's other parameters.
+        offset_in_prior: False if the offset only straightens the posterior for the samplers.
+
+    Example:
+        `Parameter(0, math.inf, prior="gamma(1, 0.2)")` is a Weibull's shape.
+    """
+
+    prior: str | None = None
+    time_power: float = 0.0
+    start: float | None = None
+    offset: Callable[[Params, Array], Array] | None = None
+    offset_in_prior: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("value of closed", self.closed, ("neither", "lower", "upper", "both"))
+        if not self.lower < self.upper:
+            raise InputError(f"A parameter's range must have lower < upper, not {self}.")
+        if self.has_time_unit and not (self.is_real_line or self.is_positive_line):
+            raise InputError(f"A parameter with a unit of time cannot have the range {self}.")
+
+    @property
+    def has_time_unit(self) -> bool:
+        return bool(self.time_power) or self.offset is not None
+
+    @property
+    def default_prior(self) -> str:
+        if self.prior is not None:
+            return self.prior
+        if self.is_bounded:
+            return f"uniform({self.lower!r}, {self.upper!r})"
+        return "lognormal(0, 2.5)" if self.is_positive_line else "normal(0, 10)"
+
+
+class Family:
+    """What copulas and margins share: a name, parameters, and equality by value.
+
+    Equal families share compiled programs, so a family must not change once it is in use.
+    """
+
+    parameters: Mapping[str, Parameter] = {}
+    #: Whether float32 evaluates it well enough for `precision="auto"` to choose float32.
+    float32_safe: bool = False
+
+    @property
+    def name(self) -> str:
+        """The name under which results record the family."""
+        return type(self).__name__
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{key}={value!r}" for key, value in sorted(vars(self).items()))
+        return f"{type(self).__name__}({settings})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))

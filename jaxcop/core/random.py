@@ -1,0 +1,98 @@
+"""Random numbers in bulk, from the same bits at either precision.
+
+`bits` is Threefry-2x32, as in `jax.random.bits`. JAX rolls its rounds into a loop on a CPU, which
+is six times slower than this one fused pass. `stream` is the high word of the counter, so one key
+gives independent arrays without being split.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcop.core.numerics import as_float
+
+Shape = tuple[int, ...]
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = 0x1BD11BDA
+
+
+def as_key(key: Any) -> Array:
+    """A typed key, from a typed key or from its two raw words."""
+    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    return jax.random.wrap_key_data(key, impl="threefry2x32")
+
+
+def bits(key: Array, shape: Shape, stream: Any = 0) -> Array:
+    """Uniform 32-bit words."""
+    words = jax.random.key_data(key)
+    return _threefry(words[0], words[1], jnp.asarray(stream).astype(jnp.uint32), shape)
+
+
+@jax.jit(static_argnums=3, inline=True)
+def _threefry(first: Array, second: Array, stream: Array, shape: Shape) -> Array:
+    schedule = (first, second, first ^ second ^ jnp.uint32(_PARITY))
+    a = stream + first
+    b = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) + second
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << rotation) | (b >> (32 - rotation))) ^ a
+        a, b = a + schedule[group % 3], b + schedule[(group + 1) % 3] + group
+    return a ^ b
+
+
+def to_uniform(words: Array) -> Array:
+    """Words as uniforms strictly inside (0, 1). The two precisions agree to float32's rounding."""
+    below_one = 1 - float(jnp.finfo(jnp.result_type(float)).epsneg)
+    return jnp.minimum((as_float(words) + 0.5) * 2.0**-32, below_one)
+
+
+def to_exponential(words: Array) -> Array:
+    """Words as standard exponentials that keep their relative precision in both tails."""
+    p = to_uniform(words)
+    return jnp.where(p < 0.5, -jnp.log1p(-p), -jnp.log(to_uniform(~words)))
+
+
+def to_normal(words: Array) -> Array:
+    """Words as standard normals."""
+    size = to_uniform(words << 1)
+    return jnp.where(words >> 31 == 1, math.sqrt(2), -math.sqrt(2)) * lax.erf_inv(size)
+
+
+def uniform(key: Array, shape: Shape, stream: Any = 0) -> Array:
+    return to_uniform(bits(key, shape, stream))
+
+
+def normal(key: Array, shape: Shape, stream: Any = 0) -> Array:
+    return to_normal(bits(key, shape, stream))
+
+
+def log_gamma(key: Array, concentration: Any, shape: Shape, stream: int = 0) -> Array:
+    """Logs of Gamma(concentration, 1) draws, by Marsaglia and Tsang's (2000) rejection method.
+
+    On the log scale because most Gamma(0.01, 1) draws underflow. Uses streams from `stream` up.
+    """
+    concentration = as_float(concentration)
+    is_small = concentration < 1
+    d = jnp.where(is_small, concentration + 1, concentration) - 1 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, next_stream = state
+        x = normal(key, shape, next_stream)
+        w = x / jnp.sqrt(9 * d)
+        log_cube = 3 * jnp.log1p(w)
+        # 1 - (1 + w)**3 is expanded, so that a large concentration does not cancel its digits.
+        bound = x * x / 2 + d * (log_cube - w * (3 + w * (3 + w)))
+        is_accepted = jnp.log(uniform(key, shape, next_stream + 1)) < bound
+        return jnp.where(jnp.isnan(found) & is_accepted, log_cube, found), next_stream + 2
+
+    def is_unfinished(state: tuple[Array, Array]) -> Array:
+        return jnp.isnan(state[0]).any() & (d > 0) & jnp.isfinite(d)
+
+    start = jnp.full(shape, jnp.nan), jnp.asarray(stream + 1)
+    draws = lax.while_loop(is_unfinished, attempt, start)[0] + jnp.log(d)
+    return draws + jnp.where(is_small, jnp.log(uniform(key, shape, stream)) / concentration, 0.0)

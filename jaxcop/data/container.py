@@ -1,0 +1,216 @@
+"""The data set that every model takes."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxcop.data.covariates import Covariate, encode_all
+from jaxcop.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ARRAYS = ("time", "event", "upper", "entry", "missing")
+
+
+@jax.tree_util.register_pytree_node_class
+class Data:
+    """Censored lifetimes: arrays of shape (n, 2) for pairs, or (n,) for one lifetime.
+
+    Args:
+        time: When the event was seen, or the last time the member was known to be event-free.
+        event: 1 where the event was seen at `time`, and 0 elsewhere.
+        covariates: A mapping or a DataFrame. A covariate has shape (n,), or (n, 2) if it differs
+            between members. Text is categorical.
+        upper: Finite where the event lies in `(time, upper]`; see `from_intervals`.
+        entry: When each member came under observation, for delayed entry.
+        missing: True where a member has no record. Its partner then contributes only its margin.
+        members: Labels of the members, for tables and plots.
+        ids: Labels of the pairs.
+
+    Example:
+        >>> Data(time=[[0.4, 1.3], [2.0, 0.7]], event=[[1, 0], [1, 1]]).n
+        2
+    """
+
+    time: Any
+    event: Any
+    upper: Any
+    entry: Any
+    missing: Any
+    encoded: dict[str, Covariate]
+    members: tuple[str, ...] | None = None
+    ids: np.ndarray | None = None
+    #: What `jc.read` interpreted on the way from the file.
+    notes: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        time: Any,
+        event: Any,
+        covariates: Any = None,
+        *,
+        upper: Any = None,
+        entry: Any = None,
+        missing: Any = None,
+        members: Sequence[str] | None = None,
+        ids: Any = None,
+    ) -> None:
+        self.time = _numbers("time", time)
+        shape = self.time.shape
+        if len(shape) == 0 or shape[0] == 0 or shape[1:] not in ((), (2,)):
+            raise InputError(f"time must have shape (n, 2), or (n,), with n >= 1, not {shape}.")
+        self.event = _numbers("event", event, shape)
+        self.upper = None if upper is None else _numbers("upper", upper, shape)
+        self.entry = None if entry is None else _numbers("entry", entry, shape)
+        self.missing = None if missing is None else _numbers("missing", missing, shape) != 0
+        self.encoded = encode_all(covariates)
+        self.members = None if members is None else tuple(map(str, members))
+        self.ids = None if ids is None else np.asarray(ids)
+        self._check_shapes()
+        self._check_values()
+        self._normalise()
+
+    @classmethod
+    def from_intervals(cls, lower: Any, upper: Any, covariates: Any = None, **more: Any) -> "Data":
+        """Data whose events lie in `(lower, upper]`. Further keywords are those of `Data`.
+
+        Equal ends give an exact time, a `lower` of 0 left censoring, and an infinite `upper`
+        right censoring.
+        """
+        lower = _numbers("lower", lower)
+        upper = _numbers("upper", upper, lower.shape)
+        is_exact = lower == upper
+        return cls(lower, is_exact, covariates, upper=np.where(is_exact, np.inf, upper), **more)
+
+    @property
+    def n(self) -> int:
+        """The number of pairs."""
+        return self.time.shape[0]
+
+    @property
+    def is_paired(self) -> bool:
+        return self.time.ndim == 2
+
+    @property
+    def covariates(self) -> dict[str, np.ndarray]:
+        """The covariates by name, as numbers or labels."""
+        return {name: covariate.decoded() for name, covariate in self.encoded.items()}
+
+    @property
+    def member_names(self) -> tuple[str, ...]:
+        return self.members or (("member 1", "member 2") if self.is_paired else ("lifetime",))
+
+    def column(self, name: str, member: int) -> Any:
+        """One member's `time`, `event`, `upper`, `entry` or `missing`, or None without any."""
+        values = getattr(self, name)
+        return values[:, member] if values is not None and self.is_paired else values
+
+    def event_times(self, member: int) -> np.ndarray:
+        """A member's exact event times, and the middles of its intervals."""
+        time, upper = self.column("time", member), self.column("upper", member)
+        exact = time[self.column("event", member) == 1]
+        return exact if upper is None else np.append(exact, ((time + upper) / 2)[upper < np.inf])
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A table with a row a pair, and the columns `time_1`, `event_1`, `time_2`, ..."""
+        from jaxcop.data.frames import wide_frame
+
+        return wide_frame(self)
+
+    def summary(self) -> "pd.DataFrame":
+        """A row a member: counts by kind of observation, and the range of the times."""
+        from jaxcop.data.frames import describe
+
+        return describe(self)
+
+    def __len__(self) -> int:
+        return self.n
+
+    def __repr__(self) -> str:
+        covariates = f", covariates {', '.join(self.encoded)}" if self.encoded else ""
+        return f"<Data: {self.n} {'pairs' if self.is_paired else 'lifetimes'}{covariates}>"
+
+    @classmethod
+    def unchecked(cls, encoded: dict[str, Covariate], **arrays: Any) -> "Data":
+        """Data from arrays that may be traced, and so cannot be checked."""
+        data = cls.__new__(cls)
+        vars(data).update({name: arrays.get(name) for name in _ARRAYS}, encoded=encoded)
+        return data
+
+    def arrays(self) -> dict[str, Any]:
+        """`time`, `event`, `upper`, `entry` and `missing`, by name."""
+        return {name: getattr(self, name) for name in _ARRAYS}
+
+    def tree_flatten(self) -> tuple[Any, None]:
+        return (self.encoded, self.arrays()), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "Data":
+        return cls.unchecked(children[0], **children[1])
+
+    def _check_shapes(self) -> None:
+        for name, covariate in self.encoded.items():
+            if covariate.values.shape not in ((self.n,), self.time.shape):
+                raise InputError(
+                    f"The covariate {name!r} has shape {covariate.values.shape}, but needs a value "
+                    f"for each of the {self.n} rows, or the shape of time, {self.time.shape}."
+                )
+        if self.members is not None and len(self.members) != self.time.ndim:
+            raise InputError(f"members needs {self.time.ndim} labels, not {self.members}.")
+        if self.ids is not None and self.ids.shape != (self.n,):
+            raise InputError(f"ids needs {self.n} labels, but has shape {self.ids.shape}.")
+
+    def _check_values(self) -> None:
+        time, event, upper, entry = self.time, self.event, self.upper, self.entry
+        is_interval = np.zeros(time.shape, bool) if upper is None else upper < np.inf
+        is_positive = np.isfinite(time) & ((time > 0) | (is_interval & (time == 0)))
+        self._require("time", is_positive, "a time must be a positive, finite number")
+        self._require("event", (event == 0) | (event == 1), "an event flag must be 0 or 1")
+        if upper is not None:
+            self._require("upper", upper > time, "it must be above the lower end, or infinite")
+            self._require("event", ~is_interval | (event == 0), "it must be 0 where upper is finite")
+        if entry is not None:
+            self._require("entry", entry >= 0, "an entry time must be 0 or more")
+            in_time = np.where(event == 1, entry < time, entry <= time)
+            if upper is not None:
+                in_time = np.where(time == 0, entry < upper, in_time)
+            self._require("entry", in_time, "a member must enter before its event or censoring")
+        if self.missing is not None and self.missing.reshape(self.n, -1).all(1).any():
+            row = self.missing.reshape(self.n, -1).all(1).argmax()
+            raise InputError(f"Every member of row {row} is missing; leave that row out.")
+
+    def _require(self, name: str, is_valid: np.ndarray, rule: str) -> None:
+        is_wrong = ~is_valid if self.missing is None else ~is_valid & ~self.missing
+        if is_wrong.any():
+            index = tuple(int(i) for i in np.argwhere(is_wrong)[0])
+            value = getattr(self, name)[index]
+            shown = "missing (nan)" if np.isnan(value) else f"{value:g}"
+            more = f" {is_wrong.sum()} values break this rule." if is_wrong.sum() > 1 else ""
+            raise InputError(f"{name}{list(index)} is {shown}, but {rule}.{more}")
+
+    def _normalise(self) -> None:
+        """One form for equal data, so that only the parts in use are compiled."""
+        if self.missing is not None:
+            for name, blank in (("time", np.nan), ("event", 0), ("upper", np.inf), ("entry", 0)):
+                if getattr(self, name) is not None:
+                    getattr(self, name)[self.missing] = blank
+        if self.entry is not None:
+            # A left-censored member is known to have been event-free when it entered.
+            self.time = np.maximum(self.time, self.entry)
+        self.event = self.event.astype(int)
+        self.upper = self.upper if self.upper is not None and (self.upper < np.inf).any() else None
+        self.entry = self.entry if self.entry is not None and self.entry.any() else None
+        self.missing = self.missing if self.missing is not None and self.missing.any() else None
+
+
+def _numbers(name: str, values: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}.") from None
+    if shape is not None and array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}, but the times have shape {shape}.")
+    return array

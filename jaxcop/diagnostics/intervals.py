@@ -1,0 +1,35 @@
+"""Posterior intervals from draws."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcop.core.numerics import as_float
+
+
+def hpd(draws: Any, level: float = 0.95) -> tuple[Array, Array]:
+    """The shortest interval that holds `level` of the draws, as coda's `HPDinterval` finds it."""
+    ordered = jnp.sort(as_float(draws), axis=None)
+    gap = max(1, min(ordered.size - 1, round(ordered.size * level)))
+    first = jnp.argmin(ordered[gap:] - ordered[:-gap])
+    return ordered[first], ordered[first + gap]
+
+
+def equal_tailed(draws: Array, level: float = 0.95) -> tuple[Array, Array]:
+    """The two tail quantiles, as NumPy interpolates them, without sorting all the draws."""
+    fraction, whole = math.modf((draws.size - 1) * (1 - level) / 2)
+    rank = int(whole)
+    # XLA has a fast selection for float32 only, so select by float32 keys and sort the few.
+    flat = draws.ravel()
+    sides = jnp.stack([-flat, flat])
+    if flat.dtype == jnp.float32:
+        largest = lax.top_k(sides, rank + 2)[0]
+    else:
+        keys = sides - sides.mean(1, keepdims=True)
+        keys = (keys / jnp.abs(keys).max()).astype(jnp.float32)
+        chosen = lax.top_k(keys, min(flat.size, rank + 10))[1]
+        largest = -jnp.sort(-jnp.take_along_axis(sides, chosen, axis=1))
+    low, high = largest[:, rank] + fraction * (largest[:, rank + 1] - largest[:, rank])
+    return -low, high

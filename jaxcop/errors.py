@@ -1,0 +1,67 @@
+"""The error and the warnings that jaxcop raises, and the checks that raise them."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """A mistake in what was passed to jaxcop. The message names the value and what is allowed."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result is doubtful: a chain has not mixed, or the data do not suit the model."""
+
+
+class DataWarning(UserWarning):
+    """The reader interpreted something in a file, and says how."""
+
+
+def unknown(kind: str, name: object, allowed: Iterable[object]) -> InputError:
+    """The error for a name that is not among the allowed ones, with the nearest as a hint."""
+    names = [str(choice) for choice in allowed]
+    near = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    choices = f"Choose from: {', '.join(names)}." if names else "There are none."
+    return InputError(f"Unknown {kind} {name!r}.{hint} {choices}")
+
+
+def check_choice(kind: str, name: Any, allowed: Iterable[str]) -> None:
+    """Refuse a name that is not among the allowed ones."""
+    allowed = list(allowed)
+    if name not in allowed:
+        raise unknown(kind, name, allowed)
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `minimum`."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and value % 1 == 0 and value >= minimum):
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any) -> float:
+    """Return `value` as a float, if it is one finite number."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = float("nan")
+    if isinstance(value, str | bool) or not abs(number) < float("inf"):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return number
+
+
+def check_positive(name: str, value: Any) -> float:
+    """Return `value` as a float, if it is finite and above zero."""
+    if not check_number(name, value) > 0:
+        raise InputError(f"{name} must be above 0, not {value!r}.")
+    return float(value)
+
+
+def check_level(level: Any) -> float:
+    """Return an interval's probability, if it lies strictly between 0 and 1."""
+    if not 0 < check_number("level", level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)

@@ -1,0 +1,114 @@
+"""Slice sampling kernels.
+
+Each is one loop that evaluates the density once a turn, whatever stage it is at. Under `vmap` a
+loop runs until its slowest lane ends, and a loop for each stage would wait three times.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcop.core import random
+from jaxcop.core.random import Shape
+from jaxcop.kernels.base import Info, Kernel, State
+
+
+class _Search(NamedTuple):
+    left: Array
+    right: Array
+    steps_left: Array
+    steps_right: Array
+    trial: State
+    is_found: Array
+    evaluations: Array
+
+
+@dataclass(frozen=True)
+class Slice(Kernel):
+    """Slice sampling by stepping out and shrinkage (Neal, 2003, figures 3 and 5).
+
+    The interval grows to at most `max_steps` widths. A search that has not ended after
+    `max_shrinks` more evaluations stays where it is. Both limits leave the kernel exact.
+    """
+
+    width: Any = 1.0
+    max_steps: int = 16
+    max_shrinks: int = 100
+
+    def noise(self, key: Array, shape: Shape) -> Any:
+        depth = jnp.log(random.uniform(key, shape, 0))
+        offset, split = random.uniform(key, shape, 1), random.uniform(key, shape, 2)
+        return depth, offset, split, random.bits(key, shape, 3), random.bits(key, shape, 4)
+
+    def move(self, noise: Any, state: State) -> tuple[State, Info]:
+        depth, offset, split, *key_words = noise
+        shrink_key = random.as_key(jnp.stack(key_words))
+        level = state.logdensity + depth
+
+        def probe(search: _Search) -> _Search:
+            left, right, steps_left, steps_right = search[:4]
+            goes_left = steps_left > 0
+            goes_right = ~goes_left & (steps_right > 0)
+            shrinks = ~goes_left & ~goes_right
+            within = left + (right - left) * random.uniform(shrink_key, (), search.evaluations)
+            trial = self.init(jnp.where(goes_left, left, jnp.where(goes_right, right, within)))
+            is_inside, is_before = trial.logdensity > level, within < state.position
+            left = jnp.where(shrinks & is_before, within, left)
+            right = jnp.where(shrinks & ~is_before, within, right)
+            return _Search(
+                jnp.where(goes_left & is_inside, left - self.width, left),
+                jnp.where(goes_right & is_inside, right + self.width, right),
+                jnp.where(goes_left, (steps_left - 1) * is_inside, steps_left),
+                jnp.where(goes_right, (steps_right - 1) * is_inside, steps_right),
+                trial,
+                shrinks & is_inside,
+                search.evaluations + 1,
+            )
+
+        def is_searching(search: _Search) -> Array:
+            return ~search.is_found & (search.evaluations < self.max_steps + self.max_shrinks)
+
+        left = state.position - self.width * offset
+        steps_left = jnp.floor(self.max_steps * split)
+        steps = steps_left, self.max_steps - 1 - steps_left
+        start = _Search(left, left + self.width, *steps, state, jnp.array(False), jnp.array(0))
+        end = lax.while_loop(is_searching, probe, start)
+        new = State(*(jnp.where(end.is_found, a, b) for a, b in zip(end.trial, state, strict=True)))
+        return new, Info(end.is_found, end.evaluations)
+
+
+@dataclass(frozen=True)
+class GridSlice(Kernel):
+    """The fixed-grid slice step of Saraiva, Suzuki and Milan (2018). It is not exact.
+
+    It walks a grid out from the current point on each side while the density stays above the
+    level, then draws uniformly between the least and the greatest grid point that it passed.
+    """
+
+    spacing: float = 0.01
+    max_steps: int = 10_000
+
+    def noise(self, key: Array, shape: Shape) -> Any:
+        return jnp.log(random.uniform(key, shape, 0)), random.uniform(key, shape, 1)
+
+    def move(self, noise: Any, state: State) -> tuple[State, Info]:
+        depth, uniform = noise
+        level = state.logdensity + depth
+
+        def probe(walk: tuple[Any, ...]) -> tuple[Any, ...]:
+            stage, below, above, _ = walk
+            # The current point is not among those passed, so one side alone gives both ends.
+            least = jnp.where(below > 0, -below, jnp.minimum(above, 1))
+            greatest = jnp.where(above > 0, above, -jnp.minimum(below, 1))
+            drawn = least + (greatest - least) * uniform
+            index = jnp.where(stage == 0, -below - 1, jnp.where(stage == 1, above + 1, drawn))
+            trial = self.init(state.position + self.spacing * index)
+            goes_on = (stage < 2) & (trial.logdensity > level) & (jnp.abs(index) <= self.max_steps)
+            below, above = below + (goes_on & (stage == 0)), above + (goes_on & (stage == 1))
+            return stage + ~goes_on, below, above, trial
+
+        zero = jnp.array(0)
+        _, below, above, new = lax.while_loop(lambda w: w[0] < 3, probe, (zero, zero, zero, state))
+        return new, Info(below + above > 0, below + above + 3)

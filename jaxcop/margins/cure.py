@@ -1,0 +1,100 @@
+"""Margins in which a share of the subjects never fails."""
+
+from abc import abstractmethod
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.core.numerics import as_float, log1mexp, log_minus_log, log_probability, tiny
+from jaxcop.core.parameters import Parameter, Params
+from jaxcop.margins.base import Margin
+
+
+class _Cure(Margin):
+    """A base margin with one more parameter."""
+
+    def __init__(self, base: Margin) -> None:
+        self.base = base
+
+    def _log_base_probability(self, log_t: Array, params: Params) -> Array:
+        return log_probability(self.base.log_cumulative_hazard(log_t, params))
+
+    def _log_base_density(self, log_t: Array, params: Params) -> Array:
+        return self.base.log_hazard(log_t, params) - self.base.cumulative_hazard(log_t, params)
+
+    @abstractmethod
+    def _log_base_share(self, log_h: Array, params: Params) -> Array:
+        """The log of the base distribution function where the log cumulative hazard is `log_h`."""
+
+    def log_time(self, log_h: Array, params: Params) -> Array:
+        log_f = self._log_base_share(log_h, params)
+        reached = jnp.where(log_f < 0, log_f, -1.0)
+        log_t = self.base.log_time(log_minus_log(reached, log1mexp(reached)), params)
+        return jnp.where(log_f < 0, log_t, jnp.inf)
+
+    def adapted_to(self, event_times: np.ndarray) -> Margin:
+        return type(self)(self.base.adapted_to(event_times))
+
+
+class PromotionCure(_Cure):
+    """`S(t) = exp(-causes * F0(t))`: the first of a Poisson number of causes to take effect.
+
+    `F0` is the base distribution function, and the cure fraction is `exp(-causes)`.
+    """
+
+    proportional = "causes"
+
+    @property
+    def parameters(self) -> Any:  # type: ignore[override]
+        # The data fix causes * F0 far better than either, so samplers move along that product.
+        causes = Parameter(
+            0,
+            prior="gamma(1, 0.2)",
+            offset=lambda params, log_m: self._log_base_probability(log_m, params),
+            offset_in_prior=False,
+        )
+        return {**self.base.parameters, "causes": causes}
+
+    def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
+        return jnp.log(params["causes"]) + self._log_base_probability(log_t, params)
+
+    def cumulative_hazard(self, log_t: Array, params: Params) -> Array:
+        return -params["causes"] * jnp.expm1(-self.base.cumulative_hazard(log_t, params))
+
+    def log_hazard(self, log_t: Array, params: Params) -> Array:
+        return jnp.log(params["causes"]) + self._log_base_density(log_t, params)
+
+    def _log_base_share(self, log_h: Array, params: Params) -> Array:
+        return log_h - jnp.log(params["causes"])
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        return {"cure_fraction": jnp.exp(-as_float(params["causes"]))}
+
+
+class MixtureCure(_Cure):
+    """`S(t) = cured + (1 - cured) * S0(t)`, with `S0` the base survival function."""
+
+    @property
+    def parameters(self) -> Any:  # type: ignore[override]
+        return {**self.base.parameters, "cured": Parameter(0, 1, closed="lower", start=0.2)}
+
+    def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
+        cured = params["cured"]
+        survival = cured + (1 - cured) * jnp.exp(-self.base.cumulative_hazard(log_t, params))
+        log_f = jnp.log1p(-cured) + self._log_base_probability(log_t, params)
+        return log_minus_log(log_f, jnp.log(jnp.maximum(survival, tiny())))
+
+    def log_hazard(self, log_t: Array, params: Params) -> Array:
+        log_density = jnp.log1p(-params["cured"]) + self._log_base_density(log_t, params)
+        return log_density + self.cumulative_hazard(log_t, params)
+
+    def _log_base_share(self, log_h: Array, params: Params) -> Array:
+        return log_probability(log_h) - jnp.log1p(-params["cured"])
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        return {"cure_fraction": as_float(params["cured"])}
+
+    def ratios(self, name: str, coefficient: Array, params: Params) -> dict[str, Array]:
+        return {"cure_odds_ratio": jnp.exp(coefficient)} if name == "cured" else {}

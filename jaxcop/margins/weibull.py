@@ -1,0 +1,65 @@
+"""The Weibull distribution, and its exponential and Rayleigh cases."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop.core.parameters import Params
+from jaxcop.margins.base import SHAPE, Margin, hazard_multiplier
+
+
+class Weibull(Margin):
+    """`S(t) = exp(-rate * t**shape)`. The derived `scale` is `rate**(-1 / shape)`."""
+
+    name = "weibull"
+    float32_safe = True
+    is_power_law = True
+    proportional = "rate"
+    parameters = {"shape": SHAPE, "rate": hazard_multiplier(lambda log_t, p: p["shape"] * log_t)}
+
+    def shape(self, params: Params) -> Any:
+        """The power of time."""
+        return params["shape"]
+
+    def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
+        return jnp.log(params["rate"]) + self.shape(params) * log_t
+
+    def cumulative_hazard(self, log_t: Array, params: Params) -> Array:
+        return params["rate"] * jnp.exp(self.shape(params) * log_t)
+
+    def log_hazard(self, log_t: Array, params: Params) -> Array:
+        shape = self.shape(params)
+        return jnp.log(shape * params["rate"]) + (shape - 1) * log_t
+
+    def log_time(self, log_h: Array, params: Params) -> Array:
+        return (log_h - jnp.log(params["rate"])) / self.shape(params)
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        return {"scale": jnp.exp(-jnp.log(params["rate"]) / self.shape(params))}
+
+    def ratios(self, name: str, coefficient: Array, params: Params) -> dict[str, Array]:
+        ratios = super().ratios(name, coefficient, params)
+        if name == "rate":
+            ratios["time_ratio"] = jnp.exp(-coefficient / self.shape(params))
+        return ratios
+
+
+class Exponential(Weibull):
+    """`S(t) = exp(-rate * t)`."""
+
+    name = "exponential"
+    parameters = {"rate": hazard_multiplier(lambda log_t, _: log_t)}
+
+    def shape(self, params: Params) -> Any:
+        return 1.0
+
+
+class Rayleigh(Weibull):
+    """`S(t) = exp(-rate * t**2)`."""
+
+    name = "rayleigh"
+    parameters = {"rate": hazard_multiplier(lambda log_t, _: 2 * log_t)}
+
+    def shape(self, params: Params) -> Any:
+        return 2.0

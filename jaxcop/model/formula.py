@@ -1,0 +1,145 @@
+"""Formulas, and their design matrices as JAX arrays.
+
+formulaic parses a formula into terms. The columns are built here, because a study builds them
+from simulated covariates inside its compiled program.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.core.numerics import as_float
+from jaxcop.data.covariates import Covariate, label
+from jaxcop.errors import InputError, unknown
+from jaxcop.model.expressions import Expression
+
+INTERCEPT = "Intercept"
+_MAX_COLUMNS = 200
+Term = tuple[Expression, ...]
+Covariates = Mapping[str, Covariate]
+
+
+@cache
+def parse(formula: str) -> tuple[Term, ...]:
+    """The terms of a formula, by degree. The intercept is the term with no factors."""
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    try:
+        parsed: Any = Formula(formula.rpartition("~")[2])
+        factors = [[(f.expr, f.eval_method.value) for f in term.factors] for term in parsed]
+    except (FormulaicError, SyntaxError, AttributeError, ValueError, RecursionError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"Cannot read the formula {formula!r}: {reason}") from None
+    terms = tuple(
+        tuple(Expression(text, kind == "lookup") for text, kind in term if text != "1")
+        for term in factors
+    )
+    if not terms or not all(factor.variables for term in terms for factor in term):
+        raise InputError(f"Each term of the formula {formula!r} must name a covariate.")
+    return terms
+
+
+def variables(formula: str) -> set[str]:
+    """The covariates that a formula reads."""
+    return {name for term in parse(formula) for factor in term for name in factor.variables}
+
+
+class Factor(NamedTuple):
+    """An expression's value, or the indicator of one of its levels."""
+
+    expression: Expression
+    level: str | None = None
+
+    def evaluate(self, covariates: Covariates, member: int) -> Array:
+        covariate = self.expression.evaluate(lambda name: covariates[name].of_member(member))
+        values = as_float(covariate.values)
+        if self.level is None:
+            return values
+        if covariate.levels is None:
+            code = float(self.level)
+        else:
+            code = covariate.levels.index(self.level) if self.level in covariate.levels else -1
+        return jnp.where(jnp.isnan(values), jnp.nan, as_float(values == code))
+
+
+@dataclass(frozen=True)
+class Design:
+    """The columns of a design matrix, each a product of factors, and their names."""
+
+    names: tuple[str, ...]
+    columns: tuple[tuple[Factor, ...], ...]
+
+    @property
+    def has_intercept(self) -> bool:
+        return not self.columns[0]
+
+    def variables(self, column: int | None = None) -> set[str]:
+        """The covariates behind one column, or behind all."""
+        columns = self.columns if column is None else [self.columns[column]]
+        return {name for factors in columns for f in factors for name in f.expression.variables}
+
+    def evaluate(self, covariates: Covariates, member: int, n: int) -> tuple[Array, ...]:
+        return tuple(
+            math.prod((factor.evaluate(covariates, member) for factor in column), start=jnp.ones(n))
+            for column in self.columns
+        )
+
+
+def design(formula: str, covariates: Covariates) -> Design:
+    """Lay out a formula's columns for these covariates, with treatment contrasts as in R."""
+    for name in sorted(variables(formula) - set(covariates)):
+        raise unknown(f"covariate in the formula {formula!r}:", name, covariates)
+    names: list[str] = []
+    columns: list[tuple[Factor, ...]] = []
+    spanned: set[frozenset[Expression]] = set()
+    for term in parse(formula):
+        choices = []
+        for factor in term:
+            rest = frozenset(term) - {factor}
+            levels = _levels(factor, covariates)
+            if levels is None:
+                choices.append([(factor.text, Factor(factor))])
+                continue
+            # A level is dropped if the term without this factor is already in the model.
+            mark, kept = ("T.", levels[1:]) if rest in spanned else ("", levels)
+            choices.append([(f"{factor.text}[{mark}{x}]", Factor(factor, x)) for x in kept])
+            spanned.add(rest)
+        spanned.add(frozenset(term))
+        if len(columns) + math.prod(map(len, choices)) > _MAX_COLUMNS:
+            raise InputError(
+                f"The formula {formula!r} has over {_MAX_COLUMNS} columns. "
+                "Is a numeric covariate being read as text?"
+            )
+        for parts in itertools.product(*choices):
+            names.append(":".join(name for name, _ in parts) or INTERCEPT)
+            columns.append(tuple(part for _, part in parts))
+    return Design(tuple(names), tuple(columns))
+
+
+def _levels(factor: Expression, covariates: Covariates) -> list[str] | None:
+    """A categorical factor's levels, its reference first; None for a numeric one."""
+    if not (factor.is_name or factor.is_categorical):
+        return None
+    (name,) = factor.variables
+    covariate = covariates[name]
+    if covariate.levels is not None:
+        levels = list(covariate.levels)
+    elif factor.is_categorical:
+        values = np.asarray(covariate.values, dtype=float)
+        levels = [label(value) for value in np.unique(values[~np.isnan(values)]).tolist()]
+    else:
+        return None
+    if len(levels) < 2:
+        raise InputError(f"The covariate {name!r} is constant, so its effect cannot be estimated.")
+    reference = factor.reference or levels[0]
+    if reference not in levels:
+        raise unknown(f"level of {name!r}:", reference, levels)
+    return [reference, *(level for level in levels if level != reference)]

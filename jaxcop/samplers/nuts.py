@@ -1,0 +1,109 @@
+"""The No-U-Turn sampler, through BlackJAX. BlackJAX is imported only when it is used."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcop.errors import InputError, check_count, check_number
+from jaxcop.model.posterior import Posterior
+from jaxcop.samplers.base import Chains, Sampler, over_chains
+
+# A larger share of divergent transitions means that a region is being missed.
+_MAX_DIVERGENT = 0.01
+
+
+class Tuned(NamedTuple):
+    """A chain after its warm-up."""
+
+    state: Any
+    step_size: Array
+    inverse_mass_matrix: Array
+    evaluations: Array
+
+
+@dataclass(frozen=True)
+class Walker:
+    """NUTS on a posterior, in coordinates that `to_z` maps linearly to the posterior's own."""
+
+    posterior: Posterior
+    to_z: Callable[[Array], Array] = jnp.asarray
+
+    def log_density(self, position: Array) -> Array:
+        return self.posterior.log_density(self.to_z(position))
+
+    def warm_up(self, key: Array, start: Array, steps: int, target: float, is_dense: bool) -> Tuned:
+        import blackjax
+
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts,
+            self.log_density,
+            is_mass_matrix_diagonal=not is_dense,
+            target_acceptance_rate=target,
+            adaptation_info_fn=lambda _state, info, _adaptation: info.num_integration_steps,
+        )
+        with jax.named_scope("warm_up"):
+            (state, tuned), counts = adaptation.run(key, start, steps)
+        evaluations = counts.sum(dtype=start.dtype)
+        return Tuned(state, tuned["step_size"], tuned["inverse_mass_matrix"], evaluations)
+
+    def draw(self, key: Array, tuned: Tuned, count: int, thin: Any) -> tuple[Tuned, Chains]:
+        """One chain of `count` draws, of shape (parameters, draws)."""
+        import blackjax
+
+        kernel = blackjax.nuts(self.log_density, tuned.step_size, tuned.inverse_mass_matrix)
+
+        def step(number: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            state, totals, key = carry
+            state, info = kernel.step(jax.random.fold_in(key, number), state)
+            counts = [info.acceptance_rate, info.num_integration_steps, info.is_divergent]
+            return state, totals + jnp.array(counts, totals.dtype), key
+
+        def keep(carry: tuple[Any, Array], key: Array) -> tuple[tuple[Any, Array], Array]:
+            state, totals, _ = lax.fori_loop(0, thin, step, (*carry, key))
+            return (state, totals), state.position
+
+        with jax.named_scope("nuts"):
+            keys = jax.random.split(key, count)
+            (state, totals), positions = lax.scan(keep, (tuned.state, jnp.zeros(3)), keys)
+        posterior, steps = self.posterior, jnp.zeros(()) + count * thin
+        report = jax.vmap(lambda y: posterior.pack(posterior.coordinates.values(self.to_z(y))), 0, 1)
+        draws = jnp.where(jnp.isfinite(state.logdensity), report(positions), jnp.nan)
+        acceptance = jnp.full(draws.shape[0], totals[0] / steps)
+        chain = Chains(draws, acceptance, steps, totals[1], totals[2] <= _MAX_DIVERGENT * steps)
+        return tuned._replace(state=state), chain
+
+
+@dataclass(frozen=True)
+class NUTS(Sampler):
+    """BlackJAX's NUTS with window adaptation: `warmup` steps, then `draws` kept, in each chain."""
+
+    name: ClassVar[str] = "nuts"
+    draws: int = 1000
+    warmup: int = 500
+    target_acceptance: float = 0.8
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "draws", check_count("draws", self.draws, 4))
+        object.__setattr__(self, "warmup", check_count("warmup", self.warmup))
+        if not 0 < check_number("target_acceptance", self.target_acceptance) < 1:
+            raise InputError(f"target_acceptance must lie in (0, 1), not {self.target_acceptance}.")
+
+    def kept(self, chains: int) -> int:
+        return self.draws
+
+    def sample(self, key: Array, posterior: Posterior, chains: int) -> Chains:
+        walker = Walker(posterior)
+
+        def run_chain(key: Array) -> Chains:
+            start_key, warm_key, main_key = jax.random.split(key, 3)
+            start = posterior.scattered_start(start_key)
+            tuned = walker.warm_up(warm_key, start, self.warmup, self.target_acceptance, False)
+            chain = walker.draw(main_key, tuned, self.draws, 1)[1]
+            evaluations = chain.evaluations + tuned.evaluations
+            return chain._replace(sweeps=chain.sweeps + self.warmup, evaluations=evaluations)
+
+        return over_chains(run_chain, key, chains, in_turn=not posterior.wide)

@@ -1,0 +1,130 @@
+"""Covariates and entry times for simulated data."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop import priors
+from jaxcop.core import calls, random
+from jaxcop.core.numerics import as_float
+from jaxcop.data.covariates import Covariate, encode
+from jaxcop.errors import InputError, check_number
+
+
+@dataclass(frozen=True)
+class _Bernoulli:
+    p: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= check_number("p", self.p) <= 1:
+            raise InputError(f"A Bernoulli probability must lie in [0, 1], not {self.p!r}.")
+
+    def draw(self, key: Array, shape: random.Shape) -> Array:
+        # Compared as integers, so that both precisions agree.
+        return as_float(random.bits(key, shape) >> 1 < np.uint32(self.p * 2**31))
+
+    def __str__(self) -> str:
+        return f"bernoulli({calls.number(self.p)})"
+
+
+class _Categorical:
+    def __init__(self, *levels: str) -> None:
+        self.levels = tuple(map(str, levels))
+        if len(set(self.levels)) < max(len(levels), 2):
+            raise InputError(f"A categorical covariate needs two or more distinct levels: {levels}.")
+
+    def draw(self, key: Array, shape: random.Shape) -> Array:
+        return as_float(random.bits(key, shape) % len(self.levels))
+
+    def __str__(self) -> str:
+        return f"categorical{self.levels}"
+
+
+class _Fixed:
+    """A constant, or the same values in every replicate."""
+
+    def __init__(self, name: str, values: Any) -> None:
+        covariate = encode(name, values)
+        self.values, self.levels = covariate.values, covariate.levels
+        if not np.isfinite(self.values).all():
+            raise InputError(f"The values of {name!r} must all be finite.")
+
+    def draw(self, key: Array, shape: random.Shape) -> Array:
+        # A population larger than the design repeats it.
+        return as_float(np.resize(self.values, shape + self.values.shape[1:]))
+
+    def __str__(self) -> str:
+        if self.values.ndim == 0:
+            return calls.number(self.values)
+        digest = hashlib.sha256(self.values.tobytes() + repr(self.levels).encode()).hexdigest()
+        return f"{len(self.values)} fixed values ({digest[:12]})"
+
+
+_DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
+    **priors.BY_NAME,
+    "bernoulli": _Bernoulli,
+    "categorical": _Categorical,
+}
+
+
+class Source:
+    """One variable: a distribution, fixed values, or a pair of those with one for each member."""
+
+    def __init__(self, name: str, given: Any) -> None:
+        is_pair = isinstance(given, tuple | list) and len(given) == 2
+        self.name = name
+        self.parts = [self._part(part) for part in (given if is_pair else [given])]
+        levels = {getattr(part, "levels", None) for part in self.parts}
+        if len(levels) > 1:
+            raise InputError(f"Both members' {name!r} must have the same levels.")
+        self.levels = levels.pop()
+
+    def _part(self, given: Any) -> Any:
+        if isinstance(given, str):
+            return calls.build(f"distribution of {self.name!r}:", given, _DISTRIBUTIONS)
+        return given if isinstance(given, priors.Prior) else _Fixed(self.name, given)
+
+    def check_size(self, n: int) -> None:
+        for part in self.parts:
+            if isinstance(part, _Fixed) and part.values.shape not in ((), (n,), (n, 2)):
+                raise InputError(f"{self.name!r} has shape {part.values.shape}, but n is {n}.")
+
+    def draw(self, key: Array, n: int) -> Array:
+        columns = [part.draw(jax.random.fold_in(key, j), (n,)) for j, part in enumerate(self.parts)]
+        return columns[0] if len(columns) == 1 else jnp.stack(columns, axis=1)
+
+    def __str__(self) -> str:
+        return " and ".join(map(str, self.parts))
+
+
+class CovariateGenerator:
+    """Covariates from a mapping of names to sources, or from a JAX function of `(key, n)`."""
+
+    def __init__(self, given: Any) -> None:
+        self.function = given if callable(given) else None
+        if not (given is None or callable(given) or isinstance(given, Mapping) or hasattr(given, "columns")):
+            raise InputError(
+                "covariates must be a mapping such as {'x': 'bernoulli(0.5)'} or a function of "
+                f"(key, n), not {given!r}."
+            )
+        items = [] if given is None or callable(given) else given.items()
+        self.sources = sorted((Source(str(name), x) for name, x in items), key=lambda s: s.name)
+
+    def draw(self, key: Array, n: int) -> dict[str, Covariate]:
+        if self.function is None:
+            return {
+                source.name: Covariate(source.draw(jax.random.fold_in(key, i), n), source.levels)
+                for i, source in enumerate(self.sources)
+            }
+        # A key gives unrelated numbers at the two precisions, so the function always sees float32.
+        with jax.enable_x64(False):
+            drawn = self.function(key, n)
+        if not isinstance(drawn, Mapping) or any(jnp.shape(x) not in ((n,), (n, 2)) for x in drawn.values()):
+            raise InputError("The covariate function must return a mapping of arrays of shape (n,) or (n, 2).")
+        return {name: Covariate(as_float(values)) for name, values in drawn.items()}
