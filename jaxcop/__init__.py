@@ -1,0 +1,108 @@
+"""Copula models of paired, censored lifetimes, and compiled Monte Carlo studies of them.
+
+Names load on first use, so importing jaxcop is quick and changes no JAX setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxcop.errors import ConvergenceWarning, DataWarning, InputError
+
+if TYPE_CHECKING:
+    from jaxcop import (
+        bench,
+        copulas,
+        datasets,
+        diagnostics,
+        margins,
+        plots,
+        priors,
+        report,
+        samplers,
+        study,
+    )
+    from jaxcop.copulas import Copula
+    from jaxcop.core.parameters import Parameter
+    from jaxcop.data import Data
+    from jaxcop.data.reader import read
+    from jaxcop.engine.cache import enable_cache
+    from jaxcop.inference.bayes import BayesFit
+    from jaxcop.inference.comparison import compare
+    from jaxcop.inference.fitting import fit, mle
+    from jaxcop.inference.likelihood_fit import MLEFit
+    from jaxcop.inference.nonparametric import kaplan_meier
+    from jaxcop.inference.simulating import simulate
+    from jaxcop.loading import load
+    from jaxcop.margins import Margin
+    from jaxcop.model import Model
+    from jaxcop.optimise import MLE
+    from jaxcop.simulation import censoring
+    from jaxcop.simulation.outliers import Outliers
+
+__version__ = "0.1.0"
+__all__ = [
+    "MLE",
+    "BayesFit",
+    "ConvergenceWarning",
+    "Copula",
+    "Data",
+    "DataWarning",
+    "InputError",
+    "MLEFit",
+    "Margin",
+    "Model",
+    "Outliers",
+    "Parameter",
+    "bench",
+    "censoring",
+    "compare",
+    "copulas",
+    "datasets",
+    "diagnostics",
+    "enable_cache",
+    "fit",
+    "kaplan_meier",
+    "load",
+    "margins",
+    "mle",
+    "plots",
+    "priors",
+    "read",
+    "report",
+    "samplers",
+    "simulate",
+    "study",
+]
+
+_HOMES = {
+    "BayesFit": "inference.bayes",
+    "Copula": "copulas",
+    "Data": "data",
+    "MLE": "optimise",
+    "MLEFit": "inference.likelihood_fit",
+    "Margin": "margins",
+    "Model": "model",
+    "Outliers": "simulation.outliers",
+    "Parameter": "core.parameters",
+    "compare": "inference.comparison",
+    "enable_cache": "engine.cache",
+    "fit": "inference.fitting",
+    "kaplan_meier": "inference.nonparametric",
+    "load": "loading",
+    "mle": "inference.fitting",
+    "read": "data.reader",
+    "simulate": "inference.simulating",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxcop.{_HOMES[name]}"), name)
+    if name in __all__:
+        package = "jaxcop.simulation" if name == "censoring" else "jaxcop"
+        return importlib.import_module(f"{package}.{name}")
+    raise AttributeError(f"module 'jaxcop' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import astuple, dataclass, fields, replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
@@ -170,7 +169,7 @@ class Beta(Prior):
         return sum((xlogy(p, gap) for p, gap in powers if p), jnp.full_like(x, constant))
 
     def draw(self, key: Array, shape: random.Shape) -> Array:
-        first, second = jax.random.split(key)
+        first, second = random.split(key)
         logit = random.log_gamma(first, self.a, shape) - random.log_gamma(second, self.b, shape)
         return self.support.unlink(logit)
 

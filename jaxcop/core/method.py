@@ -31,6 +31,11 @@ class Method:
         return True
 
     @property
+    def effort(self) -> float:
+        """A fit's rough cost for each pair, in random-walk sweeps. It paces the progress bar."""
+        return 1000
+
+    @property
     def needs_float64(self) -> bool:
         return False
 

@@ -115,6 +115,11 @@ class Parameter(Range):
         return bool(self.time_power) or self.offset is not None
 
     @property
+    def prior_has_time_unit(self) -> bool:
+        """Whether its default prior depends on the data, through the geometric mean time."""
+        return bool(self.time_power) or (self.offset is not None and self.offset_in_prior)
+
+    @property
     def default_prior(self) -> str:
         if self.prior is not None:
             return self.prior
@@ -133,10 +138,13 @@ class Family:
     #: Whether float32 evaluates it well enough for `precision="auto"` to choose float32.
     float32_safe: bool = False
 
-    @property
-    def name(self) -> str:
-        """The name under which results record the family."""
-        return type(self).__name__
+    #: The name under which results record it. By default its class's name.
+    name: Any
+
+    def __init_subclass__(cls) -> None:
+        # An inherited name would let a user's variant be saved, and loaded, as the original.
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{key}={value!r}" for key, value in sorted(vars(self).items()))

@@ -6,6 +6,7 @@ gives independent arrays without being split.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxcop.core.numerics import as_float
 Shape = tuple[int, ...]
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
+_GOLDEN = 0x9E3779B9
 
 
 def as_key(key: Any) -> Array:
@@ -28,12 +30,36 @@ def as_key(key: Any) -> Array:
 
 def bits(key: Array, shape: Shape, stream: Any = 0) -> Array:
     """Uniform 32-bit words."""
-    words = jax.random.key_data(key)
-    return _threefry(words[0], words[1], jnp.asarray(stream).astype(jnp.uint32), shape)
+    return _threefry(jax.random.key_data(key), jnp.asarray(stream, jnp.uint32), shape)
 
 
-@jax.jit(static_argnums=3, inline=True)
-def _threefry(first: Array, second: Array, stream: Array, shape: Shape) -> Array:
+def split(key: Array, count: int = 2, stream: Any = 0) -> Array:
+    """New keys. Each stream gives different ones.
+
+    Threefry's output is independent between any two keys that differ, so keys need only be
+    distinct. Three Feistel rounds see to that, and compile in a fifth of the time of a Threefry.
+    """
+    first, second = jax.random.key_data(key)
+    first += _scramble(second + jnp.asarray(stream, jnp.uint32) * jnp.uint32(_GOLDEN))
+    second += _scramble(first + (lax.iota(jnp.uint32, count) + 1) * jnp.uint32(_GOLDEN))
+    return as_key(jnp.stack([first + _scramble(second), second], axis=1))
+
+
+def _scramble(x: Array) -> Array:
+    """A one-to-one mix of a word's bits, with MurmurHash3's constants."""
+    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def fold(key: Array, number: Any) -> Array:
+    """The key for a numbered use, such as one turn of a loop."""
+    return split(key, 1, number + 1)[0]
+
+
+@partial(jax.jit, static_argnums=2)
+def _threefry(words: Array, stream: Array, shape: Shape) -> Array:
+    first, second = words
     schedule = (first, second, first ^ second ^ jnp.uint32(_PARITY))
     a = stream + first
     b = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) + second

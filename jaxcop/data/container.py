@@ -15,6 +15,20 @@ if TYPE_CHECKING:
 _ARRAYS = ("time", "event", "upper", "entry", "missing")
 
 
+class BadValueError(InputError):
+    """Values that break a rule. It keeps where they are, so that the reader can name their rows."""
+
+    def __init__(self, name: str, values: np.ndarray, is_wrong: np.ndarray, rule: str) -> None:
+        self.name, self.is_wrong, self.rule = name, is_wrong, rule
+        index, value = np.argwhere(is_wrong)[0].tolist(), values[is_wrong][0]
+        shown = "missing (nan)" if np.isnan(value) else f"{value:g}"
+        more = f" {is_wrong.sum()} values break this rule." if is_wrong.sum() > 1 else ""
+        super().__init__(f"{name}{index} is {shown}, but {rule}.{more}")
+
+    def __reduce__(self) -> Any:
+        return InputError, self.args
+
+
 @jax.tree_util.register_pytree_node_class
 class Data:
     """Censored lifetimes: arrays of shape (n, 2) for pairs, or (n,) for one lifetime.
@@ -131,7 +145,8 @@ class Data:
 
     def __repr__(self) -> str:
         covariates = f", covariates {', '.join(self.encoded)}" if self.encoded else ""
-        return f"<Data: {self.n} {'pairs' if self.is_paired else 'lifetimes'}{covariates}>"
+        heading = f"<Data: {self.n} {'pairs' if self.is_paired else 'lifetimes'}{covariates}>"
+        return "\n".join([heading, *self.notes])
 
     @classmethod
     def unchecked(cls, encoded: dict[str, Covariate], **arrays: Any) -> "Data":
@@ -171,7 +186,9 @@ class Data:
         self._require("event", (event == 0) | (event == 1), "an event flag must be 0 or 1")
         if upper is not None:
             self._require("upper", upper > time, "it must be above the lower end, or infinite")
-            self._require("event", ~is_interval | (event == 0), "it must be 0 where upper is finite")
+            self._require(
+                "event", ~is_interval | (event == 0), "it must be 0 where upper is finite"
+            )
         if entry is not None:
             self._require("entry", entry >= 0, "an entry time must be 0 or more")
             in_time = np.where(event == 1, entry < time, entry <= time)
@@ -185,11 +202,7 @@ class Data:
     def _require(self, name: str, is_valid: np.ndarray, rule: str) -> None:
         is_wrong = ~is_valid if self.missing is None else ~is_valid & ~self.missing
         if is_wrong.any():
-            index = tuple(int(i) for i in np.argwhere(is_wrong)[0])
-            value = getattr(self, name)[index]
-            shown = "missing (nan)" if np.isnan(value) else f"{value:g}"
-            more = f" {is_wrong.sum()} values break this rule." if is_wrong.sum() > 1 else ""
-            raise InputError(f"{name}{list(index)} is {shown}, but {rule}.{more}")
+            raise BadValueError(name, getattr(self, name), is_wrong, rule)
 
     def _normalise(self) -> None:
         """One form for equal data, so that only the parts in use are compiled."""

@@ -1,7 +1,7 @@
 """Covariates as numbers that JAX can carry."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -16,14 +16,19 @@ from jaxcop.errors import InputError
 class Covariate:
     """Values of shape (n,), or (n, 2) if they differ between members. NaN marks a missing one.
 
-    For a categorical covariate the values are positions in `levels`.
+    For a categorical covariate the values are positions in `levels`. `doubt` is set if it is
+    categorical only because of a few cells, and says which; a formula then refuses it.
     """
 
     values: Any
     levels: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+    doubt: str | None = field(default=None, metadata={"static": True})
+
+    def with_values(self, values: Any) -> "Covariate":
+        return replace(self, values=values)
 
     def of_member(self, member: int) -> "Covariate":
-        return self if self.values.ndim == 1 else Covariate(self.values[:, member], self.levels)
+        return self if self.values.ndim == 1 else self.with_values(self.values[:, member])
 
     def decoded(self) -> np.ndarray:
         """The numbers, or the labels with None where one is missing."""
@@ -31,7 +36,7 @@ class Covariate:
         if self.levels is None:
             return values
         labels = np.array([*self.levels, None], dtype=object)
-        return labels[np.nan_to_num(values, nan=len(self.levels)).astype(int)]
+        return np.asarray(labels[np.nan_to_num(values, nan=len(self.levels)).astype(int)], object)
 
 
 def encode(name: str, column: Any) -> Covariate:

@@ -83,14 +83,35 @@ def _leading(condition: Array) -> Array:
     return jnp.where(condition.all(-1), condition.shape[-1], jnp.argmin(condition, -1))
 
 
-def _ess(chains: Array, covariance: Array) -> tuple[Array, Array]:
-    """The ESS, and whether the sum ended within the given lags."""
+def _paired_correlations(chains: Array, covariance: Array) -> tuple[Array, Array]:
+    """The autocorrelations at even and at odd lags, lowered by any spread between the chains."""
     count, length = chains.shape
     mean_covariance = covariance.mean(0)
     within = mean_covariance[0] * length / (length - 1)
     total = mean_covariance[0] + (chains.mean(1).var(ddof=1) if count > 1 else 0.0)
     rho = (1 - (within - mean_covariance) / total).at[0].set(1.0)
     even, odd = rho[: rho.size // 2 * 2].reshape(-1, 2).T
+    return even, odd
+
+
+def _size(chains: Array, covariance: Array, time: Array) -> Array:
+    size = chains.size / jnp.maximum(time, 1 / math.log10(chains.size))
+    return jnp.where(covariance[:, 0].sum() == 0, 0.0, size)
+
+
+def ess_as_in_stan(chains: Array) -> Array:
+    """As R's posterior package has it. It differs from `ess` only in how the sum ends."""
+    covariance = autocovariance(chains)
+    even, odd = _paired_correlations(chains, covariance)
+    kept = jnp.minimum(_leading(even + odd > 0), max((chains.shape[1] - 4) // 2, 0))
+    pairs = jnp.where(jnp.arange(even.size) < kept, lax.cummin(even + odd), 0.0)
+    once = jnp.where((even + odd)[kept] >= 0, even[kept], jnp.maximum(even[kept], 0))
+    return _size(chains, covariance, 2 * pairs.sum() - 1 + once)
+
+
+def _ess(chains: Array, covariance: Array) -> tuple[Array, Array]:
+    """The ESS, and whether the sum ended within the given lags."""
+    even, odd = _paired_correlations(chains, covariance)
     kept = jnp.maximum(_leading(even + odd > 0), 1)
     index = jnp.arange(even.size)
     # The first even term past the cut counts once, if positive, which lowers the bias.
@@ -99,8 +120,7 @@ def _ess(chains: Array, covariance: Array) -> tuple[Array, Array]:
     last = jnp.minimum(kept, even.size - 1)
     was_lowered = pairs[last] < jnp.where(kept > last, (even + odd)[last], even[last])
     once = jnp.where(was_lowered, pairs[last] / 2, jnp.where(kept > last, even[last], pairs[last]))
-    time = jnp.maximum(2 * pairs.sum() - 1 - once, 1 / math.log10(chains.size))
-    return jnp.where(within == 0, 0.0, chains.size / time), kept < even.size
+    return _size(chains, covariance, 2 * pairs.sum() - 1 - once), kept < even.size
 
 
 def _iat(chains: Array, covariance: Array) -> tuple[Array, Array]:

@@ -46,8 +46,12 @@ def _autoregressive_ess(covariance: Array, length: int) -> Array:
 def gelman_rubin(draws: Any) -> tuple[Array, Array]:
     """coda's `gelman.diag` with no burn-in: the scale reduction factor and its upper 97.5% limit."""
     chains = as_chains(draws)
-    count, length = chains.shape
-    means, variances = chains.mean(1), chains.var(1, ddof=1)
+    return scale_reduction(chains.mean(1), chains.var(1, ddof=1), chains.shape[1])
+
+
+def scale_reduction(means: Array, variances: Array, length: Any) -> tuple[Array, Array]:
+    """`gelman_rubin` from each chain's mean and variance."""
+    count = means.size
     within, between = variances.mean(), length * means.var(ddof=1)
     within_error, between_error = variances.var(ddof=1) / count, 2 * between**2 / (count - 1)
     spread = (means - means.mean()) ** 2

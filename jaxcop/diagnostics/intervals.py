@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcop.core.numerics import as_float
@@ -31,5 +32,8 @@ def equal_tailed(draws: Array, level: float = 0.95) -> tuple[Array, Array]:
         keys = (keys / jnp.abs(keys).max()).astype(jnp.float32)
         chosen = lax.top_k(keys, min(flat.size, rank + 10))[1]
         largest = -jnp.sort(-jnp.take_along_axis(sides, chosen, axis=1))
-    low, high = largest[:, rank] + fraction * (largest[:, rank + 1] - largest[:, rank])
+    # A weighted sum, because slicing the result of `top_k` makes XLA sort everything after all.
+    weights = np.zeros(largest.shape[1])
+    weights[rank : rank + 2] = 1 - fraction, fraction
+    low, high = jnp.where(weights > 0, largest * as_float(weights), 0.0).sum(1)
     return -low, high

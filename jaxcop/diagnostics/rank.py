@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxcop.diagnostics.autocorrelation import as_chains, ess
+from jaxcop.diagnostics.autocorrelation import as_chains, ess_as_in_stan
 
 
 def split_rhat(draws: Any) -> Array:
@@ -23,12 +23,12 @@ def rhat(draws: Any) -> Array:
 
 def ess_split(draws: Any) -> Array:
     """The effective sample size of the chains cut in half."""
-    return ess(_split(draws))
+    return ess_as_in_stan(_split(draws))
 
 
 def ess_bulk(draws: Any) -> Array:
     """The effective sample size of the normal scores of the ranks."""
-    return ess(_normal_scores(_split(draws)))
+    return ess_as_in_stan(_normal_scores(_split(draws)))
 
 
 def ess_tail(draws: Any) -> Array:

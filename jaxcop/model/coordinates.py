@@ -113,7 +113,9 @@ class Coordinates:
             if parameter.offset is not None and (parameter.offset_in_prior or not for_prior):
                 known = [b for b in self.structure.blocks_of(member) if b.name in values]
                 centres = {b.base: self._centre(b, values[b.name]) for b in known}
-                shift += parameter.offset(centres, self._log_mean_times[member]) / len(block.members)
+                shift += parameter.offset(centres, self._log_mean_times[member]) / len(
+                    block.members
+                )
         log_m = sum(self._log_mean_times[member] for member in block.members) / len(block.members)
         if not declared.time_power:
             return Anchor(1.0, shift)
@@ -126,6 +128,10 @@ class Coordinates:
         if self._is_natural(block):
             return z[0] * jnp.exp(-shift), 0.0
         support = block.range if self.boxed else block.support()
+        if support.is_bounded and not self.boxed:
+            # A density that reaches a bound has an exponential tail under the logit, but a
+            # normal one under the probit, which proposals and NUTS both cover far better.
+            return support.lower + (support.upper - support.lower) * ndtr(z[0]), -(z[0] ** 2) / 2
         link = (z[0] - shift) / scale
         return support.unlink(link), support.log_slope(link)
 

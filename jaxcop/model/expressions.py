@@ -19,7 +19,9 @@ from jaxcop.errors import InputError
 
 _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "I": jnp.asarray,
-    **{name: getattr(jnp, name) for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")},
+    **{
+        name: getattr(jnp, name) for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")
+    },
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,

@@ -101,27 +101,52 @@ def design(formula: str, covariates: Covariates) -> Design:
     columns: list[tuple[Factor, ...]] = []
     spanned: set[frozenset[Expression]] = set()
     for term in parse(formula):
-        choices = []
-        for factor in term:
-            rest = frozenset(term) - {factor}
-            levels = _levels(factor, covariates)
-            if levels is None:
-                choices.append([(factor.text, Factor(factor))])
-                continue
-            # A level is dropped if the term without this factor is already in the model.
-            mark, kept = ("T.", levels[1:]) if rest in spanned else ("", levels)
-            choices.append([(f"{factor.text}[{mark}{x}]", Factor(factor, x)) for x in kept])
-            spanned.add(rest)
-        spanned.add(frozenset(term))
-        if len(columns) + math.prod(map(len, choices)) > _MAX_COLUMNS:
-            raise InputError(
-                f"The formula {formula!r} has over {_MAX_COLUMNS} columns. "
-                "Is a numeric covariate being read as text?"
-            )
-        for parts in itertools.product(*choices):
-            names.append(":".join(name for name, _ in parts) or INTERCEPT)
-            columns.append(tuple(part for _, part in parts))
+        levels = {factor: _levels(factor, covariates) for factor in term}
+        for coding in _codings(term, [f for f in term if levels[f]], spanned):
+            choices = [_choices(f, levels[f], coding[f]) for f in term if f in coding]
+            if len(columns) + math.prod(map(len, choices)) > _MAX_COLUMNS:
+                raise InputError(
+                    f"The formula {formula!r} has over {_MAX_COLUMNS} columns. "
+                    "Is a numeric covariate being read as text?"
+                )
+            for parts in itertools.product(*choices):
+                names.append(":".join(name for name, _ in parts) or INTERCEPT)
+                columns.append(tuple(part for _, part in parts))
     return Design(tuple(names), tuple(columns))
+
+
+def _codings(
+    term: Term, categorical: list[Expression], spanned: set[frozenset[Expression]]
+) -> list[dict[Expression, bool]]:
+    """What a term adds to the span: sets of its factors, each with whether it keeps every level.
+
+    A term spans the contrasts of each subset of its categorical factors. A new subset and the
+    same with one more factor merge into that factor with all its levels.
+    """
+    numeric = {factor: True for factor in term if factor not in categorical}
+    codings: list[dict[Expression, bool]] = []
+    for size in range(len(categorical) + 1):
+        for subset in itertools.combinations(categorical, size):
+            coding = numeric | dict.fromkeys(subset, False)
+            if frozenset(coding) in spanned:
+                continue
+            spanned.add(frozenset(coding))
+            for factor in subset:
+                rest = {other: keeps for other, keeps in coding.items() if other != factor}
+                if rest in codings:
+                    codings.remove(rest)
+                    coding[factor] = True
+            codings.append(coding)
+    return codings
+
+
+def _choices(
+    factor: Expression, levels: list[str] | None, keeps_all: bool
+) -> list[tuple[str, Factor]]:
+    if levels is None:
+        return [(factor.text, Factor(factor))]
+    mark, kept = ("", levels) if keeps_all else ("T.", levels[1:])
+    return [(f"{factor.text}[{mark}{level}]", Factor(factor, level)) for level in kept]
 
 
 def _levels(factor: Expression, covariates: Covariates) -> list[str] | None:
@@ -130,6 +155,10 @@ def _levels(factor: Expression, covariates: Covariates) -> list[str] | None:
         return None
     (name,) = factor.variables
     covariate = covariates[name]
+    if covariate.doubt and factor.is_name:
+        raise InputError(
+            f"{covariate.doubt} Correct it, or write C({name}) to use it as categories."
+        )
     if covariate.levels is not None:
         levels = list(covariate.levels)
     elif factor.is_categorical:

@@ -14,12 +14,12 @@ from jaxcop.copulas import Copula
 from jaxcop.data import Data
 from jaxcop.errors import InputError, check_choice, unknown
 from jaxcop.margins import CURES, Margin
-from jaxcop.model import blocks, formula
+from jaxcop.model import blocks, formula, quantities
 from jaxcop.model.coordinates import Coordinates
 from jaxcop.model.likelihood import pointwise
 from jaxcop.model.prior import JointPrior
 from jaxcop.model.sample import observe
-from jaxcop.model.structure import Structure
+from jaxcop.model.structure import Structure, Values
 from jaxcop.priors import Prior
 
 
@@ -72,12 +72,12 @@ class Model:
     def log_likelihood(self, params: Mapping[str, Any], data: Data) -> Array:
         """The log-likelihood of each pair. `jit`, `vmap` and `grad` work on it."""
         structure = self.structure_for(data)
-        return pointwise(structure, structure.from_names(params), observe(structure, data))
+        return pointwise(structure, _values(structure, params), observe(structure, data))
 
     def log_posterior(self, params: Mapping[str, Any], data: Data) -> Array:
         """The log-likelihood plus the log prior density of `params`; -inf outside their range."""
         structure = self.structure_for(data)
-        values, sample = structure.from_names(params), observe(structure, data)
+        values, sample = _values(structure, params), observe(structure, data)
         prior = JointPrior(Coordinates(structure, sample))
         return prior.add_to(pointwise(structure, values, sample).sum(), values)
 
@@ -91,7 +91,9 @@ class Model:
         times = [data.event_times(member) for member in range(len(self.margins))]
         if self.shared:
             times = [np.concatenate(times)] * 2
-        return self.replace(margins=[m.adapted_to(t) for m, t in zip(self.margins, times, strict=True)])
+        return self.replace(
+            margins=[m.adapted_to(t) for m, t in zip(self.margins, times, strict=True)]
+        )
 
     def structure(self, covariates: formula.Covariates) -> Structure:
         """This model laid out for the given covariates."""
@@ -193,6 +195,15 @@ class Model:
                     f"link scale and must cover the real line, which {self.priors[key]} does not. "
                     "Use normal(mean, sd)."
                 )
+
+
+def _values(structure: Structure, params: Any) -> Values:
+    """Derived quantities are passed over, so that a summary's column can be given as it is."""
+    if not hasattr(params, "keys"):
+        return structure.from_names(params)
+    others = set(params.keys()) - set(structure.names)
+    derived = others & set(quantities.names(structure, extras=True)) if others else others
+    return structure.from_names({name: x for name, x in params.items() if name not in derived})
 
 
 def _mapping(name: str, value: Any) -> dict[str, Any]:

@@ -115,14 +115,12 @@ def describe(structure: Structure) -> dict[str, str]:
     """Each free parameter's prior, in words."""
     words = {}
     for block in structure.blocks:
-        declared = block.parameter
-        has_unit = declared.time_power or (declared.offset and declared.offset_in_prior)
         for index, (name, prior) in enumerate(zip(block.names, block.priors, strict=True)):
             scales = []
             if block.design:
                 is_intercept = index == 0 and block.design.has_intercept
                 scales = [f"{block.name} at the mean covariates" if is_intercept else "whitened"]
-            if has_unit and not (block.design and index):
+            if block.parameter.prior_has_time_unit and not (block.design and index):
                 scales.append("time in units of its geometric mean")
             default = f"{block.default_prior(index)} (default{''.join(f'; {s}' for s in scales)})"
             words[name] = default if prior is None else str(prior)

@@ -11,8 +11,8 @@ from jaxcop.data import Data
 from jaxcop.model.structure import Designs, Structure
 
 # An interval narrower than this share of its upper end counts as its midpoint's density times
-# its width. That errs by about 1e-9, less than the difference of its ends would.
-_NARROW = 1e-4
+# its width. Either way of computing it errs by at most about 1e-6 there, and less elsewhere.
+_NARROW = 3e-4
 
 
 class Times(NamedTuple):
@@ -88,7 +88,7 @@ class Sample(NamedTuple):
 def observe(structure: Structure, data: Data) -> Sample:
     """Prepare data for a model. Traced data are fine."""
     members = tuple(_member(data, j) for j in range(len(structure.margins)))
-    designs = structure.designs(data.encoded, data.n)
+    designs = structure.designs_of(data)
     if data.missing is None:
         return Sample(members, designs)
 

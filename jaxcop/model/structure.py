@@ -10,6 +10,7 @@ from jax import Array
 from jaxcop.copulas import Copula, Independence
 from jaxcop.core.numerics import as_float
 from jaxcop.core.parameters import Params, Range
+from jaxcop.data import Data
 from jaxcop.errors import InputError, unknown
 from jaxcop.margins import Margin
 from jaxcop.model.blocks import Block
@@ -90,6 +91,9 @@ class Structure:
             for b in self.blocks
             if b.design
         }
+
+    def designs_of(self, data: Data) -> Designs:
+        return self.designs(data.encoded, data.n)
 
     def params(self, member: int | None, values: Values, designs: Designs) -> Params:
         """What a margin, or with None the copula, takes: a value a row if there is a formula."""

@@ -53,7 +53,9 @@ class TotalLikelihood:
     def __init__(self, structure: Structure, sample: Sample, wide: bool) -> None:
         self.structure, self.wide = structure, wide
         self.has_shortcuts = sample.is_right_censored
-        self._has_factor = structure.is_coupled and type(structure.copula).factor is not Copula.factor  # type: ignore[union-attr]
+        self._has_factor = (
+            structure.is_coupled and type(structure.copula).factor is not Copula.factor
+        )  # type: ignore[union-attr]
         # Heavier terms gain nothing from a group, and each of its pairs is compiled anew.
         is_light = self.has_shortcuts and (self._has_factor or not structure.is_coupled)
         size = _GROUP if is_light and not wide and not sample.designs else 1
@@ -78,7 +80,9 @@ class TotalLikelihood:
                 if isinstance(known[j], Settled):
                     arguments.append(stored[j])
                 elif isinstance(known[j], Baseline):
-                    arguments.append(self._argument(self._multiplier(j, values) * stored[j], row, j))
+                    arguments.append(
+                        self._argument(self._multiplier(j, values) * stored[j], row, j)
+                    )
                 else:
                     hazard = self._hazard(j, values, row)
                     own += self._event_term(j, values, row) - row.members[j].last.masked(hazard)
@@ -111,7 +115,9 @@ class TotalLikelihood:
 
     def _terms(self, member: int, values: Values) -> Baseline:
         hazards = [self._hazard(member, values, row) for row in self._groups]
-        masked = [g.members[member].last.masked(h) for g, h in zip(self._groups, hazards, strict=True)]
+        masked = [
+            g.members[member].last.masked(h) for g, h in zip(self._groups, hazards, strict=True)
+        ]
         log_hazards = self._outside_loop(member, values, None)
         if not self._is_power_law(member):
             log_hazards += self._sum(
@@ -169,7 +175,10 @@ class TotalLikelihood:
             return known.log_hazard_sum + gain
         if not self._is_power_law(member):
             return 0.0
-        params, log_t = self.structure.params(member, values, {}), self._mean_log_event_times[member]
+        params, log_t = (
+            self.structure.params(member, values, {}),
+            self._mean_log_event_times[member],
+        )
         return self.events[member] * self.structure.margins[member].log_hazard(log_t, params)
 
     def _is_power_law(self, member: int) -> bool:

@@ -36,22 +36,22 @@ def estimates(objective: Objective, maximum: Maximum, extras: bool) -> Estimates
 def wald(
     structure: Structure, value: Array, se: Array, level: Any, on_link: bool, extras: bool
 ) -> Array:
-    """Wald intervals, of shape (2, quantities).
-
-    At a boundary the link is infinite, so the interval is the natural one, cut to the range.
-    """
-    half = ndtri((1 + level) / 2) * jnp.array([-1.0, 1.0])
-    rows = []
-    for k, allowed in enumerate(quantities.ranges(structure, extras)):
-        natural = value[k] + half * se[k]
-        is_inside = (value[k] > allowed.lower) & (value[k] < allowed.upper)
-        link = allowed.link(value[k])
-        linked = allowed.unlink(link + half * se[k] * jnp.exp(-allowed.log_slope(link)))
-        cut = jnp.clip(natural, allowed.lower, allowed.upper)
-        rows.append(jnp.where(is_inside, linked if on_link else natural, cut))
+    """Wald intervals, of shape (2, quantities)."""
+    ranges = quantities.ranges(structure, extras)
+    rows = [wald_ends(allowed, value[k], se[k], level, on_link) for k, allowed in enumerate(ranges)]
     if on_link:
         _follow_dependence(structure, rows, extras)
     return jnp.stack(rows, axis=1)
+
+
+def wald_ends(allowed: Range, value: Array, se: Array, level: Any, on_link: bool) -> Array:
+    """The two ends, stacked. At a boundary they are the natural ones, cut to the range."""
+    half = ndtri((1 + level) / 2) * jnp.stack([-se, se])
+    link = allowed.link(value)
+    linked = allowed.unlink(link + half * jnp.exp(-allowed.log_slope(link)))
+    cut = jnp.clip(value + half, allowed.lower, allowed.upper)
+    is_inside = (value > allowed.lower) & (value < allowed.upper)
+    return jnp.where(is_inside, linked if on_link else value + half, cut)
 
 
 def _follow_dependence(structure: Structure, rows: list[Array], extras: bool) -> None:
@@ -96,7 +96,10 @@ def profile(objective: Objective, maximum: Maximum, level: Any, extras: bool) ->
                 objective.upper,
             ).position
             root = jnp.sqrt(jnp.maximum(2 * (maximum.loglik - objective(z)), 1e-12))
-            near, far = jnp.where(root < wanted, distance, near), jnp.where(root < wanted, far, distance)
+            near, far = (
+                jnp.where(root < wanted, distance, near),
+                jnp.where(root < wanted, far, distance),
+            )
             # The root of the deviance is nearly proportional to the distance.
             guess = distance * jnp.minimum(wanted / root, 3.0)
             is_sound = (guess > near) & (guess < far) & (count < 8)
@@ -113,7 +116,9 @@ def profile(objective: Objective, maximum: Maximum, level: Any, extras: bool) ->
         # A likelihood that never falls far enough leaves the quantity at a limit, or unbounded.
         is_unbounded = jnp.isinf(far) & (root < wanted - 1e-3)
         is_unbounded &= jnp.abs(reached - centres[k]) > 100 * errors[k]
-        return jnp.where(errors[k] > 0, jnp.where(is_unbounded, side * jnp.inf, reached), centres[k])
+        return jnp.where(
+            errors[k] > 0, jnp.where(is_unbounded, side * jnp.inf, reached), centres[k]
+        )
 
     count = len(ranges)
     tasks = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)

@@ -21,7 +21,9 @@ def maximise(
 
     def into_box(y: Array) -> Array:
         one_sided = jnp.where(has_lower, low + jax.nn.softplus(y), high - jax.nn.softplus(y))
-        bounded = jnp.where(has_lower & has_upper, low + (high - low) * jax.nn.sigmoid(y), one_sided)
+        bounded = jnp.where(
+            has_lower & has_upper, low + (high - low) * jax.nn.sigmoid(y), one_sided
+        )
         return jnp.where(has_lower | has_upper, bounded, y)
 
     def loss(y: Array) -> Array:

@@ -83,7 +83,9 @@ class MLE(Method):
     def __post_init__(self) -> None:
         check_choice("interval", self.interval, INTERVALS)
         if self.two_step and self.interval == "profile":
-            raise InputError("A two-step estimate has no profile interval; use 'link' or 'natural'.")
+            raise InputError(
+                "A two-step estimate has no profile interval; use 'link' or 'natural'."
+            )
 
     @property
     def needs_float64(self) -> bool:
@@ -135,7 +137,9 @@ class _AfterLBFGS(MLE):
     def _start(self, objective: Objective) -> Array:
         from jaxcop.optimise import lbfgs
 
-        return lbfgs.maximise(objective, super()._start(objective), objective.lower, objective.upper)
+        return lbfgs.maximise(
+            objective, super()._start(objective), objective.lower, objective.upper
+        )
 
 
 def _covariance(peak: Peak) -> Array:

@@ -63,8 +63,9 @@ def maximise(
         # Far from the peak the quadratic model is poor, so no direction may go far.
         reach = 2 + jnp.abs(z).max() / 2
         step = jnp.where(is_pinned, 0.0, vectors @ jnp.clip(along / eigenvalues, -reach, reach))
+        peak = peak._replace(gain=gain)
         new, has_risen = _backtrack(function, peak, gradient, step, lower, upper, gain > tolerance)
-        return new, peak._replace(gain=gain), has_risen, count + 1
+        return new, peak, has_risen, count + 1
 
     size, zero = start.size, jnp.zeros((), start.dtype)
     blank = Peak(start, zero, jnp.zeros((size, size)), jnp.zeros(size, bool), zero)
@@ -83,6 +84,8 @@ def _backtrack(
 ) -> tuple[Array, Array]:
     """Shorten the step until the function rises; say whether it did."""
     rounding = 2 * jnp.finfo(step.dtype).eps * jnp.abs(peak.value)
+    # At the very top, a function's own noise may exceed the rise, while its gradient is still good.
+    rounding += jnp.where(peak.gain < 1e-4, 1e-4, 0.0)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         length = state[0]

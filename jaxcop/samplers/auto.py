@@ -66,7 +66,7 @@ class Auto(Sampler):
         return 256 * math.ceil(self.ess * (4 if chains == 1 else 2) / 256)
 
     def sample(self, key: Array, posterior: Posterior, chains: int) -> Chains:
-        pilot_key, main_key = jax.random.split(key)
+        pilot_key, main_key = random.split(key)
         fitted, pilot_draws = proposal.fit(pilot_key, posterior)
         size, kept = posterior.coordinates.size, self.kept(chains)
         count = chains * (_UNKEPT + kept)
@@ -78,11 +78,13 @@ class Auto(Sampler):
 
             def run_batch(number: Array, carry: Any) -> Any:
                 position, draws, tally = carry
-                batch_key = jax.random.fold_in(key, number)
+                batch_key = random.fold(key, number)
                 batch = fitted.weighted_draws(batch_key, posterior, count)
                 log_uniforms = jnp.log(random.uniform(batch_key, (count,), stream=2))
                 with jax.named_scope("accept"):
-                    position, picked, accepted = _walk(position, batch, log_uniforms, _UNKEPT + step_of)
+                    position, picked, accepted = _walk(
+                        position, batch, log_uniforms, _UNKEPT + step_of
+                    )
                 is_heavier = batch.log_weights.max() > tally.heaviest.max()
                 tally = _Tally(
                     tally.accepted + accepted,
@@ -137,7 +139,9 @@ def _walk(
     bars = log_weights - log_uniforms.reshape(chains, -1)
     last, paths = lax.map(walk_chain, (position.log_weights, log_weights, bars))
     # Number 0 is where the chain stood, and number k the k-th proposal.
-    places = jnp.concatenate([position.values[..., None], batch.values.reshape(size, chains, -1)], 2)
+    places = jnp.concatenate(
+        [position.values[..., None], batch.values.reshape(size, chains, -1)], 2
+    )
     visited = jnp.concatenate([paths[:, wanted], paths[:, -1:]], axis=1)
     values = jnp.take_along_axis(places, visited[None], axis=2, mode="promise_in_bounds")
     return _Position(values[..., -1], last), values[..., :-1], (paths == numbers).sum()
@@ -155,18 +159,20 @@ class _AutoByNUTS(Auto):
 
     def sample(self, key: Array, posterior: Posterior, chains: int) -> Chains:
         laplace = proposal.laplace(posterior)
-        warm_key, main_key = jax.random.split(key)
+        warm_key, main_key = random.split(key)
         walker = nuts.Walker(posterior, lambda y: laplace.mean + laplace.root @ y)
         size, kept = posterior.coordinates.size, self.kept(chains)
         tuned = lax.map(
             lambda key: walker.warm_up(key, jnp.zeros(size), 1000, 0.95, is_dense=True),
-            jax.random.split(warm_key, chains),
+            random.split(warm_key, chains),
         )
 
         def run(key: Array, tuned: nuts.Tuned, thin: Array) -> tuple[nuts.Tuned, Chains]:
-            keys = jax.random.split(key, chains)
+            keys = random.split(key, chains)
             tuned, each = lax.map(lambda x: walker.draw(x[0], x[1], kept, thin), (keys, tuned))
             return tuned, each.pooled()
 
-        blank = Chains(jnp.zeros((size, chains, kept)), jnp.zeros(size), 0.0, tuned.evaluations.sum())
+        blank = Chains(
+            jnp.zeros((size, chains, kept)), jnp.zeros(size), 0.0, tuned.evaluations.sum()
+        )
         return until_mixed(run, main_key, tuned, blank, self.ess, max_thin=16)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcop.core import random
 from jaxcop.core.method import Method, Status
 from jaxcop.model.posterior import Posterior
 
@@ -36,7 +37,9 @@ class Chains(NamedTuple):
     def pooled(self) -> "Chains":
         """One result from single chains that are stacked along a first axis."""
         work = self.sweeps.sum(), self.evaluations.sum()
-        return Chains(self.draws.swapaxes(0, 1), self.acceptance.mean(0), *work, self.is_trusted.all())
+        return Chains(
+            self.draws.swapaxes(0, 1), self.acceptance.mean(0), *work, self.is_trusted.all()
+        )
 
 
 @dataclass(frozen=True)
@@ -56,16 +59,17 @@ class Sampler(Method, ABC):
         """The effective sample size under which a fit has not mixed."""
         return MIN_ESS
 
-    def status(self, mean: Any, ess: Any, rhat: Any, is_trusted: Any) -> Array:
-        """The status of a fit, from the summaries of its free parameters."""
+    def status(self, mean: Any, ess: Any, rhat: Any, is_trusted: Any) -> Any:
+        """The status of a fit, from NumPy or JAX summaries of its free parameters."""
+        arrays = mean.__array_namespace__()
         has_mixed = is_trusted & ((ess >= self.min_ess) & (rhat <= MAX_RHAT)).all()
-        mixing = jnp.where(has_mixed, int(Status.ok), int(Status.not_mixed))
-        return jnp.where(jnp.isfinite(mean).all(), mixing, int(Status.failed))
+        mixing = arrays.where(has_mixed, int(Status.ok), int(Status.not_mixed))
+        return arrays.where(arrays.isfinite(mean).all(), mixing, int(Status.failed))
 
 
 def over_chains(chain: Callable[[Array], Chains], key: Array, count: int, in_turn: bool) -> Chains:
     """Run a function that makes one chain, of shape (parameters, draws), for each of `count` keys."""
     if count == 1:
         return jax.tree.map(lambda x: jnp.asarray(x)[None], chain(key)).pooled()
-    keys = jax.random.split(key, count)
+    keys = random.split(key, count)
     return (jax.lax.map(chain, keys) if in_turn else jax.vmap(chain)(keys)).pooled()

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcop.core import random
 from jaxcop.errors import InputError, check_count, check_number
 from jaxcop.model.posterior import Posterior
 from jaxcop.samplers.base import Chains, Sampler, over_chains
@@ -58,7 +59,7 @@ class Walker:
 
         def step(number: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             state, totals, key = carry
-            state, info = kernel.step(jax.random.fold_in(key, number), state)
+            state, info = kernel.step(random.fold(key, number), state)
             counts = [info.acceptance_rate, info.num_integration_steps, info.is_divergent]
             return state, totals + jnp.array(counts, totals.dtype), key
 
@@ -67,10 +68,12 @@ class Walker:
             return (state, totals), state.position
 
         with jax.named_scope("nuts"):
-            keys = jax.random.split(key, count)
+            keys = random.split(key, count)
             (state, totals), positions = lax.scan(keep, (tuned.state, jnp.zeros(3)), keys)
         posterior, steps = self.posterior, jnp.zeros(()) + count * thin
-        report = jax.vmap(lambda y: posterior.pack(posterior.coordinates.values(self.to_z(y))), 0, 1)
+        report = jax.vmap(
+            lambda y: posterior.pack(posterior.coordinates.values(self.to_z(y))), 0, 1
+        )
         draws = jnp.where(jnp.isfinite(state.logdensity), report(positions), jnp.nan)
         acceptance = jnp.full(draws.shape[0], totals[0] / steps)
         chain = Chains(draws, acceptance, steps, totals[1], totals[2] <= _MAX_DIVERGENT * steps)
@@ -92,6 +95,10 @@ class NUTS(Sampler):
         if not 0 < check_number("target_acceptance", self.target_acceptance) < 1:
             raise InputError(f"target_acceptance must lie in (0, 1), not {self.target_acceptance}.")
 
+    @property
+    def effort(self) -> float:
+        return 25 * (self.draws + self.warmup)
+
     def kept(self, chains: int) -> int:
         return self.draws
 
@@ -99,7 +106,7 @@ class NUTS(Sampler):
         walker = Walker(posterior)
 
         def run_chain(key: Array) -> Chains:
-            start_key, warm_key, main_key = jax.random.split(key, 3)
+            start_key, warm_key, main_key = random.split(key, 3)
             start = posterior.scattered_start(start_key)
             tuned = walker.warm_up(warm_key, start, self.warmup, self.target_acceptance, False)
             chain = walker.draw(main_key, tuned, self.draws, 1)[1]

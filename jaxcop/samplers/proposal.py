@@ -44,7 +44,9 @@ class Proposal(NamedTuple):
             spread = jnp.where(part < _CORE, 1.0, _WIDE_SCALE)
             x = normals * jnp.where(part < 1 - _HEAVY, spread, spread * lax.rsqrt(-jnp.log(radial)))
             arm, bend = jnp.sqrt(1 + x * x), self.bend[:, None]
-            z = self.mean[:, None] + jnp.dot(self.root, x + bend * (arm - _MEAN_ARM), precision="highest")
+            z = self.mean[:, None] + jnp.dot(
+                self.root, x + bend * (arm - _MEAN_ARM), precision="highest"
+            )
             log_q = _log_mixture(sum(x * x), size) - jnp.log(math.prod(1 + bend * x / arm))
         with jax.named_scope("evaluate"):
             log_density, values = posterior.evaluate_batch(z)
@@ -66,7 +68,9 @@ class Proposal(NamedTuple):
         covariance = trust * (centred * weights) @ centred.T + (1 - trust) * self.root @ self.root.T
         root = jnp.linalg.cholesky(covariance)
         skewness = (jnp.linalg.inv(root) @ centred) ** 3 @ weights
-        bend = jnp.clip(skewness / _SKEW_PER_BEND * effective / (effective + 100), -_MAX_BEND, _MAX_BEND)
+        bend = jnp.clip(
+            skewness / _SKEW_PER_BEND * effective / (effective + 100), -_MAX_BEND, _MAX_BEND
+        )
         new = Proposal(self.mean + trust * shift, root, bend)
         is_sound = jnp.isfinite(root).all() & jnp.isfinite(bend).all()
         return jax.tree.map(lambda a, b: jnp.where(is_sound, a, b), new, self), efficiency
@@ -80,7 +84,9 @@ def _log_mixture(radius_squared: Array, size: int) -> Array:
     log_heavy = math.log(_HEAVY) + math.lgamma(1 + size / 2) - log_volume
     log_heavy = log_heavy - (1 + size / 2) * jnp.log(1 + wide / 2)
     core = jnp.exp(math.log(_CORE) - radius_squared / 2 - log_heavy)
-    return log_heavy + jnp.log(1 + core + jnp.exp(math.log(_WIDE) - log_volume - wide / 2 - log_heavy))
+    return log_heavy + jnp.log(
+        1 + core + jnp.exp(math.log(_WIDE) - log_volume - wide / 2 - log_heavy)
+    )
 
 
 def laplace(posterior: Posterior) -> Proposal:
@@ -100,7 +106,7 @@ def fit(key: Array, posterior: Posterior) -> tuple[Proposal, Array]:
 
     def improve(state: tuple[Proposal, Array, Array]) -> tuple[Proposal, Array, Array]:
         proposal, _, rounds = state
-        batch = proposal.weighted_draws(jax.random.fold_in(key, rounds), posterior, count)
+        batch = proposal.weighted_draws(random.fold(key, rounds), posterior, count)
         return *proposal.refitted(batch), rounds + 1
 
     def is_uneven(state: tuple[Proposal, Array, Array]) -> Array:

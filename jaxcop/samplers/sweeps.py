@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop import kernels
+from jaxcop.core import random
 from jaxcop.errors import InputError, check_choice, check_count, check_positive, unknown
 from jaxcop.kernels import Kernel, State
 from jaxcop.kernels.base import LogDensity
@@ -48,6 +49,7 @@ class Sweep(Sampler):
     burn_in: int = 5_000
     thin: int = 10
     _tunes_width: ClassVar[bool] = False
+    _cost: ClassVar[float] = 1
 
     def __post_init__(self) -> None:
         for name, least in (("iterations", 1), ("burn_in", 0), ("thin", 1)):
@@ -66,6 +68,10 @@ class Sweep(Sampler):
     def fills_lanes(self) -> bool:
         return False
 
+    @property
+    def effort(self) -> float:
+        return self.iterations * self._cost
+
     def kept(self, chains: int) -> int:
         return (self.iterations - self.burn_in) // self.thin
 
@@ -74,12 +80,15 @@ class Sweep(Sampler):
         """The kernel for a site that has no special step."""
 
     def sample(self, key: Array, posterior: Posterior, chains: int) -> Chains:
-        return over_chains(lambda k: self._run_chain(k, posterior), key, chains, in_turn=False)
+        def run_chain(key: Array) -> Chains:
+            start = posterior.coordinates.values(posterior.scattered_start(key))
+            return self._run_from(key, posterior, start)
 
-    def _run_chain(self, key: Array, posterior: Posterior) -> Chains:
+        return over_chains(run_chain, key, chains, in_turn=False)
+
+    def _run_from(self, key: Array, posterior: Posterior, values: Values) -> Chains:
         plan = steps.plan(posterior, self._kernel)
-        keys = jax.random.split(key, len(plan) + 1)
-        start = _start(posterior, plan, posterior.scattered_start(keys[-1]))
+        start = _start(posterior, plan, values)
         noise_makers = [
             step.kernel(start.values, step.prepare(start.values, start.known), width).noise
             for step, width in zip(plan, start.widths, strict=True)
@@ -88,7 +97,7 @@ class Sweep(Sampler):
         first_kept = self.burn_in + self.thin - 1
 
         def run_chunk(chain: _Chain, chunk: Array) -> tuple[_Chain, Array]:
-            chunk_keys = jax.vmap(jax.random.fold_in, (0, None))(keys, chunk)
+            chunk_keys = random.split(key, len(plan), stream=chunk)
             with jax.named_scope("random_numbers"):
                 noise = [make(chunk_keys[i], (length,)) for i, make in enumerate(noise_makers)]
             chain, positions = lax.scan(
@@ -128,12 +137,12 @@ class Sweep(Sampler):
         return chain, posterior.pack(values)
 
 
-def _start(posterior: Posterior, plan: list[steps.Step], z: Array) -> _Chain:
-    values, likelihood = posterior.coordinates.values(z), posterior.likelihood
+def _start(posterior: Posterior, plan: list[steps.Step], values: Values) -> _Chain:
+    coordinates, likelihood = posterior.coordinates, posterior.likelihood
     known: list[Known] = [likelihood.settle(j, values, None) for j in range(len(likelihood.events))]
     # A first width is how far a unit step in the unit-free coordinates moves the site.
-    shifted = posterior.coordinates.values(z + 1)
-    widths = [jnp.abs(step.site.get(shifted) - step.site.get(values)) for step in plan]
+    here, there = (coordinates.values(coordinates.start() + shift) for shift in (0, 1))
+    widths = [jnp.abs(step.site.get(there) - step.site.get(here)) for step in plan]
     widths = [jnp.where(width > 0, width, 1.0) for width in widths]
     zero = jnp.zeros(())
     return _Chain(values, posterior.log_density_of(values), known, widths, [zero] * len(plan), zero)
@@ -212,6 +221,7 @@ class Slice(_WithBackend):
 
     name: ClassVar[str] = "slice"
     _tunes_width: ClassVar[bool] = True
+    _cost: ClassVar[float] = 4
 
     def _kernel(self, site: Site, log_density: LogDensity, values: Values, width: Array) -> Kernel:
         return self._kernels.Slice(log_density, width)
@@ -222,6 +232,7 @@ class GridSlice(Sweep):
     """The papers' slice step on a fixed grid, as printed. It understates the posterior's spread."""
 
     name: ClassVar[str] = "grid_slice"
+    _cost: ClassVar[float] = 50
     spacing: float = 0.01
 
     def __post_init__(self) -> None:

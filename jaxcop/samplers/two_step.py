@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcop.core import random
 from jaxcop.core.method import Method
 from jaxcop.errors import InputError
 from jaxcop.model.posterior import Posterior
@@ -36,6 +36,10 @@ class TwoStep(Sampler):
         return self.sampler.fills_lanes
 
     @property
+    def effort(self) -> float:
+        return self.sampler.effort
+
+    @property
     def min_ess(self) -> float:
         return self.sampler.min_ess
 
@@ -51,7 +55,7 @@ class TwoStep(Sampler):
         structure, sample, wide = posterior.structure, posterior.sample, posterior.wide
         if not structure.blocks_of(None):
             return self.sampler.sample(key, posterior, chains)
-        first_key, second_key = jax.random.split(key)
+        first_key, second_key = random.split(key)
         margins = structure.margins_only()
         first = self.sampler.sample(first_key, Posterior(margins, sample, wide), chains)
         held = margins.unpack(first.draws.mean((1, 2)))

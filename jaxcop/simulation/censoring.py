@@ -86,7 +86,9 @@ class _Scaled(Censoring):
 
     def scales(self, follow_up: Array, weights: Array) -> Array:
         if self.setting != "share":
-            return jnp.full(len(follow_up), 1 / self.value if self.setting == "rate" else self.value)
+            return jnp.full(
+                len(follow_up), 1 / self.value if self.setting == "rate" else self.value
+            )
 
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
@@ -160,7 +162,9 @@ class TypeII(Censoring):
     name = "type2"
 
     def __init__(self, share: float | None = None, failures: int | None = None) -> None:
-        self._choose(share, failures=None if failures is None else check_count("failures", failures))
+        self._choose(
+            share, failures=None if failures is None else check_count("failures", failures)
+        )
 
     def apply(self, key: Array, follow_up: Array, scales: Array) -> Record:
         n = follow_up.shape[1]
@@ -209,4 +213,6 @@ def resolve(censoring: Any) -> Censoring:
         return Uniform._rebuild("share", (censoring,))
     if isinstance(censoring, str):
         return calls.build("censoring scheme", censoring, _BY_NAME)
-    return Uniform(censoring if isinstance(censoring, numbers.Real) else check_number("censoring", censoring))
+    return Uniform(
+        censoring if isinstance(censoring, numbers.Real) else check_number("censoring", censoring)
+    )

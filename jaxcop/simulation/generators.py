@@ -37,7 +37,9 @@ class _Categorical:
     def __init__(self, *levels: str) -> None:
         self.levels = tuple(map(str, levels))
         if len(set(self.levels)) < max(len(levels), 2):
-            raise InputError(f"A categorical covariate needs two or more distinct levels: {levels}.")
+            raise InputError(
+                f"A categorical covariate needs two or more distinct levels: {levels}."
+            )
 
     def draw(self, key: Array, shape: random.Shape) -> Array:
         return as_float(random.bits(key, shape) % len(self.levels))
@@ -96,8 +98,18 @@ class Source:
                 raise InputError(f"{self.name!r} has shape {part.values.shape}, but n is {n}.")
 
     def draw(self, key: Array, n: int) -> Array:
-        columns = [part.draw(jax.random.fold_in(key, j), (n,)) for j, part in enumerate(self.parts)]
+        columns = [part.draw(random.fold(key, j), (n,)) for j, part in enumerate(self.parts)]
         return columns[0] if len(columns) == 1 else jnp.stack(columns, axis=1)
+
+    def describe(self) -> Any:
+        """JSON from which the same source can be made."""
+        parts = [
+            Covariate(part.values, part.levels).decoded().tolist()
+            if isinstance(part, _Fixed)
+            else str(part)
+            for part in self.parts
+        ]
+        return parts[0] if len(parts) == 1 else parts
 
     def __str__(self) -> str:
         return " and ".join(map(str, self.parts))
@@ -108,7 +120,12 @@ class CovariateGenerator:
 
     def __init__(self, given: Any) -> None:
         self.function = given if callable(given) else None
-        if not (given is None or callable(given) or isinstance(given, Mapping) or hasattr(given, "columns")):
+        if not (
+            given is None
+            or callable(given)
+            or isinstance(given, Mapping)
+            or hasattr(given, "columns")
+        ):
             raise InputError(
                 "covariates must be a mapping such as {'x': 'bernoulli(0.5)'} or a function of "
                 f"(key, n), not {given!r}."
@@ -119,12 +136,16 @@ class CovariateGenerator:
     def draw(self, key: Array, n: int) -> dict[str, Covariate]:
         if self.function is None:
             return {
-                source.name: Covariate(source.draw(jax.random.fold_in(key, i), n), source.levels)
+                source.name: Covariate(source.draw(random.fold(key, i), n), source.levels)
                 for i, source in enumerate(self.sources)
             }
         # A key gives unrelated numbers at the two precisions, so the function always sees float32.
         with jax.enable_x64(False):
             drawn = self.function(key, n)
-        if not isinstance(drawn, Mapping) or any(jnp.shape(x) not in ((n,), (n, 2)) for x in drawn.values()):
-            raise InputError("The covariate function must return a mapping of arrays of shape (n,) or (n, 2).")
+        if not isinstance(drawn, Mapping) or any(
+            jnp.shape(x) not in ((n,), (n, 2)) for x in drawn.values()
+        ):
+            raise InputError(
+                "The covariate function must return a mapping of arrays of shape (n,) or (n, 2)."
+            )
         return {name: Covariate(as_float(values)) for name, values in drawn.items()}

@@ -1,7 +1,9 @@
 """How data sets are generated."""
 
+import copy
 import math
 from collections.abc import Mapping
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -73,6 +75,12 @@ class Scenario:
     def structure(self) -> Structure:
         return self.model.structure(self.example_covariates)
 
+    def resized(self, n: int) -> "Scenario":
+        """The same population with another sample size, at which fixed covariates repeat."""
+        other = copy.copy(self)
+        other.n, other.outliers = n, None
+        return other
+
     def check_truth(self, truth: Any) -> dict[str, float]:
         """The true values as floats, in the model's order, if they are all there and in range."""
         structure = self.structure
@@ -98,7 +106,7 @@ class Scenario:
 
     def draw(self, key: Array, values: Values, censoring: Censoring, scales: Array) -> Data:
         """One data set. `scales` come from `censoring_scales`."""
-        life_key, censoring_key = jax.random.split(key)
+        life_key, censoring_key = random.split(key)
         lifetimes, entry, covariates = self._seen_subjects(life_key, values)
         record = censoring.apply(censoring_key, lifetimes - entry, scales)
         arrays = {"time": entry + record.time, "event": record.event.astype(int)}
@@ -107,7 +115,9 @@ class Scenario:
         if self.entry is not None:
             arrays["entry"] = entry
         is_paired = self.model.copula is not None
-        data = Data.unchecked(covariates, **{k: x.T if is_paired else x[0] for k, x in arrays.items()})
+        data = Data.unchecked(
+            covariates, **{k: x.T if is_paired else x[0] for k, x in arrays.items()}
+        )
         return data if self.outliers is None else self.outliers.apply(data)
 
     def _seen_subjects(self, key: Array, values: Values) -> Subjects:
@@ -120,7 +130,7 @@ class Scenario:
 
         def redraw(state: tuple[Subjects, Array]) -> tuple[Subjects, Array]:
             old, count = state
-            new, keep = attempt(jax.random.fold_in(key, count)), old.is_seen
+            new, keep = attempt(random.fold(key, count)), old.is_seen
             covariates = jax.tree.map(
                 lambda a, b: jnp.where(keep, a.T, b.T).T, old.covariates, new.covariates
             )
@@ -133,10 +143,13 @@ class Scenario:
         )
         return subjects._replace(lifetimes=jnp.where(subjects.is_seen, subjects.lifetimes, jnp.nan))
 
-    def _subjects(self, key: Array, values: Values, exponentials: Array, is_joint: bool) -> Subjects:
+    def _subjects(
+        self, key: Array, values: Values, exponentials: Array, is_joint: bool
+    ) -> Subjects:
         """Invert the conditional copula, then each margin. A cured subject's lifetime is infinite."""
         structure, n = self.structure, exponentials.shape[1]
-        covariates = self.covariates.draw(jax.random.fold_in(key, 2**31), n)
+        covariate_key, entry_key = random.split(key)
+        covariates = self.covariates.draw(covariate_key, n)
         designs = structure.designs(covariates, n)
         hazards = list(exponentials)
         if structure.copula is not None and is_joint:
@@ -149,16 +162,23 @@ class Scenario:
         lifetimes = jnp.exp(jnp.stack(log_times))
         entry = jnp.zeros_like(lifetimes)
         if self.entry is not None:
-            entry += jnp.maximum(self.entry.draw(jax.random.fold_in(key, 2**31 + 1), n).T, 0.0)
+            entry += jnp.maximum(self.entry.draw(entry_key, n).T, 0.0)
         return Subjects(lifetimes, entry, covariates)
 
     def describe(self) -> dict[str, Any]:
-        """Its settings other than the model and the size, as text."""
-        covariates: Mapping[str, str] = {s.name: str(s) for s in self.covariates.sources}
-        if self.covariates.function is not None:
-            covariates = {name: "from a function" for name in self.example_covariates}
-        others = {"entry": self.entry, "outliers": self.outliers}
-        return {"covariates": covariates} | {k: x and str(x) for k, x in others.items()}
+        """Its settings other than the model and the size, as JSON."""
+        return {
+            "covariates": {source.name: source.describe() for source in self.covariates.sources}
+            or None,
+            "entry": self.entry and self.entry.describe(),
+            "outliers": self.outliers and asdict(self.outliers),
+        }
+
+    @staticmethod
+    def arguments_from(description: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments that `describe` stands for."""
+        outliers = description["outliers"]
+        return dict(description) | {"outliers": outliers and Outliers(**outliers)}
 
     def _identity(self) -> tuple[Any, ...]:
         sources = tuple((source.name, str(source)) for source in self.covariates.sources)

@@ -1,0 +1,99 @@
+"""How time and memory grow: `python benchmarks/scaling.py [pairs|replicates|dask|command]`."""
+
+import os
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+from common import CORES, D1, MODEL, begin, show, study, timed, use_cores
+
+import jaxcop as jc
+
+
+def pairs() -> None:
+    for n, replicates in ((100, 40), (1000, 8), (10_000, 2)):
+        seconds = study("auto", repeats=2, n=n, replicates=replicates)[0]
+        show(
+            f"auto, {n:,} pairs: microseconds a replicate and pair",
+            1e6 * seconds / replicates / n,
+            "target no rise",
+        )
+
+
+def replicates() -> None:
+    use_cores(2)
+    for count in (2000, 20_000):
+        seconds = study("auto", n=25, replicates=count)[0]
+        show(f"auto, {count:,} replicates of 25 pairs: seconds", seconds, "target linear")
+        show(
+            "  peak megabytes",
+            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3,
+            "target flat",
+        )
+
+
+def dask() -> None:
+    from distributed import Client, LocalCluster
+
+    def prepare(core: int) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), [core])
+        jc.enable_cache()
+        jc.study.run(MODEL, D1, 100, 0.2, replicates=1)
+
+    use_cores(2)
+    local = {
+        "host": "127.0.0.1",
+        "dashboard": False,
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    seconds = []
+    for workers in (1, 2):
+        with (
+            LocalCluster(n_workers=workers, threads_per_worker=1, **local) as cluster,
+            Client(cluster) as client,
+        ):
+            for core, worker in zip(CORES, client.nthreads(), strict=False):
+                client.run(prepare, core, workers=[worker])
+            seconds.append(study("auto", executor=client, replicates=7000)[0])
+    show("one one-core Dask worker, seconds", seconds[0])
+    show("  two workers, over one", seconds[0] / seconds[1], "target 1.6")
+
+
+def command() -> None:
+    use_cores(2)
+    eyes = Path(jc.datasets.__file__).with_name("retinopathy.csv")
+    fit = [
+        "-m",
+        "jaxcop",
+        "fit",
+        eyes,
+        "--time=futime",
+        "--event=status",
+        "--pair=id",
+        "--member=trt",
+    ]
+
+    def best(arguments: list) -> float:
+        run = [sys.executable, *arguments]
+        return min(
+            timed(lambda: subprocess.run(run, capture_output=True, check=True))[0] for _ in range(4)
+        )
+
+    seconds = best(fit)
+    show("jaxcop fit with a warm cache, seconds", seconds)
+    show(
+        "  over importing jax and pandas",
+        seconds / best(["-c", "import jax, pandas"]),
+        "target at most 6",
+    )
+
+
+if __name__ == "__main__":
+    begin(cores=2)
+    for name in sys.argv[1:] or ["replicates", "pairs", "dask", "command"]:
+        use_cores(1)
+        {"pairs": pairs, "replicates": replicates, "dask": dask, "command": command}[name]()

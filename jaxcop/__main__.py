@@ -1,0 +1,3 @@
+from jaxcop.cli import main
+
+raise SystemExit(main())

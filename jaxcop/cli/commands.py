@@ -1,0 +1,243 @@
+"""What each command does. Results go to standard output, and all else to standard error."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jaxcop as jc
+from jaxcop.cli import translate, values
+from jaxcop.cli.translate import Options, pick
+from jaxcop.errors import InputError, check_choice, check_level
+from jaxcop.inference import files
+from jaxcop.inference.fit import Fit
+from jaxcop.optimise.mle import INTERVALS
+from jaxcop.study import named
+
+_READING = (
+    "time event censored lower upper entry pair member members uncensored event_value decimal "
+    "delimiter encoding sheet header"
+)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    options = vars(arguments)
+    # A benchmark times compilation, so it must not find its programs on disk.
+    if not options.get("no_cache") and options["command"] != "bench":
+        try:
+            jc.enable_cache()
+        except OSError as error:
+            _note(f"Compiled programs will not be kept: {error}.")
+    for name in ("report", "plot"):
+        if name in options:
+            _check_file(options[name])
+    _COMMANDS[options["command"]](options)
+
+
+def _fit(options: Options) -> None:
+    data = _read(options["file"], options)
+    if "out" in options:
+        files.check_destination(options["out"])
+    asked = pick(options, "interval level")
+    check_level(asked.get("level", 0.95))
+    if "interval" in asked:
+        is_mle = isinstance(_method(options), jc.MLE)
+        check_choice(
+            "interval", asked["interval"], INTERVALS if is_mle else ("equal_tailed", "hpd")
+        )
+    result = _estimate(_model(options, data), data, options)
+    if "out" in options:
+        result.save(options["out"])
+    _show(result.summary(**asked), options, result._heading())
+    _write_report(result, options.get("report"))
+
+
+def _compare(options: Options) -> None:
+    paths = options["files"]
+    if len(paths) > 1 or Path(paths[0]).is_dir():
+        fits: Any = {path: jc.load(path) for path in paths}
+    else:
+        data = _read(paths[0], options)
+        copulas = values.items(
+            options.get(
+                "copula", "amh,fgm,clayton,frank,gumbel,independence" if data.is_paired else "none"
+            )
+        )
+        choices = [
+            {"copula": c, "margins": [m]}
+            for c in copulas
+            for m in options.get("margins", ["weibull"])
+        ]
+        fits = []
+        for model in [_model({**options, **choice}, data) for choice in choices]:
+            _note(f"Fitting {model.label}.")
+            fits.append(_estimate(model, data, options))
+    _show(jc.compare(fits, criterion=options.get("criterion")), options)
+
+
+def _simulate(options: Options) -> None:
+    keys = translate.simulation(options, {})
+    for name in ("truth", "n"):
+        if name not in keys:
+            raise InputError(f"simulate needs --{name}.")
+    keys |= {
+        name: translate.single(name, keys[name])
+        for name in ("truth", "n", "censoring")
+        if name in keys
+    }
+    table = jc.simulate(named.model_from(translate.model_keys(options, {})), **keys).to_frame()
+    text = jc.report.table(table, options.get("format", "csv"))
+    if "out" in options:
+        _check_file(options["out"])
+        files.write_atomically(
+            Path(options["out"]), lambda draft: draft.write_text(text, encoding="utf-8")
+        )
+    else:
+        sys.stdout.write(text)
+
+
+def _study(options: Options) -> None:
+    if "study" in options:
+        keys = named.specification(options["study"], options.get("quick", False))
+    elif options.get("quick"):
+        raise InputError("--quick needs a study's name or TOML file.")
+    else:
+        keys = {"model": {}}
+    keys["model"] = translate.model_keys(options, keys["model"])
+    keys |= translate.simulation(
+        options, keys["truth"] if isinstance(keys.get("truth"), dict) else {}
+    )
+    keys |= pick(
+        options,
+        "methods replicates fit chains estimate interval level out progress precision device",
+    )
+    keys["methods"] = translate.with_settings(keys.get("methods", "auto"), options)
+    arguments = {"progress": True} | named.arguments(keys)
+    name = options.get("table", "overall")
+    if name == "selection" and "fit" not in keys:
+        raise InputError("--table selection needs --fit.")
+    with _cluster(options.get("scheduler")) as executor:
+        result = jc.study.run(**arguments, executor=executor)
+    table = getattr(result, name)
+    _show(table() if callable(table) else table, options, result._heading())
+    if name == "overall" and options.get("format", "table") == "table":
+        _show(result.efficiency(), options, [""])
+    _write_report(result, options.get("report"))
+
+
+def _report(options: Options) -> None:
+    result = jc.load(options["saved"])
+    if "format" in options:
+        _show(result._main_table(), options)
+    if "format" not in options or "out" in options:
+        path = options.get("out", f"{Path(options['saved']).resolve()}.html")
+        _check_file(path)
+        _write_report(result, path, options.get("title"))
+
+
+def _bench(options: Options) -> None:
+    keys = translate.simulation(options, {}) | pick(options, "batch layout profile device")
+    keys |= {
+        name: translate.single(name, keys[name]) for name in ("truth", "censoring") if name in keys
+    }
+    if model_keys := translate.model_keys(options, {}):
+        keys["model"] = named.model_from(model_keys)
+    methods = translate.with_settings(options.get("methods", ["auto", "nuts", "rwm"]), options)
+    result = jc.bench.run(methods, precision=values.items(options.get("precision", "auto")), **keys)
+    if options.get("format") == "json":
+        print(result.to_json())
+    else:
+        _show(result.table, options, [repr(result).partition("\n")[0]])
+    if "plot" in options:
+        jc.plots.bench(result).savefig(options["plot"], dpi=200)
+
+
+def _read(path: str, options: Options) -> jc.Data:
+    data = jc.read(path, **pick(options, _READING))
+    for note in data.notes:
+        _note(note)
+    return data
+
+
+def _model(options: Options, data: jc.Data) -> jc.Model:
+    return named.model_from(
+        translate.model_keys(options, {} if data.is_paired else {"copula": None})
+    )
+
+
+def _method(options: Options) -> Any:
+    return translate.with_settings([options.get("sampler", "auto")], options)[0]
+
+
+def _estimate(model: jc.Model, data: jc.Data, options: Options) -> Any:
+    method = _method(options)
+    if isinstance(method, jc.MLE):
+        return jc.mle(
+            model,
+            data,
+            two_step=options.get("two_step", method.two_step),
+            **pick(options, "device"),
+        )
+    return jc.fit(model, data, method, **pick(options, "chains seed two_step precision device"))
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: install jaxcop's `dask` extra.") from None
+    try:
+        client = Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def _show(table: Any, options: Options, heading: list[str] | None = None) -> None:
+    kind = options.get("format", "table")
+    if heading:
+        print(
+            *heading,
+            *[""] * (kind == "table" and any(heading)),
+            sep="\n",
+            file=sys.stdout if kind == "table" else sys.stderr,
+        )
+    sys.stdout.write(jc.report.table(table, kind))
+    sys.stdout.flush()
+
+
+def _write_report(
+    result: Fit | jc.study.StudyResult, path: str | None, title: str | None = None
+) -> None:
+    if path is not None:
+        jc.report.write(result, path, title)
+        _note(f"Wrote {path}.")
+
+
+def _check_file(path: str) -> None:
+    """Find a bad destination before the work, not after it."""
+    parent = next(folder for folder in Path(path).absolute().parents if folder.exists())
+    if Path(path).is_dir() or not parent.is_dir():
+        raise InputError(f"Cannot write the file {path}: it is a folder, or lies under a file.")
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+
+
+def _note(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+_COMMANDS = {
+    "fit": _fit,
+    "compare": _compare,
+    "simulate": _simulate,
+    "study": _study,
+    "report": _report,
+    "bench": _bench,
+}

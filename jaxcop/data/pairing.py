@@ -1,0 +1,102 @@
+"""Which row of a table holds each member of each pair."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcop.data.cells import Column, NumberStyle, labels, normalised
+from jaxcop.data.covariates import Covariate, label
+from jaxcop.errors import InputError
+
+
+class Pairing(NamedTuple):
+    """`rows` has shape (pairs, members), with -1 where a member has no row."""
+
+    rows: np.ndarray
+    ids: np.ndarray | None
+    members: tuple[str, ...] | None
+
+    def gather(self, values: np.ndarray, member: int) -> np.ndarray:
+        return np.append(values, np.nan)[self.rows[:, member]]
+
+    def covariate(self, covariate: Covariate) -> Covariate:
+        """One value a pair if no two members differ, and otherwise one a member."""
+        first, last = self.gather(covariate.values, 0), self.gather(covariate.values, -1)
+        is_whole = (self.rows >= 0).all(1)
+        if np.array_equal(first[is_whole], last[is_whole], equal_nan=True):
+            return covariate.with_values(np.where(self.rows[:, 0] < 0, last, first))
+        return covariate.with_values(np.stack([first, last], axis=1))
+
+
+def wide(count: int, names: Sequence[str], pair: Column | None, style: NumberStyle) -> Pairing:
+    """A row a pair. With labels they are sorted by those, so that the rows' order cannot matter."""
+    order, ids = np.arange(count), None
+    if pair is not None:
+        ids, order, codes = np.unique(_labels(pair, style), return_index=True, return_inverse=True)
+        if ids.size < count:
+            raise pair.fault(
+                order[codes] != np.arange(count),
+                "repeats an earlier row's label, but each row is a pair",
+            )
+    return Pairing(
+        np.tile(order[:, None], len(names)), ids, tuple(names) if len(names) == 2 else None
+    )
+
+
+def long(
+    pair: Column, member: Column | None, members: Sequence[Any] | None, style: NumberStyle
+) -> Pairing:
+    """A row a member."""
+    ids, codes, counts = np.unique(_labels(pair, style), return_inverse=True, return_counts=True)
+    for code in np.flatnonzero(counts > 2)[:1]:
+        rows = ", ".join(map(str, pair.cells.index[codes == code][:10]))
+        raise InputError(
+            f"Column {pair.name!r}: pair {ids[code]} has {counts[code]} rows (rows {rows}), but a pair has two members."
+        )
+    if counts.max() == 1:
+        raise InputError(
+            f"No two rows have the same {pair.name!r}, so there are no pairs. Is that the right column?"
+        )
+
+    if member is None:
+        firsts = np.unique(codes, return_index=True)[1]
+        which, names = 1 * (firsts[codes] != np.arange(codes.size)), None
+    else:
+        which, names = _members(member, members, style)
+        firsts, slots = np.unique(2 * codes + which, return_index=True, return_inverse=True)[1:]
+        if firsts.size < codes.size:
+            problem = f"is the same as in the other row of its {pair.name!r}, so it does not tell the members apart"
+            raise member.fault(firsts[slots] != np.arange(codes.size), problem)
+    rows_of_pairs = np.full((ids.size, 2), -1)
+    rows_of_pairs[codes, which] = np.arange(codes.size)
+    return Pairing(rows_of_pairs, ids, names)
+
+
+def _members(
+    column: Column, members: Sequence[Any] | None, style: NumberStyle
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    distinct, codes = np.unique(_labels(column, style), return_inverse=True)
+    words = [normalised(x) for x in distinct.tolist()]
+    spelling = dict(zip(words[::-1], distinct.tolist()[::-1], strict=True))
+    order = list(dict.fromkeys(words)) if members is None else [normalised(x) for x in members]
+    found = ", ".join(map(label, distinct[:10].tolist()))
+    if members is not None and (
+        len(order) != 2 or order[0] == order[1] or not set(order) <= set(words)
+    ):
+        raise InputError(
+            f"members must be two of the values in {column.name!r} ({found}), not {list(members)}."
+        )
+    if len(set(words)) > 2:
+        usual = order if members else [words[k] for k in np.argsort(-np.bincount(codes))[:2]]
+        raise column.fault(
+            ~np.isin(words, usual)[codes], f"is a third member: the values are {found}"
+        )
+    which = np.array([order.index(word) for word in words])[codes]
+    return which, tuple(f"{column.name} = {label(spelling[word])}" for word in order)
+
+
+def _labels(column: Column, style: NumberStyle) -> np.ndarray:
+    if column.is_blank.any():
+        raise column.fault(column.is_blank, "must hold a label")
+    return labels(column, style)

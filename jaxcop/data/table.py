@@ -1,0 +1,173 @@
+"""Finding the table in a grid of cells: its header, its rows, and the columns asked for."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.data.cells import Column, looks_numeric
+from jaxcop.data.sources import WHITESPACE, Grid
+from jaxcop.errors import InputError, unknown
+
+_SEARCHED_ROWS = 200
+
+
+class Table:
+    """The columns of a source, found by name, in any case, or by number from 1.
+
+    Args:
+        wanted: The columns that will be asked for, times first. They show where the header is.
+        header: True or False, or None to find out.
+    """
+
+    def __init__(self, grid: Grid, wanted: Sequence[Any], header: bool | None) -> None:
+        self.notes, self.delimiter = list(grid.notes), grid.delimiter
+        cells, names = grid.cells, list(grid.cells.columns)
+        self._labels = names if grid.is_labelled else []
+        if not grid.is_labelled:
+            cells, names = self._below_header(cells, wanted, header)
+        else:
+            cells = cells.dropna(how="all")
+        if cells.empty:
+            raise InputError("The table has no rows of data.")
+        self.has_header = any(name != "" for name in names)
+        self.columns = [
+            Column(str(name).strip() or f"V{k + 1}", cells.iloc[:, k])
+            for k, name in enumerate(names)
+        ]
+        self._unnamed = {k for k, name in enumerate(names) if name == ""}
+
+    def find(self, wanted: Any) -> Column:
+        names = [column.name for column in self.columns]
+        if _is_number(wanted) and not isinstance(wanted, str) and wanted in self._labels:
+            return self.columns[self._labels.index(wanted)]
+        for spelling in (str.strip, _folded):
+            matches = [k for k, name in enumerate(names) if spelling(name) == spelling(str(wanted))]
+            if len(matches) > 1:
+                numbers = " and ".join(str(k + 1) for k in matches)
+                raise InputError(
+                    f"Columns {numbers} are both named {wanted!r}. Give the number of the one you mean."
+                )
+            if matches:
+                return self.columns[matches[0]]
+        if _is_number(wanted):
+            if not 1 <= int(wanted) <= len(names):
+                raise InputError(
+                    f"There is no column {wanted}: columns are numbered from 1 to {len(names)}."
+                )
+            return self.columns[int(wanted) - 1]
+        if not self.has_header:
+            raise InputError(
+                f"The file has no header with {wanted!r}. Give columns by number, from 1 to {len(names)}."
+            )
+        raise unknown("column", wanted, names[:60])
+
+    def others(self, used: Sequence[Column | None]) -> dict[str, Column]:
+        """The remaining columns, by names made distinct. An empty one with no name is no column."""
+        remaining: dict[str, Column] = {}
+        for k, column in enumerate(self.columns):
+            if column not in used and not (k in self._unnamed and column.is_blank.all()):
+                remaining[f"{column.name}.{k + 1}" if column.name in remaining else column.name] = (
+                    column
+                )
+        return remaining
+
+    def _below_header(
+        self, cells: pd.DataFrame, wanted: Sequence[Any], header: bool | None
+    ) -> tuple[pd.DataFrame, list[str]]:
+        cells = cells.apply(lambda column: column.str.strip())
+        is_filled = (cells != "").to_numpy(bool)
+        cells, is_filled = cells[is_filled.any(1)], is_filled[is_filled.any(1)]
+        if cells.empty:
+            raise InputError("The table has no rows of data.")
+        widths = is_filled.shape[1] - is_filled[:, ::-1].argmax(1)
+        usual = Counter(widths[:2000][::-1].tolist()).most_common(1)[0][0]
+        top = cells[:_SEARCHED_ROWS].to_numpy().tolist()
+        header_row, first = _find_start(top, wanted, header, usual)
+
+        def is_remark(row: int) -> bool:
+            text = cells.iloc[row, 0]
+            return usual > 2 and (text.startswith("#") or (widths[row] == 1 and " " in text))
+
+        last = len(cells)
+        while last > first and is_remark(last - 1):
+            last -= 1
+        above = first if header_row is None else header_row
+        for skipped, where in ((cells.index[:above], "above"), (cells.index[last:], "below")):
+            if len(skipped):
+                self.notes.append(
+                    f"Skipped the text {where} the table, in row {', '.join(map(str, skipped[:10]))}."
+                )
+
+        names = (
+            [""] * int(widths[first:last].max(initial=0))
+            if header_row is None
+            else top[header_row][: widths[header_row]]
+        )
+        if self.delimiter == WHITESPACE and header_row is not None and usual == len(names) + 1:
+            # R's write.table gives the row names no heading.
+            names = ["", *names]
+        expected = usual if self.delimiter == WHITESPACE and header_row is None else len(names)
+        if self.delimiter is None:
+            names += [""] * (int(widths[first:last].max(initial=0)) - len(names))
+        else:
+            self._check_widths(cells.index[first:last], widths[first:last], expected)
+        return cells.iloc[first:last, : len(names)], names
+
+    def _check_widths(self, rows: pd.Index, widths: np.ndarray, expected: int) -> None:
+        """A row that is too long, or with no delimiters too short, has its values out of place."""
+        is_wrong = widths != expected if self.delimiter == WHITESPACE else widths > expected
+        for k in np.flatnonzero(is_wrong)[:1]:
+            hint = (
+                "Write NA for a missing value."
+                if widths[k] < expected
+                else "Does a value hold the delimiter?"
+            )
+            raise InputError(
+                f"Row {rows[k]} has {widths[k]} values, but the table has {expected} columns. {hint}"
+            )
+
+
+def _find_start(
+    top: list[list[str]], wanted: Sequence[Any], header: bool | None, usual: int
+) -> tuple[int | None, int]:
+    """The header's row, if there is one, and the first row of data."""
+    names = {_folded(str(name)) for name in wanted if not _is_number(name)}
+    if names and header is not False:
+        # A title may mention the columns too, but has not the table's width.
+        scores = [(len(names & set(map(_folded, row))), -abs(_width(row) - usual)) for row in top]
+        best = scores.index(max(scores))
+        if scores[best][0]:
+            return best, best + 1
+
+    def is_data(row: list[str]) -> bool:
+        numbers = sum(map(looks_numeric, row))
+        return (
+            numbers > 0 and 2 * numbers >= min(typical, _width(row) + 1) and 2 * _width(row) > usual
+        )
+
+    typical = max(sum(map(looks_numeric, row)) for row in top)
+    first = next((k for k, row in enumerate(top) if is_data(row)), min(1, len(top) - 1))
+    if header and first == 0:
+        return 0, 1
+    is_full = first > 0 and sum(cell != "" for cell in top[first - 1]) >= max(
+        usual - 1, min(usual, 2)
+    )
+    return (first - 1 if header or (header is None and is_full) else None), first
+
+
+def _width(row: list[str]) -> int:
+    return max((k + 1 for k, cell in enumerate(row) if cell), default=0)
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("\u200b", "").split())
+
+
+def _is_number(wanted: Any) -> bool:
+    return isinstance(wanted, int | np.integer) or (
+        isinstance(wanted, str) and wanted.strip().isdecimal()
+    )

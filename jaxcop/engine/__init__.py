@@ -1,0 +1,1 @@
+"""Running pure functions in batches: compilation, precision, blocks, cores, devices, progress."""

@@ -1,0 +1,76 @@
+"""Blocks of replicates: their keys, their size, and how a program walks through one."""
+
+import hashlib
+import json
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcop.core.method import Method
+from jaxcop.data import Data
+
+_LANES = 32
+_MAX_WIDE_BLOCK = 1024
+# The size of a block on a CPU must not depend on the machine, as its shape affects the last bits.
+_CPU_BLOCK_BYTES = 400e6
+
+
+def keys(address: Any, numbers: range) -> np.ndarray:
+    """The raw key of each numbered replicate. It depends on the JSON `address` and nothing else."""
+    prefix = json.dumps(address, sort_keys=True).encode()
+    digests = (hashlib.blake2b(b"%s %d" % (prefix, k), digest_size=8).digest() for k in numbers)
+    return np.frombuffer(b"".join(digests), dtype="<u4").reshape(-1, 2)
+
+
+def over_replicates(function: Callable[..., Any], in_turn: bool) -> Callable[..., Any]:
+    """Map a function of one replicate over a block: in turn, or all in step."""
+    if in_turn:
+        return lambda *arguments: jax.lax.map(lambda x: function(*x), arguments)
+    return jax.vmap(function)
+
+
+def bytes_for(
+    n: int, parameters: int, draws: int, wide: bool, method: Method
+) -> tuple[float, float]:
+    """Estimates of the memory that one fit keeps through a block, and that it needs while it runs."""
+    kept = 8.0 * (12 * n + 3 * (parameters + 4) * draws)
+    working = 8.0 * n * 40 * (parameters + 1) + 8.0 * 12 * parameters * draws
+    if wide and method.fills_lanes:
+        working += 8.0 * n * draws
+    return (kept, working) if method.fills_lanes and not wide else (kept + working / 4, working)
+
+
+def size(n: int, bytes_each: float, method: Method, device_bytes: float | None) -> int:
+    """Replicates in a block. `device_bytes` is an accelerator's memory, or None on a CPU."""
+    if device_bytes is not None:
+        fitting = max(device_bytes / 4 / bytes_each, 1)
+        return min(_MAX_WIDE_BLOCK, 2 ** int(math.log2(fitting)))
+    if method.fills_lanes:
+        return max(1, min(20, 2500 // n, int(_CPU_BLOCK_BYTES / bytes_each)))
+    lanes = _LANES if n <= 1000 else _LANES // 2
+    return min(lanes, 2 ** int(math.log2(max(_CPU_BLOCK_BYTES / bytes_each, 1))))
+
+
+def padded(data: Data, used: set[str]) -> Data:
+    """The data with only the `used` covariates, and missing pairs up to the next size class.
+
+    Classes grow by a quarter, so a compiled program serves data sets of nearby sizes.
+    """
+    total = 20 * math.ceil(1.25 ** math.ceil(math.log(max(data.n / 20, 1), 1.25)))
+
+    def pad(x: Any, blank: Any) -> Any:
+        rows = [(0, total - data.n)] + [(0, 0)] * (np.ndim(x) - 1)
+        return None if x is None else np.pad(x, rows, constant_values=blank)
+
+    missing = np.zeros(data.time.shape, bool) if data.missing is None else data.missing
+    return Data.unchecked(
+        jax.tree.map(lambda x: pad(x, np.nan), {name: data.encoded[name] for name in used}),
+        time=pad(data.time, np.nan),
+        event=pad(data.event, 0),
+        upper=pad(data.upper, np.inf),
+        entry=pad(data.entry, 0),
+        missing=pad(missing, True),
+    )

@@ -1,0 +1,88 @@
+"""The cores, devices and memory at hand, and the precision to use on them."""
+
+import os
+import platform
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import psutil
+
+from jaxcop.errors import InputError, check_choice
+
+PRECISIONS = ("auto", "float32", "float64")
+
+
+def cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def devices(device: Any = None) -> list[Any]:
+    """The devices that `device` names.
+
+    None means all of JAX's default kind. `"gpu"` means all of that kind and `"gpu:1"` one. A JAX
+    device, or a list of any of these, is taken as it is.
+    """
+    if device is None:
+        return jax.local_devices()
+    if isinstance(device, list | tuple) and device:
+        return [found for item in device for found in devices(item)]
+    if isinstance(device, jax.Device):
+        return [device]
+    kind, _, number = str(device).partition(":")
+    try:
+        found = jax.local_devices(backend=kind)
+        return [found[int(number)]] if number else found
+    except (RuntimeError, ValueError, IndexError):
+        present = ", ".join(name_of(d) for d in jax.local_devices())
+        hint = " An NVIDIA GPU needs the `cuda` extra." if kind in ("gpu", "cuda") else ""
+        raise InputError(
+            f"There is no device {device!r}; this machine has {present}.{hint}"
+        ) from None
+
+
+def name_of(device: Any) -> str:
+    """A name that `devices` reads back."""
+    return f"{device.platform}:{jax.local_devices(backend=device.platform).index(device)}"
+
+
+def describe(device: Any) -> str:
+    """The device's make, for a record of where something ran."""
+    if device.platform != "cpu":
+        return str(device.device_kind)
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return next(line.partition(":")[2].strip() for line in lines if "model name" in line)
+    return platform.processor() or platform.machine()
+
+
+def is_wide(device: Any, layout: str | None = None) -> bool:
+    """Whether to evaluate all pairs at once, as a GPU likes, or in groups, as a CPU does."""
+    if layout is None:
+        return bool(device.platform != "cpu")
+    check_choice("layout", layout, ("grouped", "wide"))
+    return layout == "wide"
+
+
+def host_memory() -> int:
+    """The bytes that this process could take, within a container's or a job's limit."""
+    available = int(psutil.virtual_memory().available)
+    with suppress(OSError, ValueError):
+        available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return available
+
+
+def memory(device: Any) -> int:
+    stats = None if device.platform == "cpu" else device.memory_stats()
+    return int(stats["bytes_limit"]) if stats else host_memory()
+
+
+def check_memory(needed: float, available: float, what: str, advice: str) -> None:
+    """Refuse work that cannot fit, before it starts."""
+    if needed > available:
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, but {available / 1e9:,.1f} GB "
+            f"is available. {advice}"
+        )

@@ -1,0 +1,303 @@
+"""Predictions from a fit. Every quantity comes from the survival function of one chosen time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxcop.core.numerics import gauss_legendre, solve_increasing, tiny
+from jaxcop.core.parameters import Range
+from jaxcop.data import Covariate, Data
+from jaxcop.data.covariates import encode_all
+from jaxcop.errors import InputError, check_choice, check_positive, unknown
+from jaxcop.model.structure import Designs, Structure, Values
+
+_SCALES = {
+    "survival": Range(0, 1),
+    "hazard": Range(0),
+    "cumulative_hazard": Range(0),
+    "restricted_mean": Range(0),
+    "quantile": Range(0),
+    "joint_survival": Range(0, 1),
+    "cure_fraction": Range(0, 1),
+    "kendall_tau": Range(-1, 1),
+}
+_OF_THE_PAIR = ("joint_survival", "kendall_tau")
+# The log of a time that stands for "never", and for "at once" with a minus sign.
+_LOG_NEVER = 300.0
+
+
+@dataclass(frozen=True)
+class Question:
+    """What to predict. `members` holds 1, 2, "first" or "last", or None for the pair as a whole."""
+
+    quantity: str
+    members: tuple[Any, ...]
+    #: 1 if the other member failed at `given_time`, 0 if it survived to then, None if neither.
+    given_event: int | None
+    given_time: float
+    average: bool
+
+    @classmethod
+    def checked(
+        cls, data: Data, quantity: str, member: Any, failed_at: Any, survived_to: Any, average: bool
+    ) -> "Question":
+        check_choice("quantity", quantity, _SCALES)
+        allowed: list[Any] = [1, 2, "first", "last"] if data.is_paired else [1]
+        if member is not None and member not in allowed:
+            raise unknown("member", member, allowed)
+        given = [(d, t) for d, t in ((1, failed_at), (0, survived_to)) if t is not None]
+        if not data.is_paired and (given or quantity in _OF_THE_PAIR):
+            raise InputError("This prediction needs pairs, but the model has one lifetime.")
+        if len(given) == 2:
+            raise InputError("Give failed_at or survived_to, not both.")
+        if quantity in _OF_THE_PAIR and (given or member is not None):
+            raise InputError(
+                f"{quantity} belongs to the pair; it takes no member and no condition."
+            )
+        if given and member in ("first", "last"):
+            raise InputError("A condition on the other member needs member=1 or member=2.")
+        members = (
+            (None,)
+            if quantity in _OF_THE_PAIR
+            else tuple(allowed[:2])
+            if member is None
+            else (member,)
+        )
+        event, time = given[0] if given else (None, 1.0)
+        return cls(
+            quantity, members, event, check_positive("The other member's time", time), bool(average)
+        )
+
+
+def predict(
+    structure: Structure,
+    data: Data,
+    question: Question,
+    times: Any,
+    p: Any,
+    covariates: Any,
+    summarise: Callable[..., np.ndarray],
+    level: float,
+) -> pd.DataFrame:
+    """The table of `Fit.predict`. `summarise` turns a function of the parameters into intervals."""
+    points = _points(question.quantity, times, p)
+    rows, shown = _covariate_rows(structure, data, covariates, question.average)
+    inputs = rows, points.to_numpy(float), question.given_time
+    parts = []
+    for member in question.members:
+        static = structure, question.quantity, member, question.given_event, question.average
+        summary = summarise(evaluate, static, inputs, _SCALES[question.quantity], level)
+        table = shown.merge(points, how="cross", suffixes=("_covariate", ""))
+        if member is not None and data.is_paired:
+            table.insert(0, "member", member, allow_duplicates=True)
+        ends = pd.DataFrame(summary.reshape(3, -1).T, columns=["estimate", "lower", "upper"])
+        parts.append(pd.concat([table, ends], axis=1))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _points(quantity: str, times: Any, p: Any) -> pd.DataFrame:
+    if quantity in ("cure_fraction", "kendall_tau"):
+        return pd.DataFrame(index=[0])
+    name, given = ("p", p) if quantity == "quantile" else ("times", times)
+    if quantity == "quantile" and times is not None:
+        raise InputError("A quantile is asked for by its probability: give p=, not times.")
+    try:
+        values = np.atleast_1d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    allowed = Range(0, 1) if name == "p" else Range(0, math.inf, "lower")
+    shapes = [(), (2,)] if quantity == "joint_survival" else [()]
+    if not (values.size and allowed.contains(values).all() and values.shape[1:] in shapes):
+        raise InputError(f"{quantity} needs {name}: a list of numbers in {allowed}, not {given!r}.")
+    if quantity == "joint_survival":
+        return pd.DataFrame(
+            values.reshape(len(values), -1) * np.ones(2), columns=["time_1", "time_2"]
+        )
+    return pd.DataFrame({"p" if name == "p" else "time": values})
+
+
+def _covariate_rows(
+    structure: Structure, data: Data, given: Any, average: bool
+) -> tuple[dict[str, Covariate], pd.DataFrame]:
+    """The covariates to predict at, and the columns that show them."""
+    nothing_shown = pd.DataFrame(index=[0])
+    rows = encode_all(given)
+    if given is None and average:
+        return complete_rows(structure, data), nothing_shown
+    for name in [name for name in rows if name not in data.encoded]:
+        raise unknown("covariate", name, data.encoded)
+    rows = {
+        name: rows.get(name) or _as_in_data(name, data) for name in sorted(structure.covariates)
+    }
+    sizes = {len(np.atleast_1d(c.values)) for c in rows.values()} - {1}
+    if len(sizes) > 1 or any(c.values.shape[1:] not in ((), (2,)) for c in rows.values()):
+        raise InputError("Each covariate needs one value, or one for each row, or shape (rows, 2).")
+    count, shown = sizes.pop() if sizes else 1, {}
+    for name, covariate in rows.items():
+        _check_values(name, covariate, data.encoded[name], structure)
+        rows[name] = Covariate(
+            np.broadcast_to(covariate.values, (count, *covariate.values.shape[1:])),
+            covariate.levels,
+        )
+        labels = [name] if covariate.values.ndim < 2 else [f"{name}_1", f"{name}_2"]
+        shown |= dict(zip(labels, rows[name].decoded().reshape(count, -1).T, strict=True))
+    return rows, nothing_shown if average or not shown else pd.DataFrame(shown)
+
+
+def complete_rows(structure: Structure, data: Data) -> dict[str, Covariate]:
+    """The formulas' covariates, for the pairs that have both members."""
+    keep = (
+        np.ones(data.n, bool) if data.missing is None else ~data.missing.reshape(data.n, -1).any(1)
+    )
+    return jax.tree.map(
+        lambda x: x[keep], {name: data.encoded[name] for name in structure.covariates}
+    )
+
+
+def _as_in_data(name: str, data: Data) -> Covariate:
+    """A covariate that only tells the members apart, such as the treatment, need not be given."""
+    covariate = data.encoded[name]
+    if covariate.values.ndim == 2:
+        least, greatest = np.nanmin(covariate.values, axis=0), np.nanmax(covariate.values, axis=0)
+        if (least == greatest).all():
+            return Covariate(least[None], covariate.levels)
+    raise InputError(f"The model needs a value of {name!r}: give covariates=, or average=True.")
+
+
+def _check_values(name: str, new: Covariate, fitted: Covariate, structure: Structure) -> None:
+    if not np.isfinite(new.values).all():
+        raise InputError(f"A value of the covariate {name!r} is missing or infinite.")
+    if (new.levels is None) != (fitted.levels is None):
+        wanted = "numbers" if fitted.levels is None else f"one of {', '.join(fitted.levels)}"
+        raise InputError(f"The covariate {name!r} takes {wanted}.")
+    factors = [
+        f for b in structure.blocks if b.design for column in b.design.columns for f in column
+    ]
+    if any(f.level is not None and name in f.expression.variables for f in factors):
+        known = [x for x in dict.fromkeys(fitted.decoded().ravel().tolist()) if x is not None]
+        for level in [x for x in np.ravel(new.decoded()).tolist() if x not in known]:
+            raise unknown(f"level of {name!r}:", level, known)
+
+
+def evaluate(
+    structure: Structure,
+    quantity: str,
+    member: Any,
+    given_event: int | None,
+    average: bool,
+    point: Array,
+    inputs: Any,
+) -> Array:
+    """The quantity at one parameter vector, of shape (rows, points)."""
+    rows, points, given_time = inputs
+    count = next((c.values.shape[0] for c in rows.values()), 1)
+    values = structure.unpack(point)
+
+    def of_row(designs: Designs) -> Array:
+        pair = Pair(structure, values, designs)
+        if quantity == "kendall_tau":
+            return pair.copula.kendall_tau(pair.params(None))[None]
+        if quantity == "joint_survival":
+            return jnp.exp(pair.log_partial(*_log(points).T, 0, 0))
+        return _from_survival(
+            quantity, lambda x: pair.log_survival(member, x, given_event, _log(given_time)), points
+        )
+
+    designs = structure.designs(rows, count)
+    table = jax.vmap(of_row, axis_size=count)(designs)
+    return table.mean(0, keepdims=True) if average else table
+
+
+def _log(time: Array) -> Array:
+    return jnp.maximum(jnp.log(time), -_LOG_NEVER)
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The distribution of a pair, at given values and covariates. Members count from 0 here."""
+
+    structure: Structure
+    values: Values
+    designs: Designs
+
+    @property
+    def copula(self) -> Any:
+        return self.structure.copula
+
+    def params(self, member: int | None) -> Any:
+        return self.structure.params(member, self.values, self.designs)
+
+    def log_margin(self, member: int, log_t: Array) -> Array:
+        """A member's log survival, strictly negative and finite, as copulas need it."""
+        log_hazard = self.structure.margins[member].log_cumulative_hazard(
+            log_t, self.params(member)
+        )
+        return -jnp.exp(jnp.clip(log_hazard, math.log(tiny()), 30.0))
+
+    def log_partial(self, log_t1: Array, log_t2: Array, d1: Any, d2: Any) -> Array:
+        log_u, log_v = jnp.broadcast_arrays(self.log_margin(0, log_t1), self.log_margin(1, log_t2))
+        # Past this the survival underflows, which the copulas' formulas do not allow for.
+        log_u, log_v = jnp.maximum(log_u, -700.0), jnp.maximum(log_v, -700.0)
+        return self.copula.log_partial(log_u, log_v, d1, d2, self.params(None))
+
+    def log_survival(
+        self, which: Any, log_t: Array, given_event: int | None, log_given: Array
+    ) -> Array:
+        """Of member 1 or 2, perhaps given the other's fate, or of the first or the last event."""
+        if which in ("first", "last"):
+            both = self.log_partial(log_t, log_t, 0, 0)
+            either = jnp.logaddexp(self.log_margin(0, log_t), self.log_margin(1, log_t))
+            return (
+                both
+                if which == "first"
+                else either + jnp.log1p(-jnp.exp(jnp.minimum(both - either, -0.69314718055994)))
+            )
+        if given_event is None:
+            return self.log_margin(which - 1, log_t)
+        if which == 1:
+            joint = self.log_partial(log_t, log_given, 0, given_event)
+        else:
+            joint = self.log_partial(log_given, log_t, given_event, 0)
+        return joint - (1 - given_event) * self.log_margin(2 - which, log_given)
+
+
+def _from_survival(quantity: str, log_survival: Callable[[Array], Array], points: Array) -> Array:
+    if quantity == "cure_fraction":
+        left = log_survival(jnp.array([_LOG_NEVER]))
+        return jnp.where(left > -690, jnp.exp(left), 0.0)
+    x = points[:, 0]
+    if quantity == "quantile":
+        return _quantile(log_survival, x)
+    if quantity == "restricted_mean":
+        # Gauss-Legendre on panels that halve toward zero, to follow a curve at any scale.
+        nodes, weights = gauss_legendre(12)
+        starts = 2.0 ** -np.arange(1.0, 37.0)[:, None]
+        heights = jnp.exp(log_survival(_log(x)[:, None, None] + jnp.log(starts * (1 + nodes))))
+        return x * (heights * starts * weights).sum((1, 2))
+    value, slope = jax.jvp(log_survival, (_log(x),), (jnp.ones_like(x),))
+    answers = {
+        "survival": jnp.exp(value),
+        "cumulative_hazard": -value,
+        "hazard": -slope * jnp.exp(-_log(x)),
+    }
+    return answers[quantity]
+
+
+def _quantile(log_survival: Callable[[Array], Array], p: Array) -> Array:
+    def log_hazard(log_t: Array) -> Array:
+        return jnp.log(jnp.maximum(-log_survival(log_t), tiny()))
+
+    target = jnp.log(-jnp.log1p(-p))
+    log_t = jax.lax.stop_gradient(
+        solve_increasing(log_hazard, target, jnp.zeros_like(p), -_LOG_NEVER, _LOG_NEVER)
+    )
+    # One more Newton step gives the root its derivative in the parameters.
+    value, slope = jax.jvp(log_hazard, (log_t,), (jnp.ones_like(p),))
+    return jnp.where(log_t < _LOG_NEVER - 1, jnp.exp(log_t - (value - target) / slope), jnp.inf)

@@ -1,0 +1,21 @@
+"""Plots. Each returns a matplotlib figure, and none touches pyplot or its settings."""
+
+from jaxcop.plots.chains import autocorrelation, ergodic_mean, gelman_rubin, pairs, trace
+from jaxcop.plots.fits import dependence_check, influence, joint_survival, residuals, survival
+from jaxcop.plots.studies import bench, calibration, study
+
+__all__ = [
+    "autocorrelation",
+    "bench",
+    "calibration",
+    "dependence_check",
+    "ergodic_mean",
+    "gelman_rubin",
+    "influence",
+    "joint_survival",
+    "pairs",
+    "residuals",
+    "study",
+    "survival",
+    "trace",
+]

@@ -1,0 +1,110 @@
+"""Plots of a posterior's draws. `parameters` chooses among them; by default the free ones."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxcop.errors import check_choice, check_count
+from jaxcop.inference import histories
+from jaxcop.inference.bayes import BayesFit
+from jaxcop.plots import style
+
+
+def trace(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
+    """Each chain's draws in order."""
+    return _by_chain(
+        fit, parameters, lambda chain: chain, "", linewidth=0.3, alpha=0.7, rasterized=True
+    )
+
+
+def ergodic_mean(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
+    """Each chain's running mean."""
+    figure = _by_chain(fit, parameters, histories.running_mean, "Running mean", linewidth=1)
+    for panel, draws in zip(figure.axes, _chosen(fit, parameters).values(), strict=True):
+        panel.axhline(draws.mean(), **style.GUIDE)
+        if draws.std() > 0:
+            panel.set_ylim(draws.mean() - draws.std(), draws.mean() + draws.std())
+    return figure
+
+
+def autocorrelation(
+    fit: BayesFit, parameters: Sequence[str] | None = None, lags: int = 40
+) -> Figure:
+    """The autocorrelation of the kept draws, averaged over chains."""
+    chosen = _chosen(fit, parameters)
+    figure, panels = style.panels(list(chosen), "Lag", "Autocorrelation")
+    for panel, draws in zip(panels, chosen.values(), strict=True):
+        values = histories.autocorrelation(draws)[: check_count("lags", lags) + 1]
+        panel.bar(np.arange(values.size), values, width=0.6, color=style.colour(0))
+        panel.axhline(0, color="black", linewidth=0.6)
+        panel.set_ylim(top=1.02)
+    return figure
+
+
+def gelman_rubin(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
+    """The scale reduction factor of the first draws, as their number grows."""
+    chosen = _chosen(fit, parameters)
+    figure, panels = style.panels(list(chosen), "Draws", "Scale reduction")
+    for panel, draws in zip(panels, chosen.values(), strict=True):
+        lengths, factor, upper = histories.gelman_rubin(draws)
+        lines = panel.plot(lengths, factor, color=style.colour(0))
+        lines += panel.plot(lengths, upper, color=style.colour(1), linestyle="--", linewidth=1)
+        panel.axhline(1, color="black", linewidth=0.6)
+    style.legend(figure, lines, ["Estimate", "Upper 97.5% limit"])
+    return figure
+
+
+def pairs(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
+    """Each parameter's histogram, and below those the draws of each two."""
+    chosen = {name: draws.ravel() for name, draws in _chosen(fit, parameters).items()}
+    size = len(chosen)
+    figure, axes = style.grid(size, size, *[max(1.4, 3.5 / size)] * 2, sharex="col")
+    for row, (y_name, y) in enumerate(chosen.items()):
+        for column, (x_name, x) in enumerate(chosen.items()):
+            panel, step = axes[row, column], max(1, x.size // 2000)
+            if column > row:
+                panel.remove()
+                continue
+            panel.locator_params(nbins=3)
+            if column == row:
+                panel.hist(x, bins=40, color=style.colour(0))
+                panel.set_yticks([])
+                panel.spines["left"].set_visible(False)
+            else:
+                panel.scatter(
+                    x[::step],
+                    y[::step],
+                    s=3,
+                    alpha=0.2,
+                    linewidths=0,
+                    color=style.colour(0),
+                    rasterized=True,
+                )
+                panel.tick_params(labelleft=column == 0)
+            panel.set_xlabel(style.plain(x_name) if row == size - 1 else "")
+            panel.set_ylabel(style.plain(y_name) if column == 0 and row else "")
+    return figure
+
+
+def _chosen(fit: BayesFit, parameters: Sequence[str] | None) -> dict[str, np.ndarray]:
+    style.expect(fit, BayesFit, "jc.fit")
+    names = [parameters] if isinstance(parameters, str) else parameters or fit.parameter_names
+    for name in names:
+        check_choice("parameter", name, [*fit.draws, *fit.derived])
+    return {name: fit.draws[name] for name in names}
+
+
+def _by_chain(
+    fit: BayesFit,
+    parameters: Sequence[str] | None,
+    curve: Callable[[np.ndarray], np.ndarray],
+    y_label: str,
+    **look: object,
+) -> Figure:
+    chosen = _chosen(fit, parameters)
+    figure, panels = style.panels(list(chosen), "Draw", y_label)
+    for panel, draws in zip(panels, chosen.values(), strict=True):
+        for k, chain in enumerate(draws):
+            panel.plot(np.arange(1, chain.size + 1), curve(chain), color=style.colour(k), **look)  # type: ignore[arg-type]
+    return figure

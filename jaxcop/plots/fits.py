@@ -1,0 +1,155 @@
+"""Plots of a fit against its data."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxcop.inference import goodness
+from jaxcop.inference.bayes import BayesFit
+from jaxcop.inference.fit import Fit
+from jaxcop.inference.nonparametric import kaplan_meier
+from jaxcop.inference.prediction import complete_rows
+from jaxcop.plots import style
+
+# A curve is averaged over at most this many of the data's covariate rows, spread evenly.
+_MAX_ROWS = 200
+
+
+def survival(fit: Fit, level: float = 0.95) -> Figure:
+    """Each member's Kaplan-Meier curve, and the fitted curve with its band.
+
+    With covariates the fitted curve is averaged over the data's.
+    """
+    style.expect(fit, Fit, "jc.fit or jc.mle")
+    data, curves = fit.data, kaplan_meier(fit.data)
+    times = np.linspace(0, 1, 81) ** 1.5 * curves["time"].max()
+    fitted = fit.predict("survival", times, _some_rows(fit), average=True, level=level)
+    figure, axes = style.grid(1, 1, 5.4, 3.4)
+    panel, handles, labels = axes[0, 0], [], []
+    for j, name in enumerate(data.member_names):
+        steps, line = (
+            curves[curves["member"] == j + 1],
+            fitted[j * times.size : (j + 1) * times.size],
+        )
+        look = {"color": style.colour(j), "linewidth": 1, "where": "post"}
+        handles += panel.step(np.append(0, steps["time"]), np.append(1, steps["survival"]), **look)
+        band = panel.fill_between(
+            times, line["lower"], line["upper"], color=style.colour(j), alpha=0.18, linewidth=0
+        )
+        handles.append(
+            (band, *panel.plot(times, line["estimate"], color=style.colour(j), linestyle="--"))
+        )
+        labels += [
+            f"{name}: {'Kaplan-Meier' if data.upper is None else 'Turnbull'}",
+            f"{name}: fit, {level:.0%} band",
+        ]
+    panel.set(xlabel="Time", ylabel="Survival", xlim=(0, None), ylim=(0, 1.02))
+    panel.legend(handles, list(map(style.plain, labels)), frameon=False, fontsize=8)
+    return figure
+
+
+def joint_survival(fit: Fit) -> Figure:
+    """Contours of the chance that both members outlive the given times, over the recorded times."""
+    style.expect(fit, Fit, "jc.fit or jc.mle")
+    data = fit.data
+    first, second = np.meshgrid(
+        *(
+            np.linspace(0, 1, 41) ** 1.5 * x
+            for x in np.nanmax(data.time.reshape(data.n, -1), 0) * [1, 1]
+        )
+    )
+    heights = goodness.joint_survival(
+        fit._structure, data, fit._point, _some_rows(fit), np.c_[first.ravel(), second.ravel()]
+    )
+    figure, axes = style.grid(1, 1, 4.2, 4.2)
+    panel, both = axes[0, 0], data.event.all(1)
+    look = {"s": 10, "linewidths": 0.6, "rasterized": data.n > 2000}
+    dots = [
+        panel.scatter(*data.time[both].T, color="0.35", **look),
+        panel.scatter(*data.time[~both].T, facecolors="none", edgecolors="0.7", **look),
+    ]
+    contours = panel.contour(
+        first,
+        second,
+        heights.reshape(first.shape),
+        levels=8,
+        colors=style.colour(0),
+        linewidths=1.2,
+    )
+    panel.clabel(contours, fontsize=8)
+    panel.set(
+        xlabel=style.plain(f"Time, {data.member_names[0]}"),
+        ylabel=style.plain(f"Time, {data.member_names[1]}"),
+    )
+    style.legend(figure, dots, ["Both events seen", "Censored"])
+    return figure
+
+
+def influence(fit: BayesFit) -> Figure:
+    """Each pair's Kullback-Leibler influence. The largest three are labelled with their rows."""
+    style.expect(fit, BayesFit, "jc.fit")
+    kl = fit.influence()["kl"]
+    figure, axes = style.grid(1, 1, 6.0, 2.6)
+    panel = axes[0, 0]
+    panel.vlines(kl.index, 0, kl, color=style.colour(0), linewidth=1, rasterized=len(kl) > 2000)
+    for row, value in kl.nlargest(3).items():
+        panel.annotate(
+            str(row),
+            (row, value),
+            xytext=(0, 2),
+            textcoords="offset points",
+            ha="center",
+            fontsize=8,
+        )
+    panel.set(xlabel="Row, from 0", ylabel="Kullback-Leibler divergence", ylim=(0, 1.1 * kl.max()))
+    return figure
+
+
+def residuals(fit: Fit) -> Figure:
+    """The cumulative hazard of the Cox-Snell residuals, which is the diagonal if the margins fit."""
+    style.expect(fit, Fit, "jc.fit or jc.mle")
+    figure, axes = style.grid(1, 1, 3.8, 3.6)
+    panel, handles = axes[0, 0], []
+    for j, (x, hazard) in enumerate(goodness.residual_hazards(fit.residuals())):
+        handles += panel.step(x, hazard, where="post", color=style.colour(j), linewidth=1.2)
+    panel.axline((0, 0), slope=1, **style.GUIDE)
+    panel.set(
+        xlabel="Cox-Snell residual",
+        ylabel="Cumulative hazard of the residuals",
+        xlim=(0, None),
+        ylim=(0, None),
+    )
+    style.legend(figure, handles, fit.data.member_names)
+    return figure
+
+
+def dependence_check(check: goodness.DependenceCheck | Fit) -> Figure:
+    """Kendall's tau of new pairs against that of the data. A sound copula straddles the diagonal."""
+    check = check.check_dependence() if isinstance(check, Fit) else check
+    style.expect(check, goodness.DependenceCheck, "check_dependence")
+    summary = check.summary()
+    titles = [f"{region} pairs, p = {p:.2f}" for region, p in summary["p_value"].items()]
+    figure, panels = style.panels(titles, "Observed tau", "Replicated tau")
+    for panel, (region, row) in zip(panels, summary.iterrows(), strict=True):
+        draws = check.draws[check.draws["region"] == region]
+        panel.scatter(
+            draws["observed"],
+            draws["replicated"],
+            s=8,
+            alpha=0.5,
+            linewidths=0,
+            color=style.colour(0),
+        )
+        panel.axline((row["observed"],) * 2, slope=1, **style.GUIDE)
+    return figure
+
+
+def _some_rows(fit: Fit) -> Any:
+    def some(values: np.ndarray) -> np.ndarray:
+        return values[np.linspace(0, len(values) - 1, min(len(values), _MAX_ROWS)).astype(int)]
+
+    return {
+        name: c.with_values(some(c.values))
+        for name, c in complete_rows(fit._structure, fit.data).items()
+    }

@@ -1,0 +1,9 @@
+"""Monte Carlo studies: many simulated data sets, each fitted by several methods."""
+
+from jaxcop.study.calibration import Calibration, calibrate
+from jaxcop.study.estimator import Estimator
+from jaxcop.study.programs import program
+from jaxcop.study.result import Replay, StudyResult
+from jaxcop.study.running import run
+
+__all__ = ["Calibration", "Estimator", "Replay", "StudyResult", "calibrate", "program", "run"]

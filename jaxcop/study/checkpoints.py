@@ -1,0 +1,124 @@
+"""The `out` folder of a study.
+
+It holds `study.json`, which says what study it is, a Parquet file for each finished block under
+`blocks/`, and the saved `result/` of the last call that finished.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jaxcop.errors import InputError
+from jaxcop.inference import files
+from jaxcop.study.plan import Plan
+from jaxcop.study.tasks import Block
+
+IDENTITY, RESULT, _BLOCKS, _LOCK = "study.json", "result", "blocks", ".lock"
+
+
+class Checkpoints:
+    """A folder that this process alone is writing. `opened` makes one."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._paths = defaultdict(list)
+        for path in sorted((folder / _BLOCKS).glob("*.parquet")):
+            self._paths[path.name.partition("-")[0]].append(path)
+
+    def read(self, digest: str) -> Iterator[Block]:
+        """A series' finished blocks. A damaged file is passed over, and so computed again."""
+        for path in self._paths[digest]:
+            try:
+                table = pq.ParquetFile(path, page_checksum_verification=True).read()
+                yield {
+                    name: _from_arrow(table[name].combine_chunks()) for name in table.column_names
+                }
+            except (OSError, pa.ArrowException):
+                continue
+
+    def write(self, digest: str, block: Block) -> None:
+        first, last = block["replicate"][[0, -1]]
+        table = pa.table({name: list(x) if x.ndim == 2 else x for name, x in block.items()})
+        path = self.folder / _BLOCKS / f"{digest}-{first:09d}-{last:09d}.parquet"
+        files.write_atomically(
+            path, lambda draft: pq.write_table(table, draft, write_page_checksum=True)
+        )
+
+
+@contextmanager
+def opened(path: files.PathLike, plan: Plan) -> Iterator[Checkpoints]:
+    """Lock a folder for this study. One that holds anything else is refused, and left untouched."""
+    folder = Path(path)
+    _merged_identity(folder, plan)
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / _LOCK)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(f"{folder} is in use: another process is running a study there.") from None
+    try:
+        # Another process may have begun a study here since the first look.
+        files.write_manifest(folder / IDENTITY, "study_checkpoints", _merged_identity(folder, plan))
+        (folder / _BLOCKS).mkdir(exist_ok=True)
+        for draft in (folder / _BLOCKS).glob(".*.tmp"):
+            draft.unlink()
+        yield Checkpoints(folder)
+    finally:
+        lock.release()
+
+
+def _merged_identity(folder: Path, plan: Plan) -> dict[str, Any]:
+    """What the folder's study is, with this plan's labels added."""
+    identity, labels = json.loads(json.dumps([plan.identity(), plan.labelled()]))
+    if folder.is_file():
+        raise InputError(f"out must be a folder, but {folder} is a file.")
+    if not (folder / IDENTITY).exists():
+        others = [
+            item.name for item in folder.glob("*") if item.name != _LOCK and item.suffix != ".tmp"
+        ]
+        if others:
+            raise InputError(
+                f"{folder} holds other files, such as {min(others)}. Give out a new folder."
+            )
+        return {"identity": identity, "labels": labels}
+
+    saved = files.read_manifest(folder / IDENTITY)
+    differences = list(_differences(saved["identity"], identity, []))
+    for kind, meanings in labels.items():
+        for label in meanings.keys() & saved["labels"][kind].keys():
+            differences += _differences(
+                saved["labels"][kind][label], meanings[label], [kind, label]
+            )
+    if differences:
+        raise InputError(
+            f"{folder} holds a different study: {'; '.join(differences[:3])}. Give out another folder."
+        )
+    return {
+        "identity": identity,
+        "labels": {kind: saved["labels"][kind] | labels[kind] for kind in labels},
+    }
+
+
+def _differences(saved: Any, asked: Any, path: list[str]) -> Iterator[str]:
+    if isinstance(saved, Mapping) and isinstance(asked, Mapping):
+        for key in dict.fromkeys([*saved, *asked]):
+            is_wrapper = key in ("arguments", "settings", "simulation")
+            yield from _differences(
+                saved.get(key), asked.get(key), path if is_wrapper else [*path, key]
+            )
+    elif saved != asked:
+        yield f"its {' '.join(path)} is {saved!s:.200}, not {asked!s:.200}"
+
+
+def _from_arrow(column: Any) -> np.ndarray:
+    if pa.types.is_list(column.type):
+        return column.flatten().to_numpy(zero_copy_only=False).reshape(len(column), -1)
+    return column.to_numpy(zero_copy_only=False)

@@ -1,0 +1,75 @@
+"""Studies written in TOML: a user's file, or one of the papers' that ship with the package."""
+
+import inspect
+import tomllib
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from jaxcop.errors import InputError, check_choice, unknown
+from jaxcop.model import Model
+from jaxcop.simulation.outliers import Outliers
+from jaxcop.study.running import run
+
+_PAPERS = resources.files("jaxcop.study").joinpath("papers")
+
+
+def names() -> list[str]:
+    return sorted(item.name.removesuffix(".toml") for item in _PAPERS.iterdir())
+
+
+def specification(source: str, quick: bool = False) -> dict[str, Any]:
+    """The keys of a TOML study. With `quick`, those of its `[quick]` table take over."""
+    if source not in names() and not Path(source).is_file():
+        raise unknown("study or TOML file", source, names())
+    file = _PAPERS.joinpath(f"{source}.toml") if source in names() else Path(source)
+    try:
+        keys = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise InputError(f"{source} is not valid TOML: {error}.") from None
+    smaller = keys.pop("quick", {"replicates": 20})
+    # A model's keys may also stand at the top.
+    model = {name: keys.pop(name) for name in inspect.signature(Model).parameters if name in keys}
+    keys["model"] = model | _table("model", keys.get("model", {}))
+    return keys | (_table("quick", smaller) if quick else {})
+
+
+def arguments(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `run` that a specification stands for."""
+    for key in keys:
+        check_choice(
+            "key of a study", key, [x for x in inspect.signature(run).parameters if x != "executor"]
+        )
+    built = dict(keys) | {"model": model_from(keys["model"])}
+    if isinstance(keys.get("fit"), Mapping):
+        built["fit"] = {
+            k: model_from(keys["model"] | x) if isinstance(x, Mapping) else x
+            for k, x in keys["fit"].items()
+        }
+    if "outliers" in keys:
+        built["outliers"] = _call(Outliers, {"pairs": []} | _table("outliers", keys["outliers"]))
+    for required in ("truth", "n"):
+        if required not in keys:
+            raise InputError(f"A study needs {required} (--{required}).")
+    return built
+
+
+def model_from(keys: Mapping[str, Any]) -> Model:
+    """A model from its keys. The copula is AMH and the margins Weibull unless they say otherwise."""
+    settings = {"copula": "amh", "margins": "weibull", **keys}
+    return _call(
+        Model, settings | ({"copula": None} if str(settings["copula"]).lower() == "none" else {})
+    )
+
+
+def _call(kind: Any, keys: Mapping[str, Any]) -> Any:
+    for key in keys:
+        check_choice(f"key of {kind.__name__.lower()}", key, inspect.signature(kind).parameters)
+    return kind(**keys)
+
+
+def _table(name: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a table, as in [{name}], not {value!r}.")
+    return dict(value)

@@ -1,0 +1,333 @@
+"""A study's arguments, checked and laid out as a grid."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcop.core.method import Method
+from jaxcop.engine import blocks, hardware
+from jaxcop.errors import InputError, check_choice, check_count
+from jaxcop.inference import files, methods, simulating
+from jaxcop.model import Model, prior, quantities
+from jaxcop.samplers import Sampler
+from jaxcop.simulation import censoring as schemes
+from jaxcop.simulation.censoring import Censoring, Visits
+from jaxcop.simulation.scenario import Scenario
+from jaxcop.study import estimator
+from jaxcop.study.estimator import Estimator
+from jaxcop.study.programs import Job, Settings, resolve_method
+from jaxcop.study.tasks import Task
+
+# float32 is used only up to this many pairs: the log-likelihood then errs by about 0.001.
+_FLOAT32_PAIRS = 2000
+# What a row of the result takes while the table is put together.
+_ROW_BYTES = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The replicates of one cell under one method."""
+
+    labels: dict[str, Any]
+    job: Job
+    truth: dict[str, float]
+    censoring: Censoring
+    address: list[Any]
+    precision: str
+    size: int
+    #: The true value of each reported quantity; NaN where the fitted model's has no counterpart.
+    targets: tuple[float, ...]
+
+    @property
+    def digest(self) -> str:
+        """Names its checkpoints. It depends on values, never on labels."""
+        identity = [
+            self.address,
+            self.job.model.to_dict(),
+            describe_method(self.job.method),
+            self.precision,
+        ]
+        return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
+
+    @property
+    def effort(self) -> float:
+        """A replicate's rough cost, for the progress bar."""
+        return self.job.method.effort * self.job.scenario.n
+
+    def task(self, numbers: range, device: str) -> Task:
+        return Task(
+            self.job,
+            self.truth,
+            self.censoring,
+            self.address,
+            numbers,
+            self.size,
+            self.precision,
+            device,
+        )
+
+
+class Plan:
+    """Takes the arguments of `run` that decide its numbers."""
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        truth: Any,
+        n: Any,
+        censoring: Any,
+        methods: Any,
+        replicates: int,
+        seed: int,
+        fit: Any,
+        settings: Settings,
+        simulation: Mapping[str, Any],
+        precision: str,
+        device: Any = None,
+        layout: str | None = None,
+    ) -> None:
+        self.model, self.settings, self.precision = model, settings, precision
+        self.replicates, self.seed = (
+            check_count("replicates", replicates),
+            check_count("seed", seed, 0),
+        )
+        check_choice("precision", precision, hardware.PRECISIONS)
+        self.scenarios = [Scenario(model, size, **simulation) for size in listed("n", n)]
+        self.schemes = [schemes.resolve(item) for item in listed("censoring", censoring)]
+        _check_distinct("n", [scenario.n for scenario in self.scenarios])
+        _check_distinct("censoring", [scheme.label for scheme in self.schemes])
+        self.truths = {
+            label: self.scenarios[0].check_truth(x) for label, x in _truths(truth).items()
+        }
+        self.methods = _labelled("methods", methods, resolve_method, lambda method: method.name)
+        self.fitted = (
+            None if fit is None else _labelled("fit", fit, self._fitted_model, lambda m: m.label)
+        )
+        self.devices = hardware.devices(device)
+        self.wide = hardware.is_wide(self.devices[0], layout)
+        self.series = [series for label in self.truths for series in self._series_of(label)]
+
+    def check_memory(self, workers: int) -> None:
+        rows = self.replicates * sum(len(series.targets) for series in self.series)
+        advice = "Ask for fewer replicates, or split the grid into several studies."
+        hardware.check_memory(
+            rows * _ROW_BYTES, hardware.host_memory(), f"A table of {rows:,} rows", advice
+        )
+        for series in self.series if workers else ():
+            kept, working = self._bytes(series.job)
+            needed = (series.size * kept + working) * (
+                workers if self.devices[0].platform == "cpu" else 1
+            )
+            what = f"{series.labels['method']!r} with n = {series.job.scenario.n:,}"
+            hardware.check_memory(
+                needed, hardware.memory(self.devices[0]), what, "Lower n, or keep fewer draws."
+            )
+
+    def identity(self) -> dict[str, Any]:
+        """What must be equal for two runs to be parts of one study."""
+        function = self.scenarios[0].covariates.function
+        simulation = self.scenarios[0].describe()
+        if function is not None:
+            simulation["covariates"] = f"function {estimator.digest(function)}"
+        return {
+            "model": files.describe_model(self.model),
+            "seed": self.seed,
+            "precision": self.precision,
+            "settings": asdict(self.settings),
+            "simulation": simulation,
+        }
+
+    def labelled(self) -> dict[str, dict[str, Any]]:
+        """What each label stands for. A study may gain labels, but none may change its meaning."""
+        return {
+            "truth": self.truths,
+            "methods": {label: describe_method(method) for label, method in self.methods.items()},
+            "fit": {
+                label: files.describe_model(model) for label, model in (self.fitted or {}).items()
+            },
+        }
+
+    def describe(self) -> dict[str, Any]:
+        """The whole plan as JSON, which `rebuild` reads."""
+        grid = {"n": [s.n for s in self.scenarios], "censoring": [s.label for s in self.schemes]}
+        more = {"replicates": self.replicates, "layout": "wide" if self.wide else "grouped"}
+        priors = {
+            s.labels.get("model", self.model.label): prior.describe(s.job.structure)
+            for s in self.series
+        }
+        return self.identity() | self.labelled() | grid | more | {"priors": priors}
+
+    @classmethod
+    def rebuild(cls, record: Mapping[str, Any], families: Sequence[Any], method: str) -> "Plan":
+        """The plan of a saved study, for one of its methods."""
+
+        def model_of(description: Mapping[str, Any]) -> Model:
+            if (model := files.rebuild_model(description, families)) is None:
+                raise files.needs_families(description)
+            return model
+
+        if isinstance(record["simulation"]["covariates"], str) or record["methods"][
+            method
+        ].startswith("estimator "):
+            raise InputError(
+                "Functions are not saved. Run the study again, with the same out=, and replay from that."
+            )
+        return cls(
+            model_of(record["model"]),
+            methods={method: record["methods"][method]},
+            fit={label: model_of(x) for label, x in record["fit"].items()} or None,
+            settings=Settings(**record["settings"]),
+            simulation=Scenario.arguments_from(record["simulation"]),
+            **{
+                name: record[name]
+                for name in ("truth", "n", "censoring", "replicates", "seed", "precision", "layout")
+            },
+        )
+
+    def _fitted_model(self, model: Any) -> Model:
+        model = self.model.replace(copula=model) if isinstance(model, str) else model
+        if not isinstance(model, Model) or len(model.margins) != len(self.model.margins):
+            raise InputError(
+                f"fit takes copula names, or models with as many lifetimes as the true one, not {model!r}."
+            )
+        return model
+
+    def _series_of(self, label: str) -> list[Series]:
+        truth, series = self.truths[label], []
+        survey = simulating.survey(self.scenarios[0], truth)
+        true_values = dict(
+            zip(
+                quantities.names(self.scenarios[0].structure),
+                survey.quantities.tolist(),
+                strict=True,
+            )
+        )
+        for scenario in self.scenarios:
+            for scheme in self.schemes:
+                simulating.check_cell(scenario, survey, scheme)
+                cell = {"truth": label, "n": scenario.n, "censoring": scheme.label}
+                address = simulating.address(self.seed, truth, scenario.n, scheme)
+                for model_label, model in (self.fitted or {None: self.model}).items():  # type: ignore[dict-item]
+                    for method_label, method in self.methods.items():
+                        job = Job(scenario, model, method, self.settings, self.wide)
+                        methods.check_applies(method, job.structure, scenario.entry is not None)
+                        labels = (
+                            cell
+                            | ({"model": model_label} if self.fitted else {})
+                            | {"method": method_label}
+                        )
+                        precision = self._precision(job, scheme, true_values, survey)
+                        targets = _targets(job, true_values)
+                        series.append(
+                            Series(
+                                labels,
+                                job,
+                                truth,
+                                scheme,
+                                address,
+                                precision,
+                                self._size(job),
+                                targets,
+                            )
+                        )
+        return series
+
+    def _precision(
+        self,
+        job: Job,
+        scheme: Censoring,
+        true_values: Mapping[str, float],
+        survey: simulating.Survey,
+    ) -> str:
+        """float32 where nothing in the cell comes near its limits of range or of rounding."""
+        if job.method.needs_float64 or self.precision != "auto":
+            return "float64" if job.method.needs_float64 else self.precision
+        scenario, structures = job.scenario, (job.structure, job.scenario.structure)
+        families = [family for s in structures for family in (s.copula, *s.margins) if family]
+        is_plain = (
+            scenario.entry is None
+            and not isinstance(scheme, Visits)
+            and not scenario.example_covariates
+        )
+        sizes = [abs(true_values[name]) for name in scenario.structure.names if true_values[name]]
+        is_moderate = all(1e-4 <= size <= 1e4 for size in sizes) and survey.log_time_reach < 25
+        is_moderate = is_moderate and abs(true_values.get("kendall_tau", 0)) <= 0.8
+        is_sized = 20 <= scenario.n <= _FLOAT32_PAIRS
+        return (
+            "float32"
+            if is_plain and is_moderate and is_sized and all(f.float32_safe for f in families)
+            else "float64"
+        )
+
+    def _bytes(self, job: Job) -> tuple[float, float]:
+        chains = self.settings.chains
+        draws = chains * job.method.kept(chains) if isinstance(job.method, Sampler) else 0
+        return blocks.bytes_for(
+            job.scenario.n, len(job.structure.names), draws, self.wide, job.method
+        )
+
+    def _size(self, job: Job) -> int:
+        device = self.devices[0]
+        device_bytes = None if device.platform == "cpu" else hardware.memory(device)
+        return blocks.size(job.scenario.n, self._bytes(job)[0], job.method, device_bytes)
+
+
+def describe_method(method: Method) -> str:
+    return method.describe() if isinstance(method, Estimator) else methods.describe(method)
+
+
+def _targets(job: Job, true_values: Mapping[str, float]) -> tuple[float, ...]:
+    """A parameter has a true value only if its family, and its covariates, are the true ones."""
+    fitted, true = job.structure, job.scenario.structure
+    foreign = set()
+    for member in (None, *range(len(fitted.margins))):
+        families = [s.copula if member is None else s.margins[member] for s in (fitted, true)]
+        designs = [
+            {b.base: b.design for b in s.blocks_of(member) if b.design} for s in (fitted, true)
+        ]
+        if families[0] != families[1] or designs[0].keys() != designs[1].keys():
+            foreign |= {name for block in fitted.blocks_of(member) for name in block.names}
+    return tuple(np.nan if name in foreign else true_values.get(name, np.nan) for name in job.names)
+
+
+def listed(name: str, value: Any) -> list[Any]:
+    items = np.asarray(value).tolist() if hasattr(value, "__array__") else value
+    items = list(items) if isinstance(items, list | tuple | range) else [items]
+    if not items:
+        raise InputError(f"{name} is empty; give at least one.")
+    return items
+
+
+def _check_distinct(name: str, labels: Sequence[Any]) -> None:
+    for label in labels:
+        if labels.count(label) > 1:
+            hint = (
+                " Give a dict from labels to tell them apart." if name in ("methods", "fit") else ""
+            )
+            raise InputError(f"{name} has {label!r} twice.{hint}")
+
+
+def _labelled(name: str, given: Any, resolve: Any, label_of: Any) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        return {str(label): resolve(item) for label, item in listed(name, list(given.items()))}
+    items = [resolve(item) for item in listed(name, given)]
+    _check_distinct(name, [label_of(item) for item in items])
+    return {label_of(item): item for item in items}
+
+
+def _truths(truth: Any) -> dict[str, Any]:
+    if isinstance(truth, list | tuple) and truth:
+        return {f"truth_{k + 1}": values for k, values in enumerate(truth)}
+    if not isinstance(truth, Mapping) or not truth:
+        raise InputError(
+            f"truth must be a dict of true values, or a dict of those by label, not {truth!r}."
+        )
+    is_nested = any(isinstance(values, Mapping) for values in truth.values())
+    return (
+        {str(label): values for label, values in truth.items()} if is_nested else {"truth": truth}
+    )

@@ -1,0 +1,293 @@
+"""The result of a study."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcop.data import Data
+from jaxcop.engine import hardware
+from jaxcop.errors import InputError, check_count, unknown
+from jaxcop.inference import files, fitting
+from jaxcop.inference.bayes import BayesFit
+from jaxcop.inference.display import Displayed
+from jaxcop.inference.simulating import as_data
+from jaxcop.optimise import MLE
+from jaxcop.samplers import Sampler
+from jaxcop.simulation import censoring as schemes
+from jaxcop.study import tables
+from jaxcop.study.plan import Plan, Series, describe_method
+from jaxcop.study.programs import FIELDS
+from jaxcop.study.tables import Outcome
+from jaxcop.study.tasks import Block
+
+_TROUBLES = {
+    "not_mixed": "have not mixed, and still count in the averages",
+    "no_maximum": "have no finite maximum, and are left out of the averages",
+    "failed": "failed, and are left out of the averages",
+}
+
+
+class Replay(NamedTuple):
+    """One replicate's data and its full fit. For an estimator, `fit` is what it returns."""
+
+    data: Data
+    fit: Any
+
+
+class StudyResult(Displayed):
+    """The summaries of every replicate of a study, and tables made from them.
+
+    Attributes:
+        record: The study's arguments, priors, device and library versions.
+        warnings: What is doubtful about it, in plain words.
+    """
+
+    _kind = "study"
+
+    def __init__(
+        self,
+        outcomes: Sequence[Outcome],
+        record: Mapping[str, Any],
+        plan: Plan | None,
+        families: Sequence[Any] = (),
+    ) -> None:
+        self._outcomes, self.record, self._plan, self._families = (
+            outcomes,
+            dict(record),
+            plan,
+            families,
+        )
+        self.warnings = tuple(_warnings(outcomes))
+
+    @classmethod
+    def from_blocks(cls, plan: Plan, blocks: dict[Series, list[Block]]) -> "StudyResult":
+        """Put finished blocks in order. `jc.study.run` is the way to make a result."""
+        outcomes = []
+        for series in plan.series:
+            parts, job = blocks.pop(series), series.job
+            rows = np.unique(
+                np.concatenate([part["replicate"] for part in parts]), return_index=True
+            )[1]
+            runs = {
+                name: np.concatenate([part[name] for part in parts])[rows[: plan.replicates]]
+                for name in parts[0]
+            }
+            runs["precision"] = np.full(plan.replicates, series.precision, dtype=object)
+            fields = {name: runs.pop(name) for name in FIELDS}
+            outcomes.append(
+                Outcome(
+                    series.labels,
+                    job.names,
+                    np.array(series.targets),
+                    len(job.structure.names),
+                    fields,
+                    runs,
+                )
+            )
+        made_with = {"versions": files.versions(), "device": hardware.describe(plan.devices[0])}
+        return cls(outcomes, plan.describe() | made_with, plan)
+
+    @cached_property
+    def replicates(self) -> pd.DataFrame:
+        """A row for each cell, method, replicate and quantity. `ran` names a fallback if one ran."""
+        parts = []
+        for o in self._outcomes:
+            repeated = {
+                name: np.repeat(o.runs[name], len(o.names))
+                for name in ("replicate", "status", "ran")
+            }
+            names = np.tile(np.array(o.names, dtype=object), len(o.runs["replicate"]))
+            columns = {"replicate": repeated.pop("replicate"), "parameter": names}
+            parts.append(
+                pd.DataFrame(
+                    o.labels
+                    | columns
+                    | {name: o.fields[name].ravel() for name in FIELDS}
+                    | repeated
+                )
+            )
+        return pd.concat(parts, ignore_index=True)
+
+    @cached_property
+    def runs(self) -> pd.DataFrame:
+        """A row for each fit: its status, precision, sweeps, evaluations, seconds and any criteria."""
+        first = ("replicate", "status", "ran", "precision", "seconds")
+        parts = [
+            pd.DataFrame(o.labels | {name: o.runs[name] for name in first} | dict(o.runs))
+            for o in self._outcomes
+        ]
+        return pd.concat(parts, ignore_index=True)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each cell, method and quantity. Each measure has its Monte Carlo error, `*_mcse`.
+
+        The measures are the estimates' `mean`, `bias` and `empirical_sd`; `mean_sd`, the mean
+        reported sd; `mse`, `rmse` and `mbias`, the mean absolute error; the intervals' `coverage`
+        and `width`; and `acceptance`, `ess` and `iat`. The counts by status follow.
+        """
+        with np.errstate(all="ignore"):
+            return tables.summary(self._outcomes)
+
+    def overall(self) -> pd.DataFrame:
+        """A row for each cell and method, over all the free parameters together.
+
+        `rmse` is the root of the mean summed squared error, and `mbias` the mean summed absolute
+        error. `failed` counts the replicates left out. `best` marks a method whose `rmse` is
+        below every other's in its cell by more than noise.
+        """
+        with np.errstate(all="ignore"):
+            return tables.overall(self._outcomes)
+
+    def efficiency(self) -> pd.DataFrame:
+        """A row for each cell and method: the worst free parameter's mean `ess`, and what it cost.
+
+        `seconds` is the time of one fit on one core, without compilation. It varies between runs.
+        """
+        with np.errstate(all="ignore"):
+            return tables.efficiency(self._outcomes)
+
+    def compare(self, a: str, b: str) -> pd.DataFrame:
+        """Two methods', or two fitted models', measures and their paired `difference`, `a - b`.
+
+        There is a row for each cell, quantity (and `overall`) and measure. `winner` is filled in
+        for `rmse`, `mbias` and `ess` where the difference exceeds 1.96 times `difference_mcse`.
+        """
+        models, methods = self.record["fit"], self.record["methods"]
+        by, labels = ("model", models) if a in models and a not in methods else ("method", methods)
+        for label in [label for label in (a, b) if label not in labels]:
+            raise unknown(by, label, labels)
+        with np.errstate(all="ignore"):
+            return tables.compare(self._outcomes, by, a, b)
+
+    def selection(self) -> pd.DataFrame:
+        """For a study with `fit=`: the `share` of replicates in which each criterion picks each model."""
+        if not (self.record["fit"] and self.record["settings"]["criteria"]):
+            raise InputError(
+                "selection() needs a study that was run with fit=[...] and its criteria."
+            )
+        return tables.selection(self._outcomes)
+
+    def replay(
+        self,
+        truth: str | None = None,
+        n: int | None = None,
+        censoring: Any = None,
+        method: str | None = None,
+        replicate: int = 0,
+        *,
+        model: str | None = None,
+    ) -> Replay:
+        """One replicate's data and full fit. A label may be left out if the study has only one."""
+        censoring = None if censoring is None else schemes.resolve(censoring).label
+        outcome = self._find(
+            {"truth": truth, "n": n, "censoring": censoring, "method": method, "model": model}
+        )
+        if check_count("replicate", replicate, 0) >= self.record["replicates"]:
+            raise InputError(
+                f"replicate must lie from 0 to {self.record['replicates'] - 1}, not {replicate}."
+            )
+        plan = self._plan or Plan.rebuild(self.record, self._families, outcome.labels["method"])
+        series = next(series for series in plan.series if series.labels == outcome.labels)
+        task = series.task(
+            range(int(replicate), int(replicate) + 1), hardware.name_of(plan.devices[0])
+        )
+
+        # The same shape of block gives the same last bits, and so the same chain.
+        job, numbers = series.job, task.whole_block
+        if (
+            job.fallback
+            and isinstance(job.method, Sampler)
+            and outcome.runs["ran"][task.numbers[0]] != job.method.name
+        ):
+            job, numbers = job.fallback, task.numbers
+        arrays = task.run(replace(job, keeps_all=True), numbers)
+        simulated, chains = jax.tree.map(
+            lambda x: x[numbers.index(replicate)], (arrays["data"], arrays["chains"])
+        )
+        data = as_data(simulated)
+        if isinstance(job.method, Sampler):
+            record = {"method": describe_method(series.job.method), "ran": job.method.name}
+            record |= {"seed": self.record["seed"], "precision": series.precision}
+            return Replay(
+                data, BayesFit.from_chains(job.model, data, chains, job.method, record, [])
+            )
+        if isinstance(job.method, MLE):
+            return Replay(data, fitting.maximise(job.model, data, job.method))
+        with jax.enable_x64(True):
+            return Replay(data, job.method.function(data))  # type: ignore[attr-defined]
+
+    def save(self, path: files.PathLike) -> None:
+        """Write a folder that `jc.load` opens, in this and every later release."""
+        series = [
+            {"labels": o.labels, "names": o.names, "free": o.free, "runs": list(o.runs)}
+            | {"targets": [float(x) if np.isfinite(x) else None for x in o.targets]}
+            for o in self._outcomes
+        ]
+        # A Parquet column has one type, but censoring may mix shares with schemes' names.
+        saved = {"replicates": self.replicates, "runs": self.runs}
+        if any(isinstance(label, str) for label in self.record["censoring"]):
+            saved = {name: table.astype({"censoring": str}) for name, table in saved.items()}
+        files.save(path, self._kind, {"record": self.record, "series": series}, saved)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A plan holds devices, which cannot be pickled; `replay` rebuilds it from the record.
+        return vars(self) | {"_plan": None}
+
+    @classmethod
+    def _load(
+        cls, manifest: Mapping[str, Any], saved: dict[str, pd.DataFrame], families: Sequence[Any]
+    ) -> "StudyResult":
+        count, first, outcomes = manifest["record"]["replicates"], 0, []
+        for k, series in enumerate(manifest["series"]):
+            rows = saved["replicates"][first : first + count * len(series["names"])]
+            first += len(rows)
+            fields = {name: rows[name].to_numpy().reshape(count, -1) for name in FIELDS}
+            runs = {
+                name: np.asarray(saved["runs"][name][k * count : (k + 1) * count])
+                for name in series["runs"]
+            }
+            targets = np.array(series["targets"], dtype=float)
+            outcomes.append(
+                Outcome(
+                    series["labels"], tuple(series["names"]), targets, series["free"], fields, runs
+                )
+            )
+        return cls(outcomes, manifest["record"], None, families)
+
+    def _find(self, wanted: Mapping[str, Any]) -> Outcome:
+        found = list(self._outcomes)
+        for name, label in wanted.items():
+            choices = list(dict.fromkeys(o.labels[name] for o in found if name in o.labels))
+            if label is None and len(choices) > 1:
+                raise InputError(f"Say which {name} to replay: {', '.join(map(str, choices))}.")
+            if label is not None and label not in choices:
+                raise unknown(name, label, choices)
+            found = [o for o in found if label is None or o.labels[name] == label]
+        return found[0]
+
+    def _heading(self) -> list[str]:
+        record = self.record
+        return [
+            f"Study of {record['model']['label']}: {record['replicates']} replicates a cell, seed {record['seed']}"
+        ]
+
+    def _main_table(self) -> pd.DataFrame:
+        return self.overall()
+
+
+def _warnings(outcomes: Sequence[Outcome]) -> list[str]:
+    messages = []
+    for method in dict.fromkeys(o.labels["method"] for o in outcomes):
+        runs = [o.runs for o in outcomes if o.labels["method"] == method]
+        status = np.concatenate([run["status"] for run in runs])
+        errors = (error for run in runs for error in run.get("error", ()) if error)
+        for kind, words in _TROUBLES.items():
+            if count := int((status == kind).sum()):
+                example = next((f" The first: {error}" for error in errors), "")
+                messages.append(f"{method}: {count} of {status.size} replicates {words}.{example}")
+    return messages

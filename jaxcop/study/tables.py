@@ -1,0 +1,166 @@
+"""A study's tables, from its replicates."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.inference.criteria import as_loss
+from jaxcop.study import measures
+from jaxcop.study.measures import Measure
+
+COUNTED = ("ok", "not_mixed", "boundary")
+CRITERIA = ("aic", "bic", "dic", "eaic", "ebic", "lpml", "waic", "loo")
+# For each measure, the direction that is better.
+_BETTER = {"rmse": -1, "mbias": -1, "ess": 1}
+_COMPARED = ("bias", "rmse", "mbias", "coverage", "width", "ess")
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One series' results: `fields` of shape (replicates, quantities), `runs` of (replicates,)."""
+
+    labels: dict[str, Any]
+    names: Sequence[str]
+    targets: np.ndarray
+    free: int
+    fields: Mapping[str, np.ndarray]
+    runs: Mapping[str, np.ndarray]
+
+    @property
+    def counts_in(self) -> np.ndarray:
+        """Which replicates the averages include."""
+        return np.isin(self.runs["status"], COUNTED)
+
+    def counts(self) -> dict[str, int]:
+        by_kind = {
+            kind: int((self.runs["status"] == kind).sum()) for kind in (*COUNTED, "no_maximum")
+        }
+        return by_kind | {"failed": int((~self.counts_in).sum())}
+
+    def measures(self, name: str | None, rows: np.ndarray) -> dict[str, Measure]:
+        """Of one quantity, or with None of all the free parameters together."""
+        if name is None:
+            return measures.overall((self.fields["estimate"][rows] - self.targets)[:, : self.free])
+        k = self.names.index(name)
+        return measures.of_parameter(
+            {field: x[rows, k] for field, x in self.fields.items()}, self.targets[k]
+        )
+
+    def without(self, label: str) -> dict[str, Any]:
+        return {key: value for key, value in self.labels.items() if key != label}
+
+
+def summary(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    rows = []
+    for outcome in outcomes:
+        counted, counts = outcome.counts_in, outcome.counts()
+        for name, true in zip(outcome.names, outcome.targets, strict=True):
+            columns = measures.as_columns(outcome.measures(name, counted))
+            rows.append(outcome.labels | {"parameter": name, "true": true} | columns | counts)
+    return pd.DataFrame(rows)
+
+
+def overall(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    winners = {id(_winner(rivals)) for rivals in _grouped(outcomes, "method")}
+    return pd.DataFrame(
+        o.labels
+        | measures.as_columns(o.measures(None, o.counts_in))
+        | o.counts()
+        | {"best": id(o) in winners}
+        for o in outcomes
+    )
+
+
+def efficiency(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    rows = []
+    for outcome in outcomes:
+        counted = outcome.counts_in
+        worst = measures.mean(outcome.fields["ess"][counted, : outcome.free].min(1))
+        sweeps = measures.mean(outcome.runs.get("sweeps", np.full(counted.size, np.nan))[counted])
+        seconds = outcome.runs["seconds"].mean()
+        rates = {
+            "ess_per_sweep": np.divide(worst.value, sweeps.value),
+            "ess_per_second": worst.value / seconds,
+        }
+        rows.append(
+            outcome.labels | measures.as_columns({"ess": worst}) | {"seconds": seconds} | rates
+        )
+    return pd.DataFrame(rows)
+
+
+def compare(outcomes: Sequence[Outcome], by: str, a: str, b: str) -> pd.DataFrame:
+    """Paired differences between two methods, or two models, on the replicates that both count."""
+    rows = []
+    for rivals in _grouped(outcomes, by):
+        first, second = (next(o for o in rivals if o.labels[by] == label) for label in (a, b))
+        both = first.counts_in & second.counts_in
+        for name in [None, *(name for name in first.names if name in second.names)]:
+            of_a, of_b = first.measures(name, both), second.measures(name, both)
+            for measure in (m for m in _COMPARED if m in of_a):
+                difference = of_a[measure].minus(of_b[measure])
+                lead = _BETTER.get(measure, 0) * difference.value
+                winner = (
+                    (a if lead > 0 else b) if abs(lead) > _threshold(2) * difference.mcse else None
+                )
+                row = {
+                    "parameter": name or "overall",
+                    "measure": measure,
+                    "a": of_a[measure].value,
+                    "b": of_b[measure].value,
+                }
+                row |= measures.as_columns({"difference": difference}) | {
+                    "winner": winner,
+                    "replicates": int(both.sum()),
+                }
+                rows += [first.without(by) | row] * (not np.isnan(difference.value))
+    return pd.DataFrame(rows)
+
+
+def selection(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    """How often each criterion picks each model, among the replicates that every model counts."""
+    rows = []
+    for rivals in _grouped(outcomes, "model"):
+        for criterion in (name for name in CRITERIA if name in rivals[0].runs):
+            losses = np.array([as_loss(criterion, o.runs[criterion]) for o in rivals])
+            usable = np.all([o.counts_in for o in rivals], axis=0) & ~np.isnan(losses).any(0)
+            picks = losses[:, usable].argmin(0)
+            for k, outcome in enumerate(rivals if usable.any() else ()):
+                share = measures.as_columns({"share": measures.mean(1.0 * (picks == k))})
+                row = {
+                    "criterion": criterion,
+                    "model": outcome.labels["model"],
+                    **share,
+                    "replicates": picks.size,
+                }
+                rows.append(outcome.without("model") | row)
+    return pd.DataFrame(rows)
+
+
+def _grouped(outcomes: Sequence[Outcome], by: str) -> Iterator[list[Outcome]]:
+    """Sets of outcomes that differ only in one label."""
+    groups: dict[Any, list[Outcome]] = {}
+    for outcome in outcomes:
+        groups.setdefault(tuple(outcome.without(by).values()), []).append(outcome)
+    return iter(groups.values())
+
+
+def _threshold(rivals: int) -> float:
+    """Standard errors that a difference must exceed: 5% over all the pairs, by Bonferroni's rule."""
+    return NormalDist().inv_cdf(1 - 0.05 / (rivals * (rivals - 1)))
+
+
+def _winner(rivals: Sequence[Outcome]) -> Outcome | None:
+    """The method whose overall RMSE is below each other's by more than noise, if there is one."""
+    wins = dict.fromkeys(rivals, 0)
+    for first, second in itertools.permutations(rivals, 2):
+        both = first.counts_in & second.counts_in
+        gap = second.measures(None, both)["rmse"].minus(first.measures(None, both)["rmse"])
+        wins[first] += gap.value > _threshold(len(rivals)) * gap.mcse
+    return next(
+        (rival for rival, count in wins.items() if count and count == len(rivals) - 1), None
+    )

@@ -1,0 +1,102 @@
+"""The properties that every margin must have."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from jaxcop.margins import BY_NAME, CURES, Margin, resolve
+
+pytestmark = pytest.mark.usefixtures("x64")
+WEIBULL = stats.weibull_min(1.7, scale=0.4 ** (-1 / 1.7))
+SHAPE_RATE = {"shape": 1.7, "rate": 0.4}
+
+
+def spline_hazard(t):
+    x, (first, knot, last) = np.log(t), np.log([0.2, 1, 4])
+    cubes = [np.maximum(x - k, 0) ** 3 for k in (first, knot, last)]
+    share = (last - knot) / (last - first)
+    return (
+        0.4
+        * t**1.7
+        * np.exp(0.5 * (cubes[1] - share * cubes[0] - (1 - share) * cubes[2]) / (last - first) ** 2)
+    )
+
+
+# Each margin, values of its parameters, and its survival function from elsewhere.
+CASES = {
+    "weibull": (SHAPE_RATE, WEIBULL.sf),
+    "exponential": ({"rate": 0.4}, stats.expon(scale=2.5).sf),
+    "rayleigh": ({"rate": 0.5}, stats.rayleigh.sf),
+    "modified_weibull": (
+        SHAPE_RATE | {"acceleration": 0.2},
+        lambda t: WEIBULL.sf(t) ** np.exp(0.2 * t),
+    ),
+    "lognormal": ({"meanlog": 0.3, "sdlog": 0.8}, stats.lognorm(0.8, scale=np.exp(0.3)).sf),
+    "loglogistic": ({"shape": 2.5, "scale": 1.4}, stats.fisk(2.5, scale=1.4).sf),
+    "gompertz": ({"shape": 0.5, "rate": 0.1}, stats.gompertz(0.2, scale=2).sf),
+    "spline(knots=[0.2, 1, 4])": (
+        SHAPE_RATE | {"weight1": 0.5},
+        lambda t: np.exp(-spline_hazard(t)),
+    ),
+    "promotion": (SHAPE_RATE | {"causes": 1.3}, lambda t: np.exp(-1.3 * WEIBULL.cdf(t))),
+    "mixture": (SHAPE_RATE | {"cured": 0.3}, lambda t: 0.3 + 0.7 * WEIBULL.sf(t)),
+}
+every_margin = pytest.mark.parametrize("name", CASES)
+
+
+def margin_of(name):
+    return CURES[name](resolve("weibull")) if name in CURES else resolve(name)
+
+
+@cache
+def forms(name):
+    margin, p = margin_of(name), CASES[name][0]
+
+    def evaluate(log_t):
+        log_h = margin.log_cumulative_hazard(log_t, p)
+        hazards = margin.log_hazard(log_t, p), Margin.log_hazard(margin, log_t, p)
+        inverses = margin.log_time(log_h, p), Margin.log_time(margin, log_h, p)
+        return jnp.exp(log_h), margin.cumulative_hazard(log_t, p), *hazards, *inverses
+
+    return jax.jit(evaluate)
+
+
+def test_every_margin_has_a_case():
+    assert {type(margin_of(name)) for name in CASES} == {*BY_NAME.values(), *CURES.values()}
+
+
+@every_margin
+@given(t=st.floats(0.05, 5))
+def test_closed_forms_equal_the_defaults_and_the_peer(name, t):
+    hazard, direct, closed, autodiff, inverse, solved = map(float, forms(name)(np.log(t)))
+    np.testing.assert_allclose(np.exp([-hazard, -direct]), CASES[name][1](t), rtol=1e-10)
+    assert closed == pytest.approx(autodiff, abs=1e-8)
+    np.testing.assert_allclose([inverse, solved], np.log(t), atol=1e-8)
+
+
+@every_margin
+def test_values_and_gradients_hold_in_both_tails(name):
+    margin, p = margin_of(name), CASES[name][0]
+    log_h = np.log([1e-30, 1e-8, 0.5, 30, 700])
+    log_t = np.asarray(jax.jit(margin.log_time)(log_h, p))
+    is_reached = np.isfinite(log_t)
+    assert is_reached.sum() == (3 if name in CURES else 5)
+
+    def logs(x, p):
+        return jnp.stack([margin.log_cumulative_hazard(x, p), margin.log_hazard(x, p)])
+
+    values, slopes = jax.jit(lambda x, p: (logs(x, p), jax.jacrev(logs, (0, 1))(x, p)))(
+        log_t[is_reached], p
+    )
+    np.testing.assert_allclose(values[0], log_h[is_reached], atol=1e-7)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((values, slopes)))
+    # d log H / d log t is t * h / H.
+    np.testing.assert_allclose(
+        np.diag(slopes[0][0]), np.exp(log_t[is_reached] + values[1] - values[0]), rtol=1e-5
+    )

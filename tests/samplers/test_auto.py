@@ -1,0 +1,74 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcop as jc
+from jaxcop.engine.program import compiled
+from jaxcop.samplers import NUTS, Auto, auto, proposal
+from tests.samplers.test_sweeps import exact_single
+from tests.support import SINGLE, SINGLE_TRUTH, assert_posterior
+
+MODEL = SINGLE.replace(priors={"shape": "gamma(2, 1)", "rate": "gamma(1, 1)"})
+
+
+@pytest.fixture
+def data():
+    return jc.simulate(MODEL, SINGLE_TRUTH, 18, 0.2)
+
+
+@pytest.fixture
+def misfit(monkeypatch):
+    """Make the proposal `scale` times as wide as it should be, and `shift` sds off."""
+
+    def spoil(scale, shift):
+        def fit(key, posterior):
+            right = proposal.laplace(posterior)
+            return right._replace(
+                mean=right.mean + shift * right.root.sum(1), root=scale * right.root
+            ), 0
+
+        monkeypatch.setattr(proposal, "fit", fit)
+        compiled.cache_clear()
+
+    yield spoil
+    compiled.cache_clear()
+
+
+@pytest.mark.parametrize("sampler", [Auto(20_000), NUTS()], ids=str)
+def test_is_exact(sampler, data):
+    fit = jc.fit(MODEL, data, sampler)
+    assert (fit.status, fit.ran) == ("ok", sampler.name)
+    assert_posterior(fit, exact_single(data, (2, 1), (1, 1)), share=0)
+
+
+def test_a_poor_proposal_runs_longer(misfit, data):
+    misfit(scale=4, shift=1)
+    fit = jc.fit(MODEL, data)
+    assert (fit.status, fit.ran) == ("ok", "auto")
+    assert fit.acceptance["shape"] < 0.15
+    assert fit.summary()["ess"][:2].min() >= 1000
+    assert_posterior(fit, exact_single(data, (2, 1), (1, 1)), share=0)
+
+
+def test_a_hopeless_proposal_falls_back_to_nuts_in_a_study_and_its_replay(misfit):
+    misfit(scale=0.01, shift=3)
+    result = jc.study.run(MODEL, SINGLE_TRUTH, 18, 0.2, Auto(200), replicates=2)
+    table = result.replicates.query("parameter != 'scale'")
+    assert (table["ran"] == "nuts").all()
+    assert (table["status"] == "ok").all()
+    assert table["ess"].min() >= 200
+    data, fit = result.replay(replicate=1)
+    assert fit.ran == "nuts"
+    assert_posterior(fit, exact_single(data, (2, 1), (1, 1)), share=0)
+
+
+def test_a_heavy_tail_of_weights_is_distrusted():
+    def verdict(log_weights):
+        log_weights = jnp.asarray(log_weights, jnp.float32)
+        return bool(
+            Auto()._has_light_tail(auto._Tally(0, jnp.log(jnp.exp(log_weights).sum()), log_weights))
+        )
+
+    rng = np.random.default_rng(0)
+    assert verdict(0.5 * rng.normal(size=4096))
+    assert not verdict(1.2 * rng.exponential(size=4096))

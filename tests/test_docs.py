@@ -1,0 +1,79 @@
+"""The examples of the README, the manual and the docstrings run."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import shutil
+
+import jax.numpy as jnp
+import pytest
+
+import jaxcop as jc
+from jaxcop.study import named
+from tests.support import ROOT, doubts_allowed, shared_file
+
+slow = pytest.mark.slow
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M)
+
+
+def run(page):
+    """Yields the page's variables after each of its examples."""
+    variables = {"__name__": "example"}
+    for code in blocks(page, "python"):
+        with doubts_allowed():
+            exec(code, variables)
+        yield variables
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        "docs/extending.md",
+        "docs/models.md",
+        *(pytest.param(x, marks=slow) for x in ("README.md", "docs/fitting.md", "docs/studies.md")),
+    ],
+)
+def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert list(run(page))
+
+
+@slow
+@pytest.mark.usefixtures("optimised")
+def test_the_worked_examples_agree_between_mle_and_auto(tmp_path, monkeypatch):
+    for name in ("AREDS.csv", "loss.tab", "canlifins.csv"):
+        shutil.copy(shared_file(name), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    for variables in run("docs/examples.md"):
+        best, post = variables["best"], variables["post"]
+        assert (best.status, post.status) == ("ok", "ok")
+        table = (
+            best.summary().join(post.summary()[["median", "sd"]]).loc[list(best.parameter_names)]
+        )
+        assert (abs(table["median"] - table["estimate"]) < 0.3 * table["se"]).all()
+        assert (table["sd"] / table["se"]).between(0.85, 1.3).all()
+
+
+def test_the_toml_example_is_a_study(tmp_path):
+    (tmp_path / "study.toml").write_text(*blocks("docs/studies.md", "toml"))
+    assert named.arguments(named.specification(os.fspath(tmp_path / "study.toml")))[
+        "model"
+    ] == jc.Model("amh", "weibull")
+
+
+def test_docstring_examples_run():
+    names = [
+        m.name
+        for m in pkgutil.walk_packages(jc.__path__, "jaxcop.")
+        if not m.name.endswith("__main__")
+    ]
+    known = {"jnp": jnp, "Parameter": jc.Parameter}
+    results = [doctest.testmod(importlib.import_module(name), extraglobs=known) for name in names]
+    assert (
+        sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
+    )
