@@ -115,7 +115,8 @@ def run(
 
 
 def _measure(series: Series, task: Task) -> dict[str, Any]:
-    executable, times = task.compile(), []
+    executable = task.compile()
+    times: list[float] = []
     while len(times) < 5 and sum(times) < _PATIENCE_SECONDS:
         began = time.perf_counter()
         block = task()

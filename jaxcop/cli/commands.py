@@ -114,7 +114,7 @@ def _study(options: Options) -> None:
         "methods replicates fit chains estimate interval level out progress precision device",
     )
     keys["methods"] = translate.with_settings(keys.get("methods", "auto"), options)
-    arguments = {"progress": True} | named.arguments(keys)
+    arguments = named.arguments({"progress": True, **keys})
     name = options.get("table", "overall")
     if name == "selection" and "fit" not in keys:
         raise InputError("--table selection needs --fit.")

@@ -66,7 +66,8 @@ def single(name: str, given: Any) -> Any:
 
 def with_settings(given: Any, options: Options) -> Any:
     """Methods, as a list or by label, with each of the options' settings that it has."""
-    settings, used = pick(options, " ".join(_SETTINGS)), set()
+    settings = pick(options, " ".join(_SETTINGS))
+    used: set[str] = set()
 
     def configure(text: Any) -> Any:
         method = methods.resolve(text)

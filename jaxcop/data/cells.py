@@ -64,7 +64,10 @@ class Column:
     def fault(self, is_wrong: Any, problem: str) -> InputError:
         """The error for the first of the wrong cells."""
         wrong = np.flatnonzero(is_wrong)
-        shown = "the blank cell" if self.is_blank[wrong[0]] else repr(self.text.iloc[wrong[0]][:40])
+        cell = self.cells.iloc[wrong[0]]
+        shown = repr(str(cell)[:40]) if isinstance(cell, str) and cell else "the blank cell"
+        if not self.is_blank[wrong[0]]:
+            shown = repr(self.text.iloc[wrong[0]][:40])
         more = f" ({wrong.size} cells in this column are like it.)" if wrong.size > 1 else ""
         return InputError(
             f"Row {self.cells.index[wrong[0]]}, column {self.name!r}: {shown} {problem}.{more}"

@@ -74,12 +74,13 @@ def read(
         if name is not None
     ]
     table = Table(sources.load(source, delimiter, encoding, sheet), wanted, header)
-    roles = {
+    roles: Roles = {
         role: [None if x is None else table.find(x) for x in names] for role, names in asked.items()
     }
     pair_column, member_column = (None if x is None else table.find(x) for x in (pair, member))
     style = NumberStyle.of(table.columns, decimal, table.delimiter)
-    notes, doubts = table.notes + ["Commas were read as decimal marks."] * (style.mark == ","), []
+    notes = table.notes + ["Commas were read as decimal marks."] * (style.mark == ",")
+    doubts: list[str] = []
 
     numbers = _numbers(roles, style, event_value, notes, doubts)
     times = roles.get("time") or roles["lower"]
@@ -147,7 +148,7 @@ def _numbers(
     roles: Roles, style: NumberStyle, event_value: Any, notes: list[str], doubts: list[str]
 ) -> Roles:
     """Each role's columns as numbers, by row of the table. `censored` becomes `event`."""
-    numbers = {
+    numbers: Roles = {
         role: [None if column is None else style.parse(column) for column in columns]
         for role, columns in roles.items()
         if role not in ("event", "censored")

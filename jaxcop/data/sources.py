@@ -149,7 +149,7 @@ def _from_text(path: Path, content: bytes, delimiter: str | None, encoding: str 
     text, notes = _decode(path, content, encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
-        raise InputError(f"{path} is not a text, .xlsx or Parquet file.")
+        raise InputError(f"{path} holds NUL bytes, so it is not a text, .xlsx or Parquet file.")
     _check_limit(path, text.count("\n") - _SAMPLE_LINES, MAX_ROWS, "rows")
     if declared := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]

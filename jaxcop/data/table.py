@@ -90,7 +90,9 @@ class Table:
 
         def is_remark(row: int) -> bool:
             text = cells.iloc[row, 0]
-            return usual > 2 and (text.startswith("#") or (widths[row] == 1 and " " in text))
+            return usual > 2 and (
+                text.startswith(("#", "```")) or (widths[row] == 1 and " " in text)
+            )
 
         last = len(cells)
         while last > first and is_remark(last - 1):

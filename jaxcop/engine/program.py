@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 # XLA otherwise leaves half of each AVX-512 register empty.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Executable(NamedTuple):

@@ -43,7 +43,7 @@ def _check_design(block: Block, designs: Designs, data: Data) -> None:
     )
     parts = []
     for columns, member in zip(designs[block.name], block.members or (None,), strict=True):
-        is_seen = ~(missing.any(1) if member is None else missing[:, member])
+        is_seen = ~np.asarray(missing.any(1) if member is None else missing[:, member])
         rows = np.stack(columns, axis=1)
         for row, column in np.argwhere(~np.isfinite(rows) & is_seen[:, None])[:1]:
             pair = f"row {row}" if data.ids is None else f"pair {data.ids[row]}"

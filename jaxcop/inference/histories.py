@@ -27,4 +27,5 @@ def gelman_rubin(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     ends = [
         compiled(scale_reduction)(x.mean(1), x.var(1, ddof=1), float(x.shape[1])) for x in firsts
     ]
-    return lengths, *np.array(ends).T
+    factors, limits = np.array(ends).T
+    return lengths, factors, limits

@@ -21,15 +21,13 @@ def kaplan_meier(data: Data, level: float = 0.95) -> pd.DataFrame:
     width, curves = NormalDist().inv_cdf((1 + check_level(level)) / 2), []
     for member in range(data.time.ndim):
         is_seen = np.isfinite(data.column("time", member))
-        time, event, upper, entry = (
-            None if (x := data.column(name, member)) is None else x[is_seen]
-            for name in ("time", "event", "upper", "entry")
-        )
-        estimate = (
-            _product_limit(time, event, entry, width)
-            if upper is None
-            else _turnbull(time, event, upper, entry)
-        )
+        own = {
+            k: data.column(k, member)[is_seen] for k, x in data.arrays().items() if x is not None
+        }
+        if "upper" in own:
+            estimate = _turnbull(own["time"], own["event"], own["upper"], own.get("entry"))
+        else:
+            estimate = _product_limit(own["time"], own["event"], own.get("entry"), width)
         curves.append(pd.DataFrame({"member": member + 1, **estimate}))
     return pd.concat(curves, ignore_index=True)
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxcop.core.numerics import gauss_legendre, solve_increasing, tiny
+from jaxcop.core.numerics import LOG_HALF, gauss_legendre, solve_increasing, tiny
 from jaxcop.core.parameters import Range
 from jaxcop.data import Covariate, Data
 from jaxcop.data.covariates import encode_all
@@ -139,7 +139,8 @@ def _covariate_rows(
     sizes = {len(np.atleast_1d(c.values)) for c in rows.values()} - {1}
     if len(sizes) > 1 or any(c.values.shape[1:] not in ((), (2,)) for c in rows.values()):
         raise InputError("Each covariate needs one value, or one for each row, or shape (rows, 2).")
-    count, shown = sizes.pop() if sizes else 1, {}
+    count = sizes.pop() if sizes else 1
+    shown: dict[str, np.ndarray] = {}
     for name, covariate in rows.items():
         _check_values(name, covariate, data.encoded[name], structure)
         rows[name] = Covariate(
@@ -205,7 +206,7 @@ def evaluate(
         if quantity == "kendall_tau":
             return pair.copula.kendall_tau(pair.params(None))[None]
         if quantity == "joint_survival":
-            return jnp.exp(pair.log_partial(*_log(points).T, 0, 0))
+            return jnp.exp(pair.log_partial(_log(points[:, 0]), _log(points[:, 1]), 0, 0))
         return _from_survival(
             quantity, lambda x: pair.log_survival(member, x, given_event, _log(given_time)), points
         )
@@ -257,7 +258,7 @@ class Pair:
             return (
                 both
                 if which == "first"
-                else either + jnp.log1p(-jnp.exp(jnp.minimum(both - either, -0.69314718055994)))
+                else either + jnp.log1p(-jnp.exp(jnp.minimum(both - either, LOG_HALF)))
             )
         if given_event is None:
             return self.log_margin(which - 1, log_t)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import erfc
 
 from jaxcop.core.numerics import as_float
 from jaxcop.model.blocks import Block
@@ -131,7 +132,8 @@ class Coordinates:
         if support.is_bounded and not self.boxed:
             # A density that reaches a bound has an exponential tail under the logit, but a
             # normal one under the probit, which proposals and NUTS both cover far better.
-            return support.lower + (support.upper - support.lower) * ndtr(z[0]), -(z[0] ** 2) / 2
+            share = erfc(-z[0] / math.sqrt(2)) / 2
+            return support.lower + (support.upper - support.lower) * share, -(z[0] ** 2) / 2
         link = (z[0] - shift) / scale
         return support.unlink(link), support.log_slope(link)
 

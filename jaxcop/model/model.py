@@ -186,13 +186,13 @@ class Model:
             if bracket and not any(name in (b.name, b.base) for b in with_formula):
                 raise InputError(f"There is a prior for {key!r}, but no formula for {name!r}.")
         for block in declared:
-            key = block.setting(self.priors)
+            own = block.setting(self.priors)
             if block not in with_formula:
                 block.with_priors(self.priors)
-            elif key is not None and not self.priors[key].support.is_real_line:
+            elif own is not None and not self.priors[own].support.is_real_line:
                 raise InputError(
                     f"{block.name!r} has a formula, so its prior applies to coefficients on the "
-                    f"link scale and must cover the real line, which {self.priors[key]} does not. "
+                    f"link scale and must cover the real line, which {self.priors[own]} does not. "
                     "Use normal(mean, sd)."
                 )
 

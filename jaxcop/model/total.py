@@ -53,9 +53,8 @@ class TotalLikelihood:
     def __init__(self, structure: Structure, sample: Sample, wide: bool) -> None:
         self.structure, self.wide = structure, wide
         self.has_shortcuts = sample.is_right_censored
-        self._has_factor = (
-            structure.is_coupled and type(structure.copula).factor is not Copula.factor
-        )  # type: ignore[union-attr]
+        copula = structure.copula
+        self._has_factor = copula is not None and type(copula).factor is not Copula.factor
         # Heavier terms gain nothing from a group, and each of its pairs is compiled anew.
         is_light = self.has_shortcuts and (self._has_factor or not structure.is_coupled)
         size = _GROUP if is_light and not wide and not sample.designs else 1

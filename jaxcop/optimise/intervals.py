@@ -110,7 +110,14 @@ def profile(objective: Objective, maximum: Maximum, level: Any, extras: bool) ->
             return (jnp.abs(state[4] - wanted) > 1e-6) & (state[0] < 1e3) & (state[5] < 40)
 
         zero = jnp.zeros(())
-        start = wanted + zero, zero, zero + jnp.inf, maximum.position, zero, jnp.array(0)
+        start: tuple[Array, ...] = (
+            wanted + zero,
+            zero,
+            zero + jnp.inf,
+            maximum.position,
+            zero,
+            jnp.array(0),
+        )
         _, _, far, z, root, _ = lax.while_loop(is_searching, probe, start)
         reached = linked(z)[k]
         # A likelihood that never falls far enough leaves the quantity at a limit, or unbounded.

@@ -49,7 +49,12 @@ class Objective:
         curvature = jnp.nan_to_num(peak.free_curvature)
         has_arrived = peak.gain < _ARRIVED
         is_flat = jnp.linalg.eigvalsh(curvature)[0] < _FLAT
-        has_run_off = jnp.where(has_arrived, is_flat, jnp.abs(peak.position).max() > 12)
+        # A search that is still rising has run off if it is far out, or at the edge of float64.
+        sizes = jnp.abs(self.parameters(peak.position))
+        is_extreme = ((sizes > 0) & (jnp.abs(jnp.log10(sizes)) > 100)).any()
+        has_run_off = jnp.where(
+            has_arrived, is_flat, is_extreme | (jnp.abs(peak.position).max() > 12)
+        )
         has_run_off |= (at_ends & ~self.is_closed).any()
         conditions = [~jnp.isfinite(peak.value), has_run_off, ~has_arrived, at_ends.any()]
         kinds = [Status.failed, Status.no_maximum, Status.failed, Status.boundary]

@@ -1,6 +1,7 @@
 """The independence proposal of `auto`, and how it is fitted to a posterior."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -11,9 +12,10 @@ from jaxcop.core import random
 from jaxcop.model.posterior import Posterior
 from jaxcop.optimise import newton
 
-# A defensive mixture of three spherical parts: a normal, a wider normal, and a Student-t with 2
-# degrees of freedom, whose tails are heavier than any posterior's here.
-_CORE, _WIDE, _HEAVY = 0.85, 0.12, 0.03
+# The shares of a defensive mixture. Most draws are standard normal. Some have one coordinate from a
+# Student-t with 2 degrees of freedom, for a ridge; some are wider normal; and some are t in every
+# direction, whose tails are heavier than any posterior's here.
+_CORE, _RIDGE, _WIDE, _HEAVY = 0.77, 0.15, 0.06, 0.02
 _WIDE_SCALE = 1.5
 # For a standard normal x: the mean of sqrt(1 + x**2), and the skewness of the bent x per unit of bend.
 _MEAN_ARM, _SKEW_PER_BEND = 1.3545, 1.7
@@ -39,15 +41,12 @@ class Proposal(NamedTuple):
     def weighted_draws(self, key: Array, posterior: Posterior, count: int) -> Batch:
         size = self.mean.size
         with jax.named_scope("propose"):
-            normals = random.normal(key, (size, count))
-            part, radial = random.uniform(key, (2, count), stream=1)
-            spread = jnp.where(part < _CORE, 1.0, _WIDE_SCALE)
-            x = normals * jnp.where(part < 1 - _HEAVY, spread, spread * lax.rsqrt(-jnp.log(radial)))
+            x = _draw_mixture(key, size, count)
             arm, bend = jnp.sqrt(1 + x * x), self.bend[:, None]
             z = self.mean[:, None] + jnp.dot(
                 self.root, x + bend * (arm - _MEAN_ARM), precision="highest"
             )
-            log_q = _log_mixture(sum(x * x), size) - jnp.log(math.prod(1 + bend * x / arm))
+            log_q = _log_mixture(x) - jnp.log(math.prod(1 + bend * x / arm))
         with jax.named_scope("evaluate"):
             log_density, values = posterior.evaluate_batch(z)
         return Batch(z, values, log_density - log_q)
@@ -76,17 +75,27 @@ class Proposal(NamedTuple):
         return jax.tree.map(lambda a, b: jnp.where(is_sound, a, b), new, self), efficiency
 
 
-def _log_mixture(radius_squared: Array, size: int) -> Array:
+def _draw_mixture(key: Array, size: int, count: int) -> Array:
+    part, radial = random.uniform(key, (2, count), stream=1)
+    heavy = _WIDE_SCALE * lax.rsqrt(-jnp.log(radial))
+    scale = jnp.where(part < _CORE + _RIDGE, 1.0, jnp.where(part < 1 - _HEAVY, _WIDE_SCALE, heavy))
+    is_ridge = jnp.floor((part - _CORE) * (size / _RIDGE)) == jnp.arange(size)[:, None]
+    return random.normal(key, (size, count)) * jnp.where(is_ridge, heavy, scale)
+
+
+def _log_mixture(x: Array) -> Array:
     """The mixture's log-density, less a constant."""
-    wide = radius_squared / _WIDE_SCALE**2
+    size, squares = len(x), x * x
+    total = reduce(jnp.add, squares)
     log_volume = size * math.log(_WIDE_SCALE)
-    # The heavy part is the largest far out, so the others are taken relative to it.
-    log_heavy = math.log(_HEAVY) + math.lgamma(1 + size / 2) - log_volume
-    log_heavy = log_heavy - (1 + size / 2) * jnp.log(1 + wide / 2)
-    core = jnp.exp(math.log(_CORE) - radius_squared / 2 - log_heavy)
-    return log_heavy + jnp.log(
-        1 + core + jnp.exp(math.log(_WIDE) - log_volume - wide / 2 - log_heavy)
-    )
+    # The heavy part cannot underflow, so the others are taken relative to it.
+    log_heavy = -(1 + size / 2) * jnp.log(1 + total / (2 * _WIDE_SCALE**2))
+    log_heavy += math.log(_HEAVY) + math.lgamma(1 + size / 2) - log_volume
+    core = _CORE * jnp.exp(-total / 2 - log_heavy)
+    wide = _WIDE * jnp.exp(-log_volume - total / (2 * _WIDE_SCALE**2) - log_heavy)
+    t_heights = math.gamma(1.5) / _WIDE_SCALE * lax.rsqrt(1 + squares / (2 * _WIDE_SCALE**2)) ** 3
+    ridges = t_heights * jnp.exp(jnp.minimum(squares - total, 0) / 2 - log_heavy)
+    return log_heavy + jnp.log(1 + core + wide + _RIDGE / size * reduce(jnp.add, ridges))
 
 
 def laplace(posterior: Posterior) -> Proposal:

@@ -110,7 +110,9 @@ class Sweep(Sampler):
         end, draws = lax.scan(run_chunk, start, jnp.arange(math.ceil(self.iterations / length)))
         draws = draws.reshape(-1, len(plan))[first_kept // self.thin :][: self.kept(1)]
         draws = jnp.where(jnp.isfinite(end.log_density), draws, jnp.nan)
-        acceptance = jnp.stack(end.accepted) / (self.iterations - self.burn_in)
+        counted = self.iterations - self.burn_in
+        # From the rejections, so that a step that never rejects shows exactly 1.
+        acceptance = 1 - (counted - jnp.stack(end.accepted)) / counted
         return Chains(draws.T, acceptance, float(self.iterations), end.evaluations)
 
     def _sweep(

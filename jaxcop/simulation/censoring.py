@@ -4,7 +4,6 @@ A scheme acts on the follow-up: the time from entry, which is 0 unless entry is 
 """
 
 import math
-import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -213,6 +212,4 @@ def resolve(censoring: Any) -> Censoring:
         return Uniform._rebuild("share", (censoring,))
     if isinstance(censoring, str):
         return calls.build("censoring scheme", censoring, _BY_NAME)
-    return Uniform(
-        censoring if isinstance(censoring, numbers.Real) else check_number("censoring", censoring)
-    )
+    return Uniform(check_number("censoring", censoring))

@@ -15,7 +15,7 @@ from jaxcop.inference import files, methods, simulating
 from jaxcop.model import Model, prior, quantities
 from jaxcop.samplers import Sampler
 from jaxcop.simulation import censoring as schemes
-from jaxcop.simulation.censoring import Censoring, Visits
+from jaxcop.simulation.censoring import Censoring
 from jaxcop.simulation.scenario import Scenario
 from jaxcop.study import estimator
 from jaxcop.study.estimator import Estimator
@@ -249,20 +249,14 @@ class Plan:
             return "float64" if job.method.needs_float64 else self.precision
         scenario, structures = job.scenario, (job.structure, job.scenario.structure)
         families = [family for s in structures for family in (s.copula, *s.margins) if family]
-        is_plain = (
-            scenario.entry is None
-            and not isinstance(scheme, Visits)
-            and not scenario.example_covariates
-        )
+        is_plain = scenario.entry is None and not scenario.example_covariates
         sizes = [abs(true_values[name]) for name in scenario.structure.names if true_values[name]]
         is_moderate = all(1e-4 <= size <= 1e4 for size in sizes) and survey.log_time_reach < 25
         is_moderate = is_moderate and abs(true_values.get("kendall_tau", 0)) <= 0.8
-        is_sized = 20 <= scenario.n <= _FLOAT32_PAIRS
-        return (
-            "float32"
-            if is_plain and is_moderate and is_sized and all(f.float32_safe for f in families)
-            else "float64"
-        )
+        # Few events give a posterior whose tails leave float32's range.
+        has_events = scheme.setting == "share" and scenario.n * (1 - scheme.value) >= 15
+        is_safe = scenario.n <= _FLOAT32_PAIRS and all(family.float32_safe for family in families)
+        return "float32" if is_plain and is_moderate and has_events and is_safe else "float64"
 
     def _bytes(self, job: Job) -> tuple[float, float]:
         chains = self.settings.chains

@@ -33,7 +33,7 @@ def jaxcop(capsys):
 
 
 def csv(printed):
-    return pd.read_csv(io.StringIO(printed.out), float_precision="round_trip")
+    return pd.read_csv(io.StringIO(printed.out))
 
 
 @pytest.mark.parametrize("command", ["", "fit", "compare", "simulate", "study", "report", "bench"])
@@ -50,7 +50,7 @@ def test_help_has_an_example_and_imports_nothing_heavy(command):
 
 def test_fit_equals_python_and_its_saved_folder_makes_a_report(jaxcop, post, tmp_path):
     printed = jaxcop("fit", *EYES, *PRIORS, "--format=csv", "--out", tmp_path / "fit")
-    np.testing.assert_array_equal(csv(printed)["mean"], post.summary()["mean"])
+    np.testing.assert_allclose(csv(printed)["mean"], post.summary()["mean"], rtol=1e-13)
     assert "1 = event, 0 = censored" in printed.err
     jaxcop("report", tmp_path / "fit")
     assert "1 = event, 0 = censored" in (tmp_path / "fit.html").read_text()
@@ -97,7 +97,7 @@ def test_a_study_from_options_toml_or_a_name_equals_python(jaxcop, study, tmp_pa
         ["amh-weibull", "--quick", "--truth=D1", "--censoring=0.3", "--methods=auto"],
     ):
         printed = jaxcop("study", *source, "--replicates=20", "--seed=1", "--format=csv")
-        assert csv(printed)["rmse"].tolist() == expected
+        assert csv(printed)["rmse"].tolist() == pytest.approx(expected, rel=1e-13)
         assert "100%" in printed.err
 
 

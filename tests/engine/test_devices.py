@@ -27,7 +27,9 @@ def test_each_program_lowers_for_cuda_with_no_host_callback(method):
     assert (4, len(program.names)) in [x.shape for x in exported.out_avals]
 
 
-@pytest.mark.parametrize("method", ["auto", "slice(1500, 500, 1)"])
+@pytest.mark.parametrize(
+    "method", [pytest.param("auto", marks=pytest.mark.slow), "slice(1500, 500, 1)"]
+)
 def test_the_wide_layout_gives_the_same_chains(method):
     grouped, wide = (
         jc.study.run(
@@ -47,6 +49,7 @@ def test_a_block_fits_the_devices_memory():
     assert small * each < 4e9 < large * each < 80e9
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_results():
     script = """
 import jax, numpy as np

@@ -24,7 +24,10 @@ MAXIMA = reference("retinopathy, months, member 1 treated; Weibull")["mle"]
 SHARED = jc.Model("clayton", "weibull", shared=["shape", "rate"], formulas={"rate": "trt"})
 
 
-@pytest.mark.parametrize("copula", MAXIMA)
+@pytest.mark.parametrize(
+    "copula",
+    [x if x in ("clayton", "fgm", "independence") else pytest.param(x, marks=slow) for x in MAXIMA],
+)
 def test_retinopathy_under_each_copula(copula, eyes):
     with doubts_allowed():
         fit = jc.mle(jc.Model(copula, "weibull"), eyes)
@@ -78,11 +81,15 @@ def test_areds():
 @pytest.mark.parametrize(
     "case",
     [
-        "interval lognormal",
         "entry weibull",
         *(
             pytest.param(x, marks=slow)
-            for x in ("right weibull", "interval weibull", "interval loglogistic")
+            for x in (
+                "right weibull",
+                "interval lognormal",
+                "interval weibull",
+                "interval loglogistic",
+            )
         ),
     ],
 )
@@ -141,7 +148,8 @@ def test_the_unit_of_time_changes_nothing(factor, best, eyes):
     assert scaled.estimates["dependence"] == pytest.approx(best.estimates["dependence"], rel=1e-8)
 
 
-@pytest.mark.parametrize("fitter", [jc.mle, pytest.param(jc.fit, marks=slow)])
+@pytest.mark.parametrize("fitter", [jc.mle, jc.fit])
+@pytest.mark.slow
 def test_the_origin_and_unit_of_a_covariate_change_no_prediction(fitter, eyes):
     model, x = (
         SHARED.replace(formulas={"rate": "trt * x", "dependence": "x"}),

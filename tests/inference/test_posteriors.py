@@ -156,9 +156,9 @@ def test_fgm_in_years(margins, eyes):
     assert_reference(fit, reference("retinopathy, years")[margins]["posterior"])
 
 
-@pytest.mark.parametrize(
-    "copula", ["fgm", *(pytest.param(x, marks=slow) for x in ("positive_stable", "independence"))]
-)
+@slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize("copula", ["fgm", "positive_stable", "independence"])
 def test_cure_models(copula, eyes):
     fit = jc.fit(cure_model(copula), eyes, PRECISE)
     expected = reference("retinopathy, months, member 1 treated; promotion")[copula]
@@ -170,6 +170,8 @@ def test_cure_models(copula, eyes):
     np.testing.assert_allclose(fit.derived["cure_fraction_1"], np.exp(-causes).mean(2))
 
 
+@slow
+@pytest.mark.usefixtures("optimised")
 def test_the_perturbed_case_is_the_most_influential(eyes):
     with doubts_allowed():
         fit = jc.fit(cure_model("fgm"), jc.Outliers([99]).apply(eyes), PRECISE)

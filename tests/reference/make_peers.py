@@ -42,7 +42,9 @@ late = lifelines.WeibullAFTFitter().fit(
     table, "time", "event", entry_col="entry", formula="x + group"
 )
 knots = [0.1, 1.0, 2.0, 4.0]
-spline = lifelines.SplineFitter(knots).fit(table["time"], table["event"])
+spline = lifelines.SplineFitter(knots).fit(
+    table["time"], table["event"], fit_options={"ftol": 1e-15}
+)
 peers = {
     "versions": {"R survival": version.strip(), "lifelines": lifelines.__version__},
     "columns": ["loglik", "Intercept", "x", "group b", "group c", "scale", "se of x"],

@@ -66,6 +66,7 @@ def test_plots_show_the_results_numbers(post, study):
         plots.trace(study)
 
 
+@pytest.mark.slow
 def test_a_report_holds_the_model_the_priors_and_its_origin(post, study):
     for result in (post, study):
         page = jc.report.html(result)

@@ -1,6 +1,8 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxcop as jc
 from jaxcop.engine.program import compiled
@@ -41,6 +43,15 @@ def test_is_exact(sampler, data):
     assert_posterior(fit, exact_single(data, (2, 1), (1, 1)), share=0)
 
 
+def test_the_proposals_density_is_that_of_its_draws():
+    x = jax.jit(proposal._draw_mixture, static_argnums=(1, 2))(jax.random.key(0), 3, 400_000)
+    density = np.exp(np.asarray(jax.jit(proposal._log_mixture)(x), float)) / (2 * np.pi) ** 1.5
+    # Weighting the draws must give any other density a mass of 1: one along a ridge too.
+    for sds in ([1, 1, 1], [1, 6, 1], [3, 3, 3]):
+        weights = stats.norm(0, sds).pdf(x.T).prod(1) / density
+        assert abs(weights.mean() - 1) < 4 * stats.sem(weights)
+
+
 def test_a_poor_proposal_runs_longer(misfit, data):
     misfit(scale=4, shift=1)
     fit = jc.fit(MODEL, data)
@@ -50,13 +61,16 @@ def test_a_poor_proposal_runs_longer(misfit, data):
     assert_posterior(fit, exact_single(data, (2, 1), (1, 1)), share=0)
 
 
-def test_a_hopeless_proposal_falls_back_to_nuts_in_a_study_and_its_replay(misfit):
+@pytest.mark.parametrize("replays", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_hopeless_proposal_falls_back_to_nuts(replays, misfit):
     misfit(scale=0.01, shift=3)
     result = jc.study.run(MODEL, SINGLE_TRUTH, 18, 0.2, Auto(200), replicates=2)
     table = result.replicates.query("parameter != 'scale'")
     assert (table["ran"] == "nuts").all()
     assert (table["status"] == "ok").all()
     assert table["ess"].min() >= 200
+    if not replays:
+        return
     data, fit = result.replay(replicate=1)
     assert fit.ran == "nuts"
     assert_posterior(fit, exact_single(data, (2, 1), (1, 1)), share=0)

@@ -51,7 +51,7 @@ def geweke(kind):
     return stats.chisquare(counts, axis=1).pvalue.min()
 
 
-@pytest.mark.parametrize("kind", [IMH, RWM, Slice])
+@pytest.mark.parametrize("kind", [RWM, *(pytest.param(x, marks=slow) for x in (IMH, Slice))])
 def test_sweeps_keep_the_joint_distribution(kind):
     assert geweke(kind) > 1e-3
 

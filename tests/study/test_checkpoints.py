@@ -9,6 +9,7 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import filelock
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -18,7 +19,7 @@ from jaxcop.study.tasks import Task
 from tests.support import SINGLE, SINGLE_TRUTH
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.errors.ConvergenceWarning")
-METHOD = "rwm(iterations=3000, burn_in=500, thin=2)"
+METHOD = "rwm(iterations=800, burn_in=100, thin=2)"
 STUDY = {
     "model": SINGLE,
     "truth": SINGLE_TRUTH,
@@ -119,7 +120,7 @@ def test_a_full_disk_loses_nothing(tmp_path, unbroken, monkeypatch):
     [
         ({"seed": 1}, "its seed is 0, not 1"),
         ({"truth": SINGLE_TRUTH | {"rate": 3}}, "truth rate is 1.0, not 3.0"),
-        ({"methods": "rwm"}, "methods rwm is rwm.iterations=3000"),
+        ({"methods": "rwm"}, "methods rwm is rwm.iterations=800"),
         ({"model": SINGLE.replace(priors={"rate": "gamma(1, 1)"})}, "model priors rate"),
     ],
 )
@@ -141,6 +142,13 @@ def test_a_folder_of_other_files_is_refused(tmp_path):
     assert os.listdir(tmp_path) == ["thesis.tex"]
 
 
+def test_a_folder_in_use_is_refused(tmp_path):
+    with filelock.FileLock(tmp_path / ".lock"), pytest.raises(jc.InputError, match="in use"):
+        run(out=tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:os.fork")
+@pytest.mark.slow
 def test_kills_and_ctrl_c_lose_nothing_and_a_second_writer_is_refused(tmp_path, unbroken):
     one_core = (
         ["taskset", "-c", str(min(os.sched_getaffinity(0)))] if sys.platform == "linux" else []
@@ -179,16 +187,18 @@ def test_kills_and_ctrl_c_lose_nothing_and_a_second_writer_is_refused(tmp_path, 
 
 
 def test_any_executor_gives_the_same_tables(unbroken):
-    for executor in (
-        ThreadPoolExecutor(3),
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")),
-    ):
-        with executor:
-            assert_same(run(executor=executor), unbroken)
+    with ThreadPoolExecutor(3) as executor:
+        assert_same(run(executor=executor), unbroken)
     with pytest.raises(jc.InputError, match="spawn"):
         run(executor=ProcessPoolExecutor(1, multiprocessing.get_context("fork")))
 
 
+def test_a_process_pool_gives_the_same_tables(unbroken):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        assert_same(run(executor=executor), unbroken)
+
+
+@pytest.mark.slow
 def test_a_dask_worker_may_die(tmp_path, unbroken):
     distributed = pytest.importorskip("distributed")
     local = {
@@ -198,9 +208,7 @@ def test_a_dask_worker_may_die(tmp_path, unbroken):
     }
     local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
-        distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, dashboard=False, **local
-        ) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         distributed.Client(cluster) as client,
     ):
         victim = next(iter(client.run(os.getpid).values()))

@@ -102,6 +102,7 @@ def test_an_unmixed_chain_is_reported_and_still_counts():
     assert row.rmse > 0
 
 
+@pytest.mark.slow
 def test_medians_hpd_intervals_and_several_chains():
     result = jc.study.run(
         SINGLE,
@@ -218,6 +219,7 @@ def test_a_misspecified_study_shares_tau_and_counts_the_picks():
     )
 
 
+@pytest.mark.slow
 def test_criteria_in_a_study_are_those_of_the_fit():
     result = jc.study.run(
         EXPONENTIAL, {"rate": 2}, 20, replicates=1, criteria=True, precision="float64"
