@@ -123,7 +123,7 @@ def _study(options: Options) -> None:
     table = getattr(result, name)
     _show(table() if callable(table) else table, options, result._heading())
     if name == "overall" and options.get("format", "table") == "table":
-        _show(result.efficiency(), options, [""])
+        _show(result.efficiency(), options, heading=[])
     _write_report(result, options.get("report"))
 
 
@@ -202,13 +202,10 @@ def _cluster(address: str | None) -> Iterator[Any]:
 
 def _show(table: Any, options: Options, heading: list[str] | None = None) -> None:
     kind = options.get("format", "table")
-    if heading:
-        print(
-            *heading,
-            *[""] * (kind == "table" and any(heading)),
-            sep="\n",
-            file=sys.stdout if kind == "table" else sys.stderr,
-        )
+    if heading is not None and kind == "table":
+        print(*heading, "", sep="\n")
+    elif heading:
+        _note("\n".join(heading))
     sys.stdout.write(jc.report.table(table, kind))
     sys.stdout.flush()
 

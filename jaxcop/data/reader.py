@@ -79,7 +79,7 @@ def read(
     }
     pair_column, member_column = (None if x is None else table.find(x) for x in (pair, member))
     style = NumberStyle.of(table.columns, decimal, table.delimiter)
-    notes = table.notes + ["Commas were read as decimal marks."] * (style.mark == ",")
+    notes = table.notes + (["Commas were read as decimal marks."] if style.mark == "," else [])
     doubts: list[str] = []
 
     numbers = _numbers(roles, style, event_value, notes, doubts)

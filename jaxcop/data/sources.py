@@ -121,7 +121,9 @@ def _from_xlsx(path: Path, content: bytes, sheet: str | int | None) -> Grid:
         ) from None
     columns = dict(enumerate(itertools.zip_longest(*rows, fillvalue="")))
     cells = pd.DataFrame(columns, index=range(1, len(rows) + 1), dtype=TEXT)
-    return Grid(cells, notes=[f"Read the sheet {page.title!r}."] * (len(book.sheetnames) > 1))
+    return Grid(
+        cells, notes=[f"Read the sheet {page.title!r}."] if len(book.sheetnames) > 1 else []
+    )
 
 
 def _chosen_sheet(path: Path, book: Any, sheet: str | int | None) -> Any:
@@ -206,7 +208,7 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, list
     for name in [known] if known else ["utf-8", "cp1252"]:
         try:
             guess = "The file is not UTF-8, so it was read as Windows-1252; encoding= (--encoding) names another."
-            return content.decode(name), [guess] * (name == "cp1252" and not known)
+            return content.decode(name), [guess] if name == "cp1252" and not known else []
         except LookupError:
             raise InputError(
                 f"Unknown encoding {name!r}. Try 'utf-8', 'cp1252' or 'utf-16'."

@@ -134,7 +134,8 @@ def _of_study(result: StudyResult) -> Iterator[str]:
     labels = list(summary.columns[: list(summary.columns).index("parameter") + 1])
     for (truth, censoring), cell in summary.groupby(["truth", "censoring"], sort=False):
         figure = plots.study(result, truth=truth, censoring=censoring)  # type: ignore[arg-type]
-        yield f"<details{' open' * (cell.index[0] == 0)}><summary>{escape(f'{truth}, censoring {censoring}')}</summary>"
+        yield "<details open>" if cell.index[0] == 0 else "<details>"
+        yield f"<summary>{escape(f'{truth}, censoring {censoring}')}</summary>"
         yield _figure(
             figure, "Performance against size. Bars span two Monte Carlo standard errors each way."
         )

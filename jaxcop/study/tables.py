@@ -117,7 +117,8 @@ def compare(outcomes: Sequence[Outcome], by: str, a: str, b: str) -> pd.DataFram
                     "winner": winner,
                     "replicates": int(both.sum()),
                 }
-                rows += [first.without(by) | row] * (not np.isnan(difference.value))
+                if not np.isnan(difference.value):
+                    rows.append(first.without(by) | row)
     return pd.DataFrame(rows)
 
 
