@@ -31,11 +31,12 @@ def use_cores(number: int) -> None:
         os.sched_setaffinity(int(thread), CORES[:number])
 
 
-def begin(cores: int = 1) -> None:
-    use_cores(cores)
+def begin() -> None:
+    """Start XLA as a user's process would, with every core, and then keep to one."""
     warnings.simplefilter("ignore", jc.ConvergenceWarning)
     jc.enable_cache()
     print(f"{hardware.describe(jax.devices()[0])}; JAX {jax.__version__}", flush=True)
+    use_cores(1)
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -59,7 +60,10 @@ def study(method: Any, repeats: int = 1, **changes: Any) -> tuple[float, Any]:
         result.replicates, result.summary(), result.overall()
         return result
 
+    cores = len(os.sched_getaffinity(0))
+    use_cores(len(CORES))
     jc.study.run(**arguments | {"replicates": 1}, seed=next(_seeds), progress=False)
+    use_cores(cores)
     return min((timed(call) for _ in range(repeats)), key=lambda run: run[0])
 
 

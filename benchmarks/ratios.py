@@ -32,8 +32,6 @@ def auto() -> None:
 
 
 if __name__ == "__main__":
-    # XLA sizes its thread pool when it starts, so it must first see the cores that a user has.
-    begin(cores=2)
-    use_cores(1)
+    begin()
     for name in sys.argv[1:] or ["sweeps", "auto"]:
         {"sweeps": sweeps, "auto": auto}[name]()

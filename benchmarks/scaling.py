@@ -93,7 +93,7 @@ def command() -> None:
 
 
 if __name__ == "__main__":
-    begin(cores=2)
+    begin()
     for name in sys.argv[1:] or ["replicates", "pairs", "dask", "command"]:
         use_cores(1)
         {"pairs": pairs, "replicates": replicates, "dask": dask, "command": command}[name]()

@@ -113,12 +113,17 @@ def read_tables(folder: Path, manifest: Mapping[str, Any]) -> dict[str, pd.DataF
     return tables
 
 
-def describe_model(model: Model) -> dict[str, Any]:
-    """A model's arguments, and the names of the families and priors in it that are a user's own."""
+def own_families(model: Model) -> list[Family]:
+    """The families in a model that are a user's own."""
     copula = model.copula
     while isinstance(copula, copulas.Rotated):
         copula = copula.base
-    own = [f.name for f in (copula, *model.margins) if f and not _is_ours(f)]
+    return [family for family in (copula, *model.margins) if family and not _is_ours(family)]
+
+
+def describe_model(model: Model) -> dict[str, Any]:
+    """A model's arguments, and the names of the families and priors in it that are a user's own."""
+    own = [family.name for family in own_families(model)]
     own += [str(prior) for prior in model.priors.values() if not _is_ours(prior)]
     return {"arguments": model.to_dict(), "label": model.label, "own": sorted(set(own))}
 

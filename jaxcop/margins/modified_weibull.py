@@ -21,7 +21,7 @@ class ModifiedWeibull(Margin):
     parameters = {
         "shape": SHAPE,
         "rate": hazard_multiplier(_log_baseline),
-        "acceleration": Parameter(0, closed="lower", prior="gamma(1, 1)", time_power=1, start=0.01),
+        "acceleration": Parameter(0, closed="lower", prior="gamma(1, 1)", time_power=1, start=1e-4),
     }
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:

@@ -1,7 +1,5 @@
 """A user's own estimator as a method of a study."""
 
-import hashlib
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -10,6 +8,7 @@ from typing import Any
 from jaxcop.core.method import Method
 from jaxcop.data import Data
 from jaxcop.errors import InputError, unknown
+from jaxcop.study import digests
 
 FIELDS = ("estimate", "sd", "lower", "upper")
 
@@ -48,27 +47,8 @@ class Estimator(Method):
 
     def describe(self) -> str:
         """Its name and a digest of its source, by which a checkpoint knows it again."""
-        return f"estimator {self.name} ({'compiled' if self.compiled else 'python'}, {digest(self.function)})"
-
-
-def digest(function: Callable[..., Any]) -> str:
-    """A digest of a function's source, and of the plain values that it has captured."""
-    function = inspect.unwrap(function)
-    if hasattr(function, "func"):
-        parts: list[Any] = [digest(function.func), *function.args, *function.keywords.items()]  # type: ignore[attr-defined]
-    else:
-        try:
-            parts = [inspect.getsource(function)]
-        except (OSError, TypeError):
-            code = getattr(function, "__code__", None)
-            parts = (
-                [code.co_code.hex(), *code.co_consts, *code.co_names]
-                if code
-                else [type(function).__name__]
-            )
-        parts += [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
-    plain = [part for part in parts if isinstance(part, str | int | float | tuple)]
-    return hashlib.sha256(repr(plain).encode()).hexdigest()[:12]
+        kind = "compiled" if self.compiled else "python"
+        return f"estimator {self.name} ({kind}, {digests.of_function(self.function)})"
 
 
 def as_rows(returned: Any, names: Sequence[str], level: float) -> list[tuple[Any, ...]]:

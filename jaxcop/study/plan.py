@@ -1,8 +1,9 @@
 """A study's arguments, checked and laid out as a grid."""
 
 import hashlib
+import itertools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxcop.samplers import Sampler
 from jaxcop.simulation import censoring as schemes
 from jaxcop.simulation.censoring import Censoring
 from jaxcop.simulation.scenario import Scenario
-from jaxcop.study import estimator
+from jaxcop.study import digests
 from jaxcop.study.estimator import Estimator
 from jaxcop.study.programs import Job, Settings, resolve_method
 from jaxcop.study.tasks import Task
@@ -44,13 +45,11 @@ class Series:
 
     @property
     def digest(self) -> str:
-        """Names its checkpoints. It depends on values, never on labels."""
-        identity = [
-            self.address,
-            self.job.model.to_dict(),
-            describe_method(self.job.method),
-            self.precision,
-        ]
+        """Names its checkpoints. Labels count only for a user's code, which nothing else tells apart."""
+        model, method = self.job.model, self.job.method
+        identity = [self.address, model.to_dict(), describe_method(method), self.precision]
+        if isinstance(method, Estimator) or files.own_families(model):
+            identity += [self.labels.get("model"), self.labels["method"]]
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
 
     @property
@@ -92,10 +91,8 @@ class Plan:
         layout: str | None = None,
     ) -> None:
         self.model, self.settings, self.precision = model, settings, precision
-        self.replicates, self.seed = (
-            check_count("replicates", replicates),
-            check_count("seed", seed, 0),
-        )
+        self.replicates = check_count("replicates", replicates)
+        self.seed = check_count("seed", seed, 0)
         check_choice("precision", precision, hardware.PRECISIONS)
         self.scenarios = [Scenario(model, size, **simulation) for size in listed("n", n)]
         self.schemes = [schemes.resolve(item) for item in listed("censoring", censoring)]
@@ -133,9 +130,9 @@ class Plan:
         function = self.scenarios[0].covariates.function
         simulation = self.scenarios[0].describe()
         if function is not None:
-            simulation["covariates"] = f"function {estimator.digest(function)}"
+            simulation["covariates"] = f"function {digests.of_function(function)}"
         return {
-            "model": files.describe_model(self.model),
+            "model": digests.identify_model(self.model),
             "seed": self.seed,
             "precision": self.precision,
             "settings": asdict(self.settings),
@@ -148,7 +145,7 @@ class Plan:
             "truth": self.truths,
             "methods": {label: describe_method(method) for label, method in self.methods.items()},
             "fit": {
-                label: files.describe_model(model) for label, model in (self.fitted or {}).items()
+                label: digests.identify_model(model) for label, model in (self.fitted or {}).items()
             },
         }
 
@@ -171,9 +168,8 @@ class Plan:
                 raise files.needs_families(description)
             return model
 
-        if isinstance(record["simulation"]["covariates"], str) or record["methods"][
-            method
-        ].startswith("estimator "):
+        is_estimator = record["methods"][method].startswith("estimator ")
+        if is_estimator or isinstance(record["simulation"]["covariates"], str):
             raise InputError(
                 "Functions are not saved. Run the study again, with the same out=, and replay from that."
             )
@@ -197,45 +193,24 @@ class Plan:
             )
         return model
 
-    def _series_of(self, label: str) -> list[Series]:
-        truth, series = self.truths[label], []
-        survey = simulating.survey(self.scenarios[0], truth)
-        true_values = dict(
-            zip(
-                quantities.names(self.scenarios[0].structure),
-                survey.quantities.tolist(),
-                strict=True,
-            )
-        )
-        for scenario in self.scenarios:
-            for scheme in self.schemes:
-                simulating.check_cell(scenario, survey, scheme)
-                cell = {"truth": label, "n": scenario.n, "censoring": scheme.label}
-                address = simulating.address(self.seed, truth, scenario.n, scheme)
-                for model_label, model in (self.fitted or {None: self.model}).items():  # type: ignore[dict-item]
-                    for method_label, method in self.methods.items():
-                        job = Job(scenario, model, method, self.settings, self.wide)
-                        methods.check_applies(method, job.structure, scenario.entry is not None)
-                        labels = (
-                            cell
-                            | ({"model": model_label} if self.fitted else {})
-                            | {"method": method_label}
-                        )
-                        precision = self._precision(job, scheme, true_values, survey)
-                        targets = _targets(job, true_values)
-                        series.append(
-                            Series(
-                                labels,
-                                job,
-                                truth,
-                                scheme,
-                                address,
-                                precision,
-                                self._size(job),
-                                targets,
-                            )
-                        )
-        return series
+    def _series_of(self, label: str) -> Iterator[Series]:
+        truth, first = self.truths[label], self.scenarios[0]
+        survey = simulating.survey(first, truth)
+        true_values = dict(zip(quantities.names(first.structure), survey.quantities.tolist(), strict=True))
+        for scenario, scheme in itertools.product(self.scenarios, self.schemes):
+            simulating.check_cell(scenario, survey, scheme)
+            cell = {"truth": label, "n": scenario.n, "censoring": scheme.label}
+            address = simulating.address(self.seed, truth, scenario.n, scheme)
+            for labels, job in self._jobs(scenario):
+                precision, size = self._precision(job, scheme, true_values, survey), self._size(job)
+                yield Series(cell | labels, job, truth, scheme, address, precision, size, _targets(job, true_values))
+
+    def _jobs(self, scenario: Scenario) -> Iterator[tuple[dict[str, str], Job]]:
+        models = self.fitted or {"": self.model}
+        for (model_label, model), (label, method) in itertools.product(models.items(), self.methods.items()):
+            job = Job(scenario, model, method, self.settings, self.wide)
+            methods.check_applies(method, job.structure, scenario.entry is not None)
+            yield ({"model": model_label} if self.fitted else {}) | {"method": label}, job
 
     def _precision(
         self,

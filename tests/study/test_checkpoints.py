@@ -10,6 +10,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import filelock
+import jax.numpy as jnp
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -133,6 +134,29 @@ def test_another_study_is_refused_and_left_untouched(changes, message, tmp_path)
     with pytest.raises(jc.InputError, match=f"different study.*{message}"):
         run(out=tmp_path, **changes)
     assert state() == before
+
+
+def test_a_users_code_is_told_apart(tmp_path):
+    class Power(jc.Margin):
+        parameters = {"rate": jc.Parameter(0)}
+
+        def __init__(self, power):
+            self.power = power
+
+        def log_cumulative_hazard(self, log_t, params):
+            return jnp.log(params["rate"]) + self.power * log_t
+
+    def constant(values):
+        return lambda data: {"rate": values[0]}
+
+    def study(power):
+        twins = {"one": constant([1.0]), "two": constant([2.0])}
+        return jc.study.run(jc.Model(None, Power(power)), {"rate": 1}, 5, 0, twins, 2, out=tmp_path)
+
+    for _ in ("run", "resume"):
+        assert study(2).summary()["mean"].tolist() == [1, 2]
+    with pytest.raises(jc.InputError, match="different study.*model code"):
+        study(3)
 
 
 def test_a_folder_of_other_files_is_refused(tmp_path):
