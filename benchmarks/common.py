@@ -17,9 +17,7 @@ import jaxcop as jc
 from jaxcop.engine import hardware
 
 HERE = Path(__file__).parent
-MODEL = jc.Model(
-    "amh", "weibull", priors={"shape": "gamma(0.01, 0.01)", "rate": "gamma(0.01, 0.01)"}
-)
+MODEL = jc.Model("amh", "weibull", priors={"shape": "gamma(0.01, 0.01)", "rate": "gamma(0.01, 0.01)"})
 D1 = {"shape_1": 2, "rate_1": 1, "shape_2": 3, "rate_2": 1, "dependence": 0.5}
 CORES = sorted(os.sched_getaffinity(0))
 _seeds = count()
@@ -47,13 +45,7 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
 
 def study(method: Any, repeats: int = 1, **changes: Any) -> tuple[float, Any]:
     """The best time of whole calls of `study.run` and its tables, with new seeds, after compiling."""
-    arguments = {
-        "model": MODEL,
-        "truth": D1,
-        "n": 100,
-        "censoring": 0.2,
-        "methods": [method],
-    } | changes
+    arguments = {"model": MODEL, "truth": D1, "n": 100, "censoring": 0.2, "methods": [method]} | changes
 
     def call() -> Any:
         result = jc.study.run(**arguments, seed=next(_seeds), progress=False)

@@ -19,18 +19,13 @@ POINTS = 16_384
 
 def nanoseconds(copula: str, wide: bool) -> float:
     structure = MODEL.replace(copula=copula).structure({})
-    program = Program(
-        lambda z, data: Posterior(structure, observe(structure, data), wide).evaluate_batch(z)[0]
-    )
+    program = Program(lambda z, data: Posterior(structure, observe(structure, data), wide).evaluate_batch(z)[0])
     times = timeit.repeat(lambda: program(points, data, precision="float32"), number=1, repeat=6)
     return 1e9 * min(times) / (POINTS * data.n)
 
 
 begin()
-data, points = (
-    jc.simulate(MODEL, D1, 100, 0.2),
-    np.random.default_rng(0).normal(0, 0.2, (5, POINTS)),
-)
+data, points = (jc.simulate(MODEL, D1, 100, 0.2), np.random.default_rng(0).normal(0, 0.2, (5, POINTS)))
 show("amh, wide: nanoseconds a pair", nanoseconds("amh", wide=True))
 for name in ("amh", "fgm", "clayton", "frank", "gumbel"):
     show(f"{name}, grouped", nanoseconds(name, wide=False))

@@ -8,12 +8,7 @@ import jaxcop as jc
 from jaxcop.study import named
 
 paper = named.arguments(named.specification("fgm-modified-weibull"))
-CELL = {
-    "model": paper["model"],
-    "truth": paper["truth"]["0.3"],
-    "n": 200,
-    "censoring": "exponential(0.3)",
-}
+CELL = {"model": paper["model"], "truth": paper["truth"]["0.3"], "n": 200, "censoring": "exponential(0.3)"}
 # Shapes and rates move on the log scale, and the other parameters within their bounds.
 START = np.array([0, 0, 0.1, 0, 0, 0.1, 0])
 BOUNDS = [*[(None, None), (None, None), (0, None)] * 2, (-1, 1)]
@@ -38,10 +33,7 @@ begin()
 seconds, result = study("mle", repeats=2, **CELL, replicates=1000, criteria=True)
 samples: list[jc.Data] = []
 jc.study.run(
-    **CELL,
-    methods=lambda data: samples.append(data) or {"rate_1": 1},
-    replicates=1000,
-    seed=result.record["seed"],
+    **CELL, methods=lambda data: samples.append(data) or {"rate_1": 1}, replicates=1000, seed=result.record["seed"]
 )
 loop_seconds, theirs = timed(lambda: [by_scipy(data) for data in samples])
 gaps = (7 - result.runs["aic"] / 2) - theirs

@@ -14,11 +14,7 @@ import jaxcop as jc
 def pairs() -> None:
     for n, replicates in ((100, 40), (1000, 8), (10_000, 2)):
         seconds = study("auto", repeats=2, n=n, replicates=replicates)[0]
-        show(
-            f"auto, {n:,} pairs: microseconds a replicate and pair",
-            1e6 * seconds / replicates / n,
-            "target no rise",
-        )
+        show(f"auto, {n:,} pairs: microseconds a replicate and pair", 1e6 * seconds / replicates / n, "target no rise")
 
 
 def replicates() -> None:
@@ -26,11 +22,7 @@ def replicates() -> None:
     for count in (2000, 20_000):
         seconds = study("auto", n=25, replicates=count)[0]
         show(f"auto, {count:,} replicates of 25 pairs: seconds", seconds, "target linear")
-        show(
-            "  peak megabytes",
-            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3,
-            "target flat",
-        )
+        show("  peak megabytes", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, "target flat")
 
 
 def dask() -> None:
@@ -52,10 +44,7 @@ def dask() -> None:
     local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     seconds = []
     for workers in (1, 2):
-        with (
-            LocalCluster(n_workers=workers, threads_per_worker=1, **local) as cluster,
-            Client(cluster) as client,
-        ):
+        with LocalCluster(n_workers=workers, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
             for core, worker in zip(CORES, client.nthreads(), strict=False):
                 client.run(prepare, core, workers=[worker])
             seconds.append(study("auto", executor=client, replicates=7000)[0])
@@ -66,30 +55,15 @@ def dask() -> None:
 def command() -> None:
     use_cores(2)
     eyes = Path(jc.datasets.__file__).with_name("retinopathy.csv")
-    fit = [
-        "-m",
-        "jaxcop",
-        "fit",
-        eyes,
-        "--time=futime",
-        "--event=status",
-        "--pair=id",
-        "--member=trt",
-    ]
+    fit = ["-m", "jaxcop", "fit", eyes, "--time=futime", "--event=status", "--pair=id", "--member=trt"]
 
     def best(arguments: list) -> float:
         run = [sys.executable, *arguments]
-        return min(
-            timed(lambda: subprocess.run(run, capture_output=True, check=True))[0] for _ in range(4)
-        )
+        return min(timed(lambda: subprocess.run(run, capture_output=True, check=True))[0] for _ in range(4))
 
     seconds = best(fit)
     show("jaxcop fit with a warm cache, seconds", seconds)
-    show(
-        "  over importing jax and pandas",
-        seconds / best(["-c", "import jax, pandas"]),
-        "target at most 6",
-    )
+    show("  over importing jax and pandas", seconds / best(["-c", "import jax, pandas"]), "target at most 6")
 
 
 if __name__ == "__main__":

@@ -9,18 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxcop.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
-    from jaxcop import (
-        bench,
-        copulas,
-        datasets,
-        diagnostics,
-        margins,
-        plots,
-        priors,
-        report,
-        samplers,
-        study,
-    )
+    from jaxcop import bench, copulas, datasets, diagnostics, margins, plots, priors, report, samplers, study
     from jaxcop.copulas import Copula
     from jaxcop.core.parameters import Parameter
     from jaxcop.data import Data

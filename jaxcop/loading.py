@@ -30,8 +30,6 @@ def load(path: files.PathLike, families: Sequence[Any] = ()) -> Any:
             raise InputError(f"The study in {path} is unfinished. Run it again to resume.")
     manifest = files.read_manifest(folder / files.MANIFEST)
     try:
-        return _KINDS[manifest["kind"]]._load(
-            manifest, files.read_tables(folder, manifest), families
-        )
+        return _KINDS[manifest["kind"]]._load(manifest, files.read_tables(folder, manifest), families)
     except (KeyError, TypeError) as error:
         raise InputError(f"The saved result in {path} is damaged ({error!r}).") from error

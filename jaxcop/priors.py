@@ -194,9 +194,7 @@ def _stretch(prior: Uniform | Beta, allowed: Range) -> Prior:
     return replace(prior, lower=allowed.lower, upper=allowed.upper)
 
 
-BY_NAME: dict[str, type[Prior]] = {
-    kind.__name__.lower(): kind for kind in (Gamma, Normal, LogNormal, Uniform, Beta)
-}
+BY_NAME: dict[str, type[Prior]] = {kind.__name__.lower(): kind for kind in (Gamma, Normal, LogNormal, Uniform, Beta)}
 
 
 def resolve(prior: Prior | str) -> Prior:

@@ -13,13 +13,7 @@ import jaxcop as jc
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 EYES_CSV = ROOT / "jaxcop" / "datasets" / "retinopathy.csv"
-EYES_COLUMNS = {
-    "time": "futime",
-    "event": "status",
-    "pair": "id",
-    "member": "trt",
-    "members": [1, 0],
-}
+EYES_COLUMNS = {"time": "futime", "event": "status", "pair": "id", "member": "trt", "members": [1, 0]}
 
 VAGUE = {"shape": "gamma(0.01, 0.01)", "rate": "gamma(0.01, 0.01)"}
 PAPER_MODEL = jc.Model("amh", "weibull", priors=VAGUE)
@@ -61,9 +55,7 @@ def assert_posterior(fit, expected, share=0.01, ridge=()):
     table = fit.summary()
     for name, mean in expected["mean"].items():
         row, sd, draws = table.loc[name], expected["sd"][name], fit.draws[name]
-        assert (
-            abs(row["mean"] - mean) < 4 * row["mcse"] + (0.02 if name in ridge else share) * sd
-        ), name
+        assert abs(row["mean"] - mean) < 4 * row["mcse"] + (0.02 if name in ridge else share) * sd, name
         kurtosis = np.mean(((draws - draws.mean()) / draws.std()) ** 4)
         error = sd * np.sqrt((kurtosis - 1) / (4 * row["ess"]))
         assert abs(row["sd"] - sd) < 4 * error + (0.15 if name in ridge else share) * sd, name

@@ -52,28 +52,20 @@ def test_the_worked_examples_agree_between_mle_and_auto(tmp_path, monkeypatch):
     for variables in run("docs/examples.md"):
         best, post = variables["best"], variables["post"]
         assert (best.status, post.status) == ("ok", "ok")
-        table = (
-            best.summary().join(post.summary()[["median", "sd"]]).loc[list(best.parameter_names)]
-        )
+        table = best.summary().join(post.summary()[["median", "sd"]]).loc[list(best.parameter_names)]
         assert (abs(table["median"] - table["estimate"]) < 0.3 * table["se"]).all()
         assert (table["sd"] / table["se"]).between(0.85, 1.3).all()
 
 
 def test_the_toml_example_is_a_study(tmp_path):
     (tmp_path / "study.toml").write_text(*blocks("docs/studies.md", "toml"))
-    assert named.arguments(named.specification(os.fspath(tmp_path / "study.toml")))[
-        "model"
-    ] == jc.Model("amh", "weibull")
+    assert named.arguments(named.specification(os.fspath(tmp_path / "study.toml")))["model"] == jc.Model(
+        "amh", "weibull"
+    )
 
 
 def test_docstring_examples_run():
-    names = [
-        m.name
-        for m in pkgutil.walk_packages(jc.__path__, "jaxcop.")
-        if not m.name.endswith("__main__")
-    ]
+    names = [m.name for m in pkgutil.walk_packages(jc.__path__, "jaxcop.") if not m.name.endswith("__main__")]
     known = {"jnp": jnp, "Parameter": jc.Parameter}
     results = [doctest.testmod(importlib.import_module(name), extraglobs=known) for name in names]
-    assert (
-        sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
-    )
+    assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)

@@ -68,9 +68,7 @@ def test_format_1_opens_whole(name):
 def test_format_1_checkpoints_resume(tmp_path):
     shutil.copytree(SAVED / "format_1" / "study", tmp_path / "out")
     before = jc.load(tmp_path / "out").runs
-    resumed = jc.study.run(
-        jc.Model(None, "weibull"), {"shape": 2, "rate": 1}, 20, 0.2, "mle", 25, out=tmp_path / "out"
-    )
+    resumed = jc.study.run(jc.Model(None, "weibull"), {"shape": 2, "rate": 1}, 20, 0.2, "mle", 25, out=tmp_path / "out")
     # Equal timings show that the saved replicates were read, not computed again.
     assert_frame_equal(resumed.runs[: len(before)], before)
 

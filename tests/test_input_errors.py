@@ -23,8 +23,7 @@ def study(**changes):
 
 def with_covariate(values, formula="x"):
     return jc.mle(
-        model(formulas={"rate": formula}),
-        jc.Data(EYES.time, EYES.event, {"x": values, "age": EYES.covariates["age"]}),
+        model(formulas={"rate": formula}), jc.Data(EYES.time, EYES.event, {"x": values, "age": EYES.covariates["age"]})
     )
 
 
@@ -45,9 +44,7 @@ MISTAKES = {
     "rate of a gamma.*above 0": lambda: model(priors={"rate": "gamma(1, -1)"}),
     "no mass": lambda: model(priors={"dependence": "uniform(2, 3)"}),
     "lower and upper ends": lambda: model(priors={"shape": "beta(2, 2)"}),
-    "must cover the real line": lambda: model(
-        priors={"rate": "gamma(1, 1)"}, formulas={"rate": "age"}
-    ),
+    "must cover the real line": lambda: model(priors={"rate": "gamma(1, 1)"}, formulas={"rate": "age"}),
     "shared parameter 'dependence'": lambda: model(shared=["dependence"]),
     "Cannot read the formula": lambda: model(formulas={"rate": "age +* ("}),
     "formula 'sex'": lambda: jc.mle(model(formulas={"rate": "sex"}), EYES),
@@ -56,9 +53,7 @@ MISTAKES = {
         model(formulas={"rate": "age"}, priors={"rate[x]": "normal(0, 1)"}), EYES
     ),
     "'x' is constant": lambda: with_covariate(np.full(197, 3.0)),
-    "'x' duplicates 'Intercept', 'age'": lambda: with_covariate(
-        2 * EYES.covariates["age"] + 1, "age + x"
-    ),
+    "'x' duplicates 'Intercept', 'age'": lambda: with_covariate(2 * EYES.covariates["age"] + 1, "age + x"),
     "'x' is missing or infinite for row 0": lambda: with_covariate(np.r_[np.nan, np.arange(196)]),
     "Member 2 has no events": lambda: jc.mle(PAPER_MODEL, jc.Data(EYES.time, EYES.event * [1, 0])),
     "The data hold pairs": lambda: jc.fit(SINGLE, EYES),
@@ -79,9 +74,7 @@ MISTAKES = {
     "Unknown precision": lambda: study(precision="half"),
     "would need about .* GB": lambda: study(replicates=10**10),
     "n = 2,000,000,000 would need": lambda: study(n=2 * 10**9),
-    "impossible: the cure fraction is 0.368": lambda: jc.simulate(
-        CURED, {"rate": 1, "causes": 1}, 10, 0.2
-    ),
+    "impossible: the cure fraction is 0.368": lambda: jc.simulate(CURED, {"rate": 1, "causes": 1}, 10, 0.2),
     "needs covariates": lambda: jc.simulate(model(formulas={"rate": "x"}), D1, 10),
     "do not depend on the data": lambda: jc.study.calibrate(model()),
 }

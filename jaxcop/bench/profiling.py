@@ -27,17 +27,13 @@ def trace(task: Task, folder: PathLike, name: str) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         with jax.profiler.trace(scratch, profiler_options=options):
             task.run(task.job, task.numbers)
-        document = json.loads(
-            gzip.decompress(next(Path(scratch).rglob("*.trace.json.gz")).read_bytes())
-        )
+        document = json.loads(gzip.decompress(next(Path(scratch).rglob("*.trace.json.gz")).read_bytes()))
     for event in document["traceEvents"]:
         # On a CPU the profiler knows only XLA's own names for the kernels.
         event["name"] = stages.get(event.get("args", {}).get("hlo_op"), event.get("name", ""))
     path = Path(folder) / f"{re.sub(r'[^A-Za-z0-9_.-]', '_', name)}.trace.json.gz"
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(
-        gzip.compress(json.dumps({"traceEvents": document["traceEvents"]}).encode(), 3)
-    )
+    path.write_bytes(gzip.compress(json.dumps({"traceEvents": document["traceEvents"]}).encode(), 3))
 
 
 def _shortened(task: Task) -> Task:

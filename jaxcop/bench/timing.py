@@ -74,9 +74,7 @@ def run(
     if model is not None and truth is None:
         raise InputError("A benchmark of your own model needs its truth.")
     paper = named.specification("amh-weibull")
-    batches = (
-        [None] if batch is None else [check_count("batch", size) for size in listed("batch", batch)]
-    )
+    batches = [None] if batch is None else [check_count("batch", size) for size in listed("batch", batch)]
     rows = []
     for asked in listed("precision", precision):
         plan = Plan(
@@ -94,24 +92,17 @@ def run(
             device=device,
             layout=layout,
         )
-        plan.series = [
-            replace(series, size=size or series.size) for series in plan.series for size in batches
-        ]
+        plan.series = [replace(series, size=size or series.size) for series in plan.series for size in batches]
         plan.check_memory(workers=1)
         for series in plan.series:
             task = series.task(range(series.size), hardware.name_of(plan.devices[0]))
             rows.append(_measure(series, task))
             if profile is not None:
                 profiling.trace(
-                    task,
-                    profile,
-                    "-".join(str(rows[-1][k]) for k in ("method", "n", "batch", "precision")),
+                    task, profile, "-".join(str(rows[-1][k]) for k in ("method", "n", "batch", "precision"))
                 )
     machine = {"device": hardware.describe(plan.devices[0]), "cores": hardware.cores()}
-    return Benchmark(
-        pd.DataFrame(rows),
-        machine | {"layout": "wide" if plan.wide else "grouped"} | files.versions(),
-    )
+    return Benchmark(pd.DataFrame(rows), machine | {"layout": "wide" if plan.wide else "grouped"} | files.versions())
 
 
 def _measure(series: Series, task: Task) -> dict[str, Any]:

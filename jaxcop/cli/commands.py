@@ -44,9 +44,7 @@ def _fit(options: Options) -> None:
     check_level(asked.get("level", 0.95))
     if "interval" in asked:
         is_mle = isinstance(_method(options), jc.MLE)
-        check_choice(
-            "interval", asked["interval"], INTERVALS if is_mle else ("equal_tailed", "hpd")
-        )
+        check_choice("interval", asked["interval"], INTERVALS if is_mle else ("equal_tailed", "hpd"))
     result = _estimate(_model(options, data), data, options)
     if "out" in options:
         result.save(options["out"])
@@ -61,15 +59,9 @@ def _compare(options: Options) -> None:
     else:
         data = _read(paths[0], options)
         copulas = values.items(
-            options.get(
-                "copula", "amh,fgm,clayton,frank,gumbel,independence" if data.is_paired else "none"
-            )
+            options.get("copula", "amh,fgm,clayton,frank,gumbel,independence" if data.is_paired else "none")
         )
-        choices = [
-            {"copula": c, "margins": [m]}
-            for c in copulas
-            for m in options.get("margins", ["weibull"])
-        ]
+        choices = [{"copula": c, "margins": [m]} for c in copulas for m in options.get("margins", ["weibull"])]
         fits = []
         for model in [_model({**options, **choice}, data) for choice in choices]:
             _note(f"Fitting {model.label}.")
@@ -82,18 +74,12 @@ def _simulate(options: Options) -> None:
     for name in ("truth", "n"):
         if name not in keys:
             raise InputError(f"simulate needs --{name}.")
-    keys |= {
-        name: translate.single(name, keys[name])
-        for name in ("truth", "n", "censoring")
-        if name in keys
-    }
+    keys |= {name: translate.single(name, keys[name]) for name in ("truth", "n", "censoring") if name in keys}
     table = jc.simulate(named.model_from(translate.model_keys(options, {})), **keys).to_frame()
     text = jc.report.table(table, options.get("format", "csv"))
     if "out" in options:
         _check_file(options["out"])
-        files.write_atomically(
-            Path(options["out"]), lambda draft: draft.write_text(text, encoding="utf-8")
-        )
+        files.write_atomically(Path(options["out"]), lambda draft: draft.write_text(text, encoding="utf-8"))
     else:
         sys.stdout.write(text)
 
@@ -106,13 +92,8 @@ def _study(options: Options) -> None:
     else:
         keys = {"model": {}}
     keys["model"] = translate.model_keys(options, keys["model"])
-    keys |= translate.simulation(
-        options, keys["truth"] if isinstance(keys.get("truth"), dict) else {}
-    )
-    keys |= pick(
-        options,
-        "methods replicates fit chains estimate interval level out progress precision device",
-    )
+    keys |= translate.simulation(options, keys["truth"] if isinstance(keys.get("truth"), dict) else {})
+    keys |= pick(options, "methods replicates fit chains estimate interval level out progress precision device")
     keys["methods"] = translate.with_settings(keys.get("methods", "auto"), options)
     arguments = named.arguments({"progress": True, **keys})
     name = options.get("table", "overall")
@@ -139,9 +120,7 @@ def _report(options: Options) -> None:
 
 def _bench(options: Options) -> None:
     keys = translate.simulation(options, {}) | pick(options, "batch layout profile device")
-    keys |= {
-        name: translate.single(name, keys[name]) for name in ("truth", "censoring") if name in keys
-    }
+    keys |= {name: translate.single(name, keys[name]) for name in ("truth", "censoring") if name in keys}
     if model_keys := translate.model_keys(options, {}):
         keys["model"] = named.model_from(model_keys)
     methods = translate.with_settings(options.get("methods", ["auto", "nuts", "rwm"]), options)
@@ -162,9 +141,7 @@ def _read(path: str, options: Options) -> jc.Data:
 
 
 def _model(options: Options, data: jc.Data) -> jc.Model:
-    return named.model_from(
-        translate.model_keys(options, {} if data.is_paired else {"copula": None})
-    )
+    return named.model_from(translate.model_keys(options, {} if data.is_paired else {"copula": None}))
 
 
 def _method(options: Options) -> Any:
@@ -174,12 +151,7 @@ def _method(options: Options) -> Any:
 def _estimate(model: jc.Model, data: jc.Data, options: Options) -> Any:
     method = _method(options)
     if isinstance(method, jc.MLE):
-        return jc.mle(
-            model,
-            data,
-            two_step=options.get("two_step", method.two_step),
-            **pick(options, "device"),
-        )
+        return jc.mle(model, data, two_step=options.get("two_step", method.two_step), **pick(options, "device"))
     return jc.fit(model, data, method, **pick(options, "chains seed two_step precision device"))
 
 
@@ -210,9 +182,7 @@ def _show(table: Any, options: Options, heading: list[str] | None = None) -> Non
     sys.stdout.flush()
 
 
-def _write_report(
-    result: Fit | jc.study.StudyResult, path: str | None, title: str | None = None
-) -> None:
+def _write_report(result: Fit | jc.study.StudyResult, path: str | None, title: str | None = None) -> None:
     if path is not None:
         jc.report.write(result, path, title)
         _note(f"Wrote {path}.")

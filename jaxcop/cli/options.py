@@ -53,12 +53,7 @@ def parser() -> argparse.ArgumentParser:
             f"--truth {_D1} --n 25,100 --censoring 0.2 --methods auto,mle",
             (_study, _model, _generation, _sampling),
         ),
-        (
-            "report",
-            "write the report of a saved fit or study",
-            "saved_fit --out report.html",
-            (_report,),
-        ),
+        ("report", "write the report of a saved fit or study", "saved_fit --out report.html", (_report,)),
         (
             "bench",
             "time and profile methods",
@@ -85,24 +80,15 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-_OPERANDS = {
-    "fit": "FILE ",
-    "compare": "FILE | SAVED... ",
-    "study": "[TOML | NAME] ",
-    "report": "SAVED ",
-}
+_OPERANDS = {"fit": "FILE ", "compare": "FILE | SAVED... ", "study": "[TOML | NAME] ", "report": "SAVED "}
 
 
 def _assignments(group: Any, *flags: str, example: str) -> None:
-    group.add_argument(
-        *flags, type=str, action="append", metavar="NAME=VALUE", help=f"as in {example}; repeatable"
-    )
+    group.add_argument(*flags, type=str, action="append", metavar="NAME=VALUE", help=f"as in {example}; repeatable")
 
 
 def _estimation(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "--sampler", "--method", help="auto (default), nuts, imh, rwm, slice, grid_slice or mle"
-    )
+    command.add_argument("--sampler", "--method", help="auto (default), nuts, imh, rwm, slice, grid_slice or mle")
     command.add_argument("--two-step", **_FLAG, help="estimate the margins, then the copula")
     command.add_argument("--chains", type=int, help="default 4")
 
@@ -117,57 +103,37 @@ def _fit(command: argparse.ArgumentParser) -> None:
 
 
 def _compare(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "files",
-        nargs="+",
-        help="a data file, fitted with each --copula and --margins; or saved fits",
-    )
+    command.add_argument("files", nargs="+", help="a data file, fitted with each --copula and --margins; or saved fits")
     _estimation(command)
     command.add_argument("--criterion", help="to rank by; default loo, or aic for mle")
 
 
 def _simulate(command: argparse.ArgumentParser) -> None:
     command.add_argument("--seed", type=int, help="default 0")
-    command.add_argument(
-        "--out",
-        metavar="FILE",
-        help="write here, not to standard output; the default format is csv",
-    )
+    command.add_argument("--out", metavar="FILE", help="write here, not to standard output; the default format is csv")
 
 
 def _study(command: argparse.ArgumentParser) -> None:
     names = "amh-weibull, weibull, fgm-modified-weibull or fgm-cure"
-    command.add_argument(
-        "study", nargs="?", help=f"a TOML file, or a paper's study: {names}. Options override it"
-    )
+    command.add_argument("study", nargs="?", help=f"a TOML file, or a paper's study: {names}. Options override it")
     command.add_argument("--quick", **_FLAG, help="a small version of that study")
     command.add_argument("--methods", **_LIST, help="as in auto,mle,'rwm(sd=0.5)'; default auto")
     command.add_argument("--replicates", type=int, help="default 200")
-    command.add_argument(
-        "--fit", **_LIST, metavar="COPULAS", help="fit these copulas, whatever the true one"
-    )
+    command.add_argument("--fit", **_LIST, metavar="COPULAS", help="fit these copulas, whatever the true one")
     command.add_argument("--chains", type=int, help="for each replicate; default 1")
     command.add_argument("--estimate", help="the posterior's mean (default) or median")
     command.add_argument("--interval", help="equal_tailed (default) or hpd")
     command.add_argument("--level", type=float, help="of the intervals; default 0.95")
-    command.add_argument(
-        "--out", metavar="FOLDER", help="keep finished blocks here, and resume from them"
-    )
+    command.add_argument("--out", metavar="FOLDER", help="keep finished blocks here, and resume from them")
     command.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
     command.add_argument("--progress", action=argparse.BooleanOptionalAction, help="on by default")
-    command.add_argument(
-        "--table",
-        choices=("overall", "summary", "replicates", "runs", "selection"),
-        help="to print",
-    )
+    command.add_argument("--table", choices=("overall", "summary", "replicates", "runs", "selection"), help="to print")
     command.add_argument("--report", metavar="HTML", help="write a report")
 
 
 def _report(command: argparse.ArgumentParser) -> None:
     command.add_argument("saved", help="a folder from 'fit --out' or 'study --out'")
-    command.add_argument(
-        "--out", "--report", "-o", metavar="HTML", help="default: the folder's name with .html"
-    )
+    command.add_argument("--out", "--report", "-o", metavar="HTML", help="default: the folder's name with .html")
     command.add_argument("--title", help="the page's heading")
 
 
@@ -192,60 +158,38 @@ def _data(command: argparse.ArgumentParser) -> None:
         ("entry", "the times of delayed entry"),
     ):
         group.add_argument(f"--{name}", type=values.columns, metavar="COLUMNS", help=meaning)
-    group.add_argument(
-        "--pair", metavar="COLUMN", help="labels of the pairs, in a file with a row a member"
-    )
+    group.add_argument("--pair", metavar="COLUMN", help="labels of the pairs, in a file with a row a member")
     group.add_argument("--member", metavar="COLUMN", help="labels of the members")
-    group.add_argument(
-        "--members",
-        type=values.items,
-        metavar="A,B",
-        help="those of members 1 and 2; default sorted",
-    )
-    group.add_argument(
-        "--uncensored", **_FLAG, help="there are no flags, as every time is an event"
-    )
+    group.add_argument("--members", type=values.items, metavar="A,B", help="those of members 1 and 2; default sorted")
+    group.add_argument("--uncensored", **_FLAG, help="there are no flags, as every time is an event")
     group = command.add_argument_group("when a file is ambiguous")
-    group.add_argument(
-        "--event-value", type=values.items, metavar="VALUES", help="what a set flag looks like"
-    )
+    group.add_argument("--event-value", type=values.items, metavar="VALUES", help="what a set flag looks like")
     group.add_argument("--decimal", metavar="MARK", help="'.' or ','")
     group.add_argument("--delimiter", help="a character, 'tab' or 'whitespace'")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument("--sheet", help="a workbook's sheet, by name or number")
-    group.add_argument(
-        "--header", action=argparse.BooleanOptionalAction, help="whether there is a header row"
-    )
+    group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether there is a header row")
 
 
 def _model(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("model")
     copulas = (
-        "amh (default), fgm, clayton, frank, gumbel, positive_stable, joe, gaussian, bb1, "
-        "independence, rotated_NAME"
+        "amh (default), fgm, clayton, frank, gumbel, positive_stable, joe, gaussian, bb1, independence, rotated_NAME"
     )
     group.add_argument("--copula", "--copulas", help=f"{copulas}, or none for one lifetime")
     margins = "weibull (default), modified_weibull, exponential, rayleigh, lognormal, loglogistic, gompertz or spline"
     group.add_argument("--margins", type=values.items, help=f"{margins}; two for a pair")
     group.add_argument("--cure", help="promotion or mixture")
-    group.add_argument(
-        "--shared", **_LIST, metavar="NAMES", help="parameters common to both members"
-    )
+    group.add_argument("--shared", **_LIST, metavar="NAMES", help="parameters common to both members")
     _assignments(group, "--priors", "--prior", example="'shape=gamma(0.01, 0.01)'")
     _assignments(group, "--formulas", "--formula", example="'rate=age + sex'")
 
 
 def _generation(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("simulation")
-    group.add_argument(
-        "--truth",
-        action="append",
-        help="[LABEL:]name=value,...; or D1 to D4 of the AMH-Weibull paper",
-    )
+    group.add_argument("--truth", action="append", help="[LABEL:]name=value,...; or D1 to D4 of the AMH-Weibull paper")
     group.add_argument("--n", **_NUMBERS, help="pairs in a data set")
-    group.add_argument(
-        "--censoring", **_NUMBERS, help="a share, or as in 'exponential(0.3)' or 'type1(time=10)'"
-    )
+    group.add_argument("--censoring", **_NUMBERS, help="a share, or as in 'exponential(0.3)' or 'type1(time=10)'")
     _assignments(group, "--covariates", "--covariate", example="'x=bernoulli(0.5)'")
     group.add_argument("--entry", help="the distribution of entry times, as in 'uniform(0, 1)'")
 

@@ -73,9 +73,7 @@ def with_settings(given: Any, options: Options) -> Any:
         method = methods.resolve(text)
         if isinstance(method, TwoStep):
             return TwoStep(configure(method.sampler))
-        own = {
-            field.name: settings[field.name] for field in fields(method) if field.name in settings
-        }
+        own = {field.name: settings[field.name] for field in fields(method) if field.name in settings}
         used.update(own)
         return replace(method, **own)
 
@@ -87,7 +85,5 @@ def with_settings(given: Any, options: Options) -> Any:
         if len({method.name for method in configured}) < len(set(texts)):
             configured = dict(zip(texts, configured, strict=True))
     for name in sorted(settings.keys() - used):
-        raise InputError(
-            f"--{name.replace('_', '-')} is not a setting of {', '.join(map(str, texts))}."
-        )
+        raise InputError(f"--{name.replace('_', '-')} is not a setting of {', '.join(map(str, texts))}.")
     return configured

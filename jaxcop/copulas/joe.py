@@ -8,14 +8,7 @@ from jax import Array
 from jax.scipy.special import digamma
 
 from jaxcop.copulas.base import ClosedFormCopula, by_events
-from jaxcop.core.numerics import (
-    LOG_HALF,
-    as_float,
-    log1mexp,
-    log_minus_log,
-    log_probability,
-    polynomial,
-)
+from jaxcop.core.numerics import LOG_HALF, as_float, log1mexp, log_minus_log, log_probability, polynomial
 from jaxcop.core.parameters import Parameter, Params
 
 # (digamma(2 + h) - digamma(2)) / h has the coefficients +-(zeta(k) - 1), k = 2, 3, ...

@@ -186,9 +186,7 @@ class Data:
         self._require("event", (event == 0) | (event == 1), "an event flag must be 0 or 1")
         if upper is not None:
             self._require("upper", upper > time, "it must be above the lower end, or infinite")
-            self._require(
-                "event", ~is_interval | (event == 0), "it must be 0 where upper is finite"
-            )
+            self._require("event", ~is_interval | (event == 0), "it must be 0 where upper is finite")
         if entry is not None:
             self._require("entry", entry >= 0, "an entry time must be 0 or more")
             in_time = np.where(event == 1, entry < time, entry <= time)

@@ -70,8 +70,7 @@ def encode_all(covariates: Any) -> dict[str, Covariate]:
         return {}
     if not (isinstance(covariates, Mapping) or hasattr(covariates, "columns")):
         raise InputError(
-            f"covariates must be a mapping of names to arrays, or a DataFrame, "
-            f"not a {type(covariates).__name__}."
+            f"covariates must be a mapping of names to arrays, or a DataFrame, not a {type(covariates).__name__}."
         )
     return {str(name): encode(str(name), column) for name, column in covariates.items()}
 

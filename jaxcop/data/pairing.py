@@ -35,18 +35,11 @@ def wide(count: int, names: Sequence[str], pair: Column | None, style: NumberSty
     if pair is not None:
         ids, order, codes = np.unique(_labels(pair, style), return_index=True, return_inverse=True)
         if ids.size < count:
-            raise pair.fault(
-                order[codes] != np.arange(count),
-                "repeats an earlier row's label, but each row is a pair",
-            )
-    return Pairing(
-        np.tile(order[:, None], len(names)), ids, tuple(names) if len(names) == 2 else None
-    )
+            raise pair.fault(order[codes] != np.arange(count), "repeats an earlier row's label, but each row is a pair")
+    return Pairing(np.tile(order[:, None], len(names)), ids, tuple(names) if len(names) == 2 else None)
 
 
-def long(
-    pair: Column, member: Column | None, members: Sequence[Any] | None, style: NumberStyle
-) -> Pairing:
+def long(pair: Column, member: Column | None, members: Sequence[Any] | None, style: NumberStyle) -> Pairing:
     """A row a member."""
     ids, codes, counts = np.unique(_labels(pair, style), return_inverse=True, return_counts=True)
     for code in np.flatnonzero(counts > 2)[:1]:
@@ -55,9 +48,7 @@ def long(
             f"Column {pair.name!r}: pair {ids[code]} has {counts[code]} rows (rows {rows}), but a pair has two members."
         )
     if counts.max() == 1:
-        raise InputError(
-            f"No two rows have the same {pair.name!r}, so there are no pairs. Is that the right column?"
-        )
+        raise InputError(f"No two rows have the same {pair.name!r}, so there are no pairs. Is that the right column?")
 
     if member is None:
         firsts = np.unique(codes, return_index=True)[1]
@@ -73,25 +64,17 @@ def long(
     return Pairing(rows_of_pairs, ids, names)
 
 
-def _members(
-    column: Column, members: Sequence[Any] | None, style: NumberStyle
-) -> tuple[np.ndarray, tuple[str, ...]]:
+def _members(column: Column, members: Sequence[Any] | None, style: NumberStyle) -> tuple[np.ndarray, tuple[str, ...]]:
     distinct, codes = np.unique(_labels(column, style), return_inverse=True)
     words = [normalised(x) for x in distinct.tolist()]
     spelling = dict(zip(words[::-1], distinct.tolist()[::-1], strict=True))
     order = list(dict.fromkeys(words)) if members is None else [normalised(x) for x in members]
     found = ", ".join(map(label, distinct[:10].tolist()))
-    if members is not None and (
-        len(order) != 2 or order[0] == order[1] or not set(order) <= set(words)
-    ):
-        raise InputError(
-            f"members must be two of the values in {column.name!r} ({found}), not {list(members)}."
-        )
+    if members is not None and (len(order) != 2 or order[0] == order[1] or not set(order) <= set(words)):
+        raise InputError(f"members must be two of the values in {column.name!r} ({found}), not {list(members)}.")
     if len(set(words)) > 2:
         usual = order if members else [words[k] for k in np.argsort(-np.bincount(codes))[:2]]
-        raise column.fault(
-            ~np.isin(words, usual)[codes], f"is a third member: the values are {found}"
-        )
+        raise column.fault(~np.isin(words, usual)[codes], f"is a third member: the values are {found}")
     which = np.array([order.index(word) for word in words])[codes]
     return which, tuple(f"{column.name} = {label(spelling[word])}" for word in order)
 

@@ -59,24 +59,11 @@ def read(
     Example:
         `read("eyes.csv", time="futime", event="status", pair="id", member="trt", members=[1, 0])`
     """
-    given = {
-        "time": time,
-        "lower": lower,
-        "upper": upper,
-        "event": event,
-        "censored": censored,
-        "entry": entry,
-    }
+    given = {"time": time, "lower": lower, "upper": upper, "event": event, "censored": censored, "entry": entry}
     asked = _checked_roles(given, uncensored, pair, member, members)
-    wanted = [
-        name
-        for name in (*(x for names in asked.values() for x in names), pair, member)
-        if name is not None
-    ]
+    wanted = [name for name in (*(x for names in asked.values() for x in names), pair, member) if name is not None]
     table = Table(sources.load(source, delimiter, encoding, sheet), wanted, header)
-    roles: Roles = {
-        role: [None if x is None else table.find(x) for x in names] for role, names in asked.items()
-    }
+    roles: Roles = {role: [None if x is None else table.find(x) for x in names] for role, names in asked.items()}
     pair_column, member_column = (None if x is None else table.find(x) for x in (pair, member))
     style = NumberStyle.of(table.columns, decimal, table.delimiter)
     notes = table.notes + (["Commas were read as decimal marks."] if style.mark == "," else [])
@@ -87,40 +74,24 @@ def read(
     if len(times) == 1 and pair_column is not None:
         layout = pairing.long(pair_column, member_column, members, style)
         roles, numbers = ({role: 2 * x for role, x in d.items()} for d in (roles, numbers))
-        order = (
-            " and ".join(layout.members) if layout.members else "each pair's first and second row"
-        )
+        order = " and ".join(layout.members) if layout.members else "each pair's first and second row"
         notes.append(f"Members 1 and 2 are {order}.")
     else:
-        layout = pairing.wide(
-            len(times[0].cells), [column.name for column in times], pair_column, style
-        )
+        layout = pairing.wide(len(times[0].cells), [column.name for column in times], pair_column, style)
 
     layout, arrays = _arrays(layout, numbers, doubts)
-    others = table.others(
-        [pair_column, *(column for columns in roles.values() for column in columns)]
-    )
-    covariates = {
-        name: layout.covariate(cells.covariate(column, style)) for name, column in others.items()
-    }
+    others = table.others([pair_column, *(column for columns in roles.values() for column in columns)])
+    covariates = {name: layout.covariate(cells.covariate(column, style)) for name, column in others.items()}
     notes += [f"{c.doubt} That column is kept as text." for c in covariates.values() if c.doubt]
-    data = _build(
-        arrays, _with_joined(covariates) if len(times) == 2 else covariates, layout, roles
-    )
+    data = _build(arrays, _with_joined(covariates) if len(times) == 2 else covariates, layout, roles)
     data.notes = tuple(dict.fromkeys(notes + doubts))
     for doubt in doubts:
         warnings.warn(doubt, DataWarning, stacklevel=2)
     return data
 
 
-def _checked_roles(
-    given: dict[str, Any], uncensored: bool, pair: Any, member: Any, members: Any
-) -> Roles:
-    roles = {
-        k: list(x) if isinstance(x, list | tuple) else [x]
-        for k, x in given.items()
-        if x is not None
-    }
+def _checked_roles(given: dict[str, Any], uncensored: bool, pair: Any, member: Any, members: Any) -> Roles:
+    roles = {k: list(x) if isinstance(x, list | tuple) else [x] for k, x in given.items() if x is not None}
     forms = ({"time", "event"}, {"time", "censored"}, {"lower", "upper"})
     if set(roles) - {"entry"} not in ([{"time"}] if uncensored else forms):
         raise InputError(
@@ -130,23 +101,17 @@ def _checked_roles(
     times = roles.get("time") or roles.get("lower", [])
     for role, names in roles.items():
         if len(names) != len(times) or len(names) not in (1, 2):
-            raise InputError(
-                f"{role} has {len(names)} columns, but every role needs one, or every role two."
-            )
+            raise InputError(f"{role} has {len(names)} columns, but every role needs one, or every role two.")
         if role in ("time", "lower", "upper") and (None in names or len(set(names)) < len(names)):
             raise InputError(f"{role} needs a column of its own for each member, not {names}.")
     if member is not None and (pair is None or len(times) == 2):
-        raise InputError(
-            "member is for a table with a row a member: give one time column, and pair."
-        )
+        raise InputError("member is for a table with a row a member: give one time column, and pair.")
     if members is not None and member is None:
         raise InputError("members orders the values of the member column, so it needs member.")
     return roles
 
 
-def _numbers(
-    roles: Roles, style: NumberStyle, event_value: Any, notes: list[str], doubts: list[str]
-) -> Roles:
+def _numbers(roles: Roles, style: NumberStyle, event_value: Any, notes: list[str], doubts: list[str]) -> Roles:
     """Each role's columns as numbers, by row of the table. `censored` becomes `event`."""
     numbers: Roles = {
         role: [None if column is None else style.parse(column) for column in columns]
@@ -159,31 +124,19 @@ def _numbers(
     columns = roles.get(meaning, [None] * len(roles["time"]))
     values: list[np.ndarray] = []
     if any(columns):
-        set_values = (
-            event_value
-            if event_value is None or isinstance(event_value, list | tuple)
-            else [event_value]
-        )
+        set_values = event_value if event_value is None or isinstance(event_value, list | tuple) else [event_value]
         values, reading, is_assumed = cells.flags([c for c in columns if c], meaning, set_values)
         (doubts if is_assumed else notes).append(reading)
     flags = (1 - x if meaning == "censored" else x for x in values)
     pairs = zip(columns, numbers["time"], strict=True)
-    return numbers | {
-        "event": [next(flags) if c else np.where(np.isnan(t), np.nan, 1.0) for c, t in pairs]
-    }
+    return numbers | {"event": [next(flags) if c else np.where(np.isnan(t), np.nan, 1.0) for c, t in pairs]}
 
 
-def _arrays(
-    layout: Pairing, numbers: Roles, doubts: list[str]
-) -> tuple[Pairing, dict[str, np.ndarray]]:
+def _arrays(layout: Pairing, numbers: Roles, doubts: list[str]) -> tuple[Pairing, dict[str, np.ndarray]]:
     """Each role by pair and member, and which members are missing: those with a blank record."""
     arrays = {
         role: np.stack(
-            [
-                np.zeros(len(layout.rows)) if x is None else layout.gather(x, j)
-                for j, x in enumerate(columns)
-            ],
-            1,
+            [np.zeros(len(layout.rows)) if x is None else layout.gather(x, j) for j, x in enumerate(columns)], 1
         )
         for role, columns in numbers.items()
     }
@@ -192,34 +145,22 @@ def _arrays(
     if not is_kept.any():
         raise InputError("No row has a time.")
     if not is_kept.all():
-        doubts.append(
-            f"Rows or pairs with no time and no flag at all were left out: {(~is_kept).sum()}."
-        )
+        doubts.append(f"Rows or pairs with no time and no flag at all were left out: {(~is_kept).sum()}.")
     if count := missing[is_kept].sum():
-        doubts.append(
-            f"Pairs with a missing member, which contribute only the partner's margin: {count}."
-        )
-    layout = layout._replace(
-        rows=layout.rows[is_kept], ids=None if layout.ids is None else layout.ids[is_kept]
-    )
+        doubts.append(f"Pairs with a missing member, which contribute only the partner's margin: {count}.")
+    layout = layout._replace(rows=layout.rows[is_kept], ids=None if layout.ids is None else layout.ids[is_kept])
     arrays["missing"] = missing
-    return layout, {
-        role: x[is_kept] if x.shape[1] == 2 else x[is_kept, 0] for role, x in arrays.items()
-    }
+    return layout, {role: x[is_kept] if x.shape[1] == 2 else x[is_kept, 0] for role, x in arrays.items()}
 
 
 def _with_joined(covariates: dict[str, Covariate]) -> dict[str, Covariate]:
     """Numeric columns `x_1` and `x_2` are also the covariate `x`, with a value a member."""
     numeric = {name: c.values for name, c in covariates.items() if c.levels is None}
     stems = [name[:-2] for name in numeric if name.endswith("_1") and f"{name[:-2]}_2" in numeric]
-    return {
-        x: Covariate(np.stack([numeric[f"{x}_1"], numeric[f"{x}_2"]], 1)) for x in stems
-    } | covariates
+    return {x: Covariate(np.stack([numeric[f"{x}_1"], numeric[f"{x}_2"]], 1)) for x in stems} | covariates
 
 
-def _build(
-    arrays: dict[str, np.ndarray], covariates: dict[str, Covariate], layout: Pairing, roles: Roles
-) -> Data:
+def _build(arrays: dict[str, np.ndarray], covariates: dict[str, Covariate], layout: Pairing, roles: Roles) -> Data:
     """The data, with any fault that `Data` finds traced back to its row and column."""
     more: dict[str, Any] = {
         "members": layout.members,
@@ -231,21 +172,14 @@ def _build(
         if "time" in arrays:
             return Data(arrays["time"], arrays["event"], covariates, **more)
         lower, upper = (
-            np.where(np.isnan(arrays[k]), blank, arrays[k])
-            for k, blank in (("lower", 0), ("upper", np.inf))
+            np.where(np.isnan(arrays[k]), blank, arrays[k]) for k, blank in (("lower", 0), ("upper", np.inf))
         )
         return Data.from_intervals(lower, upper, covariates, **more)
     except BadValueError as error:
-        role = next(
-            role
-            for role in (error.name, "censored" if error.name == "event" else "lower")
-            if role in roles
-        )
+        role = next(role for role in (error.name, "censored" if error.name == "event" else "lower") if role in roles)
         is_wrong = error.is_wrong.reshape(layout.rows.shape)
         member = int(is_wrong.any(0).argmax())
         column: Column = roles[role][member]
         sides = [j for j, other in enumerate(roles[role]) if other is column]
         wrong_rows = layout.rows[:, sides][is_wrong[:, sides]]
-        raise column.fault(
-            np.isin(np.arange(len(column.cells)), wrong_rows), f"is not allowed: {error.rule}"
-        ) from None
+        raise column.fault(np.isin(np.arange(len(column.cells)), wrong_rows), f"is not allowed: {error.rule}") from None

@@ -48,9 +48,7 @@ def load(source: Any, delimiter: str | None, encoding: str | None, sheet: str | 
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"The source must be a path or a DataFrame, not a {type(source).__name__}."
-        )
+        raise InputError(f"The source must be a path or a DataFrame, not a {type(source).__name__}.")
     path = Path(source)
     try:
         _check_limit(path, path.stat().st_size, MAX_BYTES, "bytes")
@@ -69,9 +67,7 @@ def load(source: Any, delimiter: str | None, encoding: str | None, sheet: str | 
 
 def _check_limit(path: object, size: int, limit: int, unit: str) -> None:
     if size > limit:
-        raise InputError(
-            f"{path} has {size:,} {unit}, and the limit is {limit:,}. Use a part of it."
-        )
+        raise InputError(f"{path} has {size:,} {unit}, and the limit is {limit:,}. Use a part of it.")
 
 
 def _from_frame(frame: pd.DataFrame) -> Grid:
@@ -88,9 +84,7 @@ def _from_parquet(path: Path, content: bytes) -> Grid:
     try:
         file = pq.ParquetFile(pa.BufferReader(content))
         _check_limit(path, file.metadata.num_rows, MAX_ROWS, "rows")
-        unpacked = sum(
-            file.metadata.row_group(k).total_byte_size for k in range(file.num_row_groups)
-        )
+        unpacked = sum(file.metadata.row_group(k).total_byte_size for k in range(file.num_row_groups))
         _check_limit(path, unpacked, MAX_BYTES, "bytes when unpacked")
         return _from_frame(file.read().to_pandas())
     except (pa.ArrowException, OSError):
@@ -109,21 +103,14 @@ def _from_xlsx(path: Path, content: bytes, sheet: str | int | None) -> Grid:
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             page = _chosen_sheet(path, book, sheet)
             page.reset_dimensions()
-            rows = [
-                ["" if x is None else str(x) for x in row]
-                for row in page.iter_rows(values_only=True)
-            ]
+            rows = [["" if x is None else str(x) for x in row] for row in page.iter_rows(values_only=True)]
     except InputError:
         raise
     except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError):
-        raise InputError(
-            f"{path} is damaged, or is an archive other than an .xlsx workbook."
-        ) from None
+        raise InputError(f"{path} is damaged, or is an archive other than an .xlsx workbook.") from None
     columns = dict(enumerate(itertools.zip_longest(*rows, fillvalue="")))
     cells = pd.DataFrame(columns, index=range(1, len(rows) + 1), dtype=TEXT)
-    return Grid(
-        cells, notes=[f"Read the sheet {page.title!r}."] if len(book.sheetnames) > 1 else []
-    )
+    return Grid(cells, notes=[f"Read the sheet {page.title!r}."] if len(book.sheetnames) > 1 else [])
 
 
 def _chosen_sheet(path: Path, book: Any, sheet: str | int | None) -> Any:
@@ -161,12 +148,8 @@ def _from_text(path: Path, content: bytes, delimiter: str | None, encoding: str 
     lines = [line for line in text[:1_000_000].split("\n")[:_SAMPLE_LINES] if line.strip()]
     delimiter = {"tab": "\t", "\\t": "\t", " ": WHITESPACE}.get(delimiter or "", delimiter)
     delimiter = delimiter or max(_DELIMITERS, key=lambda candidate: _plausibility(lines, candidate))
-    if delimiter != WHITESPACE and not (
-        len(delimiter) == 1 and delimiter.isascii() and delimiter not in '"\n'
-    ):
-        raise InputError(
-            f"delimiter must be one character, 'tab' or 'whitespace', not {delimiter!r}."
-        )
+    if delimiter != WHITESPACE and not (len(delimiter) == 1 and delimiter.isascii() and delimiter not in '"\n'):
+        raise InputError(f"delimiter must be one character, 'tab' or 'whitespace', not {delimiter!r}.")
     try:
         cells = pd.read_csv(
             io.StringIO(text),
@@ -180,16 +163,9 @@ def _from_text(path: Path, content: bytes, delimiter: str | None, encoding: str 
             skipinitialspace=True,
         )
     except pd.errors.ParserError as error:
-        reason = (
-            str(error)
-            .rpartition("error: ")[2]
-            .strip()
-            .replace("EOF inside string", "An unclosed quote")
-        )
+        reason = str(error).rpartition("error: ")[2].strip().replace("EOF inside string", "An unclosed quote")
         raise InputError(f"{path} is not a regular table. {reason}.") from None
-    return Grid(
-        cells.set_axis(range(1, len(cells) + 1)).fillna(""), delimiter=delimiter, notes=notes
-    )
+    return Grid(cells.set_axis(range(1, len(cells) + 1)).fillna(""), delimiter=delimiter, notes=notes)
 
 
 def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, list[str]]:
@@ -199,9 +175,7 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, list
         codecs.BOM_UTF16_LE: "utf-16",
         codecs.BOM_UTF16_BE: "utf-16",
     }
-    known = encoding or next(
-        (name for mark, name in marks.items() if content.startswith(mark)), None
-    )
+    known = encoding or next((name for mark, name in marks.items() if content.startswith(mark)), None)
     even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
     if known is None and max(even, odd) > len(content[:2000]) / 4:
         known = "utf-16-le" if odd > even else "utf-16-be"
@@ -210,14 +184,10 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, list
             guess = "The file is not UTF-8, so it was read as Windows-1252; encoding= (--encoding) names another."
             return content.decode(name), [guess] if name == "cp1252" and not known else []
         except LookupError:
-            raise InputError(
-                f"Unknown encoding {name!r}. Try 'utf-8', 'cp1252' or 'utf-16'."
-            ) from None
+            raise InputError(f"Unknown encoding {name!r}. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
         except UnicodeError:
             continue
-    raise InputError(
-        f"{path} is not text in {known or 'UTF-8 or Windows-1252'}. Name its encoding= (--encoding)."
-    )
+    raise InputError(f"{path} is not text in {known or 'UTF-8 or Windows-1252'}. Name its encoding= (--encoding).")
 
 
 def _split(lines: list[str], delimiter: str) -> list[list[str]]:

@@ -34,10 +34,7 @@ class Table:
         if cells.empty:
             raise InputError("The table has no rows of data.")
         self.has_header = any(name != "" for name in names)
-        self.columns = [
-            Column(str(name).strip() or f"V{k + 1}", cells.iloc[:, k])
-            for k, name in enumerate(names)
-        ]
+        self.columns = [Column(str(name).strip() or f"V{k + 1}", cells.iloc[:, k]) for k, name in enumerate(names)]
         self._unnamed = {k for k, name in enumerate(names) if name == ""}
 
     def find(self, wanted: Any) -> Column:
@@ -48,21 +45,15 @@ class Table:
             matches = [k for k, name in enumerate(names) if spelling(name) == spelling(str(wanted))]
             if len(matches) > 1:
                 numbers = " and ".join(str(k + 1) for k in matches)
-                raise InputError(
-                    f"Columns {numbers} are both named {wanted!r}. Give the number of the one you mean."
-                )
+                raise InputError(f"Columns {numbers} are both named {wanted!r}. Give the number of the one you mean.")
             if matches:
                 return self.columns[matches[0]]
         if _is_number(wanted):
             if not 1 <= int(wanted) <= len(names):
-                raise InputError(
-                    f"There is no column {wanted}: columns are numbered from 1 to {len(names)}."
-                )
+                raise InputError(f"There is no column {wanted}: columns are numbered from 1 to {len(names)}.")
             return self.columns[int(wanted) - 1]
         if not self.has_header:
-            raise InputError(
-                f"The file has no header with {wanted!r}. Give columns by number, from 1 to {len(names)}."
-            )
+            raise InputError(f"The file has no header with {wanted!r}. Give columns by number, from 1 to {len(names)}.")
         raise unknown("column", wanted, names[:60])
 
     def others(self, used: Sequence[Column | None]) -> dict[str, Column]:
@@ -70,9 +61,7 @@ class Table:
         remaining: dict[str, Column] = {}
         for k, column in enumerate(self.columns):
             if column not in used and not (k in self._unnamed and column.is_blank.all()):
-                remaining[f"{column.name}.{k + 1}" if column.name in remaining else column.name] = (
-                    column
-                )
+                remaining[f"{column.name}.{k + 1}" if column.name in remaining else column.name] = column
         return remaining
 
     def _below_header(
@@ -90,9 +79,7 @@ class Table:
 
         def is_remark(row: int) -> bool:
             text = cells.iloc[row, 0]
-            return usual > 2 and (
-                text.startswith(("#", "```")) or (widths[row] == 1 and " " in text)
-            )
+            return usual > 2 and (text.startswith(("#", "```")) or (widths[row] == 1 and " " in text))
 
         last = len(cells)
         while last > first and is_remark(last - 1):
@@ -100,9 +87,7 @@ class Table:
         above = first if header_row is None else header_row
         for skipped, where in ((cells.index[:above], "above"), (cells.index[last:], "below")):
             if len(skipped):
-                self.notes.append(
-                    f"Skipped the text {where} the table, in row {', '.join(map(str, skipped[:10]))}."
-                )
+                self.notes.append(f"Skipped the text {where} the table, in row {', '.join(map(str, skipped[:10]))}.")
 
         names = (
             [""] * int(widths[first:last].max(initial=0))
@@ -123,19 +108,11 @@ class Table:
         """A row that is too long, or with no delimiters too short, has its values out of place."""
         is_wrong = widths != expected if self.delimiter == WHITESPACE else widths > expected
         for k in np.flatnonzero(is_wrong)[:1]:
-            hint = (
-                "Write NA for a missing value."
-                if widths[k] < expected
-                else "Does a value hold the delimiter?"
-            )
-            raise InputError(
-                f"Row {rows[k]} has {widths[k]} values, but the table has {expected} columns. {hint}"
-            )
+            hint = "Write NA for a missing value." if widths[k] < expected else "Does a value hold the delimiter?"
+            raise InputError(f"Row {rows[k]} has {widths[k]} values, but the table has {expected} columns. {hint}")
 
 
-def _find_start(
-    top: list[list[str]], wanted: Sequence[Any], header: bool | None, usual: int
-) -> tuple[int | None, int]:
+def _find_start(top: list[list[str]], wanted: Sequence[Any], header: bool | None, usual: int) -> tuple[int | None, int]:
     """The header's row, if there is one, and the first row of data."""
     names = {_folded(str(name)) for name in wanted if not _is_number(name)}
     if names and header is not False:
@@ -147,17 +124,13 @@ def _find_start(
 
     def is_data(row: list[str]) -> bool:
         numbers = sum(map(looks_numeric, row))
-        return (
-            numbers > 0 and 2 * numbers >= min(typical, _width(row) + 1) and 2 * _width(row) > usual
-        )
+        return numbers > 0 and 2 * numbers >= min(typical, _width(row) + 1) and 2 * _width(row) > usual
 
     typical = max(sum(map(looks_numeric, row)) for row in top)
     first = next((k for k, row in enumerate(top) if is_data(row)), min(1, len(top) - 1))
     if header and first == 0:
         return 0, 1
-    is_full = first > 0 and sum(cell != "" for cell in top[first - 1]) >= max(
-        usual - 1, min(usual, 2)
-    )
+    is_full = first > 0 and sum(cell != "" for cell in top[first - 1]) >= max(usual - 1, min(usual, 2))
     return (first - 1 if header or (header is None and is_full) else None), first
 
 
@@ -170,6 +143,4 @@ def _folded(name: str) -> str:
 
 
 def _is_number(wanted: Any) -> bool:
-    return isinstance(wanted, int | np.integer) or (
-        isinstance(wanted, str) and wanted.strip().isdecimal()
-    )
+    return isinstance(wanted, int | np.integer) or (isinstance(wanted, str) and wanted.strip().isdecimal())

@@ -60,17 +60,13 @@ def scale_reduction(means: Array, variances: Array, length: Any) -> tuple[Array,
     inflation = 1 + 1 / count
     pooled = ((length - 1) * within + inflation * between) / length
     pooled_error = (
-        (length - 1) ** 2 * within_error
-        + inflation**2 * between_error
-        + 2 * (length - 1) * inflation * covariance
+        (length - 1) ** 2 * within_error + inflation**2 * between_error + 2 * (length - 1) * inflation * covariance
     ) / length**2
     freedom = 2 * pooled**2 / pooled_error
     adjustment = (freedom + 3) / (freedom + 1)
     fixed, random = (length - 1) / length, inflation * between / (length * within)
     quantile = _f_quantile(0.975, count - 1.0, 2 * within**2 / within_error)
-    return jnp.sqrt(adjustment * (fixed + random)), jnp.sqrt(
-        adjustment * (fixed + quantile * random)
-    )
+    return jnp.sqrt(adjustment * (fixed + random)), jnp.sqrt(adjustment * (fixed + quantile * random))
 
 
 def _f_quantile(p: float, first: float, second: Array) -> Array:

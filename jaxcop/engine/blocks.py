@@ -32,9 +32,7 @@ def over_replicates(function: Callable[..., Any], in_turn: bool) -> Callable[...
     return jax.vmap(function)
 
 
-def bytes_for(
-    n: int, parameters: int, draws: int, wide: bool, method: Method
-) -> tuple[float, float]:
+def bytes_for(n: int, parameters: int, draws: int, wide: bool, method: Method) -> tuple[float, float]:
     """Estimates of the memory that one fit keeps through a block, and that it needs while it runs."""
     kept = 8.0 * (12 * n + 3 * (parameters + 4) * draws)
     working = 8.0 * n * 40 * (parameters + 1) + 8.0 * 12 * parameters * draws

@@ -38,9 +38,7 @@ def devices(device: Any = None) -> list[Any]:
     except (RuntimeError, ValueError, IndexError):
         present = ", ".join(name_of(d) for d in jax.local_devices())
         hint = " An NVIDIA GPU needs the `cuda` extra." if kind in ("gpu", "cuda") else ""
-        raise InputError(
-            f"There is no device {device!r}; this machine has {present}.{hint}"
-        ) from None
+        raise InputError(f"There is no device {device!r}; this machine has {present}.{hint}") from None
 
 
 def name_of(device: Any) -> str:

@@ -22,17 +22,13 @@ def as_executor(executor: Any) -> futures.Executor:
     context = getattr(executor, "_mp_context", None)
     if context is not None and context.get_start_method() == "fork":
         raise InputError(
-            "JAX can hang in a forked process. Make the pool with "
-            "mp_context=multiprocessing.get_context('spawn')."
+            "JAX can hang in a forked process. Make the pool with mp_context=multiprocessing.get_context('spawn')."
         )
     return executor
 
 
 def run(
-    tasks: Iterable[Task],
-    finish: Callable[[Task, Any], None],
-    threads: int,
-    executor: futures.Executor | None = None,
+    tasks: Iterable[Task], finish: Callable[[Task, Any], None], threads: int, executor: futures.Executor | None = None
 ) -> None:
     """Call each task, and hand its result to `finish` on this thread.
 

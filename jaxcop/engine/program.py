@@ -21,9 +21,7 @@ class Executable(NamedTuple):
     def peak_bytes(self) -> int:
         """What XLA plans for one call: its arguments, results and working memory."""
         plan = self.call.memory_analysis()
-        return int(
-            plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
-        )
+        return int(plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes)
 
 
 class Program:
@@ -42,9 +40,7 @@ class Program:
         with jax.enable_x64(precision == "float64"):
             return jax.device_get(executable.call(*_place(arguments, precision, device)))
 
-    def compile(
-        self, *arguments: Any, precision: str = "float64", device: Any = None
-    ) -> Executable:
+    def compile(self, *arguments: Any, precision: str = "float64", device: Any = None) -> Executable:
         device = device or jax.local_devices()[0]
         leaves, tree = jax.tree.flatten(arguments)
         key = tree, tuple((np.shape(x), np.result_type(x).kind) for x in leaves), precision, device

@@ -40,9 +40,7 @@ def _live(title: str, total: float) -> Iterator[Advance]:
         progress.TextColumn("left"),
     )
     console = Console(stderr=True)
-    with progress.Progress(
-        *columns, console=console, speed_estimate_period=600, refresh_per_second=2
-    ) as live:
+    with progress.Progress(*columns, console=console, speed_estimate_period=600, refresh_per_second=2) as live:
         task = live.add_task(f"{title} (compiling)", total=total)
         yield lambda amount: live.update(task, advance=amount, description=title)
 
@@ -58,7 +56,4 @@ class _Log:
         if share > 1 - 1e-9 or (share and now - self.shown > _LOG_SECONDS):
             self.shown, elapsed = now, now - self.began
             left = max(elapsed / share - elapsed, 0)
-            print(
-                f"{self.title}: {share:.0%}, {elapsed:.0f} s elapsed, {left:.0f} s left",
-                file=sys.stderr,
-            )
+            print(f"{self.title}: {share:.0%}, {elapsed:.0f} s elapsed, {left:.0f} s left", file=sys.stderr)

@@ -57,32 +57,18 @@ class BayesFit(Fit):
     _kind = "bayes_fit"
 
     def __init__(
-        self,
-        model: Model | None,
-        data: Data,
-        record: Mapping[str, Any],
-        tables: Mapping[str, pd.DataFrame],
+        self, model: Model | None, data: Data, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
     ) -> None:
         super().__init__(model, data, record, tables)
-        self._all = {
-            str(k): x.to_numpy().reshape(record["chains"], -1) for k, x in tables["draws"].items()
-        }
+        self._all = {str(k): x.to_numpy().reshape(record["chains"], -1) for k, x in tables["draws"].items()}
         self.draws = _Draws({name: self._all[name] for name in self.parameter_names})
-        self.derived = self.draws.derived = {
-            k: x for k, x in self._all.items() if k not in self.draws
-        }
+        self.derived = self.draws.derived = {k: x for k, x in self._all.items() if k not in self.draws}
         self.priors: dict[str, str] = record["priors"]
         self.acceptance: dict[str, float] = record["acceptance"]
 
     @classmethod
     def from_chains(
-        cls,
-        model: Model,
-        data: Data,
-        chains: Chains,
-        sampler: Sampler,
-        record: Mapping[str, Any],
-        notes: Sequence[str],
+        cls, model: Model, data: Data, chains: Chains, sampler: Sampler, record: Mapping[str, Any], notes: Sequence[str]
     ) -> "BayesFit":
         """Diagnose a sampler's output. `jc.fit` is the way to make one."""
         structure = model.structure_for(data)
@@ -90,17 +76,11 @@ class BayesFit(Fit):
         values = compiled(_quantities, structure)(chains.draws, padded)
         names, free = quantities.names(structure, extras=True), len(structure.names)
         rows = [compiled(_diagnose)(x) for x in values]
-        table = pd.DataFrame(
-            np.array(rows), pd.Index(names, name="parameter"), ["ess", "iat", "rhat"]
-        )
-        table.loc[
-            [name for name, x in zip(names[free:], values[free:], strict=True) if np.ptp(x) == 0]
-        ] = np.nan
+        table = pd.DataFrame(np.array(rows), pd.Index(names, name="parameter"), ["ess", "iat", "rhat"])
+        table.loc[[name for name, x in zip(names[free:], values[free:], strict=True) if np.ptp(x) == 0]] = np.nan
 
         ess, rhat = (table[name].to_numpy()[:free] for name in ("ess", "rhat"))
-        status = Status(
-            int(sampler.status(chains.draws.mean((1, 2)), ess, rhat, chains.is_trusted))
-        )
+        status = Status(int(sampler.status(chains.draws.mean((1, 2)), ess, rhat, chains.is_trusted)))
         messages = [*notes, *_mixing_notes(status, table[:free], sampler, bool(chains.is_trusted))]
         if status == Status.ok:
             messages += checks.dependence_limits(structure, dict(zip(names, values, strict=True)))
@@ -110,9 +90,7 @@ class BayesFit(Fit):
             "warnings": messages,
             "chains": values.shape[1],
             "priors": prior.describe(structure),
-            "acceptance": dict(
-                zip(structure.names, np.nan_to_num(chains.acceptance).tolist(), strict=True)
-            ),
+            "acceptance": dict(zip(structure.names, np.nan_to_num(chains.acceptance).tolist(), strict=True)),
         }
         draws = pd.DataFrame(values.reshape(len(names), -1).T, columns=list(names))
         return cls(model, data, full_record, {"draws": draws, "diagnostics": table})
@@ -121,9 +99,7 @@ class BayesFit(Fit):
     def estimates(self) -> dict[str, float]:
         return {name: float(draws.mean()) for name, draws in self.draws.items()}
 
-    def summary(
-        self, level: float = 0.95, interval: str = "equal_tailed", extra: Sequence[str] = ()
-    ) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, interval: str = "equal_tailed", extra: Sequence[str] = ()) -> pd.DataFrame:
         """The columns mean, sd, median, lower, upper, ess, iat, rhat and mcse.
 
         Args:
@@ -139,14 +115,8 @@ class BayesFit(Fit):
                 lower, upper = np.array([compiled(_hpd, level)(x) for x in draws]).T
             else:
                 lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
-            columns = {
-                "mean": draws.mean(1),
-                "sd": draws.std(1, ddof=1),
-                "median": np.median(draws, 1),
-            }
-        table = pd.DataFrame(columns | {"lower": lower, "upper": upper}, diagnosed.index).join(
-            diagnosed
-        )
+            columns = {"mean": draws.mean(1), "sd": draws.std(1, ddof=1), "median": np.median(draws, 1)}
+        table = pd.DataFrame(columns | {"lower": lower, "upper": upper}, diagnosed.index).join(diagnosed)
         table["mcse"] = table["sd"] / table["ess"] ** 0.5
         for name in [extra] if isinstance(extra, str) else extra:
             check_choice("extra column", name, _EXTRAS)
@@ -219,23 +189,14 @@ class BayesFit(Fit):
 
     def _plausible(self, count: int) -> np.ndarray:
         matrix = self._matrix
-        return matrix[
-            :, np.linspace(0, matrix.shape[1] - 1, check_count("draws", count)).astype(int)
-        ].T
+        return matrix[:, np.linspace(0, matrix.shape[1] - 1, check_count("draws", count)).astype(int)].T
 
     def _summarise(
-        self,
-        function: Callable[..., Any],
-        static: tuple[Any, ...],
-        inputs: Any,
-        scale: Any,
-        level: float,
+        self, function: Callable[..., Any], static: tuple[Any, ...], inputs: Any, scale: Any, level: float
     ) -> np.ndarray:
         points = self._plausible(min(_PREDICTION_DRAWS, self._matrix.shape[1]))
         values = compiled(_at_each, function, static)(points, inputs)
-        ends = np.quantile(
-            values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf"
-        )
+        ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
         # A quantile may be infinite in a cure model, and then has no mean.
         centre = np.where(np.isfinite(values).all(0), values.mean(0), np.median(values, axis=0))
         return np.stack([centre, *ends])
@@ -244,34 +205,19 @@ class BayesFit(Fit):
         chains, draws = next(iter(self.draws.values())).shape
         asked = self.record["method"].partition("(")[0]
         ran = self.ran if self.ran == asked else f"{asked}, by {self.ran}"
-        return [
-            f"Posterior of {self._first_line()}",
-            f"{ran}: {chains} chains of {draws} draws; status {self.status}",
-        ]
+        return [f"Posterior of {self._first_line()}", f"{ran}: {chains} chains of {draws} draws; status {self.status}"]
 
 
-def _mixing_notes(
-    status: Status, table: pd.DataFrame, sampler: Sampler, is_trusted: bool
-) -> list[str]:
+def _mixing_notes(status: Status, table: pd.DataFrame, sampler: Sampler, is_trusted: bool) -> list[str]:
     if status == Status.failed:
         return ["The sampler failed: the posterior density was not finite where it started."]
     faults = [] if is_trusted else ["the sampler saw signs of a region that it missed"]
     if not (table["ess"] >= sampler.min_ess).all():
-        faults.append(
-            f"the ESS of {table['ess'].idxmin()} is {table['ess'].min():.0f}, under {sampler.min_ess:g}"
-        )
+        faults.append(f"the ESS of {table['ess'].idxmin()} is {table['ess'].min():.0f}, under {sampler.min_ess:g}")
     if (table["rhat"] > MAX_RHAT).any():
-        faults.append(
-            f"the R-hat of {table['rhat'].idxmax()} is {table['rhat'].max():.2f}, over {MAX_RHAT}"
-        )
-    advice = (
-        "Check that the data identify the model."
-        if sampler.fills_lanes
-        else "Run longer, or use 'auto'."
-    )
-    return (
-        [] if status == Status.ok else [f"The chains have not mixed: {'; '.join(faults)}. {advice}"]
-    )
+        faults.append(f"the R-hat of {table['rhat'].idxmax()} is {table['rhat'].max():.2f}, over {MAX_RHAT}")
+    advice = "Check that the data identify the model." if sampler.fills_lanes else "Run longer, or use 'auto'."
+    return [] if status == Status.ok else [f"The chains have not mixed: {'; '.join(faults)}. {advice}"]
 
 
 def _quantities(structure: Structure, draws: Array, data: Data) -> Array:
@@ -286,7 +232,5 @@ def _hpd(level: float, draws: Array) -> Any:
     return diagnostics.hpd(draws, level)
 
 
-def _at_each(
-    function: Callable[..., Any], static: tuple[Any, ...], points: Array, inputs: Any
-) -> Array:
+def _at_each(function: Callable[..., Any], static: tuple[Any, ...], points: Array, inputs: Any) -> Array:
     return jax.lax.map(lambda point: function(*static, point, inputs), points)

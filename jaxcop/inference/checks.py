@@ -38,9 +38,7 @@ def before_fit(structure: Structure, data: Data, has_prior: bool) -> list[str]:
 def _check_design(block: Block, designs: Designs, data: Data) -> None:
     if not block.design:
         return
-    missing = (
-        np.zeros((data.n, 2), bool) if data.missing is None else data.missing.reshape(data.n, -1)
-    )
+    missing = np.zeros((data.n, 2), bool) if data.missing is None else data.missing.reshape(data.n, -1)
     parts = []
     for columns, member in zip(designs[block.name], block.members or (None,), strict=True):
         is_seen = ~np.asarray(missing.any(1) if member is None else missing[:, member])
@@ -56,20 +54,12 @@ def _check_design(block: Block, designs: Designs, data: Data) -> None:
     matrix = np.concatenate(parts)
     matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=0), np.finfo(float).tiny)
     new_part = np.abs(np.diag(np.linalg.qr(matrix, mode="r")))
-    for column in np.flatnonzero(np.pad(new_part, (0, matrix.shape[1] - new_part.size)) < 1e-11)[
-        :1
-    ]:
+    for column in np.flatnonzero(np.pad(new_part, (0, matrix.shape[1] - new_part.size)) < 1e-11)[:1]:
         weights = np.linalg.lstsq(matrix[:, :column], matrix[:, column])[0]
-        twins = ", ".join(
-            repr(block.design.names[k]) for k in np.flatnonzero(np.abs(weights) > 1e-6)
-        )
+        twins = ", ".join(repr(block.design.names[k]) for k in np.flatnonzero(np.abs(weights) > 1e-6))
         is_constant = np.ptp(matrix[:, column]) < 1e-13
         fault = "is constant" if is_constant else f"duplicates {twins} (it is a linear combination)"
-        hint = (
-            " To compare the members, share the parameter."
-            if is_constant and _varies(block, column, data)
-            else ""
-        )
+        hint = " To compare the members, share the parameter." if is_constant and _varies(block, column, data) else ""
         raise InputError(
             f"In the formula of {block.name!r}, the covariate {block.design.names[column]!r} {fault}, "
             f"so its effect cannot be estimated.{hint}"

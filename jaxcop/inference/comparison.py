@@ -30,16 +30,10 @@ def compare(*fits: Any, criterion: str | None = None) -> pd.DataFrame:
     first = next(iter(labelled.values()))
     for label, fit in labelled.items():
         if type(fit) is not type(first):
-            raise InputError(
-                "Bayesian and maximum likelihood fits have different criteria; compare each kind apart."
-            )
+            raise InputError("Bayesian and maximum likelihood fits have different criteria; compare each kind apart.")
         if not _are_same(fit.data, first.data):
-            raise InputError(
-                f"The fit {label!r} is of other data, so its criteria are not comparable."
-            )
-    table = pd.DataFrame(
-        [fit.criteria() for fit in labelled.values()], pd.Index(labelled, name="model")
-    )
+            raise InputError(f"The fit {label!r} is of other data, so its criteria are not comparable.")
+    table = pd.DataFrame([fit.criteria() for fit in labelled.values()], pd.Index(labelled, name="model"))
     criterion = criterion or ("aic" if isinstance(first, MLEFit) else "loo")
     check_choice("criterion", criterion, table.columns)
 
@@ -61,14 +55,8 @@ def compare(*fits: Any, criterion: str | None = None) -> pd.DataFrame:
 
 def _labelled(fits: Any) -> dict[Any, Any]:
     given = list(fits.values()) if isinstance(fits, Mapping) else fits
-    if (
-        not isinstance(given, list | tuple)
-        or not given
-        or not all(isinstance(f, Fit) for f in given)
-    ):
-        raise InputError(
-            "compare takes results of jc.fit or jc.mle: several, a list, or a dict of them."
-        )
+    if not isinstance(given, list | tuple) or not given or not all(isinstance(f, Fit) for f in given):
+        raise InputError("compare takes results of jc.fit or jc.mle: several, a list, or a dict of them.")
     if isinstance(fits, Mapping):
         return dict(fits)
     labels = [fit.record["model"]["label"] for fit in given]
@@ -78,6 +66,4 @@ def _labelled(fits: Any) -> dict[Any, Any]:
 
 def _are_same(a: Data, b: Data) -> bool:
     pairs = zip(a.arrays().values(), b.arrays().values(), strict=True)
-    return all(
-        x is y if x is None or y is None else np.array_equal(x, y, equal_nan=True) for x, y in pairs
-    )
+    return all(x is y if x is None or y is None else np.array_equal(x, y, equal_nan=True) for x, y in pairs)

@@ -42,9 +42,7 @@ def terms(structure: Structure, draws: Array, data: Data) -> Terms:
             shape,
         )
 
-    return _over_pairs(
-        structure, jnp.concatenate([draws, draws.mean(1, keepdims=True)], 1), data, reduce
-    )
+    return _over_pairs(structure, jnp.concatenate([draws, draws.mean(1, keepdims=True)], 1), data, reduce)
 
 
 def by_draw(structure: Structure, draws: Array, data: Data) -> Array:
@@ -73,11 +71,8 @@ def as_loss(name: str, value: Any) -> Any:
     return -value if name == "lpml" else value
 
 
-def _over_pairs(
-    structure: Structure, draws: Array, data: Data, reduce: Callable[[Array], Any]
-) -> Any:
+def _over_pairs(structure: Structure, draws: Array, data: Data, reduce: Callable[[Array], Any]) -> Any:
     values = structure.unpack(draws)
     return jax.lax.map(
-        lambda row: reduce(jax.vmap(lambda v: pointwise(structure, v, row))(values)),
-        observe(structure, data),
+        lambda row: reduce(jax.vmap(lambda v: pointwise(structure, v, row))(values)), observe(structure, data)
     )

@@ -18,18 +18,7 @@ def number(value: Any) -> str:
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
     """A table of text. Likelihoods and criteria keep two decimals, since differences matter."""
-    fixed = {
-        "loglik",
-        "aic",
-        "bic",
-        "dic",
-        "eaic",
-        "ebic",
-        "lpml",
-        "waic",
-        "loo",
-        "difference_from_best",
-    }
+    fixed = {"loglik", "aic", "bic", "dic", "eaic", "ebic", "lpml", "waic", "loo", "difference_from_best"}
 
     def cell(name: Any, value: Any) -> str:
         if not isinstance(value, float):
@@ -67,9 +56,5 @@ class Displayed(ABC):
     def _repr_html_(self) -> str:
         table = self._main_table()
         heading = "<br>".join(map(html.escape, self._heading()))
-        notes = "".join(
-            f"<p><b>Warning:</b> {html.escape(message)}</p>" for message in self.warnings
-        )
-        return (
-            f"<p>{heading}</p>{formatted(table).to_html(index=table.index.name is not None)}{notes}"
-        )
+        notes = "".join(f"<p><b>Warning:</b> {html.escape(message)}</p>" for message in self.warnings)
+        return f"<p>{heading}</p>{formatted(table).to_html(index=table.index.name is not None)}{notes}"

@@ -52,9 +52,7 @@ def read_manifest(path: Path) -> dict[str, Any]:
         manifest = json.loads(path.read_text(encoding="utf-8"))
         version, _ = int(manifest["format"]), manifest["kind"]
     except (FileNotFoundError, NotADirectoryError):
-        raise InputError(
-            f"{path.parent} is not a saved jaxcop result: it has no {path.name}."
-        ) from None
+        raise InputError(f"{path.parent} is not a saved jaxcop result: it has no {path.name}.") from None
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged, or was not written by jaxcop.") from None
     if version > FORMAT:
@@ -65,9 +63,7 @@ def read_manifest(path: Path) -> dict[str, Any]:
     return manifest
 
 
-def save(
-    path: PathLike, kind: str, content: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
-) -> None:
+def save(path: PathLike, kind: str, content: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
     """Write a result's folder. An earlier result there is replaced, and anything else refused."""
     folder = Path(path).resolve()
     check_destination(folder)
@@ -98,9 +94,7 @@ def check_destination(path: PathLike) -> None:
         tables = read_manifest(folder / MANIFEST).get("tables", [])
         present -= {MANIFEST, *(f"{name}.parquet" for name in tables)}
     if present:
-        raise InputError(
-            f"{folder} holds other files, such as {min(present)}. Save to a new folder."
-        )
+        raise InputError(f"{folder} holds other files, such as {min(present)}. Save to a new folder.")
 
 
 def read_tables(folder: Path, manifest: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
@@ -142,9 +136,7 @@ def rebuild_model(description: Mapping[str, Any], families: Sequence[Any]) -> Mo
 
     arguments = dict(description["arguments"])
     arguments["priors"] = {key: find(prior) for key, prior in arguments["priors"].items()}
-    return Model(
-        find(arguments.pop("copula")), [find(m) for m in arguments.pop("margins")], **arguments
-    )
+    return Model(find(arguments.pop("copula")), [find(m) for m in arguments.pop("margins")], **arguments)
 
 
 def needs_families(description: Mapping[str, Any]) -> InputError:
@@ -168,11 +160,7 @@ def data_to_table(data: Data) -> tuple[pd.DataFrame, dict[str, Any]]:
     if data.ids is not None:
         columns["id"] = data.ids.astype(str) if data.ids.dtype == object else data.ids
     covariates = [{"name": name, "levels": c.levels} for name, c in data.encoded.items()]
-    return pd.DataFrame(columns), {
-        "covariates": covariates,
-        "members": data.members,
-        "notes": data.notes,
-    }
+    return pd.DataFrame(columns), {"covariates": covariates, "members": data.members, "notes": data.notes}
 
 
 def data_from_table(table: pd.DataFrame, description: Mapping[str, Any]) -> Data:
@@ -186,13 +174,6 @@ def data_from_table(table: pd.DataFrame, description: Mapping[str, Any]) -> Data
         for k, c in enumerate(description["covariates"])
     }
     more = {name: array(name) for name in ("upper", "entry", "missing")}
-    data = Data(
-        array("time"),
-        array("event"),
-        covariates,
-        members=description["members"],
-        ids=array("id"),
-        **more,
-    )
+    data = Data(array("time"), array("event"), covariates, members=description["members"], ids=array("id"), **more)
     data.notes = tuple(description["notes"])
     return data

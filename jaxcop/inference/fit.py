@@ -30,11 +30,7 @@ class Fit(Displayed):
     _kind: ClassVar[str]
 
     def __init__(
-        self,
-        model: Model | None,
-        data: Data,
-        record: Mapping[str, Any],
-        tables: Mapping[str, pd.DataFrame],
+        self, model: Model | None, data: Data, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
     ) -> None:
         self._model, self.data, self.record, self._tables = model, data, dict(record), dict(tables)
         self.status: str = record["status"]
@@ -96,18 +92,9 @@ class Fit(Displayed):
         Example:
             `fit.predict("survival", [12, 24], member=1, failed_at=6)`
         """
-        question = prediction.Question.checked(
-            self.data, quantity, member, failed_at, survived_to, average
-        )
+        question = prediction.Question.checked(self.data, quantity, member, failed_at, survived_to, average)
         return prediction.predict(
-            self._structure,
-            self.data,
-            question,
-            times,
-            p,
-            covariates,
-            self._summarise,
-            check_level(level),
+            self._structure, self.data, question, times, p, covariates, self._summarise, check_level(level)
         )
 
     def residuals(self) -> pd.DataFrame:
@@ -136,22 +123,13 @@ class Fit(Displayed):
         files.save(path, self._kind, content, {"data": table, **self._tables_to_save()})
 
     @classmethod
-    def _load(
-        cls, manifest: Mapping[str, Any], tables: dict[str, pd.DataFrame], families: Sequence[Any]
-    ) -> Self:
-        data, record = (
-            files.data_from_table(tables.pop("data"), manifest["data"]),
-            manifest["record"],
-        )
+    def _load(cls, manifest: Mapping[str, Any], tables: dict[str, pd.DataFrame], families: Sequence[Any]) -> Self:
+        data, record = (files.data_from_table(tables.pop("data"), manifest["data"]), manifest["record"])
         return cls(files.rebuild_model(record["model"], families), data, record, tables)
 
     @staticmethod
     def _base_record(model: Model, structure: Structure) -> dict[str, Any]:
-        return {
-            "model": files.describe_model(model),
-            "parameters": structure.names,
-            "versions": files.versions(),
-        }
+        return {"model": files.describe_model(model), "parameters": structure.names, "versions": files.versions()}
 
     @cached_property
     def _structure(self) -> Structure:
@@ -170,12 +148,7 @@ class Fit(Displayed):
 
     @abstractmethod
     def _summarise(
-        self,
-        function: Callable[..., Any],
-        static: tuple[Any, ...],
-        inputs: Any,
-        scale: Any,
-        level: float,
+        self, function: Callable[..., Any], static: tuple[Any, ...], inputs: Any, scale: Any, level: float
     ) -> np.ndarray:
         """The estimate and the interval of `function(*static, parameters, inputs)`, stacked."""
 

@@ -62,24 +62,14 @@ def fit(
     target = hardware.devices(device)[0]
     model, structure, notes = _prepare(model, data, method)
     wide = hardware.is_wide(target)
-    needs = blocks.bytes_for(
-        data.n, len(structure.names), chains * method.kept(chains), wide, method
-    )
+    needs = blocks.bytes_for(data.n, len(structure.names), chains * method.kept(chains), wide, method)
     hardware.check_memory(sum(needs), hardware.memory(target), "This fit", "Keep fewer draws.")
 
     def run(ran: Sampler) -> BayesFit:
         program = compiled(_sample, structure, ran, chains, wide)
-        key, padded = (
-            blocks.keys(["fit", seed], range(1))[0],
-            blocks.padded(data, structure.covariates),
-        )
+        key, padded = (blocks.keys(["fit", seed], range(1))[0], blocks.padded(data, structure.covariates))
         result = program(key, padded, precision=precision, device=target)
-        record = {
-            "method": methods.describe(method),
-            "ran": ran.name,
-            "seed": seed,
-            "precision": precision,
-        }
+        record = {"method": methods.describe(method), "ran": ran.name, "seed": seed, "precision": precision}
         return BayesFit.from_chains(model, data, result, ran, record, notes)
 
     post = run(method)
@@ -104,9 +94,7 @@ def mle(model: Model, data: Data, *, two_step: bool = False, device: Any = None)
     return _with_warnings(maximise(model, data, method, notes, device))
 
 
-def maximise(
-    model: Model, data: Data, method: MLE, notes: Sequence[str] = (), device: Any = None
-) -> MLEFit:
+def maximise(model: Model, data: Data, method: MLE, notes: Sequence[str] = (), device: Any = None) -> MLEFit:
     """`mle`, without the checks before it or the warnings after it."""
     structure = model.structure_for(data)
     padded, target = blocks.padded(data, structure.covariates), hardware.devices(device)[0]
@@ -116,9 +104,7 @@ def maximise(
         ran = method.fallback
         maximum, estimates = compiled(_maximise, structure, ran)(padded, device=target)
     record = {"method": methods.describe(method), "ran": ran.name, "precision": "float64"}
-    return MLEFit.from_maximum(
-        model, data, maximum, estimates, record | {"two_step": method.two_step}, notes
-    )
+    return MLEFit.from_maximum(model, data, maximum, estimates, record | {"two_step": method.two_step}, notes)
 
 
 def _prepare(model: Model, data: Data, method: Sampler | MLE) -> tuple[Model, Structure, list[str]]:
@@ -136,12 +122,8 @@ def _with_warnings(result: F) -> F:
     return result
 
 
-def _sample(
-    structure: Structure, sampler: Sampler, chains: int, wide: bool, key: Array, data: Data
-) -> Chains:
-    return sampler.sample(
-        random.as_key(key), Posterior(structure, observe(structure, data), wide), chains
-    )
+def _sample(structure: Structure, sampler: Sampler, chains: int, wide: bool, key: Array, data: Data) -> Chains:
+    return sampler.sample(random.as_key(key), Posterior(structure, observe(structure, data), wide), chains)
 
 
 def _maximise(structure: Structure, method: MLE, data: Data) -> Any:

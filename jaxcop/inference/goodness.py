@@ -31,12 +31,8 @@ def cox_snell(structure: Structure, data: Data, point: np.ndarray) -> pd.DataFra
     hazards = compiled(_cumulative_hazards, structure)(point, data)
     parts = []
     for member, columns in enumerate(hazards):
-        table = pd.DataFrame(
-            {"pair": np.arange(data.n), "member": member + 1, "residual": columns["time"]}
-        )
-        table = table.assign(
-            event=data.column("event", member), **{k: x for k, x in columns.items() if k != "time"}
-        )
+        table = pd.DataFrame({"pair": np.arange(data.n), "member": member + 1, "residual": columns["time"]})
+        table = table.assign(event=data.column("event", member), **{k: x for k, x in columns.items() if k != "time"})
         parts.append(table[np.isfinite(data.column("time", member))])
     return pd.concat(parts, ignore_index=True)
 
@@ -49,32 +45,24 @@ def _cumulative_hazards(structure: Structure, point: Array, data: Data) -> list[
         return jnp.where(is_inside, -pair.log_margin(member, jnp.log(time)), time)
 
     present = [name for name in ("time", "upper", "entry") if getattr(data, name) is not None]
-    return [
-        {name: hazard(j, data.column(name, j)) for name in present} for j in range(data.time.ndim)
-    ]
+    return [{name: hazard(j, data.column(name, j)) for name in present} for j in range(data.time.ndim)]
 
 
 def residual_hazards(residuals: pd.DataFrame) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each member, the residuals and their nonparametric cumulative hazard."""
     curves = []
     for _, rows in residuals.groupby("member"):
-        arrays = {
-            name: rows[name].to_numpy() for name in ("event", "upper", "entry") if name in rows
-        }
+        arrays = {name: rows[name].to_numpy() for name in ("event", "upper", "entry") if name in rows}
         curve = kaplan_meier(Data.unchecked({}, time=rows["residual"].to_numpy(), **arrays))
         curve = curve[curve["survival"] > 1e-3]
         curves.append((np.append(0, curve["time"]), -np.log(np.append(1, curve["survival"]))))
     return curves
 
 
-def joint_survival(
-    structure: Structure, data: Data, point: np.ndarray, rows: Any, times: np.ndarray
-) -> np.ndarray:
+def joint_survival(structure: Structure, data: Data, point: np.ndarray, rows: Any, times: np.ndarray) -> np.ndarray:
     """At one parameter vector and pairs of times, averaged over the covariate rows."""
     Question.checked(data, "joint_survival", None, None, None, True)
-    return compiled(evaluate, structure, "joint_survival", None, None, True)(
-        point, (rows, times, 1.0)
-    )[0]
+    return compiled(evaluate, structure, "joint_survival", None, None, True)(point, (rows, times, 1.0))[0]
 
 
 def kaplan_meier_rmse(structure: Structure, data: Data, point: np.ndarray) -> float:
@@ -83,16 +71,12 @@ def kaplan_meier_rmse(structure: Structure, data: Data, point: np.ndarray) -> fl
         time, curve = data.column("time", member), curves[curves["member"] == member + 1]
         time = time[time > 0]
         stepped = np.append(1.0, curve["survival"])[np.searchsorted(curve["time"], time, "right")]
-        fitted = compiled(_mean_survival, structure, member)(
-            point, complete_rows(structure, data), time
-        )
+        fitted = compiled(_mean_survival, structure, member)(point, complete_rows(structure, data), time)
         total += ((fitted - stepped) ** 2).sum()
     return float(np.sqrt(total / data.n))
 
 
-def _mean_survival(
-    structure: Structure, member: int, point: Array, rows: Any, times: Array
-) -> Array:
+def _mean_survival(structure: Structure, member: int, point: Array, rows: Any, times: Array) -> Array:
     count = next((c.values.shape[0] for c in rows.values()), 1)
     pair = Pair(structure, structure.unpack(point), structure.designs(rows, count))
     return lax.map(lambda t: jnp.exp(pair.log_margin(member, jnp.log(t))).mean(), times)
@@ -127,9 +111,7 @@ class DependenceCheck:
         return display.text(self.summary())
 
 
-def check_dependence(
-    structure: Structure, data: Data, points: np.ndarray, seed: int
-) -> DependenceCheck:
+def check_dependence(structure: Structure, data: Data, points: np.ndarray, seed: int) -> DependenceCheck:
     from scipy.stats import kendalltau
 
     if not data.is_paired:
@@ -137,9 +119,7 @@ def check_dependence(
     complete = np.flatnonzero(np.isfinite(data.time).all(1))
     chosen = complete[np.linspace(0, complete.size - 1, min(complete.size, _MAX_PAIRS)).astype(int)]
     keys = blocks.keys(["check", check_count("seed", seed, 0)], range(len(points)))
-    completed = compiled(_complete, structure)(
-        keys, points, jax.tree.map(lambda x: x[chosen], data)
-    )
+    completed = compiled(_complete, structure)(keys, points, jax.tree.map(lambda x: x[chosen], data))
 
     def tau(u: np.ndarray, v: np.ndarray, region: str) -> float:
         inside = np.ones(u.size, bool) if region == "all" else (u + v > 1) == (region == "early")
@@ -179,9 +159,7 @@ def _complete(structure: Structure, keys: Array, points: Array, data: Data) -> A
     return lax.map(lambda x: at_draw(*x), (keys, points))
 
 
-def _draw_within(
-    pair: Pair, ranges: list[tuple[Array, Array, Array]], uniforms: Array
-) -> tuple[Array, Array]:
+def _draw_within(pair: Pair, ranges: list[tuple[Array, Array, Array]], uniforms: Array) -> tuple[Array, Array]:
     """Draw (u, v) from the copula within a rectangle, a side of which may be a single point."""
     (u_low, u_high, _), (v_low, v_high, v_is_exact) = ranges
 

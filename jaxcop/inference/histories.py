@@ -24,8 +24,6 @@ def gelman_rubin(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
         raise InputError("The Gelman-Rubin diagnostic needs at least 2 chains.")
     lengths = np.linspace(min(50, draws.shape[1]), draws.shape[1], _POINTS).astype(int)
     firsts = (draws[:, :length] for length in lengths)
-    ends = [
-        compiled(scale_reduction)(x.mean(1), x.var(1, ddof=1), float(x.shape[1])) for x in firsts
-    ]
+    ends = [compiled(scale_reduction)(x.mean(1), x.var(1, ddof=1), float(x.shape[1])) for x in firsts]
     factors, limits = np.array(ends).T
     return lengths, factors, limits

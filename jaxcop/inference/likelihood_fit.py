@@ -52,9 +52,7 @@ class MLEFit(Fit):
             "summary": summary,
             "covariance": pd.DataFrame(estimates.covariance[: len(free), : len(free)], free, free),
             # Where profile searches start: the maximum and its covariance in the search's coordinates.
-            "search": pd.DataFrame(np.column_stack([maximum.position, maximum.covariance])).rename(
-                columns=str
-            ),
+            "search": pd.DataFrame(np.column_stack([maximum.position, maximum.covariance])).rename(columns=str),
             "loglik": pd.DataFrame({"loglik": [float(maximum.loglik)]}),
         }
         messages = [*notes, *_status_notes(status, structure, summary)]
@@ -83,9 +81,7 @@ class MLEFit(Fit):
 
     @property
     def estimates(self) -> dict[str, float]:
-        return {
-            name: float(self._tables["summary"]["estimate"][name]) for name in self.parameter_names
-        }
+        return {name: float(self._tables["summary"]["estimate"][name]) for name in self.parameter_names}
 
     def criteria(self) -> dict[str, float]:
         """aic and bic. Lower is better."""
@@ -104,15 +100,11 @@ class MLEFit(Fit):
         check_choice("interval", interval, INTERVALS)
         if interval == "profile":
             if self.record["two_step"] or self.status not in ("ok", "boundary"):
-                raise InputError(
-                    "Profile intervals need a one-step fit whose likelihood has a maximum."
-                )
+                raise InputError("Profile intervals need a one-step fit whose likelihood has a maximum.")
             padded = blocks.padded(self.data, self._structure.covariates)
             search = self._tables["search"].to_numpy()
             maximum = Maximum(search[:, 0], search[:, 1:], self.loglik, Status[self.status].value)  # type: ignore[arg-type]
-            table["lower"], table["upper"] = compiled(_profile, self._structure)(
-                padded, maximum, level
-            )
+            table["lower"], table["upper"] = compiled(_profile, self._structure)(padded, maximum, level)
         elif (level, interval) != (0.95, "link"):
             program = compiled(_wald, self._structure, interval == "link")
             table["lower"], table["upper"] = program(*table[["estimate", "se"]].to_numpy().T, level)
@@ -122,16 +114,9 @@ class MLEFit(Fit):
         return np.tile(self._point, (check_count("draws", count), 1))
 
     def _summarise(
-        self,
-        function: Callable[..., Any],
-        static: tuple[Any, ...],
-        inputs: Any,
-        scale: Any,
-        level: float,
+        self, function: Callable[..., Any], static: tuple[Any, ...], inputs: Any, scale: Any, level: float
     ) -> np.ndarray:
-        return compiled(_delta_method, function, static, scale)(
-            self._point, self.covariance.to_numpy(), inputs, level
-        )
+        return compiled(_delta_method, function, static, scale)(self._point, self.covariance.to_numpy(), inputs, level)
 
     def _heading(self) -> list[str]:
         how = "Two-step fit" if self.record["two_step"] else "Maximum likelihood fit"
@@ -151,11 +136,7 @@ def _status_notes(status: Status, structure: Structure, summary: pd.DataFrame) -
         ]
     estimates = {str(name): np.array([value]) for name, value in free["estimate"].items()}
     ranges = dict(zip(structure.names, structure.ranges, strict=True))
-    at_ends = [
-        f"{k} = {x[0]:g}"
-        for k, x in estimates.items()
-        if x[0] in (ranges[k].lower, ranges[k].upper)
-    ]
+    at_ends = [f"{k} = {x[0]:g}" for k, x in estimates.items() if x[0] in (ranges[k].lower, ranges[k].upper)]
     if status != Status.boundary:
         return []
     note = f"The maximum lies on the boundary, at {', '.join(at_ends)}, where Wald intervals are only a guide."
@@ -167,9 +148,7 @@ def _wald(structure: Structure, on_link: bool, value: Array, se: Array, level: A
 
 
 def _profile(structure: Structure, data: Data, maximum: Maximum, level: Array) -> Array:
-    return intervals.profile(
-        Objective(structure, observe(structure, data)), maximum, level, extras=True
-    )
+    return intervals.profile(Objective(structure, observe(structure, data)), maximum, level, extras=True)
 
 
 def _delta_method(

@@ -21,9 +21,7 @@ def resolve(method: Any, kind: str = "method") -> Method:
     if isinstance(method, Method):
         return method
     if not isinstance(method, str):
-        raise InputError(
-            f"A {kind} is a name or an object such as jc.samplers.RWM(), not {method!r}."
-        )
+        raise InputError(f"A {kind} is a name or an object such as jc.samplers.RWM(), not {method!r}.")
     if method.startswith(_TWO_STEP):
         inner = resolve(method.removeprefix(_TWO_STEP), kind)
         return MLE(inner.interval, two_step=True) if isinstance(inner, MLE) else TwoStep(inner)  # type: ignore[arg-type]
@@ -34,9 +32,7 @@ def describe(method: Method) -> str:
     """Text that `resolve` reads back as the same method."""
     if isinstance(method, TwoStep):
         return _TWO_STEP + describe(method.sampler)
-    settings = ", ".join(
-        f"{field.name}={getattr(method, field.name)!r}" for field in fields(method)
-    )
+    settings = ", ".join(f"{field.name}={getattr(method, field.name)!r}" for field in fields(method))
     return f"{method.name}({settings})"
 
 

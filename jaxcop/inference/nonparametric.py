@@ -21,9 +21,7 @@ def kaplan_meier(data: Data, level: float = 0.95) -> pd.DataFrame:
     width, curves = NormalDist().inv_cdf((1 + check_level(level)) / 2), []
     for member in range(data.time.ndim):
         is_seen = np.isfinite(data.column("time", member))
-        own = {
-            k: data.column(k, member)[is_seen] for k, x in data.arrays().items() if x is not None
-        }
+        own = {k: data.column(k, member)[is_seen] for k, x in data.arrays().items() if x is not None}
         if "upper" in own:
             estimate = _turnbull(own["time"], own["event"], own["upper"], own.get("entry"))
         else:
@@ -44,13 +42,7 @@ def _product_limit(
         greenwood = np.cumsum(np.where(events > 0, events / (at_risk * (at_risk - events)), 0.0))
         spread = np.exp(width * np.sqrt(greenwood) / -np.log(survival))
         ends = {"lower": survival**spread, "upper": survival ** (1 / spread)}
-    return {
-        "time": times,
-        "at_risk": at_risk,
-        "events": events.astype(int),
-        "survival": survival,
-        **ends,
-    }
+    return {"time": times, "at_risk": at_risk, "events": events.astype(int), "survival": survival, **ends}
 
 
 def _turnbull(
@@ -65,9 +57,7 @@ def _turnbull(
     entered = np.zeros_like(first) if entry is None else np.searchsorted(ends, entry, "right")
 
     def covering(start: np.ndarray, stop: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        steps = np.bincount(start, weights, ends.size + 1) - np.bincount(
-            stop, weights, ends.size + 1
-        )
+        steps = np.bincount(start, weights, ends.size + 1) - np.bincount(stop, weights, ends.size + 1)
         return np.cumsum(steps)[:-1]
 
     mass = np.full(ends.size, 1 / ends.size)
@@ -81,11 +71,4 @@ def _turnbull(
             break
     blank = np.full(ends.size - 1, np.nan)
     survival = np.clip(1 - np.cumsum(mass)[:-1], 0, 1)
-    return {
-        "time": ends[:-1],
-        "at_risk": blank,
-        "events": blank,
-        "survival": survival,
-        "lower": blank,
-        "upper": blank,
-    }
+    return {"time": ends[:-1], "at_risk": blank, "events": blank, "survival": survival, "lower": blank, "upper": blank}

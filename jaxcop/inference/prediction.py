@@ -58,22 +58,12 @@ class Question:
         if len(given) == 2:
             raise InputError("Give failed_at or survived_to, not both.")
         if quantity in _OF_THE_PAIR and (given or member is not None):
-            raise InputError(
-                f"{quantity} belongs to the pair; it takes no member and no condition."
-            )
+            raise InputError(f"{quantity} belongs to the pair; it takes no member and no condition.")
         if given and member in ("first", "last"):
             raise InputError("A condition on the other member needs member=1 or member=2.")
-        members = (
-            (None,)
-            if quantity in _OF_THE_PAIR
-            else tuple(allowed[:2])
-            if member is None
-            else (member,)
-        )
+        members = (None,) if quantity in _OF_THE_PAIR else tuple(allowed[:2]) if member is None else (member,)
         event, time = given[0] if given else (None, 1.0)
-        return cls(
-            quantity, members, event, check_positive("The other member's time", time), bool(average)
-        )
+        return cls(quantity, members, event, check_positive("The other member's time", time), bool(average))
 
 
 def predict(
@@ -117,9 +107,7 @@ def _points(quantity: str, times: Any, p: Any) -> pd.DataFrame:
     if not (values.size and allowed.contains(values).all() and values.shape[1:] in shapes):
         raise InputError(f"{quantity} needs {name}: a list of numbers in {allowed}, not {given!r}.")
     if quantity == "joint_survival":
-        return pd.DataFrame(
-            values.reshape(len(values), -1) * np.ones(2), columns=["time_1", "time_2"]
-        )
+        return pd.DataFrame(values.reshape(len(values), -1) * np.ones(2), columns=["time_1", "time_2"])
     return pd.DataFrame({"p" if name == "p" else "time": values})
 
 
@@ -133,9 +121,7 @@ def _covariate_rows(
         return complete_rows(structure, data), nothing_shown
     for name in [name for name in rows if name not in data.encoded]:
         raise unknown("covariate", name, data.encoded)
-    rows = {
-        name: rows.get(name) or _as_in_data(name, data) for name in sorted(structure.covariates)
-    }
+    rows = {name: rows.get(name) or _as_in_data(name, data) for name in sorted(structure.covariates)}
     sizes = {len(np.atleast_1d(c.values)) for c in rows.values()} - {1}
     if len(sizes) > 1 or any(c.values.shape[1:] not in ((), (2,)) for c in rows.values()):
         raise InputError("Each covariate needs one value, or one for each row, or shape (rows, 2).")
@@ -144,8 +130,7 @@ def _covariate_rows(
     for name, covariate in rows.items():
         _check_values(name, covariate, data.encoded[name], structure)
         rows[name] = Covariate(
-            np.broadcast_to(covariate.values, (count, *covariate.values.shape[1:])),
-            covariate.levels,
+            np.broadcast_to(covariate.values, (count, *covariate.values.shape[1:])), covariate.levels
         )
         labels = [name] if covariate.values.ndim < 2 else [f"{name}_1", f"{name}_2"]
         shown |= dict(zip(labels, rows[name].decoded().reshape(count, -1).T, strict=True))
@@ -154,12 +139,8 @@ def _covariate_rows(
 
 def complete_rows(structure: Structure, data: Data) -> dict[str, Covariate]:
     """The formulas' covariates, for the pairs that have both members."""
-    keep = (
-        np.ones(data.n, bool) if data.missing is None else ~data.missing.reshape(data.n, -1).any(1)
-    )
-    return jax.tree.map(
-        lambda x: x[keep], {name: data.encoded[name] for name in structure.covariates}
-    )
+    keep = np.ones(data.n, bool) if data.missing is None else ~data.missing.reshape(data.n, -1).any(1)
+    return jax.tree.map(lambda x: x[keep], {name: data.encoded[name] for name in structure.covariates})
 
 
 def _as_in_data(name: str, data: Data) -> Covariate:
@@ -178,9 +159,7 @@ def _check_values(name: str, new: Covariate, fitted: Covariate, structure: Struc
     if (new.levels is None) != (fitted.levels is None):
         wanted = "numbers" if fitted.levels is None else f"one of {', '.join(fitted.levels)}"
         raise InputError(f"The covariate {name!r} takes {wanted}.")
-    factors = [
-        f for b in structure.blocks if b.design for column in b.design.columns for f in column
-    ]
+    factors = [f for b in structure.blocks if b.design for column in b.design.columns for f in column]
     if any(f.level is not None and name in f.expression.variables for f in factors):
         known = [x for x in dict.fromkeys(fitted.decoded().ravel().tolist()) if x is not None]
         for level in [x for x in np.ravel(new.decoded()).tolist() if x not in known]:
@@ -188,13 +167,7 @@ def _check_values(name: str, new: Covariate, fitted: Covariate, structure: Struc
 
 
 def evaluate(
-    structure: Structure,
-    quantity: str,
-    member: Any,
-    given_event: int | None,
-    average: bool,
-    point: Array,
-    inputs: Any,
+    structure: Structure, quantity: str, member: Any, given_event: int | None, average: bool, point: Array, inputs: Any
 ) -> Array:
     """The quantity at one parameter vector, of shape (rows, points)."""
     rows, points, given_time = inputs
@@ -207,9 +180,7 @@ def evaluate(
             return pair.copula.kendall_tau(pair.params(None))[None]
         if quantity == "joint_survival":
             return jnp.exp(pair.log_partial(_log(points[:, 0]), _log(points[:, 1]), 0, 0))
-        return _from_survival(
-            quantity, lambda x: pair.log_survival(member, x, given_event, _log(given_time)), points
-        )
+        return _from_survival(quantity, lambda x: pair.log_survival(member, x, given_event, _log(given_time)), points)
 
     designs = structure.designs(rows, count)
     table = jax.vmap(of_row, axis_size=count)(designs)
@@ -237,9 +208,7 @@ class Pair:
 
     def log_margin(self, member: int, log_t: Array) -> Array:
         """A member's log survival, strictly negative and finite, as copulas need it."""
-        log_hazard = self.structure.margins[member].log_cumulative_hazard(
-            log_t, self.params(member)
-        )
+        log_hazard = self.structure.margins[member].log_cumulative_hazard(log_t, self.params(member))
         return -jnp.exp(jnp.clip(log_hazard, math.log(tiny()), 30.0))
 
     def log_partial(self, log_t1: Array, log_t2: Array, d1: Any, d2: Any) -> Array:
@@ -248,18 +217,12 @@ class Pair:
         log_u, log_v = jnp.maximum(log_u, -700.0), jnp.maximum(log_v, -700.0)
         return self.copula.log_partial(log_u, log_v, d1, d2, self.params(None))
 
-    def log_survival(
-        self, which: Any, log_t: Array, given_event: int | None, log_given: Array
-    ) -> Array:
+    def log_survival(self, which: Any, log_t: Array, given_event: int | None, log_given: Array) -> Array:
         """Of member 1 or 2, perhaps given the other's fate, or of the first or the last event."""
         if which in ("first", "last"):
             both = self.log_partial(log_t, log_t, 0, 0)
             either = jnp.logaddexp(self.log_margin(0, log_t), self.log_margin(1, log_t))
-            return (
-                both
-                if which == "first"
-                else either + jnp.log1p(-jnp.exp(jnp.minimum(both - either, LOG_HALF)))
-            )
+            return both if which == "first" else either + jnp.log1p(-jnp.exp(jnp.minimum(both - either, LOG_HALF)))
         if given_event is None:
             return self.log_margin(which - 1, log_t)
         if which == 1:
@@ -283,11 +246,7 @@ def _from_survival(quantity: str, log_survival: Callable[[Array], Array], points
         heights = jnp.exp(log_survival(_log(x)[:, None, None] + jnp.log(starts * (1 + nodes))))
         return x * (heights * starts * weights).sum((1, 2))
     value, slope = jax.jvp(log_survival, (_log(x),), (jnp.ones_like(x),))
-    answers = {
-        "survival": jnp.exp(value),
-        "cumulative_hazard": -value,
-        "hazard": -slope * jnp.exp(-_log(x)),
-    }
+    answers = {"survival": jnp.exp(value), "cumulative_hazard": -value, "hazard": -slope * jnp.exp(-_log(x))}
     return answers[quantity]
 
 
@@ -296,9 +255,7 @@ def _quantile(log_survival: Callable[[Array], Array], p: Array) -> Array:
         return jnp.log(jnp.maximum(-log_survival(log_t), tiny()))
 
     target = jnp.log(-jnp.log1p(-p))
-    log_t = jax.lax.stop_gradient(
-        solve_increasing(log_hazard, target, jnp.zeros_like(p), -_LOG_NEVER, _LOG_NEVER)
-    )
+    log_t = jax.lax.stop_gradient(solve_increasing(log_hazard, target, jnp.zeros_like(p), -_LOG_NEVER, _LOG_NEVER))
     # One more Newton step gives the root its derivative in the parameters.
     value, slope = jax.jvp(log_hazard, (log_t,), (jnp.ones_like(p),))
     return jnp.where(log_t < _LOG_NEVER - 1, jnp.exp(log_t - (value - target) / slope), jnp.inf)

@@ -109,9 +109,7 @@ def as_data(simulated: Data) -> Data:
     try:
         return Data(covariates=simulated.encoded, **simulated.arrays())
     except InputError as error:
-        raise InputError(
-            f"These true values give lifetimes that no computer number holds: {error}"
-        ) from None
+        raise InputError(f"These true values give lifetimes that no computer number holds: {error}") from None
 
 
 def _simulate(scenario: Scenario, key: Array, truth: Any, censoring: Censoring) -> Data:
@@ -128,10 +126,7 @@ def _survey(scenario: Scenario, truth: Any) -> Survey:
     shape = (POPULATION, 2) if len(structure.margins) == 2 else (POPULATION,)
     missing = jnp.broadcast_to(~subjects.is_seen, shape[::-1]).T
     data = Data.unchecked(
-        subjects.covariates,
-        time=jnp.where(missing, jnp.nan, 1.0),
-        event=jnp.zeros(shape),
-        missing=missing,
+        subjects.covariates, time=jnp.where(missing, jnp.nan, 1.0), event=jnp.zeros(shape), missing=missing
     )
     return Survey(
         quantities.evaluate(structure, structure.pack(values), observe(structure, data)),

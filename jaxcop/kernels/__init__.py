@@ -4,13 +4,4 @@ from jaxcop.kernels.base import Info, Kernel, State
 from jaxcop.kernels.metropolis import Independence, NeighbouringCells, RandomWalk
 from jaxcop.kernels.slice import GridSlice, Slice
 
-__all__ = [
-    "GridSlice",
-    "Independence",
-    "Info",
-    "Kernel",
-    "NeighbouringCells",
-    "RandomWalk",
-    "Slice",
-    "State",
-]
+__all__ = ["GridSlice", "Independence", "Info", "Kernel", "NeighbouringCells", "RandomWalk", "Slice", "State"]

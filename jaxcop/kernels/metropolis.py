@@ -21,9 +21,7 @@ def _log_uniform(key: Array, shape: Shape) -> Array:
     return jnp.log(random.uniform(key, shape, _TEST_STREAM))
 
 
-def accept_or_stay(
-    log_uniform: Array, state: State, trial: State, log_correction: Any = 0.0
-) -> tuple[State, Info]:
+def accept_or_stay(log_uniform: Array, state: State, trial: State, log_correction: Any = 0.0) -> tuple[State, Info]:
     """The Metropolis-Hastings test. `log_correction` is log q(state | trial) / q(trial | state)."""
     # NaN compares false, so an invalid trial is rejected.
     is_accepted = log_uniform < trial.logdensity - state.logdensity + log_correction
@@ -64,9 +62,7 @@ class Independence(Kernel):
         draw, log_uniform = noise
         trial = self.init(self.place(draw))
         score = self.proposal_logdensity_fn
-        return accept_or_stay(
-            log_uniform, state, trial, score(state.position) - score(trial.position)
-        )
+        return accept_or_stay(log_uniform, state, trial, score(state.position) - score(trial.position))
 
 
 @dataclass(frozen=True)

@@ -44,18 +44,14 @@ class Margin(Family, ABC):
     def log_hazard(self, log_t: Array, params: Params) -> Array:
         """The log of the hazard, `dH/dt`."""
         log_t = as_float(log_t)
-        value, slope = jax.jvp(
-            lambda x: self.log_cumulative_hazard(x, params), (log_t,), (jnp.ones_like(log_t),)
-        )
+        value, slope = jax.jvp(lambda x: self.log_cumulative_hazard(x, params), (log_t,), (jnp.ones_like(log_t),))
         return value + jnp.log(slope) - log_t
 
     def log_time(self, log_h: Array, params: Params) -> Array:
         """The log time at which the log cumulative hazard is `log_h`; infinite if it never is."""
         start = jnp.zeros_like(log_h + self.log_cumulative_hazard(jnp.zeros_like(log_h), params))
         reach = -math.log(tiny()) - 5
-        log_t = solve_increasing(
-            lambda x: self.log_cumulative_hazard(x, params), log_h, start, -reach, reach
-        )
+        log_t = solve_increasing(lambda x: self.log_cumulative_hazard(x, params), log_h, start, -reach, reach)
         return jnp.where(log_t > reach - 1, jnp.inf, log_t)
 
     def derived(self, params: Params) -> dict[str, Array]:

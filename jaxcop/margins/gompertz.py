@@ -17,10 +17,7 @@ class Gompertz(Margin):
 
     name = "gompertz"
     proportional = "rate"
-    parameters = {
-        "shape": Parameter(prior="normal(0, 10)", time_power=1),
-        "rate": hazard_multiplier(_log_baseline),
-    }
+    parameters = {"shape": Parameter(prior="normal(0, 10)", time_power=1), "rate": hazard_multiplier(_log_baseline)}
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
         return jnp.log(params["rate"]) + _log_baseline(log_t, params)

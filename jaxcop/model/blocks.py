@@ -51,10 +51,7 @@ class Block:
         prior, allowed = self.priors[index], self.range
         if prior is None:
             return allowed
-        lower, upper = (
-            max(allowed.lower, prior.support.lower),
-            min(allowed.upper, prior.support.upper),
-        )
+        lower, upper = (max(allowed.lower, prior.support.lower), min(allowed.upper, prior.support.upper))
         return Range(lower, upper, "both")
 
     def setting(self, settings: Mapping[str, object], column: str | None = None) -> str | None:
@@ -80,9 +77,7 @@ class Block:
         except InputError as error:
             raise InputError(f"The prior of {key!r}: {error}") from None
         if prior.support.lower >= self.range.upper or prior.support.upper <= self.range.lower:
-            raise InputError(
-                f"The prior {prior} of {key!r} has no mass in its range, {self.range}."
-            )
+            raise InputError(f"The prior {prior} of {key!r} has no mass in its range, {self.range}.")
         return prior
 
 
@@ -97,9 +92,7 @@ def declare(copula: Copula | None, margins: Sequence[Margin], shared: Sequence[s
             raise unknown("shared parameter", base, common)
         first, second = (margin.parameters[base] for margin in margins)
         if (str(first), first.time_power) != (str(second), second.time_power):
-            raise InputError(
-                f"{base!r} means different things in the two margins; do not share it."
-            )
+            raise InputError(f"{base!r} means different things in the two margins; do not share it.")
         blocks.append(Block(base, base, (0, 1), (first, second)))
     for member, margin in enumerate(margins):
         suffix = f"_{member + 1}" if len(margins) == 2 else ""

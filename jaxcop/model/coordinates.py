@@ -55,9 +55,7 @@ class Coordinates:
             an end keeps its natural scale, between the limits that `box` gives.
     """
 
-    def __init__(
-        self, structure: Structure, sample: Sample, held: Values | None = None, boxed: bool = False
-    ) -> None:
+    def __init__(self, structure: Structure, sample: Sample, held: Values | None = None, boxed: bool = False) -> None:
         self.structure, self.held, self.boxed = structure, held or {}, boxed
         self.blocks = [block for block in structure.blocks if block.name not in self.held]
         self.size = sum(len(block.names) for block in self.blocks)
@@ -114,9 +112,7 @@ class Coordinates:
             if parameter.offset is not None and (parameter.offset_in_prior or not for_prior):
                 known = [b for b in self.structure.blocks_of(member) if b.name in values]
                 centres = {b.base: self._centre(b, values[b.name]) for b in known}
-                shift += parameter.offset(centres, self._log_mean_times[member]) / len(
-                    block.members
-                )
+                shift += parameter.offset(centres, self._log_mean_times[member]) / len(block.members)
         log_m = sum(self._log_mean_times[member] for member in block.members) / len(block.members)
         if not declared.time_power:
             return Anchor(1.0, shift)
@@ -144,8 +140,7 @@ class Coordinates:
         has_link = [not support.is_real_line for support in supports]
         constant = whitening.constant
         mixed = [
-            supports[k].unlink(z[k]) if has_link[k] else (z[k] - shift * constant[k]) / scale
-            for k in range(len(z))
+            supports[k].unlink(z[k]) if has_link[k] else (z[k] - shift * constant[k]) / scale for k in range(len(z))
         ]
         inverse = solve_triangular(whitening.except_rows(has_link), jnp.eye(len(z)))
         log_slope = sum(support.log_slope(x) for support, x in zip(supports, z, strict=True))

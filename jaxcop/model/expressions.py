@@ -19,9 +19,7 @@ from jaxcop.errors import InputError
 
 _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "I": jnp.asarray,
-    **{
-        name: getattr(jnp, name) for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")
-    },
+    **{name: getattr(jnp, name) for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")},
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -88,14 +86,10 @@ class Expression:
         category = _as_category(tree)
         return self._walk(tree if category is None else category[0], quoted, found)
 
-    def _walk(
-        self, node: ast.expr, quoted: Mapping[str, str], found: list[str]
-    ) -> Callable[[Lookup], Covariate]:
+    def _walk(self, node: ast.expr, quoted: Mapping[str, str], found: list[str]) -> Callable[[Lookup], Covariate]:
         def apply(function: Callable[..., Any], *nodes: ast.expr) -> Callable[[Lookup], Covariate]:
             parts = [self._walk(part, quoted, found) for part in nodes]
-            return lambda lookup: Covariate(
-                as_float(function(*(self._numeric(part(lookup)) for part in parts)))
-            )
+            return lambda lookup: Covariate(as_float(function(*(self._numeric(part(lookup)) for part in parts))))
 
         match node:
             case ast.Name(id=name):
@@ -134,8 +128,6 @@ def _as_category(node: ast.expr) -> tuple[ast.expr, str | None] | None:
     match node:
         case ast.Call(func=ast.Name(id="C"), args=[ast.Name() as name], keywords=[]):
             return name, None
-        case ast.Call(
-            func=ast.Name(id="C"), args=[ast.Name() as name, ast.Constant(value=level)], keywords=[]
-        ):
+        case ast.Call(func=ast.Name(id="C"), args=[ast.Name() as name, ast.Constant(value=level)], keywords=[]):
             return name, label(level)
     return None

@@ -38,10 +38,7 @@ def parse(formula: str) -> tuple[Term, ...]:
     except (FormulaicError, SyntaxError, AttributeError, ValueError, RecursionError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"Cannot read the formula {formula!r}: {reason}") from None
-    terms = tuple(
-        tuple(Expression(text, kind == "lookup") for text, kind in term if text != "1")
-        for term in factors
-    )
+    terms = tuple(tuple(Expression(text, kind == "lookup") for text, kind in term if text != "1") for term in factors)
     if not terms or not all(factor.variables for term in terms for factor in term):
         raise InputError(f"Each term of the formula {formula!r} must name a covariate.")
     return terms
@@ -140,9 +137,7 @@ def _codings(
     return codings
 
 
-def _choices(
-    factor: Expression, levels: list[str] | None, keeps_all: bool
-) -> list[tuple[str, Factor]]:
+def _choices(factor: Expression, levels: list[str] | None, keeps_all: bool) -> list[tuple[str, Factor]]:
     if levels is None:
         return [(factor.text, Factor(factor))]
     mark, kept = ("", levels) if keeps_all else ("T.", levels[1:])
@@ -156,9 +151,7 @@ def _levels(factor: Expression, covariates: Covariates) -> list[str] | None:
     (name,) = factor.variables
     covariate = covariates[name]
     if covariate.doubt and factor.is_name:
-        raise InputError(
-            f"{covariate.doubt} Correct it, or write C({name}) to use it as categories."
-        )
+        raise InputError(f"{covariate.doubt} Correct it, or write C({name}) to use it as categories.")
     if covariate.levels is not None:
         levels = list(covariate.levels)
     elif factor.is_categorical:

@@ -63,9 +63,7 @@ def event_term(margin: Margin, log_t: Array, event: Array, params: Params) -> Ar
     return jnp.where(event > 0, margin.log_hazard(log_t, params), 0.0)
 
 
-def log_correction(
-    copula: Copula, first: Point, second: Point, d1: Any, d2: Any, params: Params
-) -> Array:
+def log_correction(copula: Copula, first: Point, second: Point, d1: Any, d2: Any, params: Params) -> Array:
     """The log of the copula's part in the likelihood, less its value under independence."""
     log_u, log_v = (-jnp.maximum(point.hazard, tiny()) for point in (first, second))
     value = copula.log_partial(log_u, log_v, d1, d2, params) - (1 - d1) * log_u - (1 - d2) * log_v
@@ -77,9 +75,7 @@ def _point(margin: Margin, times: Times, params: Params) -> Point:
     return Point(jnp.exp(margin.log_cumulative_hazard(times.log_t, params)), times.mask)
 
 
-def _log_rectangle(
-    copula: Copula, last: list[Point], upper: list[Point], events: list[Array], params: Params
-) -> Array:
+def _log_rectangle(copula: Copula, last: list[Point], upper: list[Point], events: list[Array], params: Params) -> Array:
     """The correction when events may lie in intervals: a difference over up to four corners.
 
     Relative to the first corner, the probability is `1 - exp(x) - exp(y) + exp(x + y + twist)`.

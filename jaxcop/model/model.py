@@ -91,9 +91,7 @@ class Model:
         times = [data.event_times(member) for member in range(len(self.margins))]
         if self.shared:
             times = [np.concatenate(times)] * 2
-        return self.replace(
-            margins=[m.adapted_to(t) for m, t in zip(self.margins, times, strict=True)]
-        )
+        return self.replace(margins=[m.adapted_to(t) for m, t in zip(self.margins, times, strict=True)])
 
     def structure(self, covariates: formula.Covariates) -> Structure:
         """This model laid out for the given covariates."""

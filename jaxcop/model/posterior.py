@@ -22,9 +22,7 @@ class Posterior:
         held: Values of blocks that are not sampled.
     """
 
-    def __init__(
-        self, structure: Structure, sample: Sample, wide: bool, held: Values | None = None
-    ) -> None:
+    def __init__(self, structure: Structure, sample: Sample, wide: bool, held: Values | None = None) -> None:
         self.structure, self.sample, self.wide = structure, sample, wide
         self.coordinates = Coordinates(structure, sample, held)
         self.prior = JointPrior(self.coordinates)

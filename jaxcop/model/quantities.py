@@ -32,16 +32,12 @@ def evaluate(structure: Structure, free: Array, sample: Sample, extras: bool = F
     return jnp.concatenate([free, *(value[None] for value in derived.values())])
 
 
-def evaluate_draws(
-    structure: Structure, draws: Array, sample: Sample, extras: bool = False
-) -> Array:
+def evaluate_draws(structure: Structure, draws: Array, sample: Sample, extras: bool = False) -> Array:
     """`evaluate` for draws of shape (parameters, chains, draws)."""
     flat = draws.reshape(draws.shape[0], -1)
     if sample.designs:
         # A quantity may be averaged over the pairs; bound the memory that takes.
-        rows = jax.lax.map(
-            lambda x: evaluate(structure, x, sample, extras), flat.T, batch_size=256
-        ).T
+        rows = jax.lax.map(lambda x: evaluate(structure, x, sample, extras), flat.T, batch_size=256).T
     else:
         rows = jax.vmap(lambda x: evaluate(structure, x, sample, extras), 1, 1)(flat)
     return rows.reshape(-1, *draws.shape[1:])
@@ -52,15 +48,9 @@ def names(structure: Structure, extras: bool = False) -> tuple[str, ...]:
     found = list(structure.names)
 
     def trace(free: Array, column: Array) -> None:
-        designs = {
-            b.name: ((column,) * len(b.names),) * len(b.declared)
-            for b in structure.blocks
-            if b.design
-        }
+        designs = {b.name: ((column,) * len(b.names),) * len(b.declared) for b in structure.blocks if b.design}
         member = Member(Times(column), column, None, None, None)
-        found.extend(
-            _derived(structure, structure.unpack(free), Sample((member,) * 2, designs), extras)
-        )
+        found.extend(_derived(structure, structure.unpack(free), Sample((member,) * 2, designs), extras))
 
     shapes = (jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in (len(found), 2))
     jax.eval_shape(trace, *shapes)
@@ -73,13 +63,9 @@ def ranges(structure: Structure, extras: bool = False) -> tuple[Range, ...]:
     return structure.ranges + tuple(_RANGES.get(base, Range()) for base in bases)
 
 
-def _derived(
-    structure: Structure, values: Values, sample: Sample, extras: bool
-) -> dict[str, Array]:
+def _derived(structure: Structure, values: Values, sample: Sample, extras: bool) -> dict[str, Array]:
     found = _of_copula(structure, values, extras)
-    is_one_margin = len(set(structure.margins)) == 1 and all(
-        block.name == block.base for block in structure.blocks
-    )
+    is_one_margin = len(set(structure.margins)) == 1 and all(block.name == block.base for block in structure.blocks)
     for member in range(1 if is_one_margin else 2):
         suffix = "" if is_one_margin else f"_{member + 1}"
         found |= _of_margin(structure, values, sample, member, suffix)
@@ -101,9 +87,7 @@ def _of_copula(structure: Structure, values: Values, extras: bool) -> dict[str, 
     return found
 
 
-def _of_margin(
-    structure: Structure, values: Values, sample: Sample, member: int, suffix: str
-) -> dict[str, Array]:
+def _of_margin(structure: Structure, values: Values, sample: Sample, member: int, suffix: str) -> dict[str, Array]:
     """A quantity that varies with covariates has no one value, and is left to `predict`.
 
     The exception is the cure fraction, whose mean over the sample is the share that is cured.

@@ -79,9 +79,7 @@ class Structure:
     def from_names(self, params: Mapping[str, Any]) -> Values:
         self.check_names(params)
         return {
-            b.name: tuple(as_float(params[x]) for x in b.names)
-            if b.design
-            else as_float(params[b.name])
+            b.name: tuple(as_float(params[x]) for x in b.names) if b.design else as_float(params[b.name])
             for b in self.blocks
         }
 

@@ -79,9 +79,7 @@ class TotalLikelihood:
                 if isinstance(known[j], Settled):
                     arguments.append(stored[j])
                 elif isinstance(known[j], Baseline):
-                    arguments.append(
-                        self._argument(self._multiplier(j, values) * stored[j], row, j)
-                    )
+                    arguments.append(self._argument(self._multiplier(j, values) * stored[j], row, j))
                 else:
                     hazard = self._hazard(j, values, row)
                     own += self._event_term(j, values, row) - row.members[j].last.masked(hazard)
@@ -114,14 +112,10 @@ class TotalLikelihood:
 
     def _terms(self, member: int, values: Values) -> Baseline:
         hazards = [self._hazard(member, values, row) for row in self._groups]
-        masked = [
-            g.members[member].last.masked(h) for g, h in zip(self._groups, hazards, strict=True)
-        ]
+        masked = [g.members[member].last.masked(h) for g, h in zip(self._groups, hazards, strict=True)]
         log_hazards = self._outside_loop(member, values, None)
         if not self._is_power_law(member):
-            log_hazards += self._sum(
-                lambda row: (self._event_term(member, values, row), None), self._groups
-            )
+            log_hazards += self._sum(lambda row: (self._event_term(member, values, row), None), self._groups)
         return Baseline(hazards, self._sum(lambda h: (h, None), masked), log_hazards)
 
     def _sum(self, term: Callable[..., tuple[Any, Any]], *columns: Sequence[Any]) -> Array:
@@ -174,10 +168,7 @@ class TotalLikelihood:
             return known.log_hazard_sum + gain
         if not self._is_power_law(member):
             return 0.0
-        params, log_t = (
-            self.structure.params(member, values, {}),
-            self._mean_log_event_times[member],
-        )
+        params, log_t = (self.structure.params(member, values, {}), self._mean_log_event_times[member])
         return self.events[member] * self.structure.margins[member].log_hazard(log_t, params)
 
     def _is_power_law(self, member: int) -> bool:

@@ -33,9 +33,7 @@ def estimates(objective: Objective, maximum: Maximum, extras: bool) -> Estimates
     return Estimates(value, slopes @ maximum.covariance @ slopes.T)
 
 
-def wald(
-    structure: Structure, value: Array, se: Array, level: Any, on_link: bool, extras: bool
-) -> Array:
+def wald(structure: Structure, value: Array, se: Array, level: Any, on_link: bool, extras: bool) -> Array:
     """Wald intervals, of shape (2, quantities)."""
     ranges = quantities.ranges(structure, extras)
     rows = [wald_ends(allowed, value[k], se[k], level, on_link) for k, allowed in enumerate(ranges)]
@@ -96,10 +94,7 @@ def profile(objective: Objective, maximum: Maximum, level: Any, extras: bool) ->
                 objective.upper,
             ).position
             root = jnp.sqrt(jnp.maximum(2 * (maximum.loglik - objective(z)), 1e-12))
-            near, far = (
-                jnp.where(root < wanted, distance, near),
-                jnp.where(root < wanted, far, distance),
-            )
+            near, far = (jnp.where(root < wanted, distance, near), jnp.where(root < wanted, far, distance))
             # The root of the deviance is nearly proportional to the distance.
             guess = distance * jnp.minimum(wanted / root, 3.0)
             is_sound = (guess > near) & (guess < far) & (count < 8)
@@ -110,22 +105,13 @@ def profile(objective: Objective, maximum: Maximum, level: Any, extras: bool) ->
             return (jnp.abs(state[4] - wanted) > 1e-6) & (state[0] < 1e3) & (state[5] < 40)
 
         zero = jnp.zeros(())
-        start: tuple[Array, ...] = (
-            wanted + zero,
-            zero,
-            zero + jnp.inf,
-            maximum.position,
-            zero,
-            jnp.array(0),
-        )
+        start: tuple[Array, ...] = (wanted + zero, zero, zero + jnp.inf, maximum.position, zero, jnp.array(0))
         _, _, far, z, root, _ = lax.while_loop(is_searching, probe, start)
         reached = linked(z)[k]
         # A likelihood that never falls far enough leaves the quantity at a limit, or unbounded.
         is_unbounded = jnp.isinf(far) & (root < wanted - 1e-3)
         is_unbounded &= jnp.abs(reached - centres[k]) > 100 * errors[k]
-        return jnp.where(
-            errors[k] > 0, jnp.where(is_unbounded, side * jnp.inf, reached), centres[k]
-        )
+        return jnp.where(errors[k] > 0, jnp.where(is_unbounded, side * jnp.inf, reached), centres[k])
 
     count = len(ranges)
     tasks = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)

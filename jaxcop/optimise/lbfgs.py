@@ -12,18 +12,14 @@ from jax import Array, lax
 _STEPS = 500
 
 
-def maximise(
-    function: Callable[[Array], Array], start: Array, lower: np.ndarray, upper: np.ndarray
-) -> Array:
+def maximise(function: Callable[[Array], Array], start: Array, lower: np.ndarray, upper: np.ndarray) -> Array:
     """The best point found strictly inside the box."""
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
     low, high = np.where(has_lower, lower, 0.0), np.where(has_upper, upper, 0.0)
 
     def into_box(y: Array) -> Array:
         one_sided = jnp.where(has_lower, low + jax.nn.softplus(y), high - jax.nn.softplus(y))
-        bounded = jnp.where(
-            has_lower & has_upper, low + (high - low) * jax.nn.sigmoid(y), one_sided
-        )
+        bounded = jnp.where(has_lower & has_upper, low + (high - low) * jax.nn.sigmoid(y), one_sided)
         return jnp.where(has_lower | has_upper, bounded, y)
 
     def loss(y: Array) -> Array:

@@ -52,9 +52,7 @@ class Objective:
         # A search that is still rising has run off if it is far out, or at the edge of float64.
         sizes = jnp.abs(self.parameters(peak.position))
         is_extreme = ((sizes > 0) & (jnp.abs(jnp.log10(sizes)) > 100)).any()
-        has_run_off = jnp.where(
-            has_arrived, is_flat, is_extreme | (jnp.abs(peak.position).max() > 12)
-        )
+        has_run_off = jnp.where(has_arrived, is_flat, is_extreme | (jnp.abs(peak.position).max() > 12))
         has_run_off |= (at_ends & ~self.is_closed).any()
         conditions = [~jnp.isfinite(peak.value), has_run_off, ~has_arrived, at_ends.any()]
         kinds = [Status.failed, Status.no_maximum, Status.failed, Status.boundary]
@@ -88,9 +86,7 @@ class MLE(Method):
     def __post_init__(self) -> None:
         check_choice("interval", self.interval, INTERVALS)
         if self.two_step and self.interval == "profile":
-            raise InputError(
-                "A two-step estimate has no profile interval; use 'link' or 'natural'."
-            )
+            raise InputError("A two-step estimate has no profile interval; use 'link' or 'natural'.")
 
     @property
     def needs_float64(self) -> bool:
@@ -142,9 +138,7 @@ class _AfterLBFGS(MLE):
     def _start(self, objective: Objective) -> Array:
         from jaxcop.optimise import lbfgs
 
-        return lbfgs.maximise(
-            objective, super()._start(objective), objective.lower, objective.upper
-        )
+        return lbfgs.maximise(objective, super()._start(objective), objective.lower, objective.upper)
 
 
 def _covariance(peak: Peak) -> Array:

@@ -13,9 +13,7 @@ from jaxcop.plots import style
 
 def trace(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
     """Each chain's draws in order."""
-    return _by_chain(
-        fit, parameters, lambda chain: chain, "", linewidth=0.3, alpha=0.7, rasterized=True
-    )
+    return _by_chain(fit, parameters, lambda chain: chain, "", linewidth=0.3, alpha=0.7, rasterized=True)
 
 
 def ergodic_mean(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
@@ -28,9 +26,7 @@ def ergodic_mean(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figu
     return figure
 
 
-def autocorrelation(
-    fit: BayesFit, parameters: Sequence[str] | None = None, lags: int = 40
-) -> Figure:
+def autocorrelation(fit: BayesFit, parameters: Sequence[str] | None = None, lags: int = 40) -> Figure:
     """The autocorrelation of the kept draws, averaged over chains."""
     chosen = _chosen(fit, parameters)
     figure, panels = style.panels(list(chosen), "Lag", "Autocorrelation")
@@ -73,13 +69,7 @@ def pairs(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
                 panel.spines["left"].set_visible(False)
             else:
                 panel.scatter(
-                    x[::step],
-                    y[::step],
-                    s=3,
-                    alpha=0.2,
-                    linewidths=0,
-                    color=style.colour(0),
-                    rasterized=True,
+                    x[::step], y[::step], s=3, alpha=0.2, linewidths=0, color=style.colour(0), rasterized=True
                 )
                 panel.tick_params(labelleft=column == 0)
             panel.set_xlabel(style.plain(x_name) if row == size - 1 else "")

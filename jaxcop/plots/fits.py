@@ -28,22 +28,12 @@ def survival(fit: Fit, level: float = 0.95) -> Figure:
     figure, axes = style.grid(1, 1, 5.4, 3.4)
     panel, handles, labels = axes[0, 0], [], []
     for j, name in enumerate(data.member_names):
-        steps, line = (
-            curves[curves["member"] == j + 1],
-            fitted[j * times.size : (j + 1) * times.size],
-        )
+        steps, line = (curves[curves["member"] == j + 1], fitted[j * times.size : (j + 1) * times.size])
         look = {"color": style.colour(j), "linewidth": 1, "where": "post"}
         handles += panel.step(np.append(0, steps["time"]), np.append(1, steps["survival"]), **look)
-        band = panel.fill_between(
-            times, line["lower"], line["upper"], color=style.colour(j), alpha=0.18, linewidth=0
-        )
-        handles.append(
-            (band, *panel.plot(times, line["estimate"], color=style.colour(j), linestyle="--"))
-        )
-        labels += [
-            f"{name}: {'Kaplan-Meier' if data.upper is None else 'Turnbull'}",
-            f"{name}: fit, {level:.0%} band",
-        ]
+        band = panel.fill_between(times, line["lower"], line["upper"], color=style.colour(j), alpha=0.18, linewidth=0)
+        handles.append((band, *panel.plot(times, line["estimate"], color=style.colour(j), linestyle="--")))
+        labels += [f"{name}: {'Kaplan-Meier' if data.upper is None else 'Turnbull'}", f"{name}: fit, {level:.0%} band"]
     panel.set(xlabel="Time", ylabel="Survival", xlim=(0, None), ylim=(0, 1.02))
     panel.legend(handles, list(map(style.plain, labels)), frameon=False, fontsize=8)
     return figure
@@ -54,10 +44,7 @@ def joint_survival(fit: Fit) -> Figure:
     style.expect(fit, Fit, "jc.fit or jc.mle")
     data = fit.data
     first, second = np.meshgrid(
-        *(
-            np.linspace(0, 1, 41) ** 1.5 * x
-            for x in np.nanmax(data.time.reshape(data.n, -1), 0) * [1, 1]
-        )
+        *(np.linspace(0, 1, 41) ** 1.5 * x for x in np.nanmax(data.time.reshape(data.n, -1), 0) * [1, 1])
     )
     heights = goodness.joint_survival(
         fit._structure, data, fit._point, _some_rows(fit), np.c_[first.ravel(), second.ravel()]
@@ -70,18 +57,10 @@ def joint_survival(fit: Fit) -> Figure:
         panel.scatter(*data.time[~both].T, facecolors="none", edgecolors="0.7", **look),
     ]
     contours = panel.contour(
-        first,
-        second,
-        heights.reshape(first.shape),
-        levels=8,
-        colors=style.colour(0),
-        linewidths=1.2,
+        first, second, heights.reshape(first.shape), levels=8, colors=style.colour(0), linewidths=1.2
     )
     panel.clabel(contours, fontsize=8)
-    panel.set(
-        xlabel=style.plain(f"Time, {data.member_names[0]}"),
-        ylabel=style.plain(f"Time, {data.member_names[1]}"),
-    )
+    panel.set(xlabel=style.plain(f"Time, {data.member_names[0]}"), ylabel=style.plain(f"Time, {data.member_names[1]}"))
     style.legend(figure, dots, ["Both events seen", "Censored"])
     return figure
 
@@ -94,14 +73,7 @@ def influence(fit: BayesFit) -> Figure:
     panel = axes[0, 0]
     panel.vlines(kl.index, 0, kl, color=style.colour(0), linewidth=1, rasterized=len(kl) > 2000)
     for row, value in kl.nlargest(3).items():
-        panel.annotate(
-            str(row),
-            (row, value),
-            xytext=(0, 2),
-            textcoords="offset points",
-            ha="center",
-            fontsize=8,
-        )
+        panel.annotate(str(row), (row, value), xytext=(0, 2), textcoords="offset points", ha="center", fontsize=8)
     panel.set(xlabel="Row, from 0", ylabel="Kullback-Leibler divergence", ylim=(0, 1.1 * kl.max()))
     return figure
 
@@ -114,12 +86,7 @@ def residuals(fit: Fit) -> Figure:
     for j, (x, hazard) in enumerate(goodness.residual_hazards(fit.residuals())):
         handles += panel.step(x, hazard, where="post", color=style.colour(j), linewidth=1.2)
     panel.axline((0, 0), slope=1, **style.GUIDE)
-    panel.set(
-        xlabel="Cox-Snell residual",
-        ylabel="Cumulative hazard of the residuals",
-        xlim=(0, None),
-        ylim=(0, None),
-    )
+    panel.set(xlabel="Cox-Snell residual", ylabel="Cumulative hazard of the residuals", xlim=(0, None), ylim=(0, None))
     style.legend(figure, handles, fit.data.member_names)
     return figure
 
@@ -133,14 +100,7 @@ def dependence_check(check: goodness.DependenceCheck | Fit) -> Figure:
     figure, panels = style.panels(titles, "Observed tau", "Replicated tau")
     for panel, (region, row) in zip(panels, summary.iterrows(), strict=True):
         draws = check.draws[check.draws["region"] == region]
-        panel.scatter(
-            draws["observed"],
-            draws["replicated"],
-            s=8,
-            alpha=0.5,
-            linewidths=0,
-            color=style.colour(0),
-        )
+        panel.scatter(draws["observed"], draws["replicated"], s=8, alpha=0.5, linewidths=0, color=style.colour(0))
         panel.axline((row["observed"],) * 2, slope=1, **style.GUIDE)
     return figure
 
@@ -149,7 +109,4 @@ def _some_rows(fit: Fit) -> Any:
     def some(values: np.ndarray) -> np.ndarray:
         return values[np.linspace(0, len(values) - 1, min(len(values), _MAX_ROWS)).astype(int)]
 
-    return {
-        name: c.with_values(some(c.values))
-        for name, c in complete_rows(fit._structure, fit.data).items()
-    }
+    return {name: c.with_values(some(c.values)) for name, c in complete_rows(fit._structure, fit.data).items()}

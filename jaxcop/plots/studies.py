@@ -47,45 +47,26 @@ def study(
             table = table[table[name] == label]
     measures = [measures] if isinstance(measures, str) else measures
     for measure in measures:
-        check_choice(
-            "measure",
-            measure,
-            [name.removesuffix("_mcse") for name in table if str(name).endswith("_mcse")],
-        )
+        check_choice("measure", measure, [name.removesuffix("_mcse") for name in table if str(name).endswith("_mcse")])
     measures = [measure for measure in measures if table[measure].notna().any()] or measures
-    free = list(
-        dict.fromkeys(name for priors in result.record["priors"].values() for name in priors)
-    )
+    free = list(dict.fromkeys(name for priors in result.record["priors"].values() for name in priors))
     parameters = [parameters] if isinstance(parameters, str) else parameters or free
     for parameter in parameters:
         check_choice("parameter", parameter, table["parameter"].unique())
 
-    varying = [
-        name
-        for name in ("truth", "censoring", "model")
-        if name in table and table[name].nunique() > 1
-    ]
+    varying = [name for name in ("truth", "censoring", "model") if name in table and table[name].nunique() > 1]
     lines = list(table.groupby([*varying, "method"], sort=False))
     sizes, level = np.sort(table["n"].unique()), result.record["settings"]["level"]
     # Lines are nudged apart, so that their bars do not hide each other.
-    nudges = (
-        np.linspace(-1, 1, len(lines) + 2)[1:-1] * 0.15 * np.diff(np.log(sizes)).min(initial=1.0)
-    )
-    figure, axes = style.grid(
-        len(measures), len(parameters), max(1.9, 4 / len(parameters)), 1.7, sharex=True
-    )
+    nudges = np.linspace(-1, 1, len(lines) + 2)[1:-1] * 0.15 * np.diff(np.log(sizes)).min(initial=1.0)
+    figure, axes = style.grid(len(measures), len(parameters), max(1.9, 4 / len(parameters)), 1.7, sharex=True)
     handles = {}
     for row, measure in zip(axes, measures, strict=True):
         row[0].set_ylabel(_TITLES.get(measure, measure.capitalize()))
         for panel, parameter in zip(row, parameters, strict=True):
             for k, (labels, line) in enumerate(lines):
                 points = line[line["parameter"] == parameter].sort_values("n")
-                look = {
-                    "color": style.colour(k),
-                    "marker": style.MARKERS[k % 7],
-                    "markersize": 3.5,
-                    "linewidth": 0.9,
-                }
+                look = {"color": style.colour(k), "marker": style.MARKERS[k % 7], "markersize": 3.5, "linewidth": 0.9}
                 bars = 2 * points[f"{measure}_mcse"].fillna(0).abs()
                 handles[", ".join(map(str, labels))] = panel.errorbar(
                     points["n"] * np.exp(nudges[k]), points[measure], bars, **look
@@ -117,17 +98,8 @@ def calibration(result: Calibration) -> Figure:
     figure, panels = style.panels(list(counts), "Rank", "Replicates")
     edges = np.linspace(0, result.draws + 1, len(counts) + 1)
     for panel, (_, column) in zip(panels, counts.items(), strict=True):
-        panel.axhspan(
-            *binom.interval(0.99, len(result.ranks), 1 / len(counts)), color="0.88", zorder=0
-        )
-        panel.bar(
-            edges[:-1],
-            column,
-            width=0.94 * edges[1],
-            align="edge",
-            color=style.colour(0),
-            alpha=0.8,
-        )
+        panel.axhspan(*binom.interval(0.99, len(result.ranks), 1 / len(counts)), color="0.88", zorder=0)
+        panel.bar(edges[:-1], column, width=0.94 * edges[1], align="edge", color=style.colour(0), alpha=0.8)
     return figure
 
 
@@ -135,18 +107,13 @@ def bench(result: Benchmark) -> Figure:
     """A bar for each run and figure, on log scales."""
     style.expect(result, Benchmark, "jc.bench.run")
     table = result.table
-    labels = [
-        style.plain(f"{r.method}, n = {r.n}, batch {r.batch}, {r.precision}")
-        for r in table.itertuples()
-    ]
+    labels = [style.plain(f"{r.method}, n = {r.n}, batch {r.batch}, {r.precision}") for r in table.itertuples()]
     figure, axes = style.grid(1, len(_BENCH_TITLES), 2.3, 0.6 + 0.28 * len(table), sharey=True)
     colours = [style.colour(k) for k in table["method"].factorize()[0]]
     for panel, (column, title) in zip(axes[0], _BENCH_TITLES.items(), strict=True):
         values = table[column].where(table[column] > 0)
         bars = panel.barh(range(len(table)), values, color=colours, log=bool(values.notna().any()))
-        panel.bar_label(
-            bars, [f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in values], padding=2, fontsize=7
-        )
+        panel.bar_label(bars, [f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in values], padding=2, fontsize=7)
         if values.notna().any():
             panel.set_xlim(values.min() / 10, values.max() * 30)
         panel.set_xticks([], minor=True)

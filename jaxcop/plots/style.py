@@ -34,21 +34,14 @@ def plain(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def grid(
-    rows: int, columns: int, width: float, height: float, **shared: Any
-) -> tuple[Figure, np.ndarray]:
+def grid(rows: int, columns: int, width: float, height: float, **shared: Any) -> tuple[Figure, np.ndarray]:
     """A figure of panels, each about `width` by `height` inches."""
     figure = _Figure(figsize=(columns * width + 0.4, rows * height + 0.4), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **shared)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
         panel.tick_params(labelsize=8, length=3)
-        for text in (
-            panel.xaxis.label,
-            panel.yaxis.label,
-            panel.xaxis.offsetText,
-            panel.yaxis.offsetText,
-        ):
+        for text in (panel.xaxis.label, panel.yaxis.label, panel.xaxis.offsetText, panel.yaxis.offsetText):
             text.set_size(9)
     return figure, axes
 
@@ -69,14 +62,7 @@ def panels(titles: Sequence[object], x_label: str, y_label: str = "") -> tuple[F
 
 def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[object]) -> None:
     texts = [plain(label) for label in labels]
-    figure.legend(
-        handles,
-        texts,
-        loc="outside upper center",
-        ncols=min(len(texts), 5),
-        frameon=False,
-        fontsize=9,
-    )
+    figure.legend(handles, texts, loc="outside upper center", ncols=min(len(texts), 5), frameon=False, fontsize=9)
 
 
 def expect(value: object, kind: type, maker: str) -> None:

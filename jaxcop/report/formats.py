@@ -40,16 +40,10 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
 def _csv(frame: pd.DataFrame) -> str:
     def inert(cell: Any) -> Any:
         # A spreadsheet would run text that starts like this as a formula.
-        is_risky = isinstance(cell, str) and cell.lstrip(" ").startswith(
-            ("=", "+", "-", "@", "\t", "\r")
-        )
+        is_risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
         return f"'{cell}" if is_risky else cell
 
-    safe = (
-        _flat(frame)
-        .apply(lambda x: x if x.dtype.kind in "biuf" else x.map(inert))
-        .rename(columns=inert)
-    )
+    safe = _flat(frame).apply(lambda x: x if x.dtype.kind in "biuf" else x.map(inert)).rename(columns=inert)
     return safe.to_csv(index=False, lineterminator="\n")
 
 
@@ -57,26 +51,16 @@ def records(frame: pd.DataFrame) -> list[dict[Any, Any]]:
     """The rows as strict JSON takes them: null for a missing value, and text for an infinite one."""
 
     def plain(cell: Any) -> Any:
-        return (
-            None
-            if pd.isna(cell)
-            else str(cell)
-            if isinstance(cell, float) and math.isinf(cell)
-            else cell
-        )
+        return None if pd.isna(cell) else str(cell) if isinstance(cell, float) and math.isinf(cell) else cell
 
-    return [
-        {name: plain(cell) for name, cell in row.items()} for row in _flat(frame).to_dict("records")
-    ]
+    return [{name: plain(cell) for name, cell in row.items()} for row in _flat(frame).to_dict("records")]
 
 
 def _cells(frame: pd.DataFrame, escape: Callable[[str], str]) -> tuple[list[list[str]], list[bool]]:
     """The header and the rows as escaped text, and which columns are numbers."""
     flat = _flat(frame)
     rows = [list(flat.columns), *display.formatted(flat).to_numpy().tolist()]
-    return [[escape(str(cell)) for cell in row] for row in rows], [
-        t.kind in "iuf" for t in flat.dtypes
-    ]
+    return [[escape(str(cell)) for cell in row] for row in rows], [t.kind in "iuf" for t in flat.dtypes]
 
 
 def _markdown(frame: pd.DataFrame) -> str:
@@ -91,9 +75,7 @@ def _latex(frame: pd.DataFrame) -> str:
     rows, is_number = _cells(frame, lambda cell: "".join(_LATEX.get(c, c) for c in cell))
     header, *body = (" & ".join(row) + r" \\" for row in rows)
     opening = rf"\begin{{tabular}}{{{''.join('r' if number else 'l' for number in is_number)}}}"
-    return "\n".join(
-        [opening, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
-    )
+    return "\n".join([opening, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"])
 
 
 def _html(frame: pd.DataFrame) -> str:
@@ -106,13 +88,7 @@ def _html(frame: pd.DataFrame) -> str:
         return f"<tr>{''.join(f'<{tag}{kind}>{x}</{tag}>' for x, kind in zip(cells, kinds, strict=True))}</tr>"
 
     return "\n".join(
-        [
-            "<table><thead>",
-            row(header, "th"),
-            "</thead><tbody>",
-            *(row(r, "td") for r in body),
-            "</tbody></table>",
-        ]
+        ["<table><thead>", row(header, "th"), "</thead><tbody>", *(row(r, "td") for r in body), "</tbody></table>"]
     )
 
 

@@ -18,17 +18,7 @@ from jaxcop.inference.fit import Fit
 from jaxcop.report.formats import table
 from jaxcop.study.result import StudyResult
 
-_STUDY_COLUMNS = [
-    "true",
-    "bias",
-    "bias_mcse",
-    "rmse",
-    "rmse_mcse",
-    "coverage",
-    "coverage_mcse",
-    "width",
-    "ess",
-]
+_STUDY_COLUMNS = ["true", "bias", "bias_mcse", "rmse", "rmse_mcse", "coverage", "coverage_mcse", "width", "ess"]
 
 
 def write(result: Fit | StudyResult, path: files.PathLike, title: str | None = None) -> None:
@@ -46,22 +36,14 @@ def html(result: Fit | StudyResult, title: str | None = None) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         sections = list(_of_fit(result) if isinstance(result, Fit) else _of_study(result))
-    doubts = [
-        *result.warnings,
-        *(str(w.message) for w in caught if w.category is ConvergenceWarning),
-    ]
+    doubts = [*result.warnings, *(str(w.message) for w in caught if w.category is ConvergenceWarning)]
     body = [
         *map(_paragraph, details),
-        *(
-            f'<p class="warning"><strong>Warning.</strong> {escape(doubt)}</p>'
-            for doubt in dict.fromkeys(doubts)
-        ),
+        *(f'<p class="warning"><strong>Warning.</strong> {escape(doubt)}</p>' for doubt in dict.fromkeys(doubts)),
         *sections,
         *_provenance(result.record),
     ]
-    template = Template(
-        resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    )
+    template = Template(resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     return template.substitute(title=escape(title or heading), body="\n".join(body))
 
 
@@ -72,9 +54,7 @@ def _of_fit(fit: Fit) -> Iterator[str]:
     yield _table(fit.summary())
     kind = "equal-tailed credible" if isinstance(fit, BayesFit) else "Wald confidence"
     yield _paragraph(f"lower and upper bound a 95% {kind} interval.")
-    yield from _model(
-        fit.record["model"], {"prior": fit.priors} if isinstance(fit, BayesFit) else {}
-    )
+    yield from _model(fit.record["model"], {"prior": fit.priors} if isinstance(fit, BayesFit) else {})
     yield "<h2>Data</h2>"
     yield _table(fit.data.summary())
     yield from map(_paragraph, fit.data.notes)
@@ -84,29 +64,17 @@ def _of_fit(fit: Fit) -> Iterator[str]:
     yield "<h2>Fit</h2>"
     yield _table(pd.DataFrame([fit.criteria()]))
     if fit._model is not None:
-        yield _figure(
-            plots.survival(fit),
-            "Each member's Kaplan-Meier curve, and the fitted curve with its 95% band.",
-        )
-        yield _figure(
-            plots.residuals(fit),
-            "Cox-Snell residuals. They follow the diagonal if the margins fit.",
-        )
+        yield _figure(plots.survival(fit), "Each member's Kaplan-Meier curve, and the fitted curve with its 95% band.")
+        yield _figure(plots.residuals(fit), "Cox-Snell residuals. They follow the diagonal if the margins fit.")
         if fit.data.is_paired:
-            yield _figure(
-                plots.joint_survival(fit),
-                "The fitted chance that both members outlive the given times.",
-            )
+            yield _figure(plots.joint_survival(fit), "The fitted chance that both members outlive the given times.")
     if isinstance(fit, BayesFit):
-        yield _figure(
-            plots.influence(fit), "How far the posterior moves when each pair is left out."
-        )
+        yield _figure(plots.influence(fit), "How far the posterior moves when each pair is left out.")
         yield "<h2>Sampling</h2>"
         yield _figure(plots.trace(fit), "The chains. They should look alike and level.")
         yield _figure(plots.autocorrelation(fit), "The autocorrelation of the kept draws.")
         yield _figure(
-            plots.pairs(fit, fit.parameter_names[:8]),
-            "The posterior of each parameter and each pair of them.",
+            plots.pairs(fit, fit.parameter_names[:8]), "The posterior of each parameter and each pair of them."
         )
 
 
@@ -123,10 +91,7 @@ def _of_study(result: StudyResult) -> Iterator[str]:
     if record["fit"] and record["settings"]["criteria"]:
         yield "<h2>Model choice</h2>"
         yield _table(result.selection())
-    yield from _model(
-        record["model"],
-        {f"prior under {name}": priors for name, priors in record["priors"].items()},
-    )
+    yield from _model(record["model"], {f"prior under {name}": priors for name, priors in record["priors"].items()})
     yield "<h2>Design</h2>"
     yield _table(pd.DataFrame(record["truth"]).rename_axis("true value"))
     grid = {name: record[name] for name in ("n", "censoring", "replicates")}
@@ -136,24 +101,14 @@ def _of_study(result: StudyResult) -> Iterator[str]:
         figure = plots.study(result, truth=truth, censoring=censoring)  # type: ignore[arg-type]
         yield "<details open>" if cell.index[0] == 0 else "<details>"
         yield f"<summary>{escape(f'{truth}, censoring {censoring}')}</summary>"
-        yield _figure(
-            figure, "Performance against size. Bars span two Monte Carlo standard errors each way."
-        )
-        yield _table(
-            cell[labels + _STUDY_COLUMNS]
-            .drop(columns=["truth", "censoring"])
-            .dropna(axis=1, how="all")
-        )
+        yield _figure(figure, "Performance against size. Bars span two Monte Carlo standard errors each way.")
+        yield _table(cell[labels + _STUDY_COLUMNS].drop(columns=["truth", "censoring"]).dropna(axis=1, how="all"))
         yield "</details>"
 
 
-def _model(
-    description: Mapping[str, Any], priors: Mapping[str, Mapping[str, str]]
-) -> Iterator[str]:
+def _model(description: Mapping[str, Any], priors: Mapping[str, Mapping[str, str]]) -> Iterator[str]:
     yield "<h2>Model</h2>"
-    yield _settings(
-        {name: value for name, value in description["arguments"].items() if name != "priors"}
-    )
+    yield _settings({name: value for name, value in description["arguments"].items() if name != "priors"})
     if priors:
         yield _table(pd.DataFrame(priors).rename_axis("parameter"))
 
@@ -161,8 +116,7 @@ def _model(
 def _provenance(record: Mapping[str, Any]) -> Iterator[str]:
     yield "<h2>How it was made</h2>"
     yield _settings(
-        {name: record.get(name) for name in ("method", "ran", "seed", "precision", "device")}
-        | record["versions"]
+        {name: record.get(name) for name in ("method", "ran", "seed", "precision", "device")} | record["versions"]
     )
 
 
@@ -172,12 +126,8 @@ def _settings(settings: Mapping[str, Any]) -> str:
             return "; ".join(f"{key}: {shown(x)}" for key, x in value.items())
         return ", ".join(map(shown, value[:60])) if isinstance(value, list | tuple) else str(value)
 
-    items: Iterable[tuple[str, Any]] = (
-        (k, x) for k, x in settings.items() if x is not None and shown(x)
-    )
-    return (
-        f"<dl>{''.join(f'<dt>{escape(k)}</dt><dd>{escape(shown(x))}</dd>' for k, x in items)}</dl>"
-    )
+    items: Iterable[tuple[str, Any]] = ((k, x) for k, x in settings.items() if x is not None and shown(x))
+    return f"<dl>{''.join(f'<dt>{escape(k)}</dt><dd>{escape(shown(x))}</dd>' for k, x in items)}</dl>"
 
 
 def _paragraph(text: str) -> str:
@@ -189,9 +139,6 @@ def _table(frame: pd.DataFrame) -> str:
 
 
 def _figure(figure: Any, caption: str) -> str:
-    picture, width = (
-        base64.b64encode(figure._repr_png_()).decode(),
-        round(110 * figure.get_figwidth()),
-    )
+    picture, width = (base64.b64encode(figure._repr_png_()).decode(), round(110 * figure.get_figwidth()))
     image = f'<img alt="{escape(caption)}" width="{width}" src="data:image/png;base64,{picture}">'
     return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"

@@ -10,6 +10,4 @@ from jaxcop.samplers.two_step import TwoStep
 
 __all__ = ["IMH", "NUTS", "RWM", "Auto", "GridSlice", "Sampler", "Slice", "TwoStep"]
 
-BY_NAME: dict[str, Callable[..., Sampler]] = {
-    kind.name: kind for kind in (Auto, NUTS, IMH, RWM, Slice, GridSlice)
-}
+BY_NAME: dict[str, Callable[..., Sampler]] = {kind.name: kind for kind in (Auto, NUTS, IMH, RWM, Slice, GridSlice)}

@@ -82,9 +82,7 @@ class Auto(Sampler):
                 batch = fitted.weighted_draws(batch_key, posterior, count)
                 log_uniforms = jnp.log(random.uniform(batch_key, (count,), stream=2))
                 with jax.named_scope("accept"):
-                    position, picked, accepted = _walk(
-                        position, batch, log_uniforms, _UNKEPT + step_of
-                    )
+                    position, picked, accepted = _walk(position, batch, log_uniforms, _UNKEPT + step_of)
                 is_heavier = batch.log_weights.max() > tally.heaviest.max()
                 tally = _Tally(
                     tally.accepted + accepted,
@@ -111,9 +109,7 @@ class Auto(Sampler):
         """
         largest_share = jnp.exp(tally.heaviest.max() - tally.log_total)
         return lax.cond(
-            largest_share * self.ess < 2,
-            lambda: jnp.array(True),
-            lambda: pareto_k(tally.heaviest) < _MAX_PARETO_K,
+            largest_share * self.ess < 2, lambda: jnp.array(True), lambda: pareto_k(tally.heaviest) < _MAX_PARETO_K
         )
 
 
@@ -139,9 +135,7 @@ def _walk(
     bars = log_weights - log_uniforms.reshape(chains, -1)
     last, paths = lax.map(walk_chain, (position.log_weights, log_weights, bars))
     # Number 0 is where the chain stood, and number k the k-th proposal.
-    places = jnp.concatenate(
-        [position.values[..., None], batch.values.reshape(size, chains, -1)], 2
-    )
+    places = jnp.concatenate([position.values[..., None], batch.values.reshape(size, chains, -1)], 2)
     visited = jnp.concatenate([paths[:, wanted], paths[:, -1:]], axis=1)
     values = jnp.take_along_axis(places, visited[None], axis=2, mode="promise_in_bounds")
     return _Position(values[..., -1], last), values[..., :-1], (paths == numbers).sum()
@@ -163,8 +157,7 @@ class _AutoByNUTS(Auto):
         walker = nuts.Walker(posterior, lambda y: laplace.mean + laplace.root @ y)
         size, kept = posterior.coordinates.size, self.kept(chains)
         tuned = lax.map(
-            lambda key: walker.warm_up(key, jnp.zeros(size), 1000, 0.95, is_dense=True),
-            random.split(warm_key, chains),
+            lambda key: walker.warm_up(key, jnp.zeros(size), 1000, 0.95, is_dense=True), random.split(warm_key, chains)
         )
 
         def run(key: Array, tuned: nuts.Tuned, thin: Array) -> tuple[nuts.Tuned, Chains]:
@@ -172,7 +165,5 @@ class _AutoByNUTS(Auto):
             tuned, each = lax.map(lambda x: walker.draw(x[0], x[1], kept, thin), (keys, tuned))
             return tuned, each.pooled()
 
-        blank = Chains(
-            jnp.zeros((size, chains, kept)), jnp.zeros(size), 0.0, tuned.evaluations.sum()
-        )
+        blank = Chains(jnp.zeros((size, chains, kept)), jnp.zeros(size), 0.0, tuned.evaluations.sum())
         return until_mixed(run, main_key, tuned, blank, self.ess, max_thin=16)

@@ -37,9 +37,7 @@ class Chains(NamedTuple):
     def pooled(self) -> "Chains":
         """One result from single chains that are stacked along a first axis."""
         work = self.sweeps.sum(), self.evaluations.sum()
-        return Chains(
-            self.draws.swapaxes(0, 1), self.acceptance.mean(0), *work, self.is_trusted.all()
-        )
+        return Chains(self.draws.swapaxes(0, 1), self.acceptance.mean(0), *work, self.is_trusted.all())
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,7 @@ from jaxcop.samplers.base import MAX_RHAT, Chains
 Run = Callable[[Array, Any, Array], tuple[Any, Chains]]
 
 
-def until_mixed(
-    run: Run, key: Array, state: Any, blank: Chains, target: float, max_thin: int
-) -> Chains:
+def until_mixed(run: Run, key: Array, state: Any, blank: Chains, target: float, max_thin: int) -> Chains:
     """Carry the chains on with ever more thinning until they have mixed, or `max_thin` has not.
 
     `blank` has the shape of the result, and counts the work done so far.
@@ -32,10 +30,7 @@ def until_mixed(
         has_mixed = chains.is_trusted & (sizes.min() >= 1.001 * target) & (rhats.max() <= MAX_RHAT)
         growth = jnp.clip(jnp.nan_to_num(1.5 * target / sizes.min(), nan=8.0), 2, 8)
         longer = jnp.minimum(jnp.ceil(thin * growth).astype(thin.dtype), max_thin)
-        work = {
-            name: getattr(before, name) + getattr(chains, name)
-            for name in ("sweeps", "evaluations")
-        }
+        work = {name: getattr(before, name) + getattr(chains, name) for name in ("sweeps", "evaluations")}
         return state, chains._replace(**work), jnp.where(has_mixed | (thin == max_thin), 0, longer)
 
     start = state, jax.tree.map(jnp.asarray, blank), jnp.array(1)

@@ -71,9 +71,7 @@ class Walker:
             keys = random.split(key, count)
             (state, totals), positions = lax.scan(keep, (tuned.state, jnp.zeros(3)), keys)
         posterior, steps = self.posterior, jnp.zeros(()) + count * thin
-        report = jax.vmap(
-            lambda y: posterior.pack(posterior.coordinates.values(self.to_z(y))), 0, 1
-        )
+        report = jax.vmap(lambda y: posterior.pack(posterior.coordinates.values(self.to_z(y))), 0, 1)
         draws = jnp.where(jnp.isfinite(state.logdensity), report(positions), jnp.nan)
         acceptance = jnp.full(draws.shape[0], totals[0] / steps)
         chain = Chains(draws, acceptance, steps, totals[1], totals[2] <= _MAX_DIVERGENT * steps)

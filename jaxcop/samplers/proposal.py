@@ -43,9 +43,7 @@ class Proposal(NamedTuple):
         with jax.named_scope("propose"):
             x = _draw_mixture(key, size, count)
             arm, bend = jnp.sqrt(1 + x * x), self.bend[:, None]
-            z = self.mean[:, None] + jnp.dot(
-                self.root, x + bend * (arm - _MEAN_ARM), precision="highest"
-            )
+            z = self.mean[:, None] + jnp.dot(self.root, x + bend * (arm - _MEAN_ARM), precision="highest")
             log_q = _log_mixture(x) - jnp.log(math.prod(1 + bend * x / arm))
         with jax.named_scope("evaluate"):
             log_density, values = posterior.evaluate_batch(z)
@@ -67,9 +65,7 @@ class Proposal(NamedTuple):
         covariance = trust * (centred * weights) @ centred.T + (1 - trust) * self.root @ self.root.T
         root = jnp.linalg.cholesky(covariance)
         skewness = (jnp.linalg.inv(root) @ centred) ** 3 @ weights
-        bend = jnp.clip(
-            skewness / _SKEW_PER_BEND * effective / (effective + 100), -_MAX_BEND, _MAX_BEND
-        )
+        bend = jnp.clip(skewness / _SKEW_PER_BEND * effective / (effective + 100), -_MAX_BEND, _MAX_BEND)
         new = Proposal(self.mean + trust * shift, root, bend)
         is_sound = jnp.isfinite(root).all() & jnp.isfinite(bend).all()
         return jax.tree.map(lambda a, b: jnp.where(is_sound, a, b), new, self), efficiency

@@ -55,9 +55,7 @@ class Sweep(Sampler):
         for name, least in (("iterations", 1), ("burn_in", 0), ("thin", 1)):
             object.__setattr__(self, name, check_count(name, getattr(self, name), least))
         if self.burn_in >= self.iterations:
-            raise InputError(
-                f"burn_in ({self.burn_in}) must be less than iterations ({self.iterations})."
-            )
+            raise InputError(f"burn_in ({self.burn_in}) must be less than iterations ({self.iterations}).")
         if self.kept(1) < 4:
             raise InputError(
                 f"iterations={self.iterations}, burn_in={self.burn_in} and thin={self.thin} keep "

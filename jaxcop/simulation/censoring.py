@@ -85,9 +85,7 @@ class _Scaled(Censoring):
 
     def scales(self, follow_up: Array, weights: Array) -> Array:
         if self.setting != "share":
-            return jnp.full(
-                len(follow_up), 1 / self.value if self.setting == "rate" else self.value
-            )
+            return jnp.full(len(follow_up), 1 / self.value if self.setting == "rate" else self.value)
 
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
@@ -161,9 +159,7 @@ class TypeII(Censoring):
     name = "type2"
 
     def __init__(self, share: float | None = None, failures: int | None = None) -> None:
-        self._choose(
-            share, failures=None if failures is None else check_count("failures", failures)
-        )
+        self._choose(share, failures=None if failures is None else check_count("failures", failures))
 
     def apply(self, key: Array, follow_up: Array, scales: Array) -> Record:
         n = follow_up.shape[1]

@@ -37,9 +37,7 @@ class _Categorical:
     def __init__(self, *levels: str) -> None:
         self.levels = tuple(map(str, levels))
         if len(set(self.levels)) < max(len(levels), 2):
-            raise InputError(
-                f"A categorical covariate needs two or more distinct levels: {levels}."
-            )
+            raise InputError(f"A categorical covariate needs two or more distinct levels: {levels}.")
 
     def draw(self, key: Array, shape: random.Shape) -> Array:
         return as_float(random.bits(key, shape) % len(self.levels))
@@ -68,11 +66,7 @@ class _Fixed:
         return f"{len(self.values)} fixed values ({digest[:12]})"
 
 
-_DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
-    **priors.BY_NAME,
-    "bernoulli": _Bernoulli,
-    "categorical": _Categorical,
-}
+_DISTRIBUTIONS: dict[str, Callable[..., Any]] = {**priors.BY_NAME, "bernoulli": _Bernoulli, "categorical": _Categorical}
 
 
 class Source:
@@ -104,9 +98,7 @@ class Source:
     def describe(self) -> Any:
         """JSON from which the same source can be made."""
         parts = [
-            Covariate(part.values, part.levels).decoded().tolist()
-            if isinstance(part, _Fixed)
-            else str(part)
+            Covariate(part.values, part.levels).decoded().tolist() if isinstance(part, _Fixed) else str(part)
             for part in self.parts
         ]
         return parts[0] if len(parts) == 1 else parts
@@ -120,12 +112,7 @@ class CovariateGenerator:
 
     def __init__(self, given: Any) -> None:
         self.function = given if callable(given) else None
-        if not (
-            given is None
-            or callable(given)
-            or isinstance(given, Mapping)
-            or hasattr(given, "columns")
-        ):
+        if not (given is None or callable(given) or isinstance(given, Mapping) or hasattr(given, "columns")):
             raise InputError(
                 "covariates must be a mapping such as {'x': 'bernoulli(0.5)'} or a function of "
                 f"(key, n), not {given!r}."
@@ -142,10 +129,6 @@ class CovariateGenerator:
         # A key gives unrelated numbers at the two precisions, so the function always sees float32.
         with jax.enable_x64(False):
             drawn = self.function(key, n)
-        if not isinstance(drawn, Mapping) or any(
-            jnp.shape(x) not in ((n,), (n, 2)) for x in drawn.values()
-        ):
-            raise InputError(
-                "The covariate function must return a mapping of arrays of shape (n,) or (n, 2)."
-            )
+        if not isinstance(drawn, Mapping) or any(jnp.shape(x) not in ((n,), (n, 2)) for x in drawn.values()):
+            raise InputError("The covariate function must return a mapping of arrays of shape (n,) or (n, 2).")
         return {name: Covariate(as_float(values)) for name, values in drawn.items()}

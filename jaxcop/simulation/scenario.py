@@ -43,17 +43,14 @@ class Subjects(NamedTuple):
 class Scenario:
     """Everything about a simulation but its true values and its censoring, which are traced."""
 
-    def __init__(
-        self, model: Model, n: int, covariates: Any = None, entry: Any = None, outliers: Any = None
-    ) -> None:
+    def __init__(self, model: Model, n: int, covariates: Any = None, entry: Any = None, outliers: Any = None) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model must be a jc.Model, not {model!r}.")
         if not (outliers is None or isinstance(outliers, Outliers)):
             raise InputError(f"outliers must be a jc.Outliers, not {outliers!r}.")
         if model.formulas and covariates is None:
             raise InputError(
-                "The model has formulas, so a simulation needs covariates, as in "
-                "covariates={'x': 'bernoulli(0.5)'}."
+                "The model has formulas, so a simulation needs covariates, as in covariates={'x': 'bernoulli(0.5)'}."
             )
         self.model, self.n, self.outliers = model, check_count("n", n), outliers
         self.covariates = CovariateGenerator(covariates)
@@ -115,9 +112,7 @@ class Scenario:
         if self.entry is not None:
             arrays["entry"] = entry
         is_paired = self.model.copula is not None
-        data = Data.unchecked(
-            covariates, **{k: x.T if is_paired else x[0] for k, x in arrays.items()}
-        )
+        data = Data.unchecked(covariates, **{k: x.T if is_paired else x[0] for k, x in arrays.items()})
         return data if self.outliers is None else self.outliers.apply(data)
 
     def _seen_subjects(self, key: Array, values: Values) -> Subjects:
@@ -131,9 +126,7 @@ class Scenario:
         def redraw(state: tuple[Subjects, Array]) -> tuple[Subjects, Array]:
             old, count = state
             new, keep = attempt(random.fold(key, count)), old.is_seen
-            covariates = jax.tree.map(
-                lambda a, b: jnp.where(keep, a.T, b.T).T, old.covariates, new.covariates
-            )
+            covariates = jax.tree.map(lambda a, b: jnp.where(keep, a.T, b.T).T, old.covariates, new.covariates)
             times = (jnp.where(keep, a, b) for a, b in zip(old[:2], new[:2], strict=True))
             return Subjects(*times, covariates), count + 1  # type: ignore[call-arg,arg-type]
 
@@ -143,9 +136,7 @@ class Scenario:
         )
         return subjects._replace(lifetimes=jnp.where(subjects.is_seen, subjects.lifetimes, jnp.nan))
 
-    def _subjects(
-        self, key: Array, values: Values, exponentials: Array, is_joint: bool
-    ) -> Subjects:
+    def _subjects(self, key: Array, values: Values, exponentials: Array, is_joint: bool) -> Subjects:
         """Invert the conditional copula, then each margin. A cured subject's lifetime is infinite."""
         structure, n = self.structure, exponentials.shape[1]
         covariate_key, entry_key = random.split(key)
@@ -168,8 +159,7 @@ class Scenario:
     def describe(self) -> dict[str, Any]:
         """Its settings other than the model and the size, as JSON."""
         return {
-            "covariates": {source.name: source.describe() for source in self.covariates.sources}
-            or None,
+            "covariates": {source.name: source.describe() for source in self.covariates.sources} or None,
             "entry": self.entry and self.entry.describe(),
             "outliers": self.outliers and asdict(self.outliers),
         }

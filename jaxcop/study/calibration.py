@@ -54,11 +54,7 @@ class Calibration:
         from scipy.stats import chisquare
 
         statistic, p_value = chisquare(self.counts().to_numpy())
-        columns = {
-            "chi_squared": statistic,
-            "p_value": p_value,
-            "passed": p_value > _LEVEL / p_value.size,
-        }
+        columns = {"chi_squared": statistic, "p_value": p_value, "passed": p_value > _LEVEL / p_value.size}
         return pd.DataFrame(columns, self.ranks.columns.rename("parameter"))
 
     @property
@@ -66,9 +62,7 @@ class Calibration:
         return bool(self.summary()["passed"].all())
 
     def __repr__(self) -> str:
-        heading = (
-            f"Calibration {'passed' if self.passed else 'FAILED'}: {len(self.ranks)} replicates"
-        )
+        heading = f"Calibration {'passed' if self.passed else 'FAILED'}: {len(self.ranks)} replicates"
         return f"{heading}, {self.failed} left out\n\n{display.text(self.summary())}"
 
 
@@ -97,24 +91,16 @@ def calibrate(
     scenario, method = Scenario(model, n, covariates, entry), methods.resolve(sampler, "sampler")
     if not isinstance(method, Sampler):
         raise InputError(f"Calibration needs a sampler, not {method.name!r}.")
-    replicates, seed = (
-        check_count("replicates", replicates, 5 * _BINS),
-        check_count("seed", seed, 0),
-    )
+    replicates, seed = (check_count("replicates", replicates, 5 * _BINS), check_count("seed", seed, 0))
     if (check_count("draws", draws) + 1) % _BINS or draws > method.kept(1):
-        raise InputError(
-            f"draws must be one of 9, 19, 29, ..., and at most {method.kept(1)}, not {draws}."
-        )
+        raise InputError(f"draws must be one of 9, 19, 29, ..., and at most {method.kept(1)}, not {draws}.")
     _check_priors(scenario.structure)
 
     scheme, wide = schemes.resolve(censoring), hardware.is_wide(hardware.devices()[0])
     size = blocks.size(scenario.n, 1.0, method, None)
     program = compiled(_rank_block, scenario, method, int(draws), wide)
     starts, parts = range(0, replicates, size), {}
-    tasks = {
-        partial(program, blocks.keys(["calibrate", seed], range(k, k + size)), scheme): k
-        for k in starts
-    }
+    tasks = {partial(program, blocks.keys(["calibrate", seed], range(k, k + size)), scheme): k for k in starts}
     with progress_bar.bar("Calibration", len(starts), progress) as advance:
 
         def finish(task: Any, ranks: np.ndarray) -> None:
@@ -149,9 +135,7 @@ def _check_priors(structure: Structure) -> None:
 
 def draw_from_prior(structure: Structure, key: Array) -> Array:
     """Of shape (parameters, tries), with NaN for a draw outside its parameter's range."""
-    priors = [
-        prior or block.default_prior() for block in structure.blocks for prior in block.priors
-    ]
+    priors = [prior or block.default_prior() for block in structure.blocks for prior in block.priors]
     keys, rows = random.split(key, len(priors)), []
     for k, (prior, allowed) in enumerate(zip(priors, structure.ranges, strict=True)):
         tries = prior.draw(keys[k], (_TRIES,))
@@ -160,18 +144,11 @@ def draw_from_prior(structure: Structure, key: Array) -> Array:
 
 
 def _rank_block(
-    scenario: Scenario,
-    sampler: Sampler,
-    count: int,
-    wide: bool,
-    keys: Array,
-    censoring: schemes.Censoring,
+    scenario: Scenario, sampler: Sampler, count: int, wide: bool, keys: Array, censoring: schemes.Censoring
 ) -> Array:
     structure = scenario.structure
     if censoring.setting == "share":
-        medians = jnp.nanmedian(
-            draw_from_prior(structure, random.as_key(jnp.zeros(2, jnp.uint32))), axis=1
-        )
+        medians = jnp.nanmedian(draw_from_prior(structure, random.as_key(jnp.zeros(2, jnp.uint32))), axis=1)
         scales = scenario.censoring_scales(structure.unpack(medians), censoring)
     else:
         scales = censoring.scales(jnp.ones((len(structure.margins), 1)), jnp.ones(1))
@@ -183,13 +160,9 @@ def _rank_block(
         data = scenario.draw(data_key, structure.unpack(truth[:, 0]), censoring, scales)
         posterior = Posterior(structure, observe(structure, data), wide)
         chain = sampler.sample(fit_key, posterior, 1).draws[:, 0]
-        points = jnp.concatenate(
-            [truth, chain[:, np.linspace(0, chain.shape[1] - 1, count).astype(int)]], axis=1
-        )
+        points = jnp.concatenate([truth, chain[:, np.linspace(0, chain.shape[1] - 1, count).astype(int)]], axis=1)
         loglik = jax.vmap(lambda x: posterior.likelihood(structure.unpack(x)), 1)(points)
         points = jnp.concatenate([points, loglik[None]])
         return jnp.where(jnp.isfinite(points).all(), (points[:, 1:] < points[:, :1]).sum(1), -1)
 
-    return blocks.over_replicates(ranks, in_turn=sampler.fills_lanes and not wide)(
-        random.as_key(keys)
-    )
+    return blocks.over_replicates(ranks, in_turn=sampler.fills_lanes and not wide)(random.as_key(keys))

@@ -38,9 +38,7 @@ class Checkpoints:
         for path in self._paths[digest]:
             try:
                 table = pq.ParquetFile(path, page_checksum_verification=True).read()
-                yield {
-                    name: _from_arrow(table[name].combine_chunks()) for name in table.column_names
-                }
+                yield {name: _from_arrow(table[name].combine_chunks()) for name in table.column_names}
             except (OSError, pa.ArrowException):
                 continue
 
@@ -48,9 +46,7 @@ class Checkpoints:
         first, last = block["replicate"][[0, -1]]
         table = pa.table({name: list(x) if x.ndim == 2 else x for name, x in block.items()})
         path = self.folder / _BLOCKS / f"{digest}-{first:09d}-{last:09d}.parquet"
-        files.write_atomically(
-            path, lambda draft: pq.write_table(table, draft, write_page_checksum=True)
-        )
+        files.write_atomically(path, lambda draft: pq.write_table(table, draft, write_page_checksum=True))
 
 
 @contextmanager
@@ -81,39 +77,26 @@ def _merged_identity(folder: Path, plan: Plan) -> dict[str, Any]:
     if folder.is_file():
         raise InputError(f"out must be a folder, but {folder} is a file.")
     if not (folder / IDENTITY).exists():
-        others = [
-            item.name for item in folder.glob("*") if item.name != _LOCK and item.suffix != ".tmp"
-        ]
+        others = [item.name for item in folder.glob("*") if item.name != _LOCK and item.suffix != ".tmp"]
         if others:
-            raise InputError(
-                f"{folder} holds other files, such as {min(others)}. Give out a new folder."
-            )
+            raise InputError(f"{folder} holds other files, such as {min(others)}. Give out a new folder.")
         return {"identity": identity, "labels": labels}
 
     saved = files.read_manifest(folder / IDENTITY)
     differences = list(_differences(saved["identity"], identity, []))
     for kind, meanings in labels.items():
         for label in meanings.keys() & saved["labels"][kind].keys():
-            differences += _differences(
-                saved["labels"][kind][label], meanings[label], [kind, label]
-            )
+            differences += _differences(saved["labels"][kind][label], meanings[label], [kind, label])
     if differences:
-        raise InputError(
-            f"{folder} holds a different study: {'; '.join(differences[:3])}. Give out another folder."
-        )
-    return {
-        "identity": identity,
-        "labels": {kind: saved["labels"][kind] | labels[kind] for kind in labels},
-    }
+        raise InputError(f"{folder} holds a different study: {'; '.join(differences[:3])}. Give out another folder.")
+    return {"identity": identity, "labels": {kind: saved["labels"][kind] | labels[kind] for kind in labels}}
 
 
 def _differences(saved: Any, asked: Any, path: list[str]) -> Iterator[str]:
     if isinstance(saved, Mapping) and isinstance(asked, Mapping):
         for key in dict.fromkeys([*saved, *asked]):
             is_wrapper = key in ("arguments", "settings", "simulation")
-            yield from _differences(
-                saved.get(key), asked.get(key), path if is_wrapper else [*path, key]
-            )
+            yield from _differences(saved.get(key), asked.get(key), path if is_wrapper else [*path, key])
     elif saved != asked:
         yield f"its {' '.join(path)} is {saved!s:.200}, not {asked!s:.200}"
 

@@ -54,9 +54,7 @@ class Estimator(Method):
 def as_rows(returned: Any, names: Sequence[str], level: float) -> list[tuple[Any, ...]]:
     """An estimator's result as `FIELDS` for each of `names`, with NaN for what it left out."""
     if not isinstance(returned, Mapping) or not returned:
-        raise InputError(
-            f"An estimator must return a mapping such as {{{names[0]!r}: 1.0}}, not {returned!r}."
-        )
+        raise InputError(f"An estimator must return a mapping such as {{{names[0]!r}: 1.0}}, not {returned!r}.")
     rows, nan = {}, float("nan")
     for name, value in returned.items():
         if name not in names:

@@ -37,9 +37,7 @@ def of_parameter(columns: Mapping[str, np.ndarray], true: float) -> dict[str, Me
     error, count = estimate - true, estimate.size
     # A quantity that is constant must cover its true value despite float32's rounding.
     slack = 1e-7 * abs(true)
-    covers = np.where(
-        np.isnan(lower + true), np.nan, (lower - slack <= true) & (true <= upper + slack)
-    )
+    covers = np.where(np.isnan(lower + true), np.nan, (lower - slack <= true) & (true <= upper + slack))
     spread = (estimate - mean(estimate).value) ** 2 * (count / (count - 1) if count > 1 else np.nan)
     return {
         "mean": mean(estimate),
@@ -61,8 +59,4 @@ def overall(errors: np.ndarray) -> dict[str, Measure]:
 
 
 def as_columns(measures: Mapping[str, Measure]) -> dict[str, Any]:
-    return {
-        name + tail: x
-        for name, m in measures.items()
-        for tail, x in (("", m.value), ("_mcse", m.mcse))
-    }
+    return {name + tail: x for name, m in measures.items() for tail, x in (("", m.value), ("_mcse", m.mcse))}

@@ -38,14 +38,11 @@ def specification(source: str, quick: bool = False) -> dict[str, Any]:
 def arguments(keys: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `run` that a specification stands for."""
     for key in keys:
-        check_choice(
-            "key of a study", key, [x for x in inspect.signature(run).parameters if x != "executor"]
-        )
+        check_choice("key of a study", key, [x for x in inspect.signature(run).parameters if x != "executor"])
     built = dict(keys) | {"model": model_from(keys["model"])}
     if isinstance(keys.get("fit"), Mapping):
         built["fit"] = {
-            k: model_from(keys["model"] | x) if isinstance(x, Mapping) else x
-            for k, x in keys["fit"].items()
+            k: model_from(keys["model"] | x) if isinstance(x, Mapping) else x for k, x in keys["fit"].items()
         }
     if "outliers" in keys:
         built["outliers"] = _call(Outliers, {"pairs": []} | _table("outliers", keys["outliers"]))
@@ -58,9 +55,7 @@ def arguments(keys: Mapping[str, Any]) -> dict[str, Any]:
 def model_from(keys: Mapping[str, Any]) -> Model:
     """A model from its keys. The copula is AMH and the margins Weibull unless they say otherwise."""
     settings = {"copula": "amh", "margins": "weibull", **keys}
-    return _call(
-        Model, settings | ({"copula": None} if str(settings["copula"]).lower() == "none" else {})
-    )
+    return _call(Model, settings | ({"copula": None} if str(settings["copula"]).lower() == "none" else {}))
 
 
 def _call(kind: Any, keys: Mapping[str, Any]) -> Any:

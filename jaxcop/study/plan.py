@@ -47,7 +47,7 @@ class Series:
     def digest(self) -> str:
         """Names its checkpoints. Labels count only for a user's code, which nothing else tells apart."""
         model, method = self.job.model, self.job.method
-        identity = [self.address, model.to_dict(), describe_method(method), self.precision]
+        identity: list[Any] = [self.address, model.to_dict(), describe_method(method), self.precision]
         if isinstance(method, Estimator) or files.own_families(model):
             identity += [self.labels.get("model"), self.labels["method"]]
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
@@ -58,16 +58,7 @@ class Series:
         return self.job.method.effort * self.job.scenario.n
 
     def task(self, numbers: range, device: str) -> Task:
-        return Task(
-            self.job,
-            self.truth,
-            self.censoring,
-            self.address,
-            numbers,
-            self.size,
-            self.precision,
-            device,
-        )
+        return Task(self.job, self.truth, self.censoring, self.address, numbers, self.size, self.precision, device)
 
 
 class Plan:
@@ -98,13 +89,9 @@ class Plan:
         self.schemes = [schemes.resolve(item) for item in listed("censoring", censoring)]
         _check_distinct("n", [scenario.n for scenario in self.scenarios])
         _check_distinct("censoring", [scheme.label for scheme in self.schemes])
-        self.truths = {
-            label: self.scenarios[0].check_truth(x) for label, x in _truths(truth).items()
-        }
+        self.truths = {label: self.scenarios[0].check_truth(x) for label, x in _truths(truth).items()}
         self.methods = _labelled("methods", methods, resolve_method, lambda method: method.name)
-        self.fitted = (
-            None if fit is None else _labelled("fit", fit, self._fitted_model, lambda m: m.label)
-        )
+        self.fitted = None if fit is None else _labelled("fit", fit, self._fitted_model, lambda m: m.label)
         self.devices = hardware.devices(device)
         self.wide = hardware.is_wide(self.devices[0], layout)
         self.series = [series for label in self.truths for series in self._series_of(label)]
@@ -112,18 +99,12 @@ class Plan:
     def check_memory(self, workers: int) -> None:
         rows = self.replicates * sum(len(series.targets) for series in self.series)
         advice = "Ask for fewer replicates, or split the grid into several studies."
-        hardware.check_memory(
-            rows * _ROW_BYTES, hardware.host_memory(), f"A table of {rows:,} rows", advice
-        )
+        hardware.check_memory(rows * _ROW_BYTES, hardware.host_memory(), f"A table of {rows:,} rows", advice)
         for series in self.series if workers else ():
             kept, working = self._bytes(series.job)
-            needed = (series.size * kept + working) * (
-                workers if self.devices[0].platform == "cpu" else 1
-            )
+            needed = (series.size * kept + working) * (workers if self.devices[0].platform == "cpu" else 1)
             what = f"{series.labels['method']!r} with n = {series.job.scenario.n:,}"
-            hardware.check_memory(
-                needed, hardware.memory(self.devices[0]), what, "Lower n, or keep fewer draws."
-            )
+            hardware.check_memory(needed, hardware.memory(self.devices[0]), what, "Lower n, or keep fewer draws.")
 
     def identity(self) -> dict[str, Any]:
         """What must be equal for two runs to be parts of one study."""
@@ -144,19 +125,14 @@ class Plan:
         return {
             "truth": self.truths,
             "methods": {label: describe_method(method) for label, method in self.methods.items()},
-            "fit": {
-                label: digests.identify_model(model) for label, model in (self.fitted or {}).items()
-            },
+            "fit": {label: digests.identify_model(model) for label, model in (self.fitted or {}).items()},
         }
 
     def describe(self) -> dict[str, Any]:
         """The whole plan as JSON, which `rebuild` reads."""
         grid = {"n": [s.n for s in self.scenarios], "censoring": [s.label for s in self.schemes]}
         more = {"replicates": self.replicates, "layout": "wide" if self.wide else "grouped"}
-        priors = {
-            s.labels.get("model", self.model.label): prior.describe(s.job.structure)
-            for s in self.series
-        }
+        priors = {s.labels.get("model", self.model.label): prior.describe(s.job.structure) for s in self.series}
         return self.identity() | self.labelled() | grid | more | {"priors": priors}
 
     @classmethod
@@ -170,19 +146,14 @@ class Plan:
 
         is_estimator = record["methods"][method].startswith("estimator ")
         if is_estimator or isinstance(record["simulation"]["covariates"], str):
-            raise InputError(
-                "Functions are not saved. Run the study again, with the same out=, and replay from that."
-            )
+            raise InputError("Functions are not saved. Run the study again, with the same out=, and replay from that.")
         return cls(
             model_of(record["model"]),
             methods={method: record["methods"][method]},
             fit={label: model_of(x) for label, x in record["fit"].items()} or None,
             settings=Settings(**record["settings"]),
             simulation=Scenario.arguments_from(record["simulation"]),
-            **{
-                name: record[name]
-                for name in ("truth", "n", "censoring", "replicates", "seed", "precision", "layout")
-            },
+            **{name: record[name] for name in ("truth", "n", "censoring", "replicates", "seed", "precision", "layout")},
         )
 
     def _fitted_model(self, model: Any) -> Model:
@@ -213,11 +184,7 @@ class Plan:
             yield ({"model": model_label} if self.fitted else {}) | {"method": label}, job
 
     def _precision(
-        self,
-        job: Job,
-        scheme: Censoring,
-        true_values: Mapping[str, float],
-        survey: simulating.Survey,
+        self, job: Job, scheme: Censoring, true_values: Mapping[str, float], survey: simulating.Survey
     ) -> str:
         """float32 where nothing in the cell comes near its limits of range or of rounding."""
         if job.method.needs_float64 or self.precision != "auto":
@@ -236,9 +203,7 @@ class Plan:
     def _bytes(self, job: Job) -> tuple[float, float]:
         chains = self.settings.chains
         draws = chains * job.method.kept(chains) if isinstance(job.method, Sampler) else 0
-        return blocks.bytes_for(
-            job.scenario.n, len(job.structure.names), draws, self.wide, job.method
-        )
+        return blocks.bytes_for(job.scenario.n, len(job.structure.names), draws, self.wide, job.method)
 
     def _size(self, job: Job) -> int:
         device = self.devices[0]
@@ -256,9 +221,7 @@ def _targets(job: Job, true_values: Mapping[str, float]) -> tuple[float, ...]:
     foreign = set()
     for member in (None, *range(len(fitted.margins))):
         families = [s.copula if member is None else s.margins[member] for s in (fitted, true)]
-        designs = [
-            {b.base: b.design for b in s.blocks_of(member) if b.design} for s in (fitted, true)
-        ]
+        designs = [{b.base: b.design for b in s.blocks_of(member) if b.design} for s in (fitted, true)]
         if families[0] != families[1] or designs[0].keys() != designs[1].keys():
             foreign |= {name for block in fitted.blocks_of(member) for name in block.names}
     return tuple(np.nan if name in foreign else true_values.get(name, np.nan) for name in job.names)
@@ -275,9 +238,7 @@ def listed(name: str, value: Any) -> list[Any]:
 def _check_distinct(name: str, labels: Sequence[Any]) -> None:
     for label in labels:
         if labels.count(label) > 1:
-            hint = (
-                " Give a dict from labels to tell them apart." if name in ("methods", "fit") else ""
-            )
+            hint = " Give a dict from labels to tell them apart." if name in ("methods", "fit") else ""
             raise InputError(f"{name} has {label!r} twice.{hint}")
 
 
@@ -293,10 +254,6 @@ def _truths(truth: Any) -> dict[str, Any]:
     if isinstance(truth, list | tuple) and truth:
         return {f"truth_{k + 1}": values for k, values in enumerate(truth)}
     if not isinstance(truth, Mapping) or not truth:
-        raise InputError(
-            f"truth must be a dict of true values, or a dict of those by label, not {truth!r}."
-        )
+        raise InputError(f"truth must be a dict of true values, or a dict of those by label, not {truth!r}.")
     is_nested = any(isinstance(values, Mapping) for values in truth.values())
-    return (
-        {str(label): values for label, values in truth.items()} if is_nested else {"truth": truth}
-    )
+    return {str(label): values for label, values in truth.items()} if is_nested else {"truth": truth}

@@ -114,16 +114,10 @@ def program(
     """
     wide = hardware.is_wide(hardware.devices()[0], layout)
     job = Job(
-        Scenario(model, n, covariates, entry, outliers),
-        model,
-        resolve_method(method),
-        Settings(**settings),
-        wide,
+        Scenario(model, n, covariates, entry, outliers), model, resolve_method(method), Settings(**settings), wide
     )
     if job.is_python:
-        raise InputError(
-            "A plain Python estimator cannot be compiled; see Estimator(compiled=True)."
-        )
+        raise InputError("A plain Python estimator cannot be compiled; see Estimator(compiled=True).")
 
     def study_program(keys: Array, truth: Mapping[str, Any], censoring: Any) -> Arrays:
         return run_block(job, keys, truth, schemes.resolve(censoring))
@@ -139,9 +133,7 @@ def resolve_method(method: Any) -> Method:
     return methods.resolve(method)
 
 
-def run_block(
-    job: Job, keys: Array, truth: Mapping[str, Any], censoring: schemes.Censoring
-) -> Arrays:
+def run_block(job: Job, keys: Array, truth: Mapping[str, Any], censoring: schemes.Censoring) -> Arrays:
     scenario, method, structure = job.scenario, job.method, job.structure
     values = scenario.structure.from_names(truth)
     with jax.named_scope("solve_censoring"):
@@ -165,17 +157,11 @@ def run_block(
             else:
                 summary = {} if job.is_python else _of_estimator(job, data)
         blank = {field: jnp.full(len(job.names), jnp.nan) for field in FIELDS}
-        return (
-            blank
-            | summary
-            | ({"data": data, "chains": chains} if job.keeps_all or job.is_python else {})
-        )
+        return blank | summary | ({"data": data, "chains": chains} if job.keeps_all or job.is_python else {})
 
     keys = random.as_key(keys)
     if method.fills_lanes:
-        return over_replicates(lambda key: summarise(*simulate_and_fit(key)), in_turn=not job.wide)(
-            keys
-        )
+        return over_replicates(lambda key: summarise(*simulate_and_fit(key)), in_turn=not job.wide)(keys)
     return over_replicates(summarise, in_turn=not job.wide)(*jax.vmap(simulate_and_fit)(keys))
 
 
@@ -192,9 +178,7 @@ def _of_draws(job: Job, sampler: Sampler, data: Data, chains: Chains) -> Arrays:
     free = len(structure.names)
     checked = (summary[field][:free] for field in ("estimate", "ess", "rhat"))
     summary["status"] = sampler.status(*checked, chains.is_trusted)  # type: ignore[call-arg]
-    summary["acceptance"] = jnp.pad(
-        chains.acceptance, (0, len(values) - free), constant_values=jnp.nan
-    )
+    summary["acceptance"] = jnp.pad(chains.acceptance, (0, len(values) - free), constant_values=jnp.nan)
     if settings.criteria:
         terms = criteria.terms(structure, chains.draws.reshape(free, -1), data)
         summary["criteria"] = criteria.totals(terms, free)
@@ -209,20 +193,10 @@ def _of_maximum(job: Job, method: MLE, data: Data) -> Arrays:
     if method.interval == "profile":
         lower, upper = intervals.profile(objective, maximum, level, extras=False)
     else:
-        lower, upper = intervals.wald(
-            structure, found.value, found.se, level, method.interval == "link", False
-        )
-    summary = {
-        "estimate": found.value,
-        "sd": found.se,
-        "lower": lower,
-        "upper": upper,
-        "status": maximum.status,
-    }
+        lower, upper = intervals.wald(structure, found.value, found.se, level, method.interval == "link", False)
+    summary = {"estimate": found.value, "sd": found.se, "lower": lower, "upper": upper, "status": maximum.status}
     if job.settings.criteria:
-        return summary | {
-            "criteria": criteria.penalised(maximum.loglik, len(structure.names), data.n)
-        }
+        return summary | {"criteria": criteria.penalised(maximum.loglik, len(structure.names), data.n)}
     return summary
 
 
@@ -231,8 +205,6 @@ def _of_estimator(job: Job, data: Data) -> Arrays:
     returned = job.method.function(data)
     rows = estimator.as_rows(returned, job.names, job.settings.level)
     table = jnp.array([[as_float(x) for x in row] for row in rows])
-    is_finite = jnp.isfinite(
-        jnp.stack([table[job.names.index(name), 0] for name in returned])
-    ).all()
+    is_finite = jnp.isfinite(jnp.stack([table[job.names.index(name), 0] for name in returned])).all()
     status = jnp.where(is_finite, int(Status.ok), int(Status.failed))
     return dict(zip(estimator.FIELDS, table.T, strict=True)) | {"status": status}

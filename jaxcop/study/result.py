@@ -50,18 +50,9 @@ class StudyResult(Displayed):
     _kind = "study"
 
     def __init__(
-        self,
-        outcomes: Sequence[Outcome],
-        record: Mapping[str, Any],
-        plan: Plan | None,
-        families: Sequence[Any] = (),
+        self, outcomes: Sequence[Outcome], record: Mapping[str, Any], plan: Plan | None, families: Sequence[Any] = ()
     ) -> None:
-        self._outcomes, self.record, self._plan, self._families = (
-            outcomes,
-            dict(record),
-            plan,
-            families,
-        )
+        self._outcomes, self.record, self._plan, self._families = (outcomes, dict(record), plan, families)
         self.warnings = tuple(_warnings(outcomes))
 
     @classmethod
@@ -70,24 +61,12 @@ class StudyResult(Displayed):
         outcomes = []
         for series in plan.series:
             parts, job = blocks.pop(series), series.job
-            rows = np.unique(
-                np.concatenate([part["replicate"] for part in parts]), return_index=True
-            )[1]
-            runs = {
-                name: np.concatenate([part[name] for part in parts])[rows[: plan.replicates]]
-                for name in parts[0]
-            }
+            rows = np.unique(np.concatenate([part["replicate"] for part in parts]), return_index=True)[1]
+            runs = {name: np.concatenate([part[name] for part in parts])[rows[: plan.replicates]] for name in parts[0]}
             runs["precision"] = np.full(plan.replicates, series.precision, dtype=object)
             fields = {name: runs.pop(name) for name in FIELDS}
             outcomes.append(
-                Outcome(
-                    series.labels,
-                    job.names,
-                    np.array(series.targets),
-                    len(job.structure.names),
-                    fields,
-                    runs,
-                )
+                Outcome(series.labels, job.names, np.array(series.targets), len(job.structure.names), fields, runs)
             )
         made_with = {"versions": files.versions(), "device": hardware.describe(plan.devices[0])}
         return cls(outcomes, plan.describe() | made_with, plan)
@@ -97,19 +76,11 @@ class StudyResult(Displayed):
         """A row for each cell, method, replicate and quantity. `ran` names a fallback if one ran."""
         parts = []
         for o in self._outcomes:
-            repeated = {
-                name: np.repeat(o.runs[name], len(o.names))
-                for name in ("replicate", "status", "ran")
-            }
+            repeated = {name: np.repeat(o.runs[name], len(o.names)) for name in ("replicate", "status", "ran")}
             names = np.tile(np.array(o.names, dtype=object), len(o.runs["replicate"]))
             columns = {"replicate": repeated.pop("replicate"), "parameter": names}
             parts.append(
-                pd.DataFrame(
-                    o.labels
-                    | columns
-                    | {name: o.fields[name].ravel() for name in FIELDS}
-                    | repeated
-                )
+                pd.DataFrame(o.labels | columns | {name: o.fields[name].ravel() for name in FIELDS} | repeated)
             )
         return pd.concat(parts, ignore_index=True)
 
@@ -117,10 +88,7 @@ class StudyResult(Displayed):
     def runs(self) -> pd.DataFrame:
         """A row for each fit: its status, precision, sweeps, evaluations, seconds and any criteria."""
         first = ("replicate", "status", "ran", "precision", "seconds")
-        parts = [
-            pd.DataFrame(o.labels | {name: o.runs[name] for name in first} | dict(o.runs))
-            for o in self._outcomes
-        ]
+        parts = [pd.DataFrame(o.labels | {name: o.runs[name] for name in first} | dict(o.runs)) for o in self._outcomes]
         return pd.concat(parts, ignore_index=True)
 
     def summary(self) -> pd.DataFrame:
@@ -167,9 +135,7 @@ class StudyResult(Displayed):
     def selection(self) -> pd.DataFrame:
         """For a study with `fit=`: the `share` of replicates in which each criterion picks each model."""
         if not (self.record["fit"] and self.record["settings"]["criteria"]):
-            raise InputError(
-                "selection() needs a study that was run with fit=[...] and its criteria."
-            )
+            raise InputError("selection() needs a study that was run with fit=[...] and its criteria.")
         return tables.selection(self._outcomes)
 
     def replay(
@@ -184,38 +150,24 @@ class StudyResult(Displayed):
     ) -> Replay:
         """One replicate's data and full fit. A label may be left out if the study has only one."""
         censoring = None if censoring is None else schemes.resolve(censoring).label
-        outcome = self._find(
-            {"truth": truth, "n": n, "censoring": censoring, "method": method, "model": model}
-        )
+        outcome = self._find({"truth": truth, "n": n, "censoring": censoring, "method": method, "model": model})
         if check_count("replicate", replicate, 0) >= self.record["replicates"]:
-            raise InputError(
-                f"replicate must lie from 0 to {self.record['replicates'] - 1}, not {replicate}."
-            )
+            raise InputError(f"replicate must lie from 0 to {self.record['replicates'] - 1}, not {replicate}.")
         plan = self._plan or Plan.rebuild(self.record, self._families, outcome.labels["method"])
         series = next(series for series in plan.series if series.labels == outcome.labels)
-        task = series.task(
-            range(int(replicate), int(replicate) + 1), hardware.name_of(plan.devices[0])
-        )
+        task = series.task(range(int(replicate), int(replicate) + 1), hardware.name_of(plan.devices[0]))
 
         # The same shape of block gives the same last bits, and so the same chain.
         job, numbers = series.job, task.whole_block
-        if (
-            job.fallback
-            and isinstance(job.method, Sampler)
-            and outcome.runs["ran"][task.numbers[0]] != job.method.name
-        ):
+        if job.fallback and isinstance(job.method, Sampler) and outcome.runs["ran"][task.numbers[0]] != job.method.name:
             job, numbers = job.fallback, task.numbers
         arrays = task.run(replace(job, keeps_all=True), numbers)
-        simulated, chains = jax.tree.map(
-            lambda x: x[numbers.index(replicate)], (arrays["data"], arrays["chains"])
-        )
+        simulated, chains = jax.tree.map(lambda x: x[numbers.index(replicate)], (arrays["data"], arrays["chains"]))
         data = as_data(simulated)
         if isinstance(job.method, Sampler):
             record = {"method": describe_method(series.job.method), "ran": job.method.name}
             record |= {"seed": self.record["seed"], "precision": series.precision}
-            return Replay(
-                data, BayesFit.from_chains(job.model, data, chains, job.method, record, [])
-            )
+            return Replay(data, BayesFit.from_chains(job.model, data, chains, job.method, record, []))
         if isinstance(job.method, MLE):
             return Replay(data, fitting.maximise(job.model, data, job.method))
         with jax.enable_x64(True):
@@ -247,16 +199,9 @@ class StudyResult(Displayed):
             rows = saved["replicates"][first : first + count * len(series["names"])]
             first += len(rows)
             fields = {name: rows[name].to_numpy().reshape(count, -1) for name in FIELDS}
-            runs = {
-                name: np.asarray(saved["runs"][name][k * count : (k + 1) * count])
-                for name in series["runs"]
-            }
+            runs = {name: np.asarray(saved["runs"][name][k * count : (k + 1) * count]) for name in series["runs"]}
             targets = np.array(series["targets"], dtype=float)
-            outcomes.append(
-                Outcome(
-                    series["labels"], tuple(series["names"]), targets, series["free"], fields, runs
-                )
-            )
+            outcomes.append(Outcome(series["labels"], tuple(series["names"]), targets, series["free"], fields, runs))
         return cls(outcomes, manifest["record"], None, families)
 
     def _find(self, wanted: Mapping[str, Any]) -> Outcome:
@@ -272,9 +217,7 @@ class StudyResult(Displayed):
 
     def _heading(self) -> list[str]:
         record = self.record
-        return [
-            f"Study of {record['model']['label']}: {record['replicates']} replicates a cell, seed {record['seed']}"
-        ]
+        return [f"Study of {record['model']['label']}: {record['replicates']} replicates a cell, seed {record['seed']}"]
 
     def _main_table(self) -> pd.DataFrame:
         return self.overall()

@@ -79,13 +79,7 @@ def run(
         replicates=replicates,
         seed=seed,
         fit=fit,
-        settings=Settings(
-            chains,
-            estimate,
-            interval,
-            level,
-            fit is not None if criteria is None else bool(criteria),
-        ),
+        settings=Settings(chains, estimate, interval, level, fit is not None if criteria is None else bool(criteria)),
         simulation={"covariates": covariates, "entry": entry, "outliers": outliers},
         precision=precision,
         device=device,
@@ -96,9 +90,7 @@ def run(
     plan.check_memory(0 if executor else threads)
     with nullcontext() if out is None else checkpoints.opened(out, plan) as store:
         try:
-            result = StudyResult.from_blocks(
-                plan, _compute(plan, store, threads, executor, progress)
-            )
+            result = StudyResult.from_blocks(plan, _compute(plan, store, threads, executor, progress))
         except KeyboardInterrupt:
             raise KeyboardInterrupt(_how_to_resume(out)) from None
         except OSError as error:
@@ -134,9 +126,7 @@ def _compute(
         return owners[id(task)].effort * len(task.numbers)
 
     groups = list(by_program.values())
-    with progress_bar.bar(
-        "Study", sum(work(task) for group in groups for task in group), progress
-    ) as advance:
+    with progress_bar.bar("Study", sum(work(task) for group in groups for task in group), progress) as advance:
 
         def finish(task: Task | Compilation, block: Block) -> None:
             if isinstance(task, Task):
@@ -146,12 +136,7 @@ def _compute(
                 done[series].append(block)
                 advance(work(task))
 
-        pool.run(
-            _in_order(groups, compile_ahead=executor is None and threads > 1),
-            finish,
-            threads,
-            executor,
-        )  # type: ignore[type-var]
+        pool.run(_in_order(groups, compile_ahead=executor is None and threads > 1), finish, threads, executor)  # type: ignore[type-var]
     return done
 
 
@@ -164,11 +149,7 @@ def _missing(series: Series, blocks: Sequence[Block], replicates: int) -> Iterat
     for first in range(0, replicates, series.size):
         gaps = first + np.flatnonzero(is_missing[first : first + series.size])
         if gaps.size:
-            yield (
-                range(gaps[0], gaps[-1] + 1)
-                if series.job.is_python
-                else range(first, first + series.size)
-            )
+            yield (range(gaps[0], gaps[-1] + 1) if series.job.is_python else range(first, first + series.size))
 
 
 def _in_order(groups: list[list[Task]], compile_ahead: bool) -> Iterator[Task | Compilation]:

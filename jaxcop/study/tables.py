@@ -37,9 +37,7 @@ class Outcome:
         return np.isin(self.runs["status"], COUNTED)
 
     def counts(self) -> dict[str, int]:
-        by_kind = {
-            kind: int((self.runs["status"] == kind).sum()) for kind in (*COUNTED, "no_maximum")
-        }
+        by_kind = {kind: int((self.runs["status"] == kind).sum()) for kind in (*COUNTED, "no_maximum")}
         return by_kind | {"failed": int((~self.counts_in).sum())}
 
     def measures(self, name: str | None, rows: np.ndarray) -> dict[str, Measure]:
@@ -47,9 +45,7 @@ class Outcome:
         if name is None:
             return measures.overall((self.fields["estimate"][rows] - self.targets)[:, : self.free])
         k = self.names.index(name)
-        return measures.of_parameter(
-            {field: x[rows, k] for field, x in self.fields.items()}, self.targets[k]
-        )
+        return measures.of_parameter({field: x[rows, k] for field, x in self.fields.items()}, self.targets[k])
 
     def without(self, label: str) -> dict[str, Any]:
         return {key: value for key, value in self.labels.items() if key != label}
@@ -68,10 +64,7 @@ def summary(outcomes: Sequence[Outcome]) -> pd.DataFrame:
 def overall(outcomes: Sequence[Outcome]) -> pd.DataFrame:
     winners = {id(_winner(rivals)) for rivals in _grouped(outcomes, "method")}
     return pd.DataFrame(
-        o.labels
-        | measures.as_columns(o.measures(None, o.counts_in))
-        | o.counts()
-        | {"best": id(o) in winners}
+        o.labels | measures.as_columns(o.measures(None, o.counts_in)) | o.counts() | {"best": id(o) in winners}
         for o in outcomes
     )
 
@@ -83,13 +76,8 @@ def efficiency(outcomes: Sequence[Outcome]) -> pd.DataFrame:
         worst = measures.mean(outcome.fields["ess"][counted, : outcome.free].min(1))
         sweeps = measures.mean(outcome.runs.get("sweeps", np.full(counted.size, np.nan))[counted])
         seconds = outcome.runs["seconds"].mean()
-        rates = {
-            "ess_per_sweep": np.divide(worst.value, sweeps.value),
-            "ess_per_second": worst.value / seconds,
-        }
-        rows.append(
-            outcome.labels | measures.as_columns({"ess": worst}) | {"seconds": seconds} | rates
-        )
+        rates = {"ess_per_sweep": np.divide(worst.value, sweeps.value), "ess_per_second": worst.value / seconds}
+        rows.append(outcome.labels | measures.as_columns({"ess": worst}) | {"seconds": seconds} | rates)
     return pd.DataFrame(rows)
 
 
@@ -104,9 +92,7 @@ def compare(outcomes: Sequence[Outcome], by: str, a: str, b: str) -> pd.DataFram
             for measure in (m for m in _COMPARED if m in of_a):
                 difference = of_a[measure].minus(of_b[measure])
                 lead = _BETTER.get(measure, 0) * difference.value
-                winner = (
-                    (a if lead > 0 else b) if abs(lead) > _threshold(2) * difference.mcse else None
-                )
+                winner = (a if lead > 0 else b) if abs(lead) > _threshold(2) * difference.mcse else None
                 row = {
                     "parameter": name or "overall",
                     "measure": measure,
@@ -132,12 +118,7 @@ def selection(outcomes: Sequence[Outcome]) -> pd.DataFrame:
             picks = losses[:, usable].argmin(0)
             for k, outcome in enumerate(rivals if usable.any() else ()):
                 share = measures.as_columns({"share": measures.mean(1.0 * (picks == k))})
-                row = {
-                    "criterion": criterion,
-                    "model": outcome.labels["model"],
-                    **share,
-                    "replicates": picks.size,
-                }
+                row = {"criterion": criterion, "model": outcome.labels["model"], **share, "replicates": picks.size}
                 rows.append(outcome.without("model") | row)
     return pd.DataFrame(rows)
 
@@ -162,6 +143,4 @@ def _winner(rivals: Sequence[Outcome]) -> Outcome | None:
         both = first.counts_in & second.counts_in
         gap = second.measures(None, both)["rmse"].minus(first.measures(None, both)["rmse"])
         wins[first] += gap.value > _threshold(len(rivals)) * gap.mcse
-    return next(
-        (rival for rival, count in wins.items() if count and count == len(rivals) - 1), None
-    )
+    return next((rival for rival, count in wins.items() if count and count == len(rivals) - 1), None)

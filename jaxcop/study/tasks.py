@@ -45,10 +45,7 @@ class Task:
             block = _flattened(self.run(self.job, self.whole_block), self.job)
             self._fall_back(block)
         seconds = (time.perf_counter() - began) / len(self.numbers)
-        return block | {
-            "replicate": np.array(self.numbers),
-            "seconds": np.full(len(self.numbers), seconds),
-        }
+        return block | {"replicate": np.array(self.numbers), "seconds": np.full(len(self.numbers), seconds)}
 
     @property
     def whole_block(self) -> range:
@@ -71,16 +68,12 @@ class Task:
     def _fall_back(self, block: Block) -> None:
         """Redo each flagged replicate alone, so that the others do not affect it."""
         job = self.job.fallback
-        flagged = np.flatnonzero(
-            np.isin(block["status"], (Status.not_mixed.name, Status.failed.name))
-        )
+        flagged = np.flatnonzero(np.isin(block["status"], (Status.not_mixed.name, Status.failed.name)))
         for row in flagged if job else ():
             number = self.numbers[row]
             redone = _flattened(self.run(job, range(number, number + 1)), job)  # type: ignore[arg-type]
             for name, column in redone.items():
-                block[name][row] = (
-                    column[0] + block[name][row] if name in ("sweeps", "evaluations") else column[0]
-                )
+                block[name][row] = column[0] + block[name][row] if name in ("sweeps", "evaluations") else column[0]
 
     def _by_python(self, arrays: Arrays) -> Block:
         job, rows, errors = self.job, [], []
@@ -91,24 +84,15 @@ class Task:
                 returned, error = job.method.function(as_data(simulated)), ""
             except Exception as raised:  # Failure is data: no replicate stops a study.
                 returned, error = {job.names[0]: np.nan}, f"{type(raised).__name__}: {raised}"
-            table = np.array(
-                estimator.as_rows(returned, job.names, job.settings.level), dtype=float
-            )
-            if (
-                not error
-                and not np.isfinite([table[job.names.index(name), 0] for name in returned]).all()
-            ):
+            table = np.array(estimator.as_rows(returned, job.names, job.settings.level), dtype=float)
+            if not error and not np.isfinite([table[job.names.index(name), 0] for name in returned]).all():
                 error = "An estimate was not finite."
             rows.append(table)
             errors.append(error)
-        blank = {
-            name: x[: len(rows)] for name, x in arrays.items() if name not in ("data", "chains")
-        }
+        blank = {name: x[: len(rows)] for name, x in arrays.items() if name not in ("data", "chains")}
         status = [Status.failed if e else Status.ok for e in errors]
         found = dict(zip(estimator.FIELDS, np.moveaxis(np.array(rows), 2, 0), strict=True))
-        return _flattened(blank | found | {"status": status}, job) | {
-            "error": np.array(errors, dtype=object)
-        }
+        return _flattened(blank | found | {"status": status}, job) | {"error": np.array(errors, dtype=object)}
 
 
 @dataclass(frozen=True)
@@ -126,7 +110,4 @@ def _flattened(arrays: Arrays, job: Job) -> Block:
     status = np.array([Status(int(code)).name for code in arrays.pop("status")], dtype=object)
     numbers = {**arrays.pop("criteria", {}), **arrays}
     ran = np.full(status.size, job.method.name, dtype=object)
-    return {name: np.array(x, dtype=float) for name, x in numbers.items()} | {
-        "status": status,
-        "ran": ran,
-    }
+    return {name: np.array(x, dtype=float) for name, x in numbers.items()} | {"status": status, "ran": ran}

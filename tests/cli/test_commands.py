@@ -12,14 +12,7 @@ import jaxcop as jc
 from jaxcop.cli import main
 from tests.support import D1, EYES_CSV, PAPER_MODEL, ROOT
 
-EYES = [
-    str(EYES_CSV),
-    "--time=futime",
-    "--event=status",
-    "--pair=id",
-    "--member=trt",
-    "--members=1,0",
-]
+EYES = [str(EYES_CSV), "--time=futime", "--event=status", "--pair=id", "--member=trt", "--members=1,0"]
 PRIORS = ["--priors", "shape=gamma(0.01, 0.01),rate=gamma(0.01, 0.01)"]
 
 
@@ -57,25 +50,14 @@ def test_fit_equals_python_and_its_saved_folder_makes_a_report(jaxcop, post, tmp
 
 
 def test_compare(jaxcop):
-    printed = jaxcop(
-        "compare", *EYES, "--copula=independence,clayton", "--method=mle", "--format=json"
-    )
+    printed = jaxcop("compare", *EYES, "--copula=independence,clayton", "--method=mle", "--format=json")
     rows = json.loads(printed.out)
     assert [row["model"] for row in rows] == ["clayton/weibull", "independence/weibull"]
     assert rows[0]["loglik"] == pytest.approx(-829.5804, abs=1e-3)
 
 
 def test_simulated_data_read_back(jaxcop, tmp_path):
-    jaxcop(
-        "simulate",
-        "--truth=D1",
-        "--n=25",
-        "--censoring=0.3",
-        "--seed=1",
-        *PRIORS,
-        "--out",
-        tmp_path / "pairs.csv",
-    )
+    jaxcop("simulate", "--truth=D1", "--n=25", "--censoring=0.3", "--seed=1", *PRIORS, "--out", tmp_path / "pairs.csv")
     data = jc.read(tmp_path / "pairs.csv", time=["time_1", "time_2"], event=["event_1", "event_2"])
     np.testing.assert_array_equal(data.time, jc.simulate(PAPER_MODEL, D1, 25, 0.3, seed=1).time)
 
@@ -86,11 +68,7 @@ def test_a_study_from_options_toml_or_a_name_equals_python(jaxcop, study, tmp_pa
         f"n = 25\ncensoring = [0.3]\ntruth.D1 = {{{truth}}}\n"
         '[model]\npriors = {shape = "gamma(0.01, 0.01)", rate = "gamma(0.01, 0.01)"}'
     )
-    expected = (
-        study.overall()
-        .query("truth == 'D1' and censoring == 0.3 and method == 'auto'")["rmse"]
-        .tolist()
-    )
+    expected = study.overall().query("truth == 'D1' and censoring == 0.3 and method == 'auto'")["rmse"].tolist()
     for source in (
         [f"--truth=D1:{truth}", "--n=25", "--censoring=0.3", *PRIORS],
         [tmp_path / "s.toml"],
@@ -102,24 +80,9 @@ def test_a_study_from_options_toml_or_a_name_equals_python(jaxcop, study, tmp_pa
 
 
 def test_bench_writes_figures_a_plot_and_a_trace_with_the_stages(jaxcop, tmp_path):
-    model = [
-        "--copula=none",
-        "--truth=shape=2,rate=1",
-        "--methods=rwm",
-        "--iterations=40",
-        "--burn-in=0",
-        "--thin=1",
-    ]
+    model = ["--copula=none", "--truth=shape=2,rate=1", "--methods=rwm", "--iterations=40", "--burn-in=0", "--thin=1"]
     printed = jaxcop(
-        "bench",
-        *model,
-        "--n=20",
-        "--batch=4",
-        "--format=json",
-        "--plot",
-        tmp_path / "b.png",
-        "--profile",
-        tmp_path,
+        "bench", *model, "--n=20", "--batch=4", "--format=json", "--plot", tmp_path / "b.png", "--profile", tmp_path
     )
     document = json.loads(printed.out)
     (row,) = document["results"]
@@ -129,9 +92,7 @@ def test_bench_writes_figures_a_plot_and_a_trace_with_the_stages(jaxcop, tmp_pat
     assert {"device", "jax"} <= set(document["environment"])
     assert (tmp_path / "b.png").read_bytes().startswith(b"\x89PNG")
     (trace,) = tmp_path.glob("*.trace.json.gz")
-    names = {
-        event["name"] for event in json.loads(gzip.decompress(trace.read_bytes()))["traceEvents"]
-    }
+    names = {event["name"] for event in json.loads(gzip.decompress(trace.read_bytes()))["traceEvents"]}
     assert {"update_shape", "update_rate", "random_numbers", "simulate"} <= names
 
 
@@ -143,10 +104,7 @@ def test_bench_writes_figures_a_plot_and_a_trace_with_the_stages(jaxcop, tmp_pat
         (["fit", *EYES, "--thin=3"], "--thin is not a setting of auto"),
         (["fit", *EYES, "--formula", "rate=I(exit(3))"], "not allowed in a formula"),
         (["fit", *EYES, "--chains=two"], "two"),
-        (
-            ["study", "--truth=D1", "--n=25", "--methods=rwm", "--iterations=10", "--burn-in=10"],
-            "burn_in (10)",
-        ),
+        (["study", "--truth=D1", "--n=25", "--methods=rwm", "--iterations=10", "--burn-in=10"], "burn_in (10)"),
         (["study", "--truth=shape_1"], "shape_1"),
         (["study", "--truth=D1"], "needs n"),
         (["study", "nothing.toml"], "amh-weibull"),

@@ -116,16 +116,9 @@ def exact_logs(formula, x, y, values):
     with mp.workdps(800):
         u, v, step = mp.exp(-mp.mpf(x)), mp.exp(-mp.mpf(y)), mp.mpf(10) ** -70
         c, cu, cv, cuv = (
-            formula(u * (1 + i * step), v * (1 + j * step), *map(mp.mpf, values))
-            for j in (0, 1)
-            for i in (0, 1)
+            formula(u * (1 + i * step), v * (1 + j * step), *map(mp.mpf, values)) for j in (0, 1) for i in (0, 1)
         )
-        parts = [
-            (c, 1),
-            (cu - c, u * step),
-            (cv - c, v * step),
-            (cuv - cu - cv + c, u * v * step**2),
-        ]
+        parts = [(c, 1), (cu - c, u * step), (cv - c, v * step), (cuv - cu - cv + c, u * v * step**2)]
         return [mp.log(rise / run) if rise > mp.mpf(10) ** -780 else mp.nan for rise, run in parts]
 
 
@@ -156,15 +149,11 @@ def test_values_and_gradients_hold_at_the_ends(name):
             with mp.workdps(800):
                 nudge = mp.mpf(10) ** -60
                 moved = exact_logs(formula, x, y, (values[0] + nudge, *values[1:]))
-                slope = np.array(
-                    [(b - a) / nudge for a, b in zip(exact, moved, strict=True)], dtype=float
-                )
+                slope = np.array([(b - a) / nudge for a, b in zip(exact, moved, strict=True)], dtype=float)
             found_slope = slopes[2]["dependence"][is_known]
             # A slope that is the difference of two huge ones is only as exact as their last bits.
             rounding = 1e-15 * np.abs(slope[is_known]).max()
-            np.testing.assert_allclose(
-                found_slope, slope[is_known], 1e-6, 1e-7 + rounding, err_msg=where
-            )
+            np.testing.assert_allclose(found_slope, slope[is_known], 1e-6, 1e-7 + rounding, err_msg=where)
 
 
 @pytest.mark.parametrize("rho", [-0.99, -0.4, 0.3, 0.99])
@@ -184,13 +173,9 @@ def test_gaussian_distribution_function_matches_quadrature(rho):
 
 def test_pearson_rho_of_fgm_weibull():
     data = jc.simulate(
-        jc.Model("fgm", "weibull"),
-        {"shape_1": 1, "rate_1": 2, "shape_2": 3, "rate_2": 1, "dependence": 0.9},
-        100_000,
+        jc.Model("fgm", "weibull"), {"shape_1": 1, "rate_1": 2, "shape_2": 3, "rate_2": 1, "dependence": 0.9}, 100_000
     )
     found = [np.corrcoef(part.T)[0, 1] for part in np.split(data.time, 20)]
     fgm = jc.copulas.FGM()
-    assert abs(np.mean(found) - fgm.pearson_rho({"dependence": 0.9}, 1.0, 3.0)) < 4 * stats.sem(
-        found
-    )
+    assert abs(np.mean(found) - fgm.pearson_rho({"dependence": 0.9}, 1.0, 3.0)) < 4 * stats.sem(found)
     assert fgm.pearson_rho({"dependence": 0.8}, 1.0, 1.0) == pytest.approx(0.2)

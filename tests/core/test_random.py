@@ -19,9 +19,7 @@ def test_bits_are_jax_threefry():
 def test_derived_keys_are_distinct_and_independent():
     def descendants(key):
         children = jnp.concatenate([random.split(key, 50), random.split(key, 50, stream=1)])
-        return jax.vmap(lambda child: jax.vmap(random.fold, (None, 0))(child, jnp.arange(200)))(
-            children
-        )
+        return jax.vmap(lambda child: jax.vmap(random.fold, (None, 0))(child, jnp.arange(200)))(children)
 
     keys = jax.jit(descendants)(KEY)
     assert len(np.unique(jax.random.key_data(keys).reshape(-1, 2), axis=0)) == keys.size

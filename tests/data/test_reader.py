@@ -45,9 +45,7 @@ VARIANTS = {
     "utf16": TEXT.encode("utf-16"),
     "utf16_unmarked": TEXT.encode("utf-16-be"),
     "windows": TEXT.replace("\n", "\r\n").encode("cp1252"),
-    "title_and_blanks": "Eye study, 1989\n,,,\n\n"
-    + TEXT.replace("\n14,", "\n\n14,")
-    + ",,\nSource: the DRS\n",
+    "title_and_blanks": "Eye study, 1989\n,,,\n\n" + TEXT.replace("\n14,", "\n\n14,") + ",,\nSource: the DRS\n",
     "spaces_and_case": TEXT.replace(",", " , ").replace("futime", "FUTime").replace("\n", " \n"),
     "shuffled": LONG.sample(frac=1, random_state=0).to_csv(index=False),
     "true_false": flagged("TRUE", "FALSE"),
@@ -76,12 +74,7 @@ def test_frames_workbooks_and_parquet(tmp_path, eyes):
         pd.DataFrame(["Notes"]).to_excel(book, sheet_name="About", header=False, index=False)
         LONG.to_excel(book, sheet_name="Eyes", startrow=2, startcol=1, index=False)
     LONG.astype({"status": bool}).to_parquet(tmp_path / "eyes.parquet")
-    for source in (
-        LONG,
-        LONG.set_index("id").convert_dtypes(),
-        tmp_path / "eyes.xlsx",
-        tmp_path / "eyes.parquet",
-    ):
+    for source in (LONG, LONG.set_index("id").convert_dtypes(), tmp_path / "eyes.xlsx", tmp_path / "eyes.parquet"):
         assert_eyes(jc.read(source, **EYES_COLUMNS), eyes)
 
 
@@ -110,12 +103,7 @@ def test_public_files_read_as_they_stand(name, options, n, events):
 
 def test_a_missing_member_is_counted(read):
     with pytest.warns(jc.DataWarning, match="missing member.*: 2"):
-        data = read(
-            "i,m,t,d,x\n1,a,1,1,5\n1,b,2,0,5\n2,b,3,1,6\n3,a,4,1,7\n3,b,NA,,7\n",
-            **SMALL,
-            pair="i",
-            member="m",
-        )
+        data = read("i,m,t,d,x\n1,a,1,1,5\n1,b,2,0,5\n2,b,3,1,6\n3,a,4,1,7\n3,b,NA,,7\n", **SMALL, pair="i", member="m")
     assert data.missing.tolist() == [[False, False], [True, False], [False, True]]
     assert data.covariates["x"].tolist() == [5, 6, 7]
 
@@ -180,9 +168,7 @@ def test_limits_are_checked_before_reading(tmp_path, read, monkeypatch):
 )
 def test_numbers_survive_any_dialect(tmp_path_factory, times, dialect, header):
     path, times = tmp_path_factory.mktemp("dialect") / "file", [*times, 0.5]
-    pd.DataFrame({"t": times, "d": 1}).to_csv(
-        path, sep=dialect[0], decimal=dialect[1], index=False, header=header
-    )
+    pd.DataFrame({"t": times, "d": 1}).to_csv(path, sep=dialect[0], decimal=dialect[1], index=False, header=header)
     assert jc.read(path, time=1, event=2).time.tolist() == times
 
 

@@ -52,9 +52,7 @@ def test_a_stuck_chain_has_no_effective_draws():
 def test_tail_quantiles_are_numpy(seed, kind):
     rng = np.random.default_rng(seed)
     draws = rng.choice(1000 + rng.normal(size=200), (2, 300)).astype(kind)
-    np.testing.assert_allclose(
-        TAILS(draws), np.quantile(draws, [0.025, 0.975]), rtol=4 * np.finfo(kind).eps
-    )
+    np.testing.assert_allclose(TAILS(draws), np.quantile(draws, [0.025, 0.975]), rtol=4 * np.finfo(kind).eps)
 
 
 def test_pareto_k_finds_a_known_tail():

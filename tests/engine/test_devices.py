@@ -27,19 +27,13 @@ def test_each_program_lowers_for_cuda_with_no_host_callback(method):
     assert (4, len(program.names)) in [x.shape for x in exported.out_avals]
 
 
-@pytest.mark.parametrize(
-    "method", [pytest.param("auto", marks=pytest.mark.slow), "slice(1500, 500, 1)"]
-)
+@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "slice(1500, 500, 1)"])
 def test_the_wide_layout_gives_the_same_chains(method):
     grouped, wide = (
-        jc.study.run(
-            SINGLE, SINGLE_TRUTH, 22, 0.2, method, 3, layout=layout, precision="float64"
-        ).replicates
+        jc.study.run(SINGLE, SINGLE_TRUTH, 22, 0.2, method, 3, layout=layout, precision="float64").replicates
         for layout in ("grouped", "wide")
     )
-    np.testing.assert_allclose(
-        wide[["estimate", "sd", "ess"]], grouped[["estimate", "sd", "ess"]], rtol=1e-6
-    )
+    np.testing.assert_allclose(wide[["estimate", "sd", "ess"]], grouped[["estimate", "sd", "ess"]], rtol=1e-6)
 
 
 def test_a_block_fits_the_devices_memory():
@@ -72,7 +66,5 @@ np.testing.assert_allclose(sharded, program(keys, truth, 0.2)["estimate"], rtol=
 
 def test_the_cache_keeps_programs_in_its_folder(tmp_path):
     script = "import jaxcop as jc; jc.enable_cache(); jc.simulate(jc.Model(None, 'exponential'), {'rate': 1}, 5)"
-    subprocess.run(
-        [sys.executable, "-c", script], check=True, env=os.environ | {"JAXCOP_CACHE": str(tmp_path)}
-    )
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"JAXCOP_CACHE": str(tmp_path)})
     assert any("simulate" in path.name for path in tmp_path.iterdir())

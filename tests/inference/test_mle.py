@@ -25,8 +25,7 @@ SHARED = jc.Model("clayton", "weibull", shared=["shape", "rate"], formulas={"rat
 
 
 @pytest.mark.parametrize(
-    "copula",
-    [x if x in ("clayton", "fgm", "independence") else pytest.param(x, marks=slow) for x in MAXIMA],
+    "copula", [x if x in ("clayton", "fgm", "independence") else pytest.param(x, marks=slow) for x in MAXIMA]
 )
 def test_retinopathy_under_each_copula(copula, eyes):
     with doubts_allowed():
@@ -44,30 +43,20 @@ def test_a_boundary_warns_suggests_another_copula_and_cuts_the_interval(eyes):
 
 
 @pytest.mark.parametrize(
-    "margins",
-    [
-        "modified_weibull",
-        *(pytest.param(x, marks=slow) for x in ("weibull", "exponential", "rayleigh")),
-    ],
+    "margins", ["modified_weibull", *(pytest.param(x, marks=slow) for x in ("weibull", "exponential", "rayleigh"))]
 )
 def test_retinopathy_in_years(margins, eyes):
     with doubts_allowed():
-        fit = jc.mle(
-            jc.Model("fgm", margins), jc.Data(eyes.time[:, ::-1] / 12, eyes.event[:, ::-1])
-        )
+        fit = jc.mle(jc.Model("fgm", margins), jc.Data(eyes.time[:, ::-1] / 12, eyes.event[:, ::-1]))
     assert_maximum(fit, reference("retinopathy, years")[margins]["mle"])
 
 
 def test_shared_margins_with_a_treatment_effect(eyes):
     fit = jc.mle(SHARED, eyes)
-    assert_maximum(
-        fit, {"loglik": -829.6035, "estimate": {"rate[trt]": -0.7810, "dependence": 0.8958}}
-    )
+    assert_maximum(fit, {"loglik": -829.6035, "estimate": {"rate[trt]": -0.7810, "dependence": 0.8958}})
     table = fit.summary()
     ends = ["estimate", "lower", "upper"]
-    np.testing.assert_allclose(
-        table.loc["hazard_ratio[trt]", ends], np.exp(table.loc["rate[trt]", ends])
-    )
+    np.testing.assert_allclose(table.loc["hazard_ratio[trt]", ends], np.exp(table.loc["rate[trt]", ends]))
     medians = fit.predict("quantile")["estimate"]
     assert medians[0] / medians[1] == pytest.approx(table["estimate"]["time_ratio[trt]"])
 
@@ -84,50 +73,30 @@ def test_areds():
         "entry weibull",
         *(
             pytest.param(x, marks=slow)
-            for x in (
-                "right weibull",
-                "interval lognormal",
-                "interval weibull",
-                "interval loglogistic",
-            )
+            for x in ("right weibull", "interval lognormal", "interval weibull", "interval loglogistic")
         ),
     ],
 )
 def test_independence_agrees_with_survreg_and_lifelines(case):
     kind, family = case.split()
-    columns = (
-        {"lower": "lower", "upper": "upper"}
-        if kind == "interval"
-        else {"time": "time", "event": "event"}
-    )
+    columns = {"lower": "lower", "upper": "upper"} if kind == "interval" else {"time": "time", "event": "event"}
     data = jc.read(
-        REFERENCE / "peers.csv",
-        **columns,
-        pair="id",
-        member="member",
-        entry="entry" if kind == "entry" else None,
+        REFERENCE / "peers.csv", **columns, pair="id", member="member", entry="entry" if kind == "entry" else None
     )
     level, spread = {
         "weibull": ("rate", "shape"),
         "lognormal": ("meanlog", "sdlog"),
         "loglogistic": ("scale", "shape"),
     }[family]
-    fit = jc.mle(
-        jc.Model("independence", family, shared=[level, spread], formulas={level: "x + group"}),
-        data,
-    )
+    fit = jc.mle(jc.Model("independence", family, shared=[level, spread], formulas={level: "x + group"}), data)
 
     loglik, *coefficients, scale, se = PEERS[case]
     found, table = fit.estimates, fit.summary()
     ours = [found[f"{level}[{name}]"] for name in ("Intercept", "x", "group[T.b]", "group[T.c]")]
     assert fit.loglik == pytest.approx(loglik, abs=1e-5)
     assert found[spread] == pytest.approx(scale if family == "lognormal" else 1 / scale, rel=1e-3)
-    np.testing.assert_allclose(
-        np.divide(ours, -found["shape"] if family == "weibull" else 1), coefficients, atol=2e-4
-    )
-    assert table["se"]["time_ratio[x]"] / table["estimate"]["time_ratio[x]"] == pytest.approx(
-        se, rel=1e-3
-    )
+    np.testing.assert_allclose(np.divide(ours, -found["shape"] if family == "weibull" else 1), coefficients, atol=2e-4)
+    assert table["se"]["time_ratio[x]"] / table["estimate"]["time_ratio[x]"] == pytest.approx(se, rel=1e-3)
 
 
 def test_spline_agrees_with_lifelines_and_finds_its_own_knots():
@@ -136,9 +105,7 @@ def test_spline_agrees_with_lifelines_and_finds_its_own_knots():
     assert fit.loglik == pytest.approx(PEERS["spline"]["loglik"], abs=1e-4)
     times = data.time[data.event == 1]
     (margin,) = jc.Model(None, "spline(df=2)").adapted_to(data).margins
-    np.testing.assert_allclose(
-        margin.knots, [times.min(), np.median(times), times.max()], rtol=1e-4
-    )
+    np.testing.assert_allclose(margin.knots, [times.min(), np.median(times), times.max()], rtol=1e-4)
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
@@ -151,16 +118,10 @@ def test_the_unit_of_time_changes_nothing(factor, best, eyes):
 @pytest.mark.parametrize("fitter", [jc.mle, jc.fit])
 @pytest.mark.slow
 def test_the_origin_and_unit_of_a_covariate_change_no_prediction(fitter, eyes):
-    model, x = (
-        SHARED.replace(formulas={"rate": "trt * x", "dependence": "x"}),
-        stats.zscore(eyes.covariates["age"]),
-    )
+    model, x = (SHARED.replace(formulas={"rate": "trt * x", "dependence": "x"}), stats.zscore(eyes.covariates["age"]))
     tables = []
     for shift, unit in ((0, 1), (2000, 1), (0, 1e6)):
-        fit = fitter(
-            model,
-            jc.Data(eyes.time, eyes.event, {"x": shift + unit * x, "trt": eyes.covariates["trt"]}),
-        )
+        fit = fitter(model, jc.Data(eyes.time, eyes.event, {"x": shift + unit * x, "trt": eyes.covariates["trt"]}))
         table = fit.predict("joint_survival", [10, 40], {"x": shift + unit * np.array([-1, 2])})
         tables.append(table[["estimate", "lower", "upper"]])
     np.testing.assert_allclose(tables[1:], [tables[0]] * 2, rtol=1e-6)
@@ -176,8 +137,7 @@ def test_intervals_of_one_weibull():
 
     estimate, se = fit.summary().loc["shape", ["estimate", "se"]]
     assert se == pytest.approx(
-        1e-3 / np.sqrt(2 * profile(estimate) - profile(estimate + 1e-3) - profile(estimate - 1e-3)),
-        rel=1e-5,
+        1e-3 / np.sqrt(2 * profile(estimate) - profile(estimate + 1e-3) - profile(estimate - 1e-3)), rel=1e-5
     )
     half = stats.norm.ppf([0.05, 0.95]) * se
     ends = [
@@ -189,9 +149,7 @@ def test_intervals_of_one_weibull():
         "link": estimate * np.exp(half / estimate),
         "profile": ends,
     }.items():
-        np.testing.assert_allclose(
-            fit.summary(0.9, interval).loc["shape", ["lower", "upper"]], expected, rtol=1e-5
-        )
+        np.testing.assert_allclose(fit.summary(0.9, interval).loc["shape", ["lower", "upper"]], expected, rtol=1e-5)
 
 
 def test_no_finite_maximum_is_told_apart():

@@ -10,10 +10,7 @@ from tests.support import REFERENCE, SINGLE, shared_file
 
 def joint(fit, t1, t2):
     p = fit.estimates
-    powers = [
-        np.exp(p["dependence"] * p[f"rate_{j}"] * t ** p[f"shape_{j}"])
-        for j, t in ((1, t1), (2, t2))
-    ]
+    powers = [np.exp(p["dependence"] * p[f"rate_{j}"] * t ** p[f"shape_{j}"]) for j, t in ((1, t1), (2, t2))]
     return (powers[0] + powers[1] - 1) ** (-1 / p["dependence"])
 
 
@@ -24,9 +21,7 @@ QUESTIONS = {
     "survived_to": ({"member": 1, "survived_to": 9}, lambda f, t: joint(f, t, 9) / joint(f, 0, 9)),
     "failed_at": (
         {"member": 2, "failed_at": 9},
-        lambda f, t: (
-            (joint(f, 8.999, t) - joint(f, 9.001, t)) / (joint(f, 8.999, 0) - joint(f, 9.001, 0))
-        ),
+        lambda f, t: (joint(f, 8.999, t) - joint(f, 9.001, t)) / (joint(f, 8.999, 0) - joint(f, 9.001, 0)),
     ),
 }
 
@@ -46,16 +41,10 @@ def test_hazard_quantile_and_restricted_mean(best):
     def ask(*question, **more):
         return best.predict(*question, **options, **more)["estimate"][0]
 
-    assert ask("hazard", 20) == pytest.approx(
-        np.log(survival(best, 19.999) / survival(best, 20.001)) / 0.002, rel=1e-6
-    )
+    assert ask("hazard", 20) == pytest.approx(np.log(survival(best, 19.999) / survival(best, 20.001)) / 0.002, rel=1e-6)
     assert survival(best, ask("quantile", p=0.3)) == pytest.approx(0.7)
-    assert ask("restricted_mean", 60) == pytest.approx(
-        integrate.quad(lambda t: survival(best, t), 0, 60)[0]
-    )
-    assert best.predict("joint_survival", [[5, 30]])["estimate"][0] == pytest.approx(
-        joint(best, 5, 30)
-    )
+    assert ask("restricted_mean", 60) == pytest.approx(integrate.quad(lambda t: survival(best, t), 0, 60)[0])
+    assert best.predict("joint_survival", [[5, 30]])["estimate"][0] == pytest.approx(joint(best, 5, 30))
 
 
 def test_intervals_are_the_parameters_own(best, post):
@@ -66,9 +55,7 @@ def test_intervals_are_the_parameters_own(best, post):
     expected = [survival.mean(), *np.quantile(survival, [0.025, 0.975])]
     # A prediction uses 4,000 of the draws; a tail quantile of those errs by about 0.05 sd.
     np.testing.assert_allclose(
-        post.predict("survival", 12, member=1)[["estimate", *ends]].iloc[0],
-        expected,
-        atol=0.15 * survival.std(),
+        post.predict("survival", 12, member=1)[["estimate", *ends]].iloc[0], expected, atol=0.15 * survival.std()
     )
 
 
@@ -77,37 +64,24 @@ def test_mixture_cure_with_categories(eyes):
         jc.Model(None, "exponential", cure="mixture", formulas={"cured": "type"}),
         jc.Data(eyes.time[:, 0], eyes.event[:, 0], {"type": eyes.covariates["type"]}),
     )
-    logits = np.cumsum(
-        [fit.estimates["cured[Intercept]"], fit.estimates["cured[type[T.juvenile]]"]]
-    )
+    logits = np.cumsum([fit.estimates["cured[Intercept]"], fit.estimates["cured[type[T.juvenile]]"]])
     table = fit.predict("cure_fraction", covariates={"type": ["adult", "juvenile"]})
     np.testing.assert_allclose(table["estimate"], 1 / (1 + np.exp(-logits)))
     assert fit.predict("quantile", covariates={"type": "adult"}, p=0.9)["estimate"][0] == np.inf
-    for covariates, message in (
-        (None, "needs a value of 'type'"),
-        ({"type": "teen"}, "level of 'type'"),
-    ):
+    for covariates, message in ((None, "needs a value of 'type'"), ({"type": "teen"}, "level of 'type'")):
         with pytest.raises(jc.InputError, match=message):
             fit.predict("survival", 1, covariates)
 
 
 def test_kaplan_meier_with_entry_matches_r():
-    data = jc.read(
-        REFERENCE / "peers.csv", "time", "event", entry="entry", pair="id", member="member"
-    )
-    curve = (
-        jc.kaplan_meier(data).query("member == 1").set_index("time")[["survival", "lower", "upper"]]
-    )
-    expected = json.loads((REFERENCE / "peers.json").read_text())[
-        "kaplan_meier at 1 and 2: survival, lower, upper"
-    ]
+    data = jc.read(REFERENCE / "peers.csv", "time", "event", entry="entry", pair="id", member="member")
+    curve = jc.kaplan_meier(data).query("member == 1").set_index("time")[["survival", "lower", "upper"]]
+    expected = json.loads((REFERENCE / "peers.json").read_text())["kaplan_meier at 1 and 2: survival, lower, upper"]
     np.testing.assert_allclose(curve.asof([1.0, 2.0]).to_numpy().T.ravel(), expected, rtol=1e-9)
 
 
 def test_turnbull_of_current_status_data_is_the_observed_share():
-    data = jc.Data.from_intervals(
-        [0, 1, 1, 1, 0, 0, 0, 2], [1, np.inf, np.inf, np.inf, 2, 2, 2, np.inf]
-    )
+    data = jc.Data.from_intervals([0, 1, 1, 1, 0, 0, 0, 2], [1, np.inf, np.inf, np.inf, 2, 2, 2, np.inf])
     np.testing.assert_allclose(jc.kaplan_meier(data)["survival"], [0.75, 0.25], atol=1e-5)
 
 
@@ -129,14 +103,6 @@ def test_the_weibull_papers_rmse_is_a_mean_square():
 
 def test_the_dependence_check_passes_the_true_copula_and_fails_a_wrong_tail(best):
     truth = {"shape_1": 2, "rate_1": 1, "shape_2": 3, "rate_2": 1, "dependence": 3}
-    right, wrong = (
-        jc.simulate(jc.Model(name, "weibull"), truth, 197, 0.2) for name in ("clayton", "gumbel")
-    )
-    assert (
-        jc.mle(best.model, right)
-        .check_dependence()
-        .summary()["p_value"]
-        .between(0.005, 0.995)
-        .all()
-    )
+    right, wrong = (jc.simulate(jc.Model(name, "weibull"), truth, 197, 0.2) for name in ("clayton", "gumbel"))
+    assert jc.mle(best.model, right).check_dependence().summary()["p_value"].between(0.005, 0.995).all()
     assert jc.mle(best.model, wrong).check_dependence().summary()["p_value"]["early"] < 0.005

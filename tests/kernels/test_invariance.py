@@ -38,11 +38,7 @@ def run(make):
     """For each target, from exact draws: a p-value of the last positions, and the share that moved."""
 
     def chain(key, start, a, b):
-        kernel = make(
-            lambda x: jnp.where(
-                jnp.abs(x) < 1, (a - 1) * jnp.log1p(x) + (b - 1) * jnp.log1p(-x), -jnp.inf
-            )
-        )
+        kernel = make(lambda x: jnp.where(jnp.abs(x) < 1, (a - 1) * jnp.log1p(x) + (b - 1) * jnp.log1p(-x), -jnp.inf))
         state, info = jax.lax.scan(
             lambda state, k: kernel.step(k, state), kernel.init(start), jax.random.split(key, STEPS)
         )
@@ -68,9 +64,7 @@ def test_exact_kernels_keep_the_target(name):
 @pytest.mark.parametrize("name", ["independence", "cells"])
 def test_a_wrong_acceptance_ratio_fails(name, monkeypatch):
     right = metropolis.accept_or_stay
-    monkeypatch.setattr(
-        metropolis, "accept_or_stay", lambda u, state, trial, _: right(u, state, trial)
-    )
+    monkeypatch.setattr(metropolis, "accept_or_stay", lambda u, state, trial, _: right(u, state, trial))
     assert run(EXACT[name])[0].min() < 1e-6
 
 
@@ -78,9 +72,7 @@ def test_a_wrong_acceptance_ratio_fails(name, monkeypatch):
 def test_acceptance_equals_blackjax(name):
     # Each rate is a mean over independent chains of a number in [0, 1].
     error = np.sqrt(2 * 0.25 / CHAINS)
-    np.testing.assert_allclose(
-        run(EXACT[name])[1], run(EXACT[f"blackjax_{name}"])[1], atol=3 * error
-    )
+    np.testing.assert_allclose(run(EXACT[name])[1], run(EXACT[f"blackjax_{name}"])[1], atol=3 * error)
 
 
 def test_grid_slice_draws_between_the_grid_points_it_passed():

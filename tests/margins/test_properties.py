@@ -21,11 +21,7 @@ def spline_hazard(t):
     x, (first, knot, last) = np.log(t), np.log([0.2, 1, 4])
     cubes = [np.maximum(x - k, 0) ** 3 for k in (first, knot, last)]
     share = (last - knot) / (last - first)
-    return (
-        0.4
-        * t**1.7
-        * np.exp(0.5 * (cubes[1] - share * cubes[0] - (1 - share) * cubes[2]) / (last - first) ** 2)
-    )
+    return 0.4 * t**1.7 * np.exp(0.5 * (cubes[1] - share * cubes[0] - (1 - share) * cubes[2]) / (last - first) ** 2)
 
 
 # Each margin, values of its parameters, and its survival function from elsewhere.
@@ -33,17 +29,11 @@ CASES = {
     "weibull": (SHAPE_RATE, WEIBULL.sf),
     "exponential": ({"rate": 0.4}, stats.expon(scale=2.5).sf),
     "rayleigh": ({"rate": 0.5}, stats.rayleigh.sf),
-    "modified_weibull": (
-        SHAPE_RATE | {"acceleration": 0.2},
-        lambda t: WEIBULL.sf(t) ** np.exp(0.2 * t),
-    ),
+    "modified_weibull": (SHAPE_RATE | {"acceleration": 0.2}, lambda t: WEIBULL.sf(t) ** np.exp(0.2 * t)),
     "lognormal": ({"meanlog": 0.3, "sdlog": 0.8}, stats.lognorm(0.8, scale=np.exp(0.3)).sf),
     "loglogistic": ({"shape": 2.5, "scale": 1.4}, stats.fisk(2.5, scale=1.4).sf),
     "gompertz": ({"shape": 0.5, "rate": 0.1}, stats.gompertz(0.2, scale=2).sf),
-    "spline(knots=[0.2, 1, 4])": (
-        SHAPE_RATE | {"weight1": 0.5},
-        lambda t: np.exp(-spline_hazard(t)),
-    ),
+    "spline(knots=[0.2, 1, 4])": (SHAPE_RATE | {"weight1": 0.5}, lambda t: np.exp(-spline_hazard(t))),
     "promotion": (SHAPE_RATE | {"causes": 1.3}, lambda t: np.exp(-1.3 * WEIBULL.cdf(t))),
     "mixture": (SHAPE_RATE | {"cured": 0.3}, lambda t: 0.3 + 0.7 * WEIBULL.sf(t)),
 }
@@ -91,12 +81,8 @@ def test_values_and_gradients_hold_in_both_tails(name):
     def logs(x, p):
         return jnp.stack([margin.log_cumulative_hazard(x, p), margin.log_hazard(x, p)])
 
-    values, slopes = jax.jit(lambda x, p: (logs(x, p), jax.jacrev(logs, (0, 1))(x, p)))(
-        log_t[is_reached], p
-    )
+    values, slopes = jax.jit(lambda x, p: (logs(x, p), jax.jacrev(logs, (0, 1))(x, p)))(log_t[is_reached], p)
     np.testing.assert_allclose(values[0], log_h[is_reached], atol=1e-7)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((values, slopes)))
     # d log H / d log t is t * h / H.
-    np.testing.assert_allclose(
-        np.diag(slopes[0][0]), np.exp(log_t[is_reached] + values[1] - values[0]), rtol=1e-5
-    )
+    np.testing.assert_allclose(np.diag(slopes[0][0]), np.exp(log_t[is_reached] + values[1] - values[0]), rtol=1e-5)

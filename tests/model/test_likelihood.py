@@ -50,9 +50,7 @@ def test_intervals_and_entry_are_differences_and_ratios_of_the_survival():
 def test_narrow_intervals_approach_the_density(width):
     time = np.array([[0.4, 1.3], [1.5, 0.2], [0.01, 0.02]])
     lower, upper = time * (1 - width / 2), time * (1 + width / 2)
-    found = loglik(CLAYTON, PARAMS, jc.Data.from_intervals(lower, upper)) - np.log(
-        upper - lower
-    ).sum(1)
+    found = loglik(CLAYTON, PARAMS, jc.Data.from_intervals(lower, upper)) - np.log(upper - lower).sum(1)
     exact = loglik(CLAYTON, PARAMS, jc.Data(time, np.ones((3, 2))))
     np.testing.assert_allclose(found, exact, atol=2e-7 + 10 * width**2)
 
@@ -68,9 +66,7 @@ def test_a_missing_member_leaves_its_partners_margin():
     [
         PAPER_MODEL,
         jc.Model("fgm", ["modified_weibull", "lognormal"], cure="promotion"),
-        jc.Model(
-            "frank", "weibull", shared=["rate"], formulas={"shape_1": "age", "dependence": "adult"}
-        ),
+        jc.Model("frank", "weibull", shared=["rate"], formulas={"shape_1": "age", "dependence": "adult"}),
         jc.Model("independence", "rayleigh"),
     ],
     ids=str,
@@ -78,25 +74,15 @@ def test_a_missing_member_leaves_its_partners_margin():
 def test_the_tuned_sum_equals_the_plain_one_whatever_is_cached(model, eyes):
     structure = model.structure_for(eyes)
     values = structure.unpack([0.01 if "[" in x or "acc" in x else 0.4 for x in structure.names])
-    data = jc.Data(
-        eyes.time / 30, eyes.event, eyes.covariates, missing=np.arange(394).reshape(-1, 2) % 37 == 0
-    )
+    data = jc.Data(eyes.time / 30, eyes.event, eyes.covariates, missing=np.arange(394).reshape(-1, 2) % 37 == 0)
 
     @jax.jit
     def totals(values, data):
         sample = observe(structure, data)
-        sums = [
-            pointwise(structure, values, sample).sum(),
-            TotalLikelihood(structure, sample, True)(values),
-        ]
+        sums = [pointwise(structure, values, sample).sum(), TotalLikelihood(structure, sample, True)(values)]
         total = TotalLikelihood(structure, sample, wide=False)
         baseline, settled = total.baseline(0, values), total.settle(1, values, None)
-        known = [
-            (None, None),
-            (None, settled),
-            (baseline, settled),
-            (total.settle(0, values, baseline), settled),
-        ]
+        known = [(None, None), (None, settled), (baseline, settled), (total.settle(0, values, baseline), settled)]
         return jnp.array(sums + [total(values, k) for k in known])
 
     found = totals(values, data)
@@ -109,9 +95,7 @@ def test_grouped_float32_survives_the_corner_of_the_dependence():
     data, structure = jc.Data(time, np.ones((100, 2))), PAPER_MODEL.structure({})
     params = dict.fromkeys(D1, 1.0) | {"dependence": 1 - 2.0**-20}
     with jax.enable_x64(False):
-        found = jax.jit(lambda p: TotalLikelihood(structure, observe(structure, data), False)(p))(
-            params
-        )
+        found = jax.jit(lambda p: TotalLikelihood(structure, observe(structure, data), False)(p))(params)
     assert float(found) == pytest.approx(loglik(PAPER_MODEL, params, data).sum(), abs=1e-3)
 
 
@@ -120,16 +104,10 @@ def test_default_priors_are_the_documented_ones(eyes):
     expected = np.log(0.5)
     for j, m in enumerate(stats.gmean(eyes.time), start=1):
         shape, rate = params[f"shape_{j}"], params[f"rate_{j}"]
-        expected += stats.gamma(1, scale=5).logpdf(shape) + stats.gamma(
-            0.1, scale=10 / m**shape
-        ).logpdf(rate)
+        expected += stats.gamma(1, scale=5).logpdf(shape) + stats.gamma(0.1, scale=10 / m**shape).logpdf(rate)
     posterior = jax.jit(model.log_posterior)
     assert posterior(params, eyes) - loglik(model, params, eyes).sum() == pytest.approx(expected)
-    assert (
-        posterior(params | {"shape_1": -1.0}, eyes)
-        == posterior(params | {"dependence": 1.5}, eyes)
-        == -np.inf
-    )
+    assert posterior(params | {"shape_1": -1.0}, eyes) == posterior(params | {"dependence": 1.5}, eyes) == -np.inf
 
 
 def test_jit_vmap_and_grad_work(eyes):

@@ -29,32 +29,20 @@ end = rng.uniform(1, 5, size)
 table = table.assign(time=np.minimum(life, end).round(4), event=1 * (life < end))
 is_interval = (table["event"] == 1) & (rng.random(size) < 0.7)
 table["lower"] = table["time"].mask(is_interval, np.floor(2 * table["time"]) / 2)
-table["upper"] = (
-    table["time"].mask(is_interval, table["lower"] + 0.5).mask(table["event"] == 0, np.inf)
-)
+table["upper"] = table["time"].mask(is_interval, table["lower"] + 0.5).mask(table["event"] == 0, np.inf)
 table["entry"] = (table["time"] * rng.uniform(-0.5, 0.7, size)).clip(lower=0).round(4)
 table.to_csv(HERE / "peers.csv", index=False)
 
 printed = subprocess.run(["Rscript", "-e", R], cwd=HERE, capture_output=True, text=True, check=True)
 version, *lines = printed.stdout.splitlines()
 *fits, curve = ([float(x) for x in line.split()] for line in lines)
-late = lifelines.WeibullAFTFitter().fit(
-    table, "time", "event", entry_col="entry", formula="x + group"
-)
+late = lifelines.WeibullAFTFitter().fit(table, "time", "event", entry_col="entry", formula="x + group")
 knots = [0.1, 1.0, 2.0, 4.0]
-spline = lifelines.SplineFitter(knots).fit(
-    table["time"], table["event"], fit_options={"ftol": 1e-15}
-)
+spline = lifelines.SplineFitter(knots).fit(table["time"], table["event"], fit_options={"ftol": 1e-15})
 peers = {
     "versions": {"R survival": version.strip(), "lifelines": lifelines.__version__},
     "columns": ["loglik", "Intercept", "x", "group b", "group c", "scale", "se of x"],
-    **dict(
-        zip(
-            ["right weibull", "interval weibull", "interval lognormal", "interval loglogistic"],
-            fits,
-            strict=True,
-        )
-    ),
+    **dict(zip(["right weibull", "interval weibull", "interval lognormal", "interval loglogistic"], fits, strict=True)),
     "entry weibull": [
         late.log_likelihood_,
         *late.params_["lambda_"],

@@ -23,12 +23,8 @@ def test_labels_stay_text_in_every_format():
     assert back.iloc[0, 1] == -1.23456789
     assert json.loads(jc.report.table(TABLE, "json"))[1] == {"label": "b", HOSTILE: None}
     assert "<script>" not in jc.report.table(TABLE, "html")
-    assert r"\$\textbackslash{}bad\{ 50\% a\_b\textbar{}c & -1.235 \\" in jc.report.table(
-        TABLE, "latex"
-    )
-    assert r"| =\<script\>alert(1)\</script\> \$\\bad{ 50% a_b\|c | -1.235 |" in jc.report.table(
-        TABLE, "markdown"
-    )
+    assert r"\$\textbackslash{}bad\{ 50\% a\_b\textbar{}c & -1.235 \\" in jc.report.table(TABLE, "latex")
+    assert r"| =\<script\>alert(1)\</script\> \$\\bad{ 50% a_b\|c | -1.235 |" in jc.report.table(TABLE, "markdown")
 
 
 def test_results_print(post, best, study):
@@ -50,15 +46,10 @@ def test_plots_show_the_results_numbers(post, study):
 
     np.testing.assert_array_equal(first_line(plots.trace(post)), draws[0])
     assert first_line(plots.ergodic_mean(post))[-1] == pytest.approx(draws[0].mean())
-    assert first_line(plots.gelman_rubin(post))[-1] == pytest.approx(
-        post.summary(extra="gelman_rubin").iloc[0, -1]
-    )
+    assert first_line(plots.gelman_rubin(post))[-1] == pytest.approx(post.summary(extra="gelman_rubin").iloc[0, -1])
     assert plots.autocorrelation(post, ["kendall_tau"]).axes[0].patches[0].get_height() == 1
     assert len(plots.pairs(post).axes) == 15
-    assert (
-        first_line(plots.survival(post))[-1]
-        == jc.kaplan_meier(post.data).query("member == 1")["survival"].iloc[-1]
-    )
+    assert first_line(plots.survival(post))[-1] == jc.kaplan_meier(post.data).query("member == 1")["survival"].iloc[-1]
     assert plots.influence(post).axes[0].texts[0].get_text() == str(post.influence()["kl"].idxmax())
     assert len(plots.dependence_check(post).axes) == 3
     assert first_line(plots.study(study, truth="D1", censoring=0))[0] == study.summary()["bias"][0]
@@ -76,9 +67,7 @@ def test_a_report_holds_the_model_the_priors_and_its_origin(post, study):
 
 def test_a_browser_loads_a_report_with_no_error_and_no_request(hostile, tmp_path):
     api = pytest.importorskip("playwright.sync_api")
-    browser = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
+    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if browser is None:
         pytest.skip("no Chromium or Chrome is installed")
     jc.report.write(hostile, tmp_path / "report.html", title=HOSTILE)
@@ -88,18 +77,11 @@ def test_a_browser_loads_a_report_with_no_error_and_no_request(hostile, tmp_path
         page = driver.chromium.launch(
             executable_path=browser, args=["--host-resolver-rules=MAP * ~NOTFOUND"]
         ).new_page()
-        page.on(
-            "request",
-            lambda request: (
-                request.url.startswith(("file:", "data:")) or events.append(request.url)
-            ),
-        )
+        page.on("request", lambda request: request.url.startswith(("file:", "data:")) or events.append(request.url))
         for kind in ("console", "pageerror", "dialog"):
             page.on(kind, lambda event: events.append(event))
         page.goto((tmp_path / "report.html").as_uri())
         assert page.inner_text("h1") == HOSTILE
         assert HOSTILE in page.inner_text("body").partition("Data")[2]
-        assert (
-            page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
-        )
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
     assert events == []

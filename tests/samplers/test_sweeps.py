@@ -12,14 +12,7 @@ from jaxcop.model.posterior import Posterior
 from jaxcop.model.sample import observe
 from jaxcop.samplers import IMH, RWM, GridSlice, Slice
 from jaxcop.simulation.scenario import Scenario
-from tests.support import (
-    PAPER_MODEL,
-    SINGLE,
-    SINGLE_TRUTH,
-    assert_posterior,
-    doubts_allowed,
-    reference,
-)
+from tests.support import PAPER_MODEL, SINGLE, SINGLE_TRUTH, assert_posterior, doubts_allowed, reference
 
 MODEL = jc.Model("amh", "weibull", priors={"shape": "gamma(8, 4)", "rate": "gamma(4, 4)"})
 PRIORS = [*[stats.gamma(8, scale=0.25), stats.gamma(4, scale=0.25)] * 2, stats.uniform(-1, 2)]
@@ -40,14 +33,10 @@ def geweke(kind):
 
     start = np.stack([prior.rvs(6000, random_state=k) for k, prior in enumerate(PRIORS)], axis=1)
     keys = np.random.default_rng(0).integers(2**32, size=(len(start), 10, 2), dtype=np.uint32)
-    chains = Program(
-        jax.vmap(lambda theta, keys: jax.lax.scan(alternate, theta, random.as_key(keys))[0])
-    )
+    chains = Program(jax.vmap(lambda theta, keys: jax.lax.scan(alternate, theta, random.as_key(keys))[0]))
     end = chains(start, keys, precision="float32")
     assert (end != start.astype(np.float32)).mean() > 0.99
-    counts = [
-        np.histogram(prior.cdf(x), 20, (0, 1))[0] for prior, x in zip(PRIORS, end.T, strict=True)
-    ]
+    counts = [np.histogram(prior.cdf(x), 20, (0, 1))[0] for prior, x in zip(PRIORS, end.T, strict=True)]
     return stats.chisquare(counts, axis=1).pvalue.min()
 
 
@@ -59,9 +48,7 @@ def test_sweeps_keep_the_joint_distribution(kind):
 @slow
 def test_a_wrong_acceptance_ratio_breaks_it(monkeypatch):
     right = metropolis.accept_or_stay
-    monkeypatch.setattr(
-        metropolis, "accept_or_stay", lambda u, old, new, ratio=0.0: right(u, old, new, 0.8 * ratio)
-    )
+    monkeypatch.setattr(metropolis, "accept_or_stay", lambda u, old, new, ratio=0.0: right(u, old, new, 0.8 * ratio))
     assert geweke(RWM) < 1e-6
 
 
@@ -70,9 +57,7 @@ def exact_single(data, prior_shape, prior_rate):
     shapes, events = np.linspace(0.01, 8, 4000), data.event.sum()
     a, b = prior_rate[0] + events, prior_rate[1] + (data.time ** shapes[:, None]).sum(1)
     log = (prior_shape[0] - 1 + events) * np.log(shapes) - a * np.log(b)
-    weights = np.exp(
-        (log := log + shapes * (np.log(data.time) @ data.event - prior_shape[1])) - log.max()
-    )
+    weights = np.exp((log := log + shapes * (np.log(data.time) @ data.event - prior_shape[1])) - log.max())
     moments = np.array([[shapes, a / b], [shapes**2, a * (a + 1) / b**2]]) @ weights / weights.sum()
     return {
         "mean": dict(zip(SINGLE_TRUTH, moments[0], strict=True)),
@@ -84,9 +69,7 @@ def exact_single(data, prior_shape, prior_rate):
 def test_one_lifetime_is_exact_with_our_kernels_and_with_blackjax(kind):
     model = SINGLE.replace(priors={"shape": "gamma(2, 1)", "rate": "gamma(1, 1)"})
     data = jc.simulate(model, SINGLE_TRUTH, 18, 0.2)
-    ours, twin = (
-        jc.fit(model, data, kind(6000, 500, 2, backend=name)) for name in ("jaxcop", "blackjax")
-    )
+    ours, twin = (jc.fit(model, data, kind(6000, 500, 2, backend=name)) for name in ("jaxcop", "blackjax"))
     for fit in (ours, twin):
         assert_posterior(fit, exact_single(data, (2, 1), (1, 1)), share=0)
         assert fit.acceptance["rate"] == 1

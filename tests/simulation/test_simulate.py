@@ -27,20 +27,13 @@ def test_the_bound_is_the_yardsticks(x64):
     from jaxcop.simulation.scenario import Scenario
 
     scenario = Scenario(PAPER_MODEL, 10)
-    bounds = jax.jit(scenario.censoring_scales)(
-        scenario.structure.from_names(D1), jc.censoring.Uniform(0.2)
-    )
+    bounds = jax.jit(scenario.censoring_scales)(scenario.structure.from_names(D1), jc.censoring.Uniform(0.2))
     np.testing.assert_allclose(bounds, [4.4311, 4.4649], atol=2e-4)
 
 
 @pytest.mark.parametrize(
     ("scheme", "share"),
-    [
-        ("exponential(0.3)", 0.3),
-        ("type1(0.3)", 0.3),
-        ("type1(time=1)", np.exp(-1)),
-        ("type2(0.3)", 0.3),
-    ],
+    [("exponential(0.3)", 0.3), ("type1(0.3)", 0.3), ("type1(time=1)", np.exp(-1)), ("type2(0.3)", 0.3)],
 )
 def test_schemes_censor_their_share(scheme, share):
     data = jc.simulate(SINGLE, SINGLE_TRUTH, N, scheme)

@@ -21,23 +21,8 @@ from tests.support import SINGLE, SINGLE_TRUTH
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.errors.ConvergenceWarning")
 METHOD = "rwm(iterations=800, burn_in=100, thin=2)"
-STUDY = {
-    "model": SINGLE,
-    "truth": SINGLE_TRUTH,
-    "n": 20,
-    "censoring": 0.2,
-    "methods": METHOD,
-    "replicates": 32 * 24,
-}
-COMMAND = [
-    sys.executable,
-    "-m",
-    "jaxcop",
-    "study",
-    "--copula=none",
-    "--truth=shape=2,rate=1",
-    "--n=20",
-]
+STUDY = {"model": SINGLE, "truth": SINGLE_TRUTH, "n": 20, "censoring": 0.2, "methods": METHOD, "replicates": 32 * 24}
+COMMAND = [sys.executable, "-m", "jaxcop", "study", "--copula=none", "--truth=shape=2,rate=1", "--n=20"]
 COMMAND += ["--censoring=0.2", f"--methods={METHOD}", f"--replicates={STUDY['replicates']}"]
 
 
@@ -174,28 +159,16 @@ def test_a_folder_in_use_is_refused(tmp_path):
 @pytest.mark.filterwarnings("ignore:os.fork")
 @pytest.mark.slow
 def test_kills_and_ctrl_c_lose_nothing_and_a_second_writer_is_refused(tmp_path, unbroken):
-    one_core = (
-        ["taskset", "-c", str(min(os.sched_getaffinity(0)))] if sys.platform == "linux" else []
-    )
-    for blocks, stop in (
-        (0, signal.SIGKILL),
-        (2, signal.SIGKILL),
-        (6, signal.SIGINT),
-        (12, signal.SIGKILL),
-    ):
+    one_core = ["taskset", "-c", str(min(os.sched_getaffinity(0)))] if sys.platform == "linux" else []
+    for blocks, stop in ((0, signal.SIGKILL), (2, signal.SIGKILL), (6, signal.SIGINT), (12, signal.SIGKILL)):
         # A test runner in the background ignores SIGINT, and so would its children.
         heed = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
         with subprocess.Popen(
-            [*one_core, *COMMAND, f"--out={tmp_path}"],
-            stderr=subprocess.PIPE,
-            text=True,
-            preexec_fn=heed,
+            [*one_core, *COMMAND, f"--out={tmp_path}"], stderr=subprocess.PIPE, text=True, preexec_fn=heed
         ) as process:
             try:
                 wait_for(
-                    lambda blocks=blocks: (
-                        (tmp_path / "study.json").exists() and len(saved_blocks(tmp_path)) >= blocks
-                    )
+                    lambda blocks=blocks: (tmp_path / "study.json").exists() and len(saved_blocks(tmp_path)) >= blocks
                 )
                 if blocks == 0:
                     with pytest.raises(jc.InputError, match="in use"):
@@ -225,20 +198,14 @@ def test_a_process_pool_gives_the_same_tables(unbroken):
 @pytest.mark.slow
 def test_a_dask_worker_may_die(tmp_path, unbroken):
     distributed = pytest.importorskip("distributed")
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
+    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         distributed.Client(cluster) as client,
     ):
         victim = next(iter(client.run(os.getpid).values()))
-        with subprocess.Popen(
-            [*COMMAND, f"--out={tmp_path}", f"--scheduler={cluster.scheduler_address}"]
-        ) as process:
+        with subprocess.Popen([*COMMAND, f"--out={tmp_path}", f"--scheduler={cluster.scheduler_address}"]) as process:
             wait_for(lambda: len(saved_blocks(tmp_path)) >= 2 or process.poll() is not None)
             os.kill(victim, signal.SIGKILL)
             assert len(saved_blocks(tmp_path)) < 24

@@ -24,9 +24,7 @@ def rate(data):
 def test_the_tables_follow_their_definitions(study):
     assert list(study.replicates)[:15] == COLUMNS.split()
     rows = study.replicates.query("truth == 'D2' and censoring == 0.3 and method == 'auto'")
-    errors = rows.pivot(index="replicate", columns="parameter", values="estimate")[
-        list(D1)
-    ] - pd.Series(TRUTHS["D2"])
+    errors = rows.pivot(index="replicate", columns="parameter", values="estimate")[list(D1)] - pd.Series(TRUTHS["D2"])
     overall = study.overall().set_index(["truth", "censoring", "method"]).loc[("D2", 0.3, "auto")]
     squares = (errors**2).sum(axis=1)
     assert overall["rmse"] == pytest.approx(squares.mean() ** 0.5)
@@ -35,20 +33,11 @@ def test_the_tables_follow_their_definitions(study):
     assert (overall["ok"], overall["failed"]) == (20, 0)
 
     summary = (
-        study.summary()
-        .set_index(["truth", "censoring", "method", "parameter"])
-        .sort_index()
-        .loc[("D2", 0.3, "auto")]
+        study.summary().set_index(["truth", "censoring", "method", "parameter"]).sort_index().loc[("D2", 0.3, "auto")]
     )
     one = rows.query("parameter == 'rate_1'")
-    expected = [
-        errors["rate_1"].mean(),
-        errors["rate_1"].sem(),
-        ((one["lower"] < 2) & (one["upper"] > 2)).mean(),
-    ]
-    np.testing.assert_allclose(
-        summary.loc["rate_1", ["bias", "bias_mcse", "coverage"]].astype(float), expected
-    )
+    expected = [errors["rate_1"].mean(), errors["rate_1"].sem(), ((one["lower"] < 2) & (one["upper"] > 2)).mean()]
+    np.testing.assert_allclose(summary.loc["rate_1", ["bias", "bias_mcse", "coverage"]].astype(float), expected)
     assert summary["true"]["scale_2"] == pytest.approx(2**0.5)
     assert rows[rows["parameter"].isin(D1)]["ess"].min() >= 1000
     assert (study.efficiency().query("method == 'auto'")["ess_per_second"] > 0).all()
@@ -56,19 +45,13 @@ def test_the_tables_follow_their_definitions(study):
 
 def test_a_replicate_depends_on_nothing_else_and_a_new_cell_compiles_nothing(study):
     compilations = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: compilations.append(event)
-    )
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compilations.append(event))
     truths = {"new": TRUTHS["D4"], "renamed": TRUTHS["D2"]}
     other = jc.study.run(PAPER_MODEL, truths, 25, [0.3, 0.11], "auto", replicates=7, seed=1)
     assert not [event for event in compilations if "compile" in event]
     ours = other.replicates.query("truth == 'renamed' and censoring == 0.3")
-    theirs = study.replicates.query(
-        "truth == 'D2' and censoring == 0.3 and method == 'auto' and replicate < 7"
-    )
-    assert_frame_equal(
-        *(x.drop(columns="truth").reset_index(drop=True) for x in (ours, theirs)), check_exact=True
-    )
+    theirs = study.replicates.query("truth == 'D2' and censoring == 0.3 and method == 'auto' and replicate < 7")
+    assert_frame_equal(*(x.drop(columns="truth").reset_index(drop=True) for x in (ours, theirs)), check_exact=True)
 
 
 def test_replay_gives_the_replicate_and_both_precisions_see_the_same_data(study):
@@ -77,16 +60,12 @@ def test_replay_gives_the_replicate_and_both_precisions_see_the_same_data(study)
     with doubts_allowed():
         replays = {method: study.replay(**cell, method=method) for method in ("auto", "mle")}
     for method, (_, fit) in replays.items():
-        row = study.replicates.query(
-            f"truth == 'D1' and censoring == 0.3 and replicate == 13 and method == '{method}'"
-        )
+        row = study.replicates.query(f"truth == 'D1' and censoring == 0.3 and replicate == 13 and method == '{method}'")
         np.testing.assert_allclose(list(fit.estimates.values()), row["estimate"][:5], rtol=1e-5)
     np.testing.assert_allclose(replays["auto"].data.time, replays["mle"].data.time, rtol=1e-5)
     assert (replays["auto"].data.event == replays["mle"].data.event).all()
     first = study.replay(**cell | {"replicate": 0}, method="mle").data
-    np.testing.assert_allclose(
-        first.time, jc.simulate(PAPER_MODEL, D1, 25, 0.3, seed=1).time, rtol=1e-12
-    )
+    np.testing.assert_allclose(first.time, jc.simulate(PAPER_MODEL, D1, 25, 0.3, seed=1).time, rtol=1e-12)
     with pytest.raises(jc.InputError, match="Say which truth"):
         study.replay(method="auto")
 
@@ -94,9 +73,7 @@ def test_replay_gives_the_replicate_and_both_precisions_see_the_same_data(study)
 def test_an_unmixed_chain_is_reported_and_still_counts():
     model = SINGLE.replace(priors={"shape": "gamma(0.01, 0.01)"})
     with pytest.warns(jc.ConvergenceWarning, match="imh: 8 of 8 replicates have not mixed"):
-        result = jc.study.run(
-            model, SINGLE_TRUTH, 20, methods=jc.samplers.IMH(2000, 500, 2), replicates=8
-        )
+        result = jc.study.run(model, SINGLE_TRUTH, 20, methods=jc.samplers.IMH(2000, 500, 2), replicates=8)
     (row,) = result.overall().itertuples()
     assert (row.not_mixed, row.failed) == (8, 0)
     assert row.rmse > 0
@@ -105,44 +82,26 @@ def test_an_unmixed_chain_is_reported_and_still_counts():
 @pytest.mark.slow
 def test_medians_hpd_intervals_and_several_chains():
     result = jc.study.run(
-        SINGLE,
-        SINGLE_TRUTH,
-        20,
-        methods=SHORT,
-        replicates=2,
-        chains=2,
-        estimate="median",
-        interval="hpd",
-        level=0.8,
+        SINGLE, SINGLE_TRUTH, 20, methods=SHORT, replicates=2, chains=2, estimate="median", interval="hpd", level=0.8
     )
     table = result.replay(replicate=1).fit.summary(0.8, "hpd")
     rows = result.replicates.query("replicate == 1")
     np.testing.assert_allclose(
-        rows[["estimate", "lower", "upper", "ess"]],
-        table[["median", "lower", "upper", "ess"]],
-        rtol=1e-3,
+        rows[["estimate", "lower", "upper", "ess"]], table[["median", "lower", "upper", "ess"]], rtol=1e-3
     )
 
 
 def test_own_estimators_equal_the_maximum_likelihood_and_a_worse_one_loses():
-    methods = {
-        "mle": jc.MLE("natural"),
-        "jax": jc.study.Estimator(rate, compiled=True),
-        "python": rate,
-    }
+    methods = {"mle": jc.MLE("natural"), "jax": jc.study.Estimator(rate, compiled=True), "python": rate}
     result = jc.study.run(EXPONENTIAL, {"rate": 2}, 30, 0.2, methods, replicates=50)
     by_method = result.replicates.query("parameter == 'rate'").groupby("method")
-    mle, *others = (
-        by_method.get_group(name)[["estimate", "sd", "lower", "upper"]] for name in methods
-    )
+    mle, *others = (by_method.get_group(name)[["estimate", "sd", "lower", "upper"]] for name in methods)
     np.testing.assert_allclose(others, [mle] * 2, rtol=1e-5)
 
     def ignores_censoring(data):
         return {"rate": 2 / data.time.mean()}
 
-    result = jc.study.run(
-        EXPONENTIAL, {"rate": 2}, 30, 0.2, [rate, ignores_censoring], replicates=50
-    )
+    result = jc.study.run(EXPONENTIAL, {"rate": 2}, 30, 0.2, [rate, ignores_censoring], replicates=50)
     assert result.overall()["best"].tolist() == [True, False]
     table = result.compare("rate", "ignores_censoring").set_index(["parameter", "measure"])
     assert table["winner"]["overall", "rmse"] == "rate"
@@ -151,8 +110,7 @@ def test_own_estimators_equal_the_maximum_likelihood_and_a_worse_one_loses():
     )
     gaps = estimates["rate"] - estimates["ignores_censoring"]
     np.testing.assert_allclose(
-        table.loc[("rate", "bias"), ["difference", "difference_mcse"]].astype(float),
-        [gaps.mean(), gaps.sem()],
+        table.loc[("rate", "bias"), ["difference", "difference_mcse"]].astype(float), [gaps.mean(), gaps.sem()]
     )
 
 
@@ -161,11 +119,7 @@ def test_no_winner_is_marked_within_noise():
         return lambda data: {"rate": 1 / data.time[rows].mean()}
 
     result = jc.study.run(
-        EXPONENTIAL,
-        {"rate": 2},
-        30,
-        methods={"a": half(slice(15)), "b": half(slice(15, 30))},
-        replicates=50,
+        EXPONENTIAL, {"rate": 2}, 30, methods={"a": half(slice(15)), "b": half(slice(15, 30))}, replicates=50
     )
     assert not result.overall()["best"].any()
     assert result.compare("a", "b")["winner"].isna().all()
@@ -176,11 +130,7 @@ def test_a_failing_estimator_does_not_stop_the_study():
         return {"rate": 1 / int(data.time[0] > 0.3)}
 
     with pytest.warns(jc.ConvergenceWarning, match="failed.*ZeroDivisionError"):
-        (row,) = (
-            jc.study.run(EXPONENTIAL, {"rate": 2}, 30, methods=fragile, replicates=20)
-            .overall()
-            .itertuples()
-        )
+        (row,) = jc.study.run(EXPONENTIAL, {"rate": 2}, 30, methods=fragile, replicates=20).overall().itertuples()
     assert 0 < row.failed == 20 - row.ok < 20
     assert row.rmse == 1
 
@@ -193,37 +143,25 @@ def test_monte_carlo_errors_match_the_spread_of_repeated_studies():
     table = pd.DataFrame(rows)
     for name in ("bias", "empirical_sd", "mean_sd", "mse", "rmse", "mbias", "coverage", "width"):
         # The sd of 100 values errs by 7%, and a little more for the skewed measures.
-        assert table[name].std() / (table[f"{name}_mcse"] ** 2).mean() ** 0.5 == pytest.approx(
-            1, abs=0.25
-        ), name
+        assert table[name].std() / (table[f"{name}_mcse"] ** 2).mean() ** 0.5 == pytest.approx(1, abs=0.25), name
 
 
 def test_a_misspecified_study_shares_tau_and_counts_the_picks():
     model = jc.Model("clayton", "exponential")
     result = jc.study.run(
-        model,
-        {"rate_1": 1, "rate_2": 2, "dependence": 3},
-        100,
-        methods="mle",
-        replicates=20,
-        fit=["clayton", "gumbel"],
+        model, {"rate_1": 1, "rate_2": 2, "dependence": 3}, 100, methods="mle", replicates=20, fit=["clayton", "gumbel"]
     )
     true = result.summary().set_index(["model", "parameter"])["true"]["gumbel/exponential"]
     assert np.isnan(true["dependence"])
     assert (true["kendall_tau"], true["rate_2"]) == (pytest.approx(0.6), 2)
     picks = result.selection().set_index(["criterion", "model"])["share"]
     assert picks["aic", "clayton/exponential"] == 1 - picks["aic", "gumbel/exponential"] > 0.9
-    assert (
-        "kendall_tau"
-        in result.compare("clayton/exponential", "gumbel/exponential")["parameter"].tolist()
-    )
+    assert "kendall_tau" in result.compare("clayton/exponential", "gumbel/exponential")["parameter"].tolist()
 
 
 @pytest.mark.slow
 def test_criteria_in_a_study_are_those_of_the_fit():
-    result = jc.study.run(
-        EXPONENTIAL, {"rate": 2}, 20, replicates=1, criteria=True, precision="float64"
-    )
+    result = jc.study.run(EXPONENTIAL, {"rate": 2}, 20, replicates=1, criteria=True, precision="float64")
     criteria = result.replay().fit.criteria()
     np.testing.assert_allclose(result.runs[list(criteria)].iloc[0], list(criteria.values()))
 
@@ -287,15 +225,12 @@ def test_calibration_passes_an_exact_sampler_and_fails_a_wrong_one():
             return result._replace(draws=centre + 0.6 * (result.draws - centre))
 
     model = SINGLE.replace(priors={"shape": "gamma(8, 4)", "rate": "gamma(4, 4)"})
-    right, wrong = (
-        jc.study.calibrate(model, sampler, 10, 0.2)
-        for sampler in (SHORT, Overconfident(3000, 500, 2))
-    )
+    right, wrong = (jc.study.calibrate(model, sampler, 10, 0.2) for sampler in (SHORT, Overconfident(3000, 500, 2)))
     assert (right.passed, wrong.passed) == (True, False)
     assert list(right.ranks) == ["shape", "rate", "log_likelihood"]
-    assert [
-        bar.get_height() for bar in jc.plots.calibration(right).axes[0].patches[1:]
-    ] == right.counts()["shape"].tolist()
+    assert [bar.get_height() for bar in jc.plots.calibration(right).axes[0].patches[1:]] == right.counts()[
+        "shape"
+    ].tolist()
 
 
 @pytest.mark.parametrize("name", named.names())

@@ -13,9 +13,7 @@ pytestmark = [
     pytest.mark.usefixtures("optimised"),
     pytest.mark.filterwarnings("ignore::jaxcop.errors.ConvergenceWarning"),
 ]
-RMSE = pd.read_csv(REFERENCE / "amh-weibull-rmse.csv").set_index(["truth", "n", "censoring"])[
-    "rmse"
-]
+RMSE = pd.read_csv(REFERENCE / "amh-weibull-rmse.csv").set_index(["truth", "n", "censoring"])["rmse"]
 PROPER = jc.Model("amh", "weibull", priors={"shape": "gamma(8, 4)", "rate": "gamma(4, 4)"})
 
 
@@ -55,9 +53,7 @@ def test_auto_reaches_its_ess_and_the_reference_rmse(small_samples):
 
 def test_auto_agrees_with_long_nuts_runs(small_samples):
     nuts = jc.samplers.NUTS(draws=4000, target_acceptance=0.9)
-    assert_same_posteriors(
-        small_samples, jc.study.run(PAPER_MODEL, TRUTHS, 25, 0.3, nuts, replicates=40)
-    )
+    assert_same_posteriors(small_samples, jc.study.run(PAPER_MODEL, TRUTHS, 25, 0.3, nuts, replicates=40))
 
 
 def test_the_sweeps_give_the_reference_rmse():
@@ -68,8 +64,7 @@ def test_the_sweeps_give_the_reference_rmse():
 def test_float32_gives_the_float64_posterior_at_the_ends_of_the_dependence():
     truths = {value: D1 | {"dependence": value} for value in (0.999, -1)}
     single, double = (
-        jc.study.run(PAPER_MODEL, truths, 2000, 0.2, replicates=10, precision=p)
-        for p in ("auto", "float64")
+        jc.study.run(PAPER_MODEL, truths, 2000, 0.2, replicates=10, precision=p) for p in ("auto", "float64")
     )
     assert set(single.runs["precision"]) == {"float32"}
     assert set(single.runs["status"]) == {"ok"}
@@ -92,12 +87,7 @@ def test_a_fit_of_100_000_pairs_is_the_normal_approximation_in_any_unit():
 
 @pytest.mark.parametrize(
     ("sampler", "replicates"),
-    [
-        ("auto", 2000),
-        ("nuts(draws=500, warmup=200)", 300),
-        ("slice(3000, 500, 5)", 480),
-        ("imh(6000, 1000, 10)", 480),
-    ],
+    [("auto", 2000), ("nuts(draws=500, warmup=200)", 300), ("slice(3000, 500, 5)", 480), ("imh(6000, 1000, 10)", 480)],
 )
 def test_ranks_are_uniform(sampler, replicates):
     assert jc.study.calibrate(PROPER, sampler, 25, 0.3, replicates).passed
@@ -109,21 +99,14 @@ def test_the_weibull_papers_maximum_likelihood_row():
     found = [*means["mean"], overall["rmse"][0], overall["mbias"][0]]
     errors = np.array([*means["mean_mcse"], overall["rmse_mcse"][0], overall["mbias_mcse"][0]])
     # The paper's Table 2 has 1,000 replicates.
-    assert (
-        np.abs(np.subtract(found, [1.059, 1.026, 0.302, 0.319])) < 3 * errors * np.sqrt(5)
-    ).all()
+    assert (np.abs(np.subtract(found, [1.059, 1.026, 0.302, 0.319])) < 3 * errors * np.sqrt(5)).all()
 
 
 CLAYTON, TRUTH = jc.Model("clayton", "weibull"), D1 | {"dependence": 2}
 COEFFICIENTS = {"dependence[Intercept]": 0.5, "dependence[x]": 0.5}
 DESIGNS = {
     "intervals": {"model": CLAYTON, "truth": TRUTH, "censoring": "visits(gap=0.25, count=6)"},
-    "delayed_entry": {
-        "model": CLAYTON,
-        "truth": TRUTH,
-        "censoring": 0.2,
-        "entry": "uniform(0, 0.8)",
-    },
+    "delayed_entry": {"model": CLAYTON, "truth": TRUTH, "censoring": 0.2, "entry": "uniform(0, 0.8)"},
     "covariate_dependence": {
         "model": CLAYTON.replace(formulas={"dependence": "x"}),
         "truth": {name: value for name, value in D1.items() if name != "dependence"} | COEFFICIENTS,
