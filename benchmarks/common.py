@@ -7,14 +7,17 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 
 import jaxcop as jc
 from jaxcop.engine import hardware
+from jaxcop.study.tasks import Task
 
 HERE = Path(__file__).parent
 MODEL = jc.Model("amh", "weibull", priors={"shape": "gamma(0.01, 0.01)", "rate": "gamma(0.01, 0.01)"})
@@ -29,12 +32,12 @@ def use_cores(number: int) -> None:
         os.sched_setaffinity(int(thread), CORES[:number])
 
 
-def begin() -> None:
-    """Start XLA as a user's process would, with every core, and then keep to one."""
+def begin(cores: int = 1) -> None:
+    """Pin first, as `taskset` would: XLA sizes its thread pool when it starts."""
+    use_cores(cores)
     warnings.simplefilter("ignore", jc.ConvergenceWarning)
     jc.enable_cache()
     print(f"{hardware.describe(jax.devices()[0])}; JAX {jax.__version__}", flush=True)
-    use_cores(1)
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -52,10 +55,16 @@ def study(method: Any, repeats: int = 1, **changes: Any) -> tuple[float, Any]:
         result.replicates, result.summary(), result.overall()
         return result
 
-    cores = len(os.sched_getaffinity(0))
-    use_cores(len(CORES))
-    jc.study.run(**arguments | {"replicates": 1}, seed=next(_seeds), progress=False)
-    use_cores(cores)
+    def compile_only(task: Task) -> None:
+        task.compile()
+        raise InterruptedError
+
+    # A long study is stopped once it has compiled. A quick one runs once.
+    with (
+        mock.patch.object(Task, "__call__", compile_only) if repeats == 1 else nullcontext(),
+        suppress(InterruptedError),
+    ):
+        jc.study.run(**arguments | {"replicates": 1, "executor": None}, seed=next(_seeds), progress=False)
     return min((timed(call) for _ in range(repeats)), key=lambda run: run[0])
 
 

@@ -1,5 +1,6 @@
-"""The headline ratios against the yardsticks, on one core: `python benchmarks/ratios.py [sweeps|auto]`."""
+"""The headline ratios against the yardsticks, on one core: `python benchmarks/ratios.py [sweeps|slice|auto]`."""
 
+import subprocess
 import sys
 
 from common import CORES, begin, show, study, use_cores, yardstick
@@ -13,14 +14,18 @@ def sweeps() -> None:
     show("textbook yardstick, sweeps a second", baseline)
     show("rwm, sweeps a second", rate)
     show("  ratio", rate / baseline, "target 10")
-    # A sweep costs the same in a shorter chain.
-    short = {"iterations": 5_500, "burn_in": 500}
-    costs = [study(kind(**short))[0] for kind in (jc.samplers.Slice, jc.samplers.RWM)]
-    show("cost of a slice sweep, in rwm sweeps", costs[0] / costs[1], "target at most 6")
     if len(CORES) > 1:
         use_cores(2)
-        show("rwm on two cores, over one", seconds / study("rwm")[0], "target 1.6")
+        printed = subprocess.check_output([sys.executable, __file__, "two_cores"])
         use_cores(1)
+        show("rwm on two cores, over one", seconds / float(printed.split()[-1]), "target 1.6")
+
+
+def slice_cost() -> None:
+    """On one block of shorter chains, long enough to have the lanes of a full-length study."""
+    kinds = (jc.samplers.Slice(5_000, 1_000), jc.samplers.RWM(20_000, 1_000))
+    costs = [study(method, replicates=112)[0] / method.iterations for method in kinds]
+    show("cost of a slice sweep, in rwm sweeps", costs[0] / costs[1], "target at most 6")
 
 
 def auto() -> None:
@@ -32,6 +37,10 @@ def auto() -> None:
 
 
 if __name__ == "__main__":
-    begin()
-    for name in sys.argv[1:] or ["sweeps", "auto"]:
-        {"sweeps": sweeps, "auto": auto}[name]()
+    if sys.argv[1:] == ["two_cores"]:
+        begin(cores=2)
+        print(study("rwm")[0])
+    else:
+        begin()
+        for name in sys.argv[1:] or ["sweeps", "slice", "auto"]:
+            {"sweeps": sweeps, "slice": slice_cost, "auto": auto}[name]()

@@ -1,4 +1,4 @@
-"""How time and memory grow: `python benchmarks/scaling.py [pairs|replicates|dask|command]`."""
+"""How time and memory grow: `python benchmarks/scaling.py pairs|replicates|dask|command`."""
 
 import os
 import resource
@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from common import CORES, D1, MODEL, begin, show, study, timed, use_cores
+from common import CORES, D1, MODEL, begin, show, study, timed
 
 import jaxcop as jc
 
@@ -18,7 +18,6 @@ def pairs() -> None:
 
 
 def replicates() -> None:
-    use_cores(2)
     for count in (2000, 20_000):
         seconds = study("auto", n=25, replicates=count)[0]
         show(f"auto, {count:,} replicates of 25 pairs: seconds", seconds, "target linear")
@@ -34,10 +33,8 @@ def dask() -> None:
         jc.enable_cache()
         jc.study.run(MODEL, D1, 100, 0.2, replicates=1)
 
-    use_cores(2)
     local = {
         "host": "127.0.0.1",
-        "dashboard": False,
         "dashboard_address": None,
         "worker_dashboard_address": "127.0.0.1:0",
     }
@@ -53,7 +50,6 @@ def dask() -> None:
 
 
 def command() -> None:
-    use_cores(2)
     eyes = Path(jc.datasets.__file__).with_name("retinopathy.csv")
     fit = ["-m", "jaxcop", "fit", eyes, "--time=futime", "--event=status", "--pair=id", "--member=trt"]
 
@@ -67,7 +63,6 @@ def command() -> None:
 
 
 if __name__ == "__main__":
-    begin()
-    for name in sys.argv[1:] or ["replicates", "pairs", "dask", "command"]:
-        use_cores(1)
-        {"pairs": pairs, "replicates": replicates, "dask": dask, "command": command}[name]()
+    name = sys.argv[1]
+    begin(cores=1 if name == "pairs" else 2)
+    {"pairs": pairs, "replicates": replicates, "dask": dask, "command": command}[name]()

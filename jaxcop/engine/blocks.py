@@ -13,6 +13,8 @@ from jaxcop.core.method import Method
 from jaxcop.data import Data
 
 _LANES = 32
+# More lanes spread XLA's cost for each kernel. Two such blocks hold the usual 200 replicates.
+_LONG_RUN_LANES, _LONG_RUN_SWEEPS = 112, 20_000
 _MAX_WIDE_BLOCK = 1024
 # The size of a block on a CPU must not depend on the machine, as its shape affects the last bits.
 _CPU_BLOCK_BYTES = 400e6
@@ -48,6 +50,8 @@ def size(n: int, bytes_each: float, method: Method, device_bytes: float | None) 
         return min(_MAX_WIDE_BLOCK, 2 ** int(math.log2(fitting)))
     if method.fills_lanes:
         return max(1, min(20, 2500 // n, int(_CPU_BLOCK_BYTES / bytes_each)))
+    if method.effort >= _LONG_RUN_SWEEPS and n <= 250 and _LONG_RUN_LANES * bytes_each <= _CPU_BLOCK_BYTES:
+        return _LONG_RUN_LANES
     lanes = _LANES if n <= 1000 else _LANES // 2
     return min(lanes, 2 ** int(math.log2(max(_CPU_BLOCK_BYTES / bytes_each, 1))))
 
