@@ -11,8 +11,8 @@ from jaxcop.data import Data
 from jaxcop.model.structure import Designs, Structure
 
 # An interval narrower than this share of its upper end counts as its midpoint's density times
-# its width. Either way of computing it errs by at most about 1e-6 there, and less elsewhere.
-_NARROW = 3e-4
+# its width. Either way of computing it errs by a few parts in a million there, and less elsewhere.
+_NARROW = 6e-4
 
 
 class Times(NamedTuple):

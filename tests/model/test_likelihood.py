@@ -46,7 +46,7 @@ def test_intervals_and_entry_are_differences_and_ratios_of_the_survival():
     np.testing.assert_allclose(found, np.log(chance / joint(*entry.T)), atol=1e-6)
 
 
-@pytest.mark.parametrize("width", [1e-3, 4e-4, 2e-4, 1e-5, 1e-9, 1e-13])
+@pytest.mark.parametrize("width", [1e-3, 7e-4, 4e-4, 2e-4, 1e-5, 1e-9, 1e-13])
 def test_narrow_intervals_approach_the_density(width):
     time = np.array([[0.4, 1.3], [1.5, 0.2], [0.01, 0.02]])
     lower, upper = time * (1 - width / 2), time * (1 + width / 2)
