@@ -44,6 +44,8 @@ def test_the_tables_follow_their_definitions(study):
 
 
 def test_a_replicate_depends_on_nothing_else_and_a_new_cell_compiles_nothing(study):
+    # Other tests may have emptied the cache of programs since the fixture ran.
+    jc.study.run(PAPER_MODEL, D1, 25, 0, "auto", replicates=1)
     compilations = []
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compilations.append(event))
     truths = {"new": TRUTHS["D4"], "renamed": TRUTHS["D2"]}
