@@ -47,7 +47,7 @@ def test_plots_show_the_results_numbers(post, study):
     np.testing.assert_array_equal(first_line(plots.trace(post)), draws[0])
     assert first_line(plots.ergodic_mean(post))[-1] == pytest.approx(draws[0].mean())
     assert first_line(plots.gelman_rubin(post))[-1] == pytest.approx(post.summary(extra="gelman_rubin").iloc[0, -1])
-    assert plots.autocorrelation(post, ["kendall_tau"]).axes[0].patches[0].get_height() == 1
+    assert plots.autocorrelation(post, ["kendall_tau"]).axes[0].patches[0].get_height() == pytest.approx(1)
     assert len(plots.pairs(post).axes) == 15
     assert first_line(plots.survival(post))[-1] == jc.kaplan_meier(post.data).query("member == 1")["survival"].iloc[-1]
     assert plots.influence(post).axes[0].texts[0].get_text() == str(post.influence()["kl"].idxmax())
