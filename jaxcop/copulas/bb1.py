@@ -20,6 +20,7 @@ class BB1(ClosedFormCopula):
     """
 
     name = "bb1"
+    float32_safe = True
     parameters = {
         "dependence": Parameter(0, math.inf, closed="lower", prior="gamma(1, 0.2)", start=0.5),
         "power": Parameter(1, math.inf, closed="lower", prior="gamma(1, 0.2)", start=1.3),

@@ -1,18 +1,41 @@
 """The Joe copula."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma
 
 from jaxcop.copulas.base import ClosedFormCopula, by_events
-from jaxcop.core.numerics import LOG_HALF, as_float, log1mexp, log_minus_log, log_probability, polynomial
+from jaxcop.core.numerics import LOG_HALF, as_float, exprel, log1mexp, log1prel, polynomial
 from jaxcop.core.parameters import Parameter, Params
 
 # (digamma(2 + h) - digamma(2)) / h has the coefficients +-(zeta(k) - 1), k = 2, 3, ...
 _DIGAMMA_SERIES = [0.6449340668482264, -0.2020569031595943, 0.0823232337111382, -0.03692775514337]
+
+
+class _Side(NamedTuple):
+    """For one argument `u`: the log of `(1 - u)**theta`, and `a`, its complement, also over `u` and as a log."""
+
+    log_power: Array
+    rest: Array
+    ratio: Array
+    log_rest: Array
+
+
+def _side(log_u: Array, theta: Array) -> _Side:
+    u, is_small = jnp.exp(log_u), log_u < LOG_HALF
+    large = jnp.where(is_small, -0.5, log_u)
+    # -log(1 - u) / u, which survives an underflow of u.
+    stretch = jnp.where(
+        is_small, log1prel(-jnp.where(is_small, u, 0.0)), -jnp.log(-jnp.expm1(large)) / jnp.maximum(u, 0.25)
+    )
+    log_power = -theta * u * stretch
+    ratio = theta * stretch * exprel(log_power)
+    is_near_one = log_power < LOG_HALF
+    near_one = jnp.log1p(-jnp.exp(jnp.where(is_near_one, log_power, -1.0)))
+    return _Side(log_power, u * ratio, ratio, jnp.where(is_near_one, near_one, log_u + jnp.log(ratio)))
 
 
 class Joe(ClosedFormCopula):
@@ -22,23 +45,28 @@ class Joe(ClosedFormCopula):
     """
 
     name = "joe"
+    float32_safe = True
     parameters = {"dependence": Parameter(1, math.inf, closed="lower", prior="gamma(1, 0.2)")}
 
     def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
         theta = as_float(params["dependence"])
-        log_f, log_g = log1mexp(log_u), log1mexp(log_v)
-        # a = 1 - f**theta, b = 1 - g**theta, and w = 1 - a * b.
-        log_a = log_probability(jnp.log(theta) + log_minus_log(log_u, log_f))
-        log_b = log_probability(jnp.log(theta) + log_minus_log(log_v, log_g))
-        over_f = jnp.logaddexp(0.0, theta * (log_g - log_f) + log_a)
-        over_g = jnp.logaddexp(0.0, theta * (log_f - log_g) + log_b)
-        is_small = log_a + log_b < LOG_HALF
-        from_product = log1mexp(jnp.where(is_small, log_a + log_b, -1.0))
-        from_sum = jnp.where(log_f > log_g, theta * log_f + over_f, theta * log_g + over_g)
-        log_w = jnp.where(is_small, from_product, from_sum)
-        log_c = log_probability(log_minus_log(log_a + log_b, log_w) - jnp.log(theta))
-        first, second = log_b - (1 - 1 / theta) * over_f, log_a - (1 - 1 / theta) * over_g
-        density = (theta - 1) * (log_f + log_g) + (1 / theta - 2) * log_w
+        one, two = _side(log_u, theta), _side(log_v, theta)
+        # w = 1 - a * b, with the larger of the two powers factored out: both may underflow.
+        is_first = one.log_power > two.log_power
+        high, low = (jnp.where(is_first, x.log_power, y.log_power) for x, y in ((one, two), (two, one)))
+        rise = jnp.log1p(jnp.exp(low - high) * jnp.where(is_first, one.rest, two.rest))
+        log_w = high + rise
+
+        # C = -expm1(log(w) / theta). While a * b is small, C / (u * v) keeps the digits.
+        both = one.rest * two.rest
+        is_small = both < 0.5
+        stretch = log1prel(-jnp.where(is_small, both, 0.0)) / theta
+        ratio = one.ratio * two.ratio * stretch * exprel(-both * stretch)
+        log_c = jnp.where(is_small, log_u + log_v + jnp.log(ratio), log1mexp(jnp.where(is_small, -1.0, log_w / theta)))
+
+        first = two.log_rest - (1 - 1 / theta) * (high - one.log_power + rise)
+        second = one.log_rest - (1 - 1 / theta) * (high - two.log_power + rise)
+        density = (1 - 1 / theta) * (low - high - 2 * rise) - log_w / theta
         density += jnp.log(theta - 1 + jnp.exp(log_w))
         return by_events(d1, d2, log_c, first, second, density)
 

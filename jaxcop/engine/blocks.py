@@ -12,9 +12,9 @@ import numpy as np
 from jaxcop.core.method import Method
 from jaxcop.data import Data
 
-_LANES = 32
-# More lanes spread XLA's cost for each kernel. Two such blocks hold the usual 200 replicates.
-_LONG_RUN_LANES, _LONG_RUN_SWEEPS = 112, 20_000
+_CHAINS = 32
+# More chains spread XLA's cost for each kernel. Two such blocks hold the usual 200 replicates of pairs.
+_LONG_RUN_LIFETIMES, _LONG_RUN_SWEEPS = 200, 20_000
 _MAX_WIDE_BLOCK = 1024
 # The size of a block on a CPU must not depend on the machine, as its shape affects the last bits.
 _CPU_BLOCK_BYTES = 400e6
@@ -43,17 +43,18 @@ def bytes_for(n: int, parameters: int, draws: int, wide: bool, method: Method) -
     return (kept, working) if method.fills_lanes and not wide else (kept + working / 4, working)
 
 
-def size(n: int, bytes_each: float, method: Method, device_bytes: float | None) -> int:
+def size(n: int, lifetimes: int, bytes_each: float, method: Method, device_bytes: float | None) -> int:
     """Replicates in a block. `device_bytes` is an accelerator's memory, or None on a CPU."""
     if device_bytes is not None:
         fitting = max(device_bytes / 4 / bytes_each, 1)
         return min(_MAX_WIDE_BLOCK, 2 ** int(math.log2(fitting)))
     if method.fills_lanes:
         return max(1, min(20, 2500 // n, int(_CPU_BLOCK_BYTES / bytes_each)))
-    if method.effort >= _LONG_RUN_SWEEPS and n <= 250 and _LONG_RUN_LANES * bytes_each <= _CPU_BLOCK_BYTES:
-        return _LONG_RUN_LANES
-    lanes = _LANES if n <= 1000 else _LANES // 2
-    return min(lanes, 2 ** int(math.log2(max(_CPU_BLOCK_BYTES / bytes_each, 1))))
+    many = _LONG_RUN_LIFETIMES // lifetimes
+    if method.effort >= _LONG_RUN_SWEEPS and n <= 250 and many * bytes_each <= _CPU_BLOCK_BYTES:
+        return many
+    usual = _CHAINS if n <= 1000 else _CHAINS // 2
+    return min(usual, 2 ** int(math.log2(max(_CPU_BLOCK_BYTES / bytes_each, 1))))
 
 
 def padded(data: Data, used: set[str]) -> Data:

@@ -20,6 +20,7 @@ class _Search(NamedTuple):
     right: Array
     steps_left: Array
     steps_right: Array
+    uniform: Array
     trial: State
     is_found: Array
     evaluations: Array
@@ -39,11 +40,11 @@ class Slice(Kernel):
 
     def noise(self, key: Array, shape: Shape) -> Any:
         depth = jnp.log(random.uniform(key, shape, 0))
-        offset, split = random.uniform(key, shape, 1), random.uniform(key, shape, 2)
-        return depth, offset, split, random.bits(key, shape, 3), random.bits(key, shape, 4)
+        uniforms = [random.uniform(key, shape, stream) for stream in (1, 2, 3)]
+        return depth, *uniforms, random.bits(key, shape, 4), random.bits(key, shape, 5)
 
     def move(self, noise: Any, state: State) -> tuple[State, Info]:
-        depth, offset, split, *key_words = noise
+        depth, offset, split, uniform, *key_words = noise
         shrink_key = random.as_key(jnp.stack(key_words))
         level = state.logdensity + depth
 
@@ -52,7 +53,7 @@ class Slice(Kernel):
             goes_left = steps_left > 0
             goes_right = ~goes_left & (steps_right > 0)
             shrinks = ~goes_left & ~goes_right
-            within = left + (right - left) * random.uniform(shrink_key, (), search.evaluations)
+            within = left + (right - left) * search.uniform
             trial = self.init(jnp.where(goes_left, left, jnp.where(goes_right, right, within)))
             is_inside, is_before = trial.logdensity > level, within < state.position
             left = jnp.where(shrinks & is_before, within, left)
@@ -62,6 +63,8 @@ class Slice(Kernel):
                 jnp.where(goes_right & is_inside, right + self.width, right),
                 jnp.where(goes_left, (steps_left - 1) * is_inside, steps_left),
                 jnp.where(goes_right, (steps_right - 1) * is_inside, steps_right),
+                # Drawn a turn ahead, or XLA repeats the draw in each kernel that uses it.
+                random.uniform(shrink_key, (), search.evaluations),
                 trial,
                 shrinks & is_inside,
                 search.evaluations + 1,
@@ -73,7 +76,7 @@ class Slice(Kernel):
         left = state.position - self.width * offset
         steps_left = jnp.floor(self.max_steps * split)
         steps = steps_left, self.max_steps - 1 - steps_left
-        start = _Search(left, left + self.width, *steps, state, jnp.array(False), jnp.array(0))
+        start = _Search(left, left + self.width, *steps, uniform, state, jnp.array(False), jnp.array(0))
         end = lax.while_loop(is_searching, probe, start)
         new = State(*(jnp.where(end.is_found, a, b) for a, b in zip(end.trial, state, strict=True)))
         return new, Info(end.is_found, end.evaluations)

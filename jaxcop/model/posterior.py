@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcop.core import random
 from jaxcop.model.coordinates import Coordinates
+from jaxcop.model.layouts import PairsInLanes, PointsInLanes
 from jaxcop.model.prior import JointPrior
 from jaxcop.model.sample import Sample
 from jaxcop.model.structure import Structure, Values
@@ -18,7 +19,7 @@ class Posterior:
     """Built inside a traced function, so the sample may be traced and batched.
 
     Args:
-        wide: Whether batches of points see all pairs at once; see `TotalLikelihood`.
+        wide: Whether to leave the pairs as they are, for a GPU; see `layouts`.
         held: Values of blocks that are not sampled.
     """
 
@@ -26,9 +27,10 @@ class Posterior:
         self.structure, self.sample, self.wide = structure, sample, wide
         self.coordinates = Coordinates(structure, sample, held)
         self.prior = JointPrior(self.coordinates)
-        #: For many points at once, under `vmap`.
-        self.likelihood = TotalLikelihood(structure, sample, wide)
-        self._single = TotalLikelihood(structure, sample, wide=True)
+        self._single = TotalLikelihood(structure, sample)
+        #: For chains that move in step, under `vmap`.
+        self.likelihood = self._single if wide else TotalLikelihood(structure, sample, PairsInLanes)
+        self._of_points = self._single if wide else TotalLikelihood(structure, sample, PointsInLanes)
 
     @cached_property
     def _sampled(self) -> Structure:
@@ -48,7 +50,7 @@ class Posterior:
 
     def evaluate_batch(self, z: Array) -> tuple[Array, Array]:
         """For points along the last axis: their log-densities and their reported values."""
-        return jax.vmap(lambda x: self._evaluate(self.likelihood, x), 1, (0, 1))(z)
+        return jax.vmap(lambda x: self._evaluate(self._of_points, x), 1, (0, 1))(z)
 
     def scattered_start(self, key: Array) -> Array:
         """A chain's first point: near the usual start, and apart from the other chains."""

@@ -1,34 +1,28 @@
-"""The summed log-likelihood, tuned for samplers. The package's tuning for a CPU is here.
+"""The summed log-likelihood, with the shortcuts that samplers need.
 
-* Chains or proposals lie along the last axis and fill the vector lanes, while `lax.scan` walks
-  the pairs a group at a time. Each pair of a group has its own array, or XLA stops vectorising.
-* If the copula has a `factor`, a group's factors are multiplied and share one logarithm.
+* A copula that has a `factor` needs no logarithm for each pair.
 * A power-law margin's log hazards come from two sums over the data, made once.
 * A sweep passes in what it knows of the members that a step leaves alone.
-
-`benchmarks/layout.py` shows whether a change, or a new JAX, has broken the vectorisation.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcop.copulas import Copula
+from jaxcop.model.layouts import Layout
 from jaxcop.model.likelihood import Point, event_term, log_correction, pointwise
 from jaxcop.model.sample import Sample
 from jaxcop.model.structure import Structure, Values
-
-# Five factors between 1e-7 and 1e7 cannot leave float32's range.
-_GROUP = 5
 
 
 class Baseline(NamedTuple):
     """A member whose proportional parameter alone changes: its terms with that parameter at 1."""
 
-    hazards: list[Array]
+    hazards: Array
     hazard_sum: Array
     log_hazard_sum: Array
 
@@ -36,7 +30,7 @@ class Baseline(NamedTuple):
 class Settled(NamedTuple):
     """A member that does not change: what the copula takes, and its own log-likelihood."""
 
-    arguments: list[Array]
+    arguments: Array
     log_likelihood: Array
 
 
@@ -44,23 +38,15 @@ Known = Baseline | Settled | None
 
 
 class TotalLikelihood:
-    """The sum of `likelihood.pointwise` over a sample.
+    """The sum of `likelihood.pointwise` over a sample. The layout changes its speed alone."""
 
-    Args:
-        wide: Evaluate all pairs at once, as suits a GPU, autodiff, or a single point.
-    """
-
-    def __init__(self, structure: Structure, sample: Sample, wide: bool) -> None:
-        self.structure, self.wide = structure, wide
+    def __init__(self, structure: Structure, sample: Sample, layout: type[Layout] = Layout) -> None:
+        self.structure = structure
         self.has_shortcuts = sample.is_right_censored
         copula = structure.copula
         self._has_factor = copula is not None and type(copula).factor is not Copula.factor
-        # Heavier terms gain nothing from a group, and each of its pairs is compiled anew.
-        is_light = self.has_shortcuts and (self._has_factor or not structure.is_coupled)
-        size = _GROUP if is_light and not wide and not sample.designs else 1
-        extra = -sample.members[0].event.size % size
-        padded = sample.padded(extra) if extra else sample
-        self._groups = [jax.tree.map(lambda x, i=i: x[i::size], padded) for i in range(size)]
+        is_light = self.has_shortcuts and (self._has_factor or not structure.is_coupled) and not sample.designs
+        self._layout = layout(sample, is_light)
         self.events = [member.event.sum() for member in sample.members]
         self._mean_log_event_times = [
             (member.event * member.last.log_t).sum() / jnp.maximum(events, 1)
@@ -70,7 +56,7 @@ class TotalLikelihood:
     def __call__(self, values: Values, known: Sequence[Known] = (None, None)) -> Array:
         structure, members = self.structure, range(len(self.structure.margins))
         if not self.has_shortcuts:
-            return self._sum(lambda row: (pointwise(structure, values, row), None), self._groups)
+            return self._layout.sum(lambda row: (pointwise(structure, values, row), None))
 
         def term(row: Sample, *stored: Any) -> tuple[Any, Any]:
             own: Any = 0.0
@@ -89,8 +75,8 @@ class TotalLikelihood:
         total = sum(self._outside_loop(j, values, known[j]) for j in members)
         if not structure.is_coupled and all(known[j] is not None for j in members):
             return jnp.asarray(total)
-        stored = [[None] * len(self._groups) if k is None else k[0] for k in known[: len(members)]]
-        return total + self._sum(term, self._groups, *stored)
+        stored = [None if k is None else k[0] for k in known[: len(members)]]
+        return total + self._layout.sum(term, *stored)
 
     def baseline(self, member: int, values: Values) -> Baseline:
         """Prepare a step on the member's proportional parameter."""
@@ -105,32 +91,16 @@ class TotalLikelihood:
             terms = self._terms(member, values)
             hazards, own = terms.hazards, terms.log_hazard_sum - terms.hazard_sum
         else:
-            hazards = [self._multiplier(member, values) * h for h in known.hazards]
+            hazards = self._multiplier(member, values) * known.hazards
             own = self._outside_loop(member, values, known)
-        rows = zip(hazards, self._groups, strict=True)
-        return Settled([self._argument(hazard, row, member) for hazard, row in rows], own)
+        return Settled(self._argument(hazards, self._layout.sample, member), own)
 
     def _terms(self, member: int, values: Values) -> Baseline:
-        hazards = [self._hazard(member, values, row) for row in self._groups]
-        masked = [g.members[member].last.masked(h) for g, h in zip(self._groups, hazards, strict=True)]
-        log_hazards = self._outside_loop(member, values, None)
+        sample, add = self._layout.sample, self._layout.add
+        hazards, log_hazards = self._hazard(member, values, sample), self._outside_loop(member, values, None)
         if not self._is_power_law(member):
-            log_hazards += self._sum(lambda row: (self._event_term(member, values, row), None), self._groups)
-        return Baseline(hazards, self._sum(lambda h: (h, None), masked), log_hazards)
-
-    def _sum(self, term: Callable[..., tuple[Any, Any]], *columns: Sequence[Any]) -> Array:
-        """The sum over pairs of `addend + log(factor)`, where `term` gives the two."""
-
-        def of_group(*group: Sequence[Any]) -> Array:
-            addend, factor = term(*(column[0] for column in group))
-            for pair in range(1, len(self._groups)):
-                more, further = term(*(column[pair] for column in group))
-                addend, factor = addend + more, None if factor is None else factor * further
-            return addend if factor is None else addend + jnp.log(factor)
-
-        if self.wide:
-            return of_group(*columns).sum()
-        return lax.scan(lambda total, g: (total + of_group(*g), None), jnp.zeros(()), columns)[0]
+            log_hazards += add(self._event_term(member, values, sample))
+        return Baseline(hazards, add(sample.members[member].last.masked(hazards)), log_hazards)
 
     def _with_copula(self, own: Any, arguments: list[Array], values: Values, row: Sample) -> Any:
         copula = self.structure.copula
@@ -141,7 +111,8 @@ class TotalLikelihood:
         if self._has_factor:
             return own, copula.factor(arguments[0], arguments[1], first.event, second.event, params)
         points = Point(arguments[0], first.last.mask), Point(arguments[1], second.last.mask)
-        return own + log_correction(copula, *points, first.event, second.event, params), None
+        correction = partial(log_correction, copula, *points, params=params)
+        return own + self._layout.given_events(correction, first.event, second.event), None
 
     def _argument(self, hazard: Array, row: Sample, member: int) -> Array:
         """What the copula takes: the survival for its `factor`, or else the cumulative hazard."""

@@ -31,7 +31,7 @@ class Objective:
         self.structure, self.sample = structure, sample
         self.coordinates = Coordinates(structure, sample, boxed=True)
         self.lower, self.upper, self.is_closed = self.coordinates.box()
-        self._total = TotalLikelihood(structure, sample, wide=True)
+        self._total = TotalLikelihood(structure, sample)
 
     def __call__(self, z: Array) -> Array:
         return self._total(self.coordinates.values(z))

@@ -29,7 +29,8 @@ from jaxcop.samplers.base import Chains, Sampler, over_chains
 # Random numbers are made for about this many sweeps at a time.
 _CHUNK = 200
 # A slice's width is tuned to this many mean jumps, which is about as many standard deviations.
-_JUMPS_PER_WIDTH = 4.0
+# A wider one needs as few evaluations on average, but a block waits for its longest search.
+_JUMPS_PER_WIDTH = 2.5
 
 
 class _Chain(NamedTuple):

@@ -97,7 +97,7 @@ def calibrate(
     _check_priors(scenario.structure)
 
     scheme, wide = schemes.resolve(censoring), hardware.is_wide(hardware.devices()[0])
-    size = blocks.size(scenario.n, 1.0, method, None)
+    size = blocks.size(scenario.n, len(model.margins), 1.0, method, None)
     program = compiled(_rank_block, scenario, method, int(draws), wide)
     starts, parts = range(0, replicates, size), {}
     tasks = {partial(program, blocks.keys(["calibrate", seed], range(k, k + size)), scheme): k for k in starts}

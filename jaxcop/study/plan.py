@@ -23,8 +23,8 @@ from jaxcop.study.estimator import Estimator
 from jaxcop.study.programs import Job, Settings, resolve_method
 from jaxcop.study.tasks import Task
 
-# float32 is used only up to this many pairs: the log-likelihood then errs by about 0.001.
-_FLOAT32_PAIRS = 2000
+# float32 is used only up to this many pairs: the log-likelihood then errs by a few thousandths.
+_FLOAT32_PAIRS = 20_000
 # What a row of the result takes while the table is put together.
 _ROW_BYTES = 400
 
@@ -80,6 +80,7 @@ class Plan:
         precision: str,
         device: Any = None,
         layout: str | None = None,
+        only: Any = None,
     ) -> None:
         self.model, self.settings, self.precision = model, settings, precision
         self.replicates = check_count("replicates", replicates)
@@ -91,10 +92,15 @@ class Plan:
         _check_distinct("censoring", [scheme.label for scheme in self.schemes])
         self.truths = {label: self.scenarios[0].check_truth(x) for label, x in _truths(truth).items()}
         self.methods = _labelled("methods", methods, resolve_method, lambda method: method.name)
+        self.only = _restrictions(only, self.methods)
         self.fitted = None if fit is None else _labelled("fit", fit, self._fitted_model, lambda m: m.label)
         self.devices = hardware.devices(device)
         self.wide = hardware.is_wide(self.devices[0], layout)
         self.series = [series for label in self.truths for series in self._series_of(label)]
+        if not self.series:
+            raise InputError(f"only={self.only} leaves no method a cell of the grid.")
+        #: The methods that `only` leaves no cell.
+        self.idle = [label for label in self.methods if all(s.labels["method"] != label for s in self.series)]
 
     def check_memory(self, workers: int) -> None:
         rows = self.replicates * sum(len(series.targets) for series in self.series)
@@ -131,7 +137,7 @@ class Plan:
     def describe(self) -> dict[str, Any]:
         """The whole plan as JSON, which `rebuild` reads."""
         grid = {"n": [s.n for s in self.scenarios], "censoring": [s.label for s in self.schemes]}
-        more = {"replicates": self.replicates, "layout": "wide" if self.wide else "grouped"}
+        more = {"replicates": self.replicates, "layout": "wide" if self.wide else "grouped", "only": self.only}
         priors = {s.labels.get("model", self.model.label): prior.describe(s.job.structure) for s in self.series}
         return self.identity() | self.labelled() | grid | more | {"priors": priors}
 
@@ -173,6 +179,8 @@ class Plan:
             cell = {"truth": label, "n": scenario.n, "censoring": scheme.label}
             address = simulating.address(self.seed, truth, scenario.n, scheme)
             for labels, job in self._jobs(scenario):
+                if any(cell[axis] not in allowed for axis, allowed in self.only.get(labels["method"], {}).items()):
+                    continue
                 precision, size = self._precision(job, scheme, true_values, survey), self._size(job)
                 yield Series(cell | labels, job, truth, scheme, address, precision, size, _targets(job, true_values))
 
@@ -208,7 +216,7 @@ class Plan:
     def _size(self, job: Job) -> int:
         device = self.devices[0]
         device_bytes = None if device.platform == "cpu" else hardware.memory(device)
-        return blocks.size(job.scenario.n, self._bytes(job)[0], job.method, device_bytes)
+        return blocks.size(job.scenario.n, len(job.model.margins), self._bytes(job)[0], job.method, device_bytes)
 
 
 def describe_method(method: Method) -> str:
@@ -248,6 +256,26 @@ def _labelled(name: str, given: Any, resolve: Any, label_of: Any) -> dict[str, A
     items = [resolve(item) for item in listed(name, given)]
     _check_distinct(name, [label_of(item) for item in items])
     return {label_of(item): item for item in items}
+
+
+def _restrictions(only: Any, methods: Mapping[str, Method]) -> dict[str, dict[str, list[Any]]]:
+    """For some methods' labels, the labels that their cells may have along some axes."""
+    only = {} if only is None else only
+    if not isinstance(only, Mapping) or not all(isinstance(cells, Mapping) for cells in only.values()):
+        raise InputError(f"only must give cells by method, as in {{'slice': {{'n': 25}}}}, not {only!r}.")
+    label_of: dict[str, Any] = {
+        "truth": str,
+        "n": lambda n: check_count("n", n),
+        "censoring": lambda scheme: schemes.resolve(scheme).label,
+    }
+    for method, cells in only.items():
+        check_choice("method in only", method, methods)
+        for axis in cells:
+            check_choice("key in only", axis, label_of)
+    return {
+        method: {axis: [label_of[axis](x) for x in listed(axis, given)] for axis, given in cells.items()}
+        for method, cells in only.items()
+    }
 
 
 def _truths(truth: Any) -> dict[str, Any]:

@@ -156,6 +156,22 @@ def test_values_and_gradients_hold_at_the_ends(name):
             np.testing.assert_allclose(found_slope, slope[is_known], 1e-6, 1e-7 + rounding, err_msg=where)
 
 
+@pytest.mark.parametrize("name", [name for name in CASES if resolve(name).float32_safe and CASES[name][1]])
+def test_a_copula_marked_safe_holds_in_float32(name):
+    copula, (_, moderate, _) = resolve(name), CASES[name]
+    x, y = np.float32(np.meshgrid(*[[1e-25, 1e-6, 0.01, 0.5, 0.7, 2, 10, 40]] * 2)).reshape(2, -1, 1)
+
+    def logs(x, y, p):
+        evaluate = lambda p: copula.log_partial(-x, -y, *EVENTS, p)  # noqa: E731
+        return evaluate(p), jax.jacrev(lambda p: evaluate(p).sum())(p)
+
+    exact = jax.jit(logs)(np.float64(x), np.float64(y), params(name, moderate))[0]
+    with jax.enable_x64(False):
+        found, slopes = jax.jit(logs)(x, y, params(name, moderate))
+    np.testing.assert_allclose(np.array(found), exact, rtol=2e-5, atol=2e-5)
+    assert np.isfinite(np.array(jax.tree.leaves(slopes))).all()
+
+
 @pytest.mark.parametrize("rho", [-0.99, -0.4, 0.3, 0.99])
 def test_gaussian_distribution_function_matches_quadrature(rho):
     log_cdf = jax.jit(resolve("gaussian").log_cdf)

@@ -39,7 +39,7 @@ def test_the_wide_layout_gives_the_same_chains(method):
 def test_a_block_fits_the_devices_memory():
     method = jc.samplers.Auto()
     each = blocks.bytes_for(10_000, 5, 4096, True, method)[0]
-    small, large = (blocks.size(10_000, each, method, memory) for memory in (4e9, 80e9))
+    small, large = (blocks.size(10_000, 2, each, method, memory) for memory in (4e9, 80e9))
     assert small * each < 4e9 < large * each < 80e9
 
 

@@ -8,9 +8,11 @@ from scipy import stats
 
 import jaxcop as jc
 from jaxcop.model import formula
+from jaxcop.model.layouts import Layout, PairsInLanes, PointsInLanes
 from jaxcop.model.likelihood import pointwise
 from jaxcop.model.sample import observe
 from jaxcop.model.total import TotalLikelihood
+from jaxcop.study.plan import _FLOAT32_PAIRS
 from tests.support import D1, PAPER_MODEL, reference
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -79,8 +81,9 @@ def test_the_tuned_sum_equals_the_plain_one_whatever_is_cached(model, eyes):
     @jax.jit
     def totals(values, data):
         sample = observe(structure, data)
-        sums = [pointwise(structure, values, sample).sum(), TotalLikelihood(structure, sample, True)(values)]
-        total = TotalLikelihood(structure, sample, wide=False)
+        sums = [pointwise(structure, values, sample).sum()]
+        sums += [TotalLikelihood(structure, sample, layout)(values) for layout in (Layout, PointsInLanes)]
+        total = TotalLikelihood(structure, sample, PairsInLanes)
         baseline, settled = total.baseline(0, values), total.settle(1, values, None)
         known = [(None, None), (None, settled), (baseline, settled), (total.settle(0, values, baseline), settled)]
         return jnp.array(sums + [total(values, k) for k in known])
@@ -89,13 +92,28 @@ def test_the_tuned_sum_equals_the_plain_one_whatever_is_cached(model, eyes):
     np.testing.assert_allclose(found, found[0], rtol=1e-11)
 
 
-def test_grouped_float32_survives_the_corner_of_the_dependence():
+@pytest.mark.parametrize("layout", [PairsInLanes, PointsInLanes])
+@pytest.mark.parametrize("copula", ["amh", "clayton"])
+def test_float32_sums_keep_their_digits_at_the_largest_size(copula, layout):
+    model = jc.Model(copula, "weibull")
+    data, structure = jc.simulate(PAPER_MODEL, D1, _FLOAT32_PAIRS - 1, 0.2), model.structure({})
+    points = {name: np.float32(x + 0.01 * np.random.default_rng(0).normal(size=16)) for name, x in D1.items()}
+    total = jax.jit(jax.vmap(lambda p, d: TotalLikelihood(structure, observe(structure, d), layout)(p), (0, None)))
+    with jax.enable_x64(False):
+        found = np.array(total(points, data), dtype=float)
+    exact = jax.jit(jax.vmap(lambda p: model.log_likelihood(p, data).sum()))(jax.tree.map(np.float64, points))
+    # A sampler sees only differences. An error of 0.01 moves an acceptance probability by 1%.
+    assert np.std(found - exact) < 0.01
+
+
+@pytest.mark.parametrize("layout", [PairsInLanes, PointsInLanes])
+def test_grouped_float32_survives_the_corner_of_the_dependence(layout):
     """Sorted data put the tiniest survivals together, where a long product would overflow."""
     time = np.sort(np.random.default_rng(0).exponential(size=(100, 2)), axis=0) + 8
     data, structure = jc.Data(time, np.ones((100, 2))), PAPER_MODEL.structure({})
     params = dict.fromkeys(D1, 1.0) | {"dependence": 1 - 2.0**-20}
     with jax.enable_x64(False):
-        found = jax.jit(lambda p: TotalLikelihood(structure, observe(structure, data), False)(p))(params)
+        found = jax.jit(lambda p: TotalLikelihood(structure, observe(structure, data), layout)(p))(params)
     assert float(found) == pytest.approx(loglik(PAPER_MODEL, params, data).sum(), abs=1e-3)
 
 
