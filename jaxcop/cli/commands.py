@@ -93,6 +93,9 @@ def _study(options: Options) -> None:
         keys = {"model": {}}
     keys["model"] = translate.model_keys(options, keys["model"])
     keys |= translate.simulation(options, keys["truth"] if isinstance(keys.get("truth"), dict) else {})
+    if "methods" in options:
+        # Methods that are asked for by name run in every cell.
+        keys.pop("only", None)
     keys |= pick(options, "methods replicates fit chains estimate interval level out progress precision device")
     keys["methods"] = translate.with_settings(keys.get("methods", "auto"), options)
     arguments = named.arguments({"progress": True, **keys})

@@ -36,6 +36,7 @@ def run(
     progress: bool | None = None,
     device: Any = None,
     layout: str | None = None,
+    only: Mapping[str, Mapping[str, Any]] | None = None,
     fit: Any = None,
     covariates: Any = None,
     entry: Any = None,
@@ -59,6 +60,7 @@ def run(
         progress: Show a progress bar. By default only in a terminal or a notebook.
         device: `"cpu"`, `"gpu"`, `"gpu:1"` or a list. Blocks are shared out over the devices.
         layout: `"grouped"` or `"wide"`, to override the device's own.
+        only: Keeps a costly method to some cells, as in `{"grid_slice": {"truth": "D1", "n": [25, 50]}}`.
         fit: Models, or copula names, to fit in place of the true one: a list, or a dict by label.
         covariates, entry, outliers: As in `jc.simulate`.
         chains: Chains for each replicate.
@@ -84,7 +86,10 @@ def run(
         precision=precision,
         device=device,
         layout=layout,
+        only=only,
     )
+    for label in plan.idle:
+        warnings.warn(f"{label} is left out: no cell of the grid has {plan.only[label]}.", stacklevel=2)
     executor = None if executor is None else pool.as_executor(executor)
     threads = max(len(plan.devices), hardware.cores() if plan.devices[0].platform == "cpu" else 1)
     plan.check_memory(0 if executor else threads)

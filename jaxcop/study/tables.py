@@ -85,7 +85,10 @@ def compare(outcomes: Sequence[Outcome], by: str, a: str, b: str) -> pd.DataFram
     """Paired differences between two methods, or two models, on the replicates that both count."""
     rows = []
     for rivals in _grouped(outcomes, by):
-        first, second = (next(o for o in rivals if o.labels[by] == label) for label in (a, b))
+        by_label = {outcome.labels[by]: outcome for outcome in rivals}
+        if a not in by_label or b not in by_label:
+            continue
+        first, second = by_label[a], by_label[b]
         both = first.counts_in & second.counts_in
         for name in [None, *(name for name in first.names if name in second.names)]:
             of_a, of_b = first.measures(name, both), second.measures(name, both)

@@ -43,6 +43,21 @@ def test_the_tables_follow_their_definitions(study):
     assert (study.efficiency().query("method == 'auto'")["ess_per_second"] > 0).all()
 
 
+def test_only_keeps_a_method_to_some_cells(tmp_path):
+    def run(only):
+        return jc.study.run(EXPONENTIAL, {"rate": 2}, 30, [0, 0.2], {"a": rate, "b": rate}, 5, only=only)
+
+    result = run({"b": {"censoring": 0.2, "n": [30, 40]}})
+    assert result.overall()[["censoring", "method"]].to_numpy().tolist() == [[0, "a"], [0.2, "a"], [0.2, "b"]]
+    assert set(result.compare("a", "b")["censoring"]) == {0.2}
+    jc.report.write(result, tmp_path / "study.html")
+    with pytest.warns(UserWarning, match="b is left out"):
+        assert set(run({"b": {"n": 31}}).overall()["method"]) == {"a"}
+    for only in ({"c": {}}, {"b": {"size": 30}}, {"b": 30}, {"a": {"n": 31}, "b": {"truth": "D1"}}):
+        with pytest.raises(jc.InputError, match="only"):
+            run(only)
+
+
 def test_a_replicate_depends_on_nothing_else_and_a_new_cell_compiles_nothing(study):
     # Other tests may have emptied the cache of programs since the fixture ran.
     jc.study.run(PAPER_MODEL, D1, 25, 0, "auto", replicates=1)
