@@ -1,6 +1,6 @@
 """The likelihood's cost a pair, in the grouped and in the wide layout, on one core.
 
-Run it after a change to `jaxcop/model/total.py`, a family's formulas or JAX. If XLA stops
+Run it after a change to `jaxcop/model/layouts.py` or `total.py`, a family's formulas or JAX. If XLA stops
 vectorising, a grouped figure grows about tenfold.
 """
 
@@ -27,5 +27,5 @@ def nanoseconds(copula: str, wide: bool) -> float:
 begin()
 data, points = (jc.simulate(MODEL, D1, 100, 0.2), np.random.default_rng(0).normal(0, 0.2, (5, POINTS)))
 show("amh, wide: nanoseconds a pair", nanoseconds("amh", wide=True))
-for name in ("amh", "fgm", "clayton", "frank", "gumbel"):
+for name in ("amh", "fgm", "clayton", "frank", "gumbel", "joe", "bb1", "gaussian"):
     show(f"{name}, grouped", nanoseconds(name, wide=False))

@@ -1,11 +1,13 @@
-"""How time and memory grow: `python benchmarks/scaling.py pairs|replicates|dask|command`."""
+"""How time and memory grow: `python benchmarks/scaling.py pairs|replicates|dask|command|compile`."""
 
 import os
 import resource
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+import jax
 from common import CORES, D1, MODEL, begin, show, study, timed
 
 import jaxcop as jc
@@ -62,7 +64,19 @@ def command() -> None:
     show("  over importing jax and pandas", seconds / best(["-c", "import jax, pandas"]), "target at most 6")
 
 
+def compilation() -> None:
+    jax.config.update("jax_enable_compilation_cache", False)
+    for method in ("auto", "rwm", "slice", "mle"):
+        arguments = jax.random.split(jax.random.key(0), 20), {name: float(x) for name, x in D1.items()}
+        program = jax.jit(partial(jc.study.program(MODEL, method, 100), censoring=0.2))
+        with jax.enable_x64(method == "mle"):
+            show(
+                f"{method}: seconds to trace and compile",
+                timed(lambda p=program, a=arguments: p.lower(*a).compile())[0],
+            )
+
+
 if __name__ == "__main__":
     name = sys.argv[1]
-    begin(cores=1 if name == "pairs" else 2)
-    {"pairs": pairs, "replicates": replicates, "dask": dask, "command": command}[name]()
+    begin(cores=1 if name in ("pairs", "compile") else 2)
+    {"pairs": pairs, "replicates": replicates, "dask": dask, "command": command, "compile": compilation}[name]()

@@ -4,7 +4,15 @@ from common import begin, show, study
 
 import jaxcop as jc
 
+ROUNDS = 3
+
 begin()
-for kind in (jc.samplers.IMH, jc.samplers.RWM, jc.samplers.Slice):
-    ours, twin = (study(kind(1_000, 200, backend=name), repeats=2, replicates=32)[0] for name in ("jaxcop", "blackjax"))
+# The shortest runs that get the block of a full-length study.
+for kind, iterations in ((jc.samplers.IMH, 20_000), (jc.samplers.RWM, 20_000), (jc.samplers.Slice, 5_000)):
+    # Taking turns spreads the machine's slow spells over both.
+    rounds = [
+        [study(kind(iterations, 1_000, backend=name), replicates=100)[0] for name in ("jaxcop", "blackjax")]
+        for _ in range(ROUNDS)
+    ]
+    ours, twin = map(min, zip(*rounds, strict=True))
     show(f"{kind.name}: our sweeps a second, over BlackJAX's", twin / ours, "target above 1")

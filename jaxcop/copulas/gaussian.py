@@ -24,6 +24,7 @@ class Gaussian(ClosedFormCopula):
     """
 
     name = "gaussian"
+    float32_safe = True
     is_radially_symmetric = True
     parameters = {"dependence": Parameter(-1, 1)}
 

@@ -82,7 +82,7 @@ def _log_rectangle(copula: Copula, last: list[Point], upper: list[Point], events
     """
     firsts, seconds = [last[0], upper[0]] * 2, [last[1], last[1], upper[1], upper[1]]
     if jnp.ndim(events[0]) == 0:
-        # In the samplers' loop over pairs, a stacked axis would stop XLA from vectorising.
+        # In a loop over pairs, a stacked axis would stop XLA from vectorising.
         pairs = zip(firsts, seconds, strict=True)
         corners: Any = [log_correction(copula, a, b, *events, params) for a, b in pairs]  # type: ignore[call-arg,arg-type]
     else:
