@@ -40,6 +40,10 @@ class Step:
     def kernel(self, values: Values, known: list[Known], width: Array) -> Kernel:
         return self.own_kernel(self.site, self._log_density(values, known), values, width)
 
+    def eased(self, noise: Any, is_early: Array) -> Any:
+        """The kernel's random numbers, which a step may bend early in the burn-in."""
+        return noise
+
     def _of_own_member(self, member: int, values: Values) -> Known:
         return None
 
@@ -67,6 +71,11 @@ class GammaStep(Step):
     That is Gamma(a + events, b + sum of baseline cumulative hazards). Without a copula it is the
     full conditional, and so a Gibbs step.
     """
+
+    def eased(self, noise: Any, is_early: Array) -> Any:
+        """Accept every early candidate. From a start in the proposal's tail, none might ever be."""
+        draw, log_uniform = noise
+        return draw, jnp.where(is_early, -jnp.inf, log_uniform)
 
     def _of_own_member(self, member: int, values: Values) -> Known:
         return self.posterior.likelihood.baseline(member, values)

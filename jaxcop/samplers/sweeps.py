@@ -110,8 +110,9 @@ class Sweep(Sampler):
         draws = draws.reshape(-1, len(plan))[first_kept // self.thin :][: self.kept(1)]
         draws = jnp.where(jnp.isfinite(end.log_density), draws, jnp.nan)
         counted = self.iterations - self.burn_in
-        # From the rejections, so that a step that never rejects shows exactly 1.
-        acceptance = 1 - (counted - jnp.stack(end.accepted)) / counted
+        accepted = jnp.stack(end.accepted)
+        # XLA divides by multiplying, which would leave a step that never rejects short of 1.
+        acceptance = jnp.where(accepted == counted, 1.0, accepted / counted)
         return Chains(draws.T, acceptance, float(self.iterations), end.evaluations)
 
     def _sweep(
@@ -125,7 +126,8 @@ class Sweep(Sampler):
                 known = step.prepare(values, known)
                 old = step.site.get(values)
                 kernel = step.kernel(values, known, widths[i])
-                (new, log_density), info = kernel.move(noise[i], State(old, log_density))
+                eased = step.eased(noise[i], index < self.burn_in // 2)
+                (new, log_density), info = kernel.move(eased, State(old, log_density))
                 values = step.site.put(values, new)
             accepted[i] += info.is_accepted & is_counted & ~is_burn_in
             evaluations += info.evaluations * is_counted

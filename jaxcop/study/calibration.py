@@ -20,6 +20,7 @@ from jaxcop.model import Model
 from jaxcop.model.posterior import Posterior
 from jaxcop.model.sample import observe
 from jaxcop.model.structure import Structure
+from jaxcop.model.total import TotalLikelihood
 from jaxcop.samplers import Sampler
 from jaxcop.simulation import censoring as schemes
 from jaxcop.simulation.scenario import Scenario
@@ -161,7 +162,8 @@ def _rank_block(
         posterior = Posterior(structure, observe(structure, data), wide)
         chain = sampler.sample(fit_key, posterior, 1).draws[:, 0]
         points = jnp.concatenate([truth, chain[:, np.linspace(0, chain.shape[1] - 1, count).astype(int)]], axis=1)
-        loglik = jax.vmap(lambda x: posterior.likelihood(structure.unpack(x)), 1)(points)
+        total = TotalLikelihood(structure, posterior.sample)
+        loglik = jax.vmap(lambda x: total(structure.unpack(x)), 1)(points)
         points = jnp.concatenate([points, loglik[None]])
         return jnp.where(jnp.isfinite(points).all(), (points[:, 1:] < points[:, :1]).sum(1), -1)
 

@@ -12,7 +12,7 @@ from jaxcop.model.posterior import Posterior
 from jaxcop.model.sample import observe
 from jaxcop.samplers import IMH, RWM, GridSlice, Slice
 from jaxcop.simulation.scenario import Scenario
-from tests.support import PAPER_MODEL, SINGLE, SINGLE_TRUTH, assert_posterior, doubts_allowed, reference
+from tests.support import PAPER_MODEL, SINGLE, SINGLE_TRUTH, TRUTHS, assert_posterior, doubts_allowed, reference
 
 MODEL = jc.Model("amh", "weibull", priors={"shape": "gamma(8, 4)", "rate": "gamma(4, 4)"})
 PRIORS = [*[stats.gamma(8, scale=0.25), stats.gamma(4, scale=0.25)] * 2, stats.uniform(-1, 2)]
@@ -119,3 +119,11 @@ class TestRetinopathy:
         with doubts_allowed():
             row = jc.fit(PAPER_MODEL, eyes, GridSlice(30_000, 1000, 5)).summary().loc["shape_2"]
         assert 0.5 < row["sd"] / self.EXPECTED["sd"]["shape_2"] < 1 - 3 / np.sqrt(2 * row["ess"])
+
+
+@pytest.mark.usefixtures("optimised")
+def test_no_chain_sticks_in_the_tail_of_the_gamma_candidate():
+    """Left to the Metropolis test from their start, about one in seven of these rates never moves."""
+    with doubts_allowed():
+        result = jc.study.run(PAPER_MODEL, TRUTHS["D3"], 250, 0, jc.samplers.RWM(600, 400, 1), replicates=64)
+    assert result.replicates.query("parameter in ('rate_1', 'rate_2')")["acceptance"].min() > 0.5
