@@ -41,12 +41,14 @@ def dask() -> None:
         "worker_dashboard_address": "127.0.0.1:0",
     }
     local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    seconds = []
-    for workers in (1, 2):
-        with LocalCluster(n_workers=workers, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
-            for core, worker in zip(CORES, client.nthreads(), strict=False):
-                client.run(prepare, core, workers=[worker])
-            seconds.append(study("auto", executor=client, replicates=7000)[0])
+    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+        workers = list(client.nthreads())
+        for core, worker in zip(CORES, workers, strict=False):
+            client.run(prepare, core, workers=[worker])
+        executors = [client.get_executor(pure=False, workers=workers[:count]) for count in (1, 2)]
+        # Taking turns spreads the machine's slow spells over both.
+        rounds = [[study("auto", executor=x, replicates=9000)[0] for x in executors] for _ in range(2)]
+    seconds = [min(times) for times in zip(*rounds, strict=True)]
     show("one one-core Dask worker, seconds", seconds[0])
     show("  two workers, over one", seconds[0] / seconds[1], "target 1.6")
 

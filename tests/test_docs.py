@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import os
 import pkgutil
 import re
@@ -62,6 +63,27 @@ def test_the_toml_example_is_a_study(tmp_path):
     assert named.arguments(named.specification(os.fspath(tmp_path / "study.toml")))["model"] == jc.Model(
         "amh", "weibull"
     )
+
+
+def test_the_api_page_has_every_public_name_with_its_signature():
+    page, public = (ROOT / "docs" / "api.md").read_text(), {}
+    for name in jc.__all__:
+        found = getattr(jc, name)
+        public |= (
+            {f"{name}.{x}": getattr(found, x) for x in found.__all__} if inspect.ismodule(found) else {name: found}
+        )
+    for name, found in public.items():
+        calls = re.findall(rf"`{re.escape(name)}(\(.*?\))`", page)
+        assert calls or f"`{name}`" in page, name
+        if calls:
+            bare = [p.replace(annotation=p.empty) for p in inspect.signature(found).parameters.values()]
+            assert calls[0] == str(inspect.Signature(bare)), name
+
+
+def test_links_lead_to_files():
+    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
 def test_docstring_examples_run():

@@ -100,7 +100,7 @@ def free_summary(post: jc.BayesFit, **options: object) -> pd.DataFrame:
 def paired_rmse(result: jc.study.StudyResult, pairs: list[tuple[str, str]]) -> pd.DataFrame:
     """For each two methods: the mean over cells of their relative difference in overall RMSE, and who wins."""
     rows = []
-    for a, b in pairs:
+    for a, b in (pair for pair in pairs if set(pair) <= set(result.record["methods"])):
         cells = result.compare(a, b).query("parameter == 'overall' and measure == 'rmse'")
         # Cells have independent data, so their errors add in squares.
         gaps, errors = (100 * cells[column] / cells["b"] for column in ("difference", "difference_mcse"))

@@ -56,21 +56,22 @@ def influence(paper: Paper) -> None:
     original = jc.simulate(
         model("fgm", "weibull", "x"), TRUTH, 160, "type1(time=10)", covariates={"x": "bernoulli(0.5)"}
     )
+    rows = {case: _row_with_events(original, case) for case in MEMBERS}
+    # Each shift is in the original data's standard deviations, whatever else has been perturbed.
+    shifts = {
+        case: jc.Outliers([row], MEMBERS[case]).apply(original).time - original.time for case, row in rows.items()
+    }
     summaries, criteria, cases = [], [], []
     for copula in ["fgm"] if paper.options.quick else ["fgm", "positive_stable", "frank", "clayton"]:
         for label, perturbed in DATA_SETS.items():
-            data = original
-            for case in perturbed:
-                data = _perturbed(data, original, case)
-            post, keys = jc.fit(model(copula, "weibull", "x"), data, chains=2), {"copula": copula, "data": label}
+            time = original.time + sum(shifts[case] for case in perturbed)
+            post = jc.fit(model(copula, "weibull", "x"), jc.Data(time, original.event, original.covariates), chains=2)
+            keys, shown = {"copula": copula, "data": label}, perturbed or list(MEMBERS)
             summaries.append(free_summary(post, interval="hpd").assign(**keys))
             criteria.append(keys | {name: post.criteria()[name] for name in CRITERIA} | {"status": post.status})
-            table = post.influence().set_axis(range(1, data.n + 1)).rename_axis("case")
-            table = table.assign(**keys, rank=table["kl"].rank(ascending=False).astype(int))
-            table["censored"] = [
-                not original.event[k - 1, [j - 1 for j in MEMBERS.get(k, [])]].any() for k in table.index
-            ]
-            cases.append(table.loc[perturbed or list(MEMBERS)].reset_index())
+            table = post.influence().rename_axis("row")
+            table["rank"] = table["kl"].rank(ascending=False).astype(int)
+            cases.append(table.loc[[rows[case] for case in shown]].reset_index().assign(case=shown, **keys))
             paper.figure(f"influence-{copula}-{label}", jc.plots.influence(post))
     paper.table("influence-posteriors", pd.concat(summaries))
     paper.table("influence-criteria", pd.DataFrame(criteria), "%.1f")
@@ -82,10 +83,10 @@ def influence(paper: Paper) -> None:
     paper.table("influence-excerpt", wide.assign(printed=list(map(str, PRINTED_KL))).reset_index())
 
 
-def _perturbed(data: jc.Data, original: jc.Data, case: int) -> jc.Data:
-    """Each shift is in the original data's standard deviations, whatever else has been perturbed."""
-    shift = jc.Outliers([case - 1], MEMBERS[case]).apply(original).time - original.time
-    return jc.Data(data.time + shift, data.event, data.covariates)
+def _row_with_events(data: jc.Data, case: int) -> int:
+    """The first row from the paper's case on that has events to perturb. Moving a cured time does nothing."""
+    members = [member - 1 for member in MEMBERS[case]]
+    return next(row for row in range(case - 1, data.n) if data.event[row, members].all())
 
 
 def eyes(paper: Paper) -> None:
