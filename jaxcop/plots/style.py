@@ -62,7 +62,9 @@ def panels(titles: Sequence[object], x_label: str, y_label: str = "") -> tuple[F
 
 def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[object]) -> None:
     texts = [plain(label) for label in labels]
-    figure.legend(handles, texts, loc="outside upper center", ncols=min(len(texts), 5), frameon=False, fontsize=9)
+    entry_inches = 0.65 + 0.075 * max(map(len, texts), default=0)
+    columns = max(1, min(len(texts), 5, int(figure.get_figwidth() / entry_inches)))
+    figure.legend(handles, texts, loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
 
 
 def expect(value: object, kind: type, maker: str) -> None:
