@@ -23,7 +23,7 @@ def test_the_main_studys_table_agrees_with_the_exact_rmse():
     table = pd.read_csv(PAGES / "amh-weibull" / "rmse.csv").query("method in ('rwm', 'slice', 'auto')").merge(exact)
     # The reference has ten times the replicates, and so a tenth of the variance.
     gaps = (table["rmse"] - table["reference"]) / (table["rmse_mcse"] * 1.1**0.5)
-    assert len(gaps) >= 2 * len(exact)
+    assert table.groupby(["truth", "n", "censoring"]).ngroups == len(exact)
     assert gaps.abs().max() < 4
 
 
