@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcop.copulas.base import ClosedFormCopula, by_events
 from jaxcop.copulas.gumbel import log_norm
-from jaxcop.core.numerics import as_float, exprel, log1prel, log_exprel
+from jaxcop.core.numerics import as_float, expm1, exprel, log1p, log1prel
 from jaxcop.core.parameters import Parameter, Params
 
 
@@ -30,14 +30,16 @@ class BB1(ClosedFormCopula):
         theta, power = as_float(params["dependence"]), as_float(params["power"])
         x, y = -log_u, -log_v
         # With p = expm1(theta * x) / theta, q likewise and r their norm, C**-theta = 1 + theta * r.
-        log_p, log_q = jnp.log(x) + log_exprel(theta * x), jnp.log(y) + log_exprel(theta * y)
+        # Each is kept as exp(theta * x) times a part that cannot overflow.
+        part_p, part_q = x * exprel(-theta * x), y * exprel(-theta * y)
+        log_p, log_q = theta * x + jnp.log(part_p), theta * y + jnp.log(part_q)
         log_high, log_rise = log_norm(log_p, log_q, power)
         high = jnp.where(log_p > log_q, x, y)
-        rest = high * exprel(-theta * high) * jnp.expm1(log_rise)
+        rest = jnp.where(log_p > log_q, part_p, part_q) * expm1(log_rise)
         excess = rest * log1prel(theta * rest)
         first = (1 + theta) * (x - high - excess) + (power - 1) * (log_p - log_high - log_rise)
         second = (1 + theta) * (y - high - excess) + (power - 1) * (log_q - log_high - log_rise)
-        bend = jnp.log1p(theta + (power - 1) * (theta + jnp.exp(-log_high - log_rise)))
+        bend = log1p(theta + (power - 1) * (theta + jnp.exp(-log_high - log_rise)))
         density = first + second + high + excess + bend
         return by_events(d1, d2, -high - excess, first, second, density)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.base import ClosedFormCopula, by_events
-from jaxcop.core.numerics import as_float, exprel, gauss_legendre, log1prel, polynomial
+from jaxcop.core.numerics import as_float, expm1, exprel, gauss_legendre, log1prel, polynomial
 from jaxcop.core.parameters import Parameter, Params
 
 
@@ -24,7 +24,7 @@ class Frank(ClosedFormCopula):
 
     def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
         theta = as_float(params["dependence"])
-        u, v, f2 = jnp.exp(log_u), jnp.exp(log_v), -jnp.expm1(log_v)
+        u, v, f2 = jnp.exp(log_u), jnp.exp(log_v), -expm1(log_v)
         whole, part_u, part_v = exprel(-theta), exprel(-theta * u), exprel(-theta * v)
         # exp(-theta * C) = 1 + x, here as a sum of positive terms.
         x = -theta * u * v * part_u * (part_v / whole)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.base import ClosedFormCopula, by_events
-from jaxcop.core.numerics import as_float, ordered
+from jaxcop.core.numerics import as_float, expm1, log1p, ordered
 from jaxcop.core.parameters import Parameter, Params
 
 
@@ -29,7 +29,7 @@ class Gumbel(ClosedFormCopula):
         log_x, log_y = jnp.log(-log_u), jnp.log(-log_v)
         log_high, log_rise = log_norm(log_x, log_y, delta)
         high = jnp.where(log_x > log_y, -log_u, -log_v)
-        excess = high * jnp.expm1(log_rise)
+        excess = high * expm1(log_rise)
         first = -log_u - high - excess + (delta - 1) * (log_x - log_high - log_rise)
         second = -log_v - high - excess + (delta - 1) * (log_y - log_high - log_rise)
         norm = high + excess
@@ -56,4 +56,4 @@ class PositiveStable(Gumbel):
 def log_norm(log_x: Array, log_y: Array, power: Array) -> tuple[Array, Array]:
     """`log((x**power + y**power)**(1 / power))` in two parts: the larger log, and the rest."""
     log_low, log_high = ordered(log_x, log_y)
-    return log_high, jnp.log1p(jnp.exp(power * (log_low - log_high))) / power
+    return log_high, log1p(jnp.exp(power * (log_low - log_high))) / power

@@ -8,7 +8,18 @@ from jax import Array
 from jax.scipy.special import digamma
 
 from jaxcop.copulas.base import ClosedFormCopula, by_events
-from jaxcop.core.numerics import LOG_HALF, as_float, exprel, log1mexp, log1prel, polynomial
+from jaxcop.core.numerics import (
+    LOG_HALF,
+    as_float,
+    expm1,
+    exprel,
+    log1mexp,
+    log1p,
+    log1prel,
+    log_complement_ratio,
+    ordered,
+    polynomial,
+)
 from jaxcop.core.parameters import Parameter, Params
 
 # (digamma(2 + h) - digamma(2)) / h has the coefficients +-(zeta(k) - 1), k = 2, 3, ...
@@ -25,16 +36,13 @@ class _Side(NamedTuple):
 
 
 def _side(log_u: Array, theta: Array) -> _Side:
-    u, is_small = jnp.exp(log_u), log_u < LOG_HALF
-    large = jnp.where(is_small, -0.5, log_u)
+    u = jnp.exp(log_u)
     # -log(1 - u) / u, which survives an underflow of u.
-    stretch = jnp.where(
-        is_small, log1prel(-jnp.where(is_small, u, 0.0)), -jnp.log(-jnp.expm1(large)) / jnp.maximum(u, 0.25)
-    )
+    stretch = log_complement_ratio(u, -expm1(log_u))
     log_power = -theta * u * stretch
     ratio = theta * stretch * exprel(log_power)
     is_near_one = log_power < LOG_HALF
-    near_one = jnp.log1p(-jnp.exp(jnp.where(is_near_one, log_power, -1.0)))
+    near_one = log1p(-jnp.exp(jnp.where(is_near_one, log_power, -1.0)))
     return _Side(log_power, u * ratio, ratio, jnp.where(is_near_one, near_one, log_u + jnp.log(ratio)))
 
 
@@ -52,9 +60,8 @@ class Joe(ClosedFormCopula):
         theta = as_float(params["dependence"])
         one, two = _side(log_u, theta), _side(log_v, theta)
         # w = 1 - a * b, with the larger of the two powers factored out: both may underflow.
-        is_first = one.log_power > two.log_power
-        high, low = (jnp.where(is_first, x.log_power, y.log_power) for x, y in ((one, two), (two, one)))
-        rise = jnp.log1p(jnp.exp(low - high) * jnp.where(is_first, one.rest, two.rest))
+        low, high = ordered(one.log_power, two.log_power)
+        rise = log1p(jnp.exp(low - high) * jnp.where(one.log_power > two.log_power, one.rest, two.rest))
         log_w = high + rise
 
         # C = -expm1(log(w) / theta). While a * b is small, C / (u * v) keeps the digits.

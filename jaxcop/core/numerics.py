@@ -14,6 +14,8 @@ from jax import Array, lax
 
 LOG_HALF = math.log(0.5)
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_EXPREL_SERIES = [1 / math.factorial(k) for k in range(1, 8)]
+_LOG1PREL_SERIES = [(-1) ** k / (k + 1) for k in range(8)]
 
 
 def as_float(x: Any) -> Array:
@@ -34,21 +36,49 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     return total
 
 
-def _over_x(function: Callable[[Array], Array], x: Array, series: Sequence[float]) -> Array:
-    is_small = jnp.abs(x) < 0.01
-    large = jnp.where(is_small, 1.0, x)
+def _is_single(x: Array) -> bool:
+    return x.dtype == jnp.float32
+
+
+def _ratio_to(x: Array, value: Array, series: Sequence[float]) -> Array:
+    """`value / x`, by its series near 0. The series have float64's digits to 0.01, and float32's to 0.1."""
+    is_small = jnp.abs(x) < (0.1 if _is_single(x) else 0.01)
     near_zero = polynomial(jnp.where(is_small, x, 0.0), series)
-    return jnp.where(is_small, near_zero, function(large) / large)
+    return jnp.where(is_small, near_zero, value / jnp.where(is_small, 1.0, x))
 
 
 def exprel(x: Any) -> Array:
     """`(exp(x) - 1) / x`, which is 1 at 0."""
-    return _over_x(jnp.expm1, as_float(x), [1 / math.factorial(k) for k in range(1, 8)])
+    x = as_float(x)
+    # XLA's own expm1 and log1p cost twice as much, and float32's series reach far enough without them.
+    return _ratio_to(x, jnp.exp(x) - 1 if _is_single(x) else jnp.expm1(x), _EXPREL_SERIES)
 
 
 def log1prel(x: Any) -> Array:
     """`log(1 + x) / x`, which is 1 at 0."""
-    return _over_x(jnp.log1p, as_float(x), [(-1) ** k / (k + 1) for k in range(8)])
+    x = as_float(x)
+    return _ratio_to(x, jnp.log(1 + x) if _is_single(x) else jnp.log1p(x), _LOG1PREL_SERIES)
+
+
+def expm1(x: Array) -> Array:
+    """`exp(x) - 1`, for the likelihoods' inner loops."""
+    if not _is_single(x):
+        return jnp.expm1(x)
+    is_small = jnp.abs(x) < 0.1
+    return jnp.where(is_small, x * polynomial(jnp.where(is_small, x, 0.0), _EXPREL_SERIES), jnp.exp(x) - 1)
+
+
+def log1p(x: Array) -> Array:
+    """`log(1 + x)`, likewise."""
+    if not _is_single(x):
+        return jnp.log1p(x)
+    is_small = jnp.abs(x) < 0.1
+    return jnp.where(is_small, x * polynomial(jnp.where(is_small, x, 0.0), _LOG1PREL_SERIES), jnp.log(1 + x))
+
+
+def log_complement_ratio(x: Array, complement: Array) -> Array:
+    """`-log(1 - x) / x`, given also an accurate `1 - x`."""
+    return _ratio_to(-x, jnp.log(complement), _LOG1PREL_SERIES)
 
 
 def log_exprel(x: Array) -> Array:
@@ -60,13 +90,13 @@ def log_exprel(x: Array) -> Array:
 def log_complement(x: Array, complement: Array) -> Array:
     """`log(1 - x)`, given also `1 - x` in a form that is accurate when `x` is near 1."""
     is_small = x < 0.5
-    from_x = jnp.log1p(-jnp.where(is_small, x, 0.0))
+    from_x = log1p(-jnp.where(is_small, x, 0.0))
     return jnp.where(is_small, from_x, jnp.log(jnp.where(is_small, 1.0, complement)))
 
 
 def log1mexp(x: Array) -> Array:
     """`log(1 - exp(x))` for negative `x`."""
-    return log_complement(jnp.exp(x), -jnp.expm1(x))
+    return log_complement(jnp.exp(x), -expm1(x))
 
 
 def log_probability(log_hazard: Array) -> Array:
@@ -94,7 +124,7 @@ def ordered(x: Array, y: Array) -> tuple[Array, Array]:
 def normal_quantile(log_p: Array) -> Array:
     """The standard normal quantile of `exp(log_p)`, accurate in both tails."""
     is_low = log_p < LOG_HALF
-    tail = jnp.maximum(jnp.where(is_low, jnp.exp(log_p), -jnp.expm1(log_p)), tiny())
+    tail = jnp.maximum(jnp.where(is_low, jnp.exp(log_p), -expm1(log_p)), tiny())
     return jnp.where(is_low, 1.0, -1.0) * jax.scipy.special.ndtri(tail)
 
 
@@ -127,6 +157,8 @@ def solve_increasing(
         newton = x - (value - target) / slope
         # Halve the bracket when Newton's step leaves it, or fails to shrink.
         is_sound = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) < 0.7 * last_step)
+        # At the root, rounding alone can put Newton's step outside, and halving would start anew.
+        is_sound |= jnp.abs(newton - x) <= tolerance * (1 + jnp.abs(x))
         new = jnp.where(is_sound & jnp.isfinite(slope), newton, (low + high) / 2)
         step = jnp.abs(new - x)
         arrived = ~(step > tolerance * (1 + jnp.abs(x)))
