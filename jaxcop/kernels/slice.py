@@ -1,18 +1,22 @@
 """Slice sampling kernels.
 
-Each is one loop that evaluates the density once a turn, whatever stage it is at. Under `vmap` a
-loop runs until its slowest lane ends, and a loop for each stage would wait three times.
+Each searches in one loop, whatever stage it is at. Under `vmap` a loop runs until its slowest lane
+ends, and a loop for each stage would wait several times.
 """
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop.core import random
 from jaxcop.core.random import Shape
 from jaxcop.kernels.base import Info, Kernel, State
+
+# A walk along a grid is long, so it looks this far ahead at once.
+_POINTS_A_TURN = 16
 
 
 class _Search(NamedTuple):
@@ -100,18 +104,19 @@ class GridSlice(Kernel):
         depth, uniform = noise
         level = state.logdensity + depth
 
-        def probe(walk: tuple[Any, ...]) -> tuple[Any, ...]:
-            stage, below, above, _ = walk
-            # The current point is not among those passed, so one side alone gives both ends.
-            least = jnp.where(below > 0, -below, jnp.minimum(above, 1))
-            greatest = jnp.where(above > 0, above, -jnp.minimum(below, 1))
-            drawn = least + (greatest - least) * uniform
-            index = jnp.where(stage == 0, -below - 1, jnp.where(stage == 1, above + 1, drawn))
-            trial = self.init(state.position + self.spacing * index)
-            goes_on = (stage < 2) & (trial.logdensity > level) & (jnp.abs(index) <= self.max_steps)
-            below, above = below + (goes_on & (stage == 0)), above + (goes_on & (stage == 1))
-            return stage + ~goes_on, below, above, trial
+        def probe(walk: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            sides_done, below, above = walk
+            goes_left = sides_done == 0
+            steps = jnp.where(goes_left, below, above) + jnp.arange(1, _POINTS_A_TURN + 1)
+            points = state.position + jnp.where(goes_left, -self.spacing, self.spacing) * steps
+            is_inside = (jax.vmap(self.logdensity_fn)(points) > level) & (steps <= self.max_steps)
+            passed = jnp.where(is_inside, _POINTS_A_TURN, jnp.arange(_POINTS_A_TURN)).min()
+            return sides_done + (passed < _POINTS_A_TURN), below + passed * goes_left, above + passed * ~goes_left
 
         zero = jnp.array(0)
-        _, below, above, new = lax.while_loop(lambda w: w[0] < 3, probe, (zero, zero, zero, state))
+        _, below, above = lax.while_loop(lambda walk: walk[0] < 2, probe, (zero, zero, zero))
+        # The current point is not among those passed, so one side alone gives both ends.
+        least = jnp.where(below > 0, -below, jnp.minimum(above, 1))
+        greatest = jnp.where(above > 0, above, -jnp.minimum(below, 1))
+        new = self.init(state.position + self.spacing * (least + (greatest - least) * uniform))
         return new, Info(below + above > 0, below + above + 3)

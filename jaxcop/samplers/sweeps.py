@@ -83,7 +83,7 @@ class Sweep(Sampler):
             start = posterior.coordinates.values(posterior.scattered_start(key))
             return self._run_from(key, posterior, start)
 
-        return over_chains(run_chain, key, chains, in_turn=False)
+        return over_chains(run_chain, key, chains, in_turn=self.fills_lanes and not posterior.wide)
 
     def _run_from(self, key: Array, posterior: Posterior, values: Values) -> Chains:
         plan = steps.plan(posterior, self._kernel)
@@ -241,6 +241,11 @@ class GridSlice(Sweep):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "spacing", check_positive("spacing", self.spacing))
+
+    @property
+    def fills_lanes(self) -> bool:
+        # Walks differ widely in length, so chains that moved in step would mostly wait.
+        return True
 
     def _kernel(self, site: Site, log_density: LogDensity, values: Values, width: Array) -> Kernel:
         return kernels.GridSlice(log_density, self.spacing)

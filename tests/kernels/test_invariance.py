@@ -81,3 +81,13 @@ def test_grid_slice_draws_between_the_grid_points_it_passed():
     state, info = jax.jit(jax.vmap(lambda key: kernel.step(key, kernel.init(0.0))))(keys)
     assert stats.kstest(np.asarray(state.position), stats.uniform(-0.1, 0.2).cdf).pvalue > 1e-3
     assert (info.evaluations == 23).all()
+
+
+@pytest.mark.parametrize(("left", "right"), [(0, 40), (15, 16), (17, 32), (33, 0)])
+def test_grid_slice_stops_at_the_first_gap_however_far_it_looks_ahead(left, right):
+    def log_density(x):
+        return jnp.where((jnp.abs(x + left + 1) < 0.5) | (jnp.abs(x - right - 1) < 0.5), -jnp.inf, 0.0)
+
+    kernel = kernels.GridSlice(log_density, spacing=1.0)
+    ends = [kernel.move((-1.0, uniform), kernel.init(0.0))[0].position for uniform in (0.0, 1.0)]
+    assert ends == [-left or 1, right or -1]
