@@ -15,7 +15,8 @@ from jaxcop.errors import InputError, check_count
 from jaxcop.inference import display, files
 from jaxcop.model import Model
 from jaxcop.study import named
-from jaxcop.study.plan import Plan, Series, listed
+from jaxcop.study.axes import listed
+from jaxcop.study.plan import Plan, Series
 from jaxcop.study.programs import Settings
 from jaxcop.study.tasks import Task
 

@@ -12,7 +12,7 @@ from jaxcop.cli import translate, values
 from jaxcop.cli.translate import Options, pick
 from jaxcop.errors import InputError, check_choice, check_level
 from jaxcop.inference import files
-from jaxcop.inference.fit import Fit
+from jaxcop.inference.base import Fit
 from jaxcop.optimise.mle import INTERVALS
 from jaxcop.study import named
 

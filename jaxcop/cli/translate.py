@@ -11,7 +11,7 @@ from jaxcop.samplers import TwoStep
 from jaxcop.study import named
 
 Options = Mapping[str, Any]
-_SETTINGS = ("iterations", "burn_in", "thin", "ess", "draws", "warmup", "sd")
+_SETTINGS = "iterations burn_in thin ess draws warmup sd"
 
 
 def pick(options: Options, names: str) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def single(name: str, given: Any) -> Any:
 
 def with_settings(given: Any, options: Options) -> Any:
     """Methods, as a list or by label, with each of the options' settings that it has."""
-    settings = pick(options, " ".join(_SETTINGS))
+    settings = pick(options, _SETTINGS)
     used: set[str] = set()
 
     def configure(text: Any) -> Any:

@@ -32,7 +32,7 @@ class Method:
 
     @property
     def effort(self) -> float:
-        """A fit's rough cost for each pair, in random-walk sweeps. It paces the progress bar."""
+        """A fit's rough cost for each pair, in random-walk sweeps. It sizes blocks, and paces the progress bar."""
         return 1000
 
     @property

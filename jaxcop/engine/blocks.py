@@ -15,6 +15,8 @@ from jaxcop.data import Data
 _CHAINS = 32
 # More chains spread XLA's cost for each kernel. Two such blocks hold the usual 200 replicates of pairs.
 _LONG_RUN_LIFETIMES, _LONG_RUN_SWEEPS = 200, 20_000
+# Solving for the censoring, and writing a file, take as long as ten such fits.
+_QUICK_EFFORT = 200
 _MAX_WIDE_BLOCK = 1024
 # The size of a block on a CPU must not depend on the machine, as its shape affects the last bits.
 _CPU_BLOCK_BYTES = 400e6
@@ -49,7 +51,8 @@ def size(n: int, lifetimes: int, bytes_each: float, method: Method, device_bytes
         fitting = max(device_bytes / 4 / bytes_each, 1)
         return min(_MAX_WIDE_BLOCK, 2 ** int(math.log2(fitting)))
     if method.fills_lanes:
-        return max(1, min(20, 2500 // n, int(_CPU_BLOCK_BYTES / bytes_each)))
+        most, pairs = (50, 12_500) if method.effort <= _QUICK_EFFORT else (20, 2500)
+        return max(1, min(most, pairs // n, int(_CPU_BLOCK_BYTES / bytes_each)))
     many = _LONG_RUN_LIFETIMES // lifetimes
     if method.effort >= _LONG_RUN_SWEEPS and n <= 250 and many * bytes_each <= _CPU_BLOCK_BYTES:
         return many

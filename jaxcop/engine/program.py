@@ -7,10 +7,13 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
+import jaxlib
 import numpy as np
 
 # XLA otherwise leaves half of each AVX-512 register empty.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# XLA's older emitters compile sooner, but into slower code. Releases after 0.10 have dropped them.
+_BRIEF_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 
 
 class Executable(NamedTuple):
@@ -28,10 +31,14 @@ class Program:
     """A function of NumPy arrays that returns NumPy arrays. Any thread may call it.
 
     The precision holds for the call alone, whatever JAX is set to.
+
+    Args:
+        is_brief: Whether a call takes so little time that it is better to compile quickly than well.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], is_brief: bool = False) -> None:
         self._function = jax.jit(function)
+        self._cpu_options = _CPU_OPTIONS | (_BRIEF_CPU_OPTIONS if is_brief else {})
         self._executables: dict[Any, Executable] = {}
         self._lock = threading.Lock()
 
@@ -50,20 +57,20 @@ class Program:
                 # A GPU otherwise multiplies float32 matrices with ten bits of precision.
                 with jax.default_matmul_precision("highest"):
                     lowered = self._function.lower(*_place(arguments, precision, device))
-                call = lowered.compile(_CPU_OPTIONS if device.platform == "cpu" else None)
+                call = lowered.compile(self._cpu_options if device.platform == "cpu" else None)
                 self._executables[key] = Executable(call, time.perf_counter() - began)
             return self._executables[key]
 
 
 @lru_cache(maxsize=128)
-def compiled(function: Callable[..., Any], *static: Any) -> Program:
+def compiled(function: Callable[..., Any], *static: Any, is_brief: bool = False) -> Program:
     """The program for `function` with its first arguments fixed. They must be hashable."""
 
     def bound(*arguments: Any) -> Any:
         return function(*static, *arguments)
 
     bound.__name__ = function.__name__
-    return Program(bound)
+    return Program(bound, is_brief)
 
 
 def _place(arguments: Any, precision: str, device: Any) -> Any:

@@ -19,11 +19,13 @@ from jaxcop.engine import blocks
 from jaxcop.engine.program import compiled
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
 from jaxcop.inference import checks, criteria
-from jaxcop.inference.fit import Fit
+from jaxcop.inference.base import Fit
 from jaxcop.model import Model, prior, quantities
 from jaxcop.model.sample import observe
 from jaxcop.model.structure import Structure
 from jaxcop.samplers.base import MAX_RHAT, Chains, Sampler
+from jaxcop.samplers.sweeps import Sweep
+from jaxcop.samplers.two_step import TwoStep
 
 _EXTRAS: dict[str, Callable[[Array], Any]] = {
     "coda_ess": diagnostics.coda_ess,
@@ -75,7 +77,7 @@ class BayesFit(Fit):
         padded = blocks.padded(data, structure.covariates)
         values = compiled(_quantities, structure)(chains.draws, padded)
         names, free = quantities.names(structure, extras=True), len(structure.names)
-        rows = [compiled(_diagnose)(x) for x in values]
+        rows = [compiled(_diagnose, is_brief=True)(x) for x in values]
         table = pd.DataFrame(np.array(rows), pd.Index(names, name="parameter"), ["ess", "iat", "rhat"])
         table.loc[[name for name, x in zip(names[free:], values[free:], strict=True) if np.ptp(x) == 0]] = np.nan
 
@@ -216,7 +218,8 @@ def _mixing_notes(status: Status, table: pd.DataFrame, sampler: Sampler, is_trus
         faults.append(f"the ESS of {table['ess'].idxmin()} is {table['ess'].min():.0f}, under {sampler.min_ess:g}")
     if (table["rhat"] > MAX_RHAT).any():
         faults.append(f"the R-hat of {table['rhat'].idxmax()} is {table['rhat'].max():.2f}, over {MAX_RHAT}")
-    advice = "Check that the data identify the model." if sampler.fills_lanes else "Run longer, or use 'auto'."
+    is_sweep = isinstance(sampler.sampler if isinstance(sampler, TwoStep) else sampler, Sweep)
+    advice = "Run longer, or use 'auto'." if is_sweep else "Check that the data identify the model."
     return [] if status == Status.ok else [f"The chains have not mixed: {'; '.join(faults)}. {advice}"]
 
 

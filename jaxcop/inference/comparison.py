@@ -9,8 +9,8 @@ import pandas as pd
 from jaxcop.data import Data
 from jaxcop.errors import InputError, check_choice
 from jaxcop.inference import criteria
+from jaxcop.inference.base import Fit
 from jaxcop.inference.bayes import BayesFit
-from jaxcop.inference.fit import Fit
 from jaxcop.inference.likelihood_fit import MLEFit
 
 

@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 from jax import Array
 
 from jaxcop.core import random
-from jaxcop.core.method import Status
+from jaxcop.core.method import Method, Status
 from jaxcop.data import Data
 from jaxcop.engine import blocks, hardware
 from jaxcop.engine.program import compiled
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count
 from jaxcop.inference import checks, methods
+from jaxcop.inference.base import Fit
 from jaxcop.inference.bayes import BayesFit
-from jaxcop.inference.fit import Fit
 from jaxcop.inference.likelihood_fit import MLEFit
 from jaxcop.model import Model
 from jaxcop.model.posterior import Posterior
@@ -27,6 +27,8 @@ from jaxcop.samplers import Sampler, TwoStep
 from jaxcop.samplers.base import Chains
 
 F = TypeVar("F", bound=Fit)
+# About 500 pairs under `auto`. Such a fit compiles for far longer than it runs.
+_BRIEF_EFFORT = 500_000
 
 
 def fit(
@@ -65,9 +67,10 @@ def fit(
     needs = blocks.bytes_for(data.n, len(structure.names), chains * method.kept(chains), wide, method)
     hardware.check_memory(sum(needs), hardware.memory(target), "This fit", "Keep fewer draws.")
 
+    key, padded = blocks.keys(["fit", seed], range(1))[0], blocks.padded(data, structure.covariates)
+
     def run(ran: Sampler) -> BayesFit:
-        program = compiled(_sample, structure, ran, chains, wide)
-        key, padded = (blocks.keys(["fit", seed], range(1))[0], blocks.padded(data, structure.covariates))
+        program = compiled(_sample, structure, ran, chains, wide, is_brief=_is_brief(ran, padded))
         result = program(key, padded, precision=precision, device=target)
         record = {"method": methods.describe(method), "ran": ran.name, "seed": seed, "precision": precision}
         return BayesFit.from_chains(model, data, result, ran, record, notes)
@@ -99,7 +102,7 @@ def maximise(model: Model, data: Data, method: MLE, notes: Sequence[str] = (), d
     structure = model.structure_for(data)
     padded, target = blocks.padded(data, structure.covariates), hardware.devices(device)[0]
     ran = method = replace(method, interval="link")
-    maximum, estimates = compiled(_maximise, structure, ran)(padded, device=target)
+    maximum, estimates = compiled(_maximise, structure, ran, is_brief=_is_brief(ran, padded))(padded, device=target)
     if maximum.status == Status.failed and isinstance(method.fallback, MLE):
         ran = method.fallback
         maximum, estimates = compiled(_maximise, structure, ran)(padded, device=target)
@@ -114,6 +117,10 @@ def _prepare(model: Model, data: Data, method: Sampler | MLE) -> tuple[Model, St
     structure = model.structure_for(data)
     methods.check_applies(method, structure, data.entry is not None)
     return model, structure, checks.before_fit(structure, data, isinstance(method, Sampler))
+
+
+def _is_brief(method: Method, data: Data) -> bool:
+    return method.effort * data.n <= _BRIEF_EFFORT
 
 
 def _with_warnings(result: F) -> F:

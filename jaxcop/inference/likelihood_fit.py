@@ -17,7 +17,7 @@ from jaxcop.engine import blocks
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError, check_choice, check_count, check_level
 from jaxcop.inference import checks, criteria
-from jaxcop.inference.fit import Fit
+from jaxcop.inference.base import Fit
 from jaxcop.model import Model, quantities
 from jaxcop.model.sample import observe
 from jaxcop.model.structure import Structure
@@ -45,7 +45,7 @@ class MLEFit(Fit):
         names, free = quantities.names(structure, extras=True), list(structure.names)
         with np.errstate(invalid="ignore"):
             value, se = estimates.value, np.sqrt(np.diag(estimates.covariance))
-        lower, upper = compiled(_wald, structure, True)(value, se, 0.95)
+        lower, upper = compiled(_wald, structure, True, is_brief=True)(value, se, 0.95)
         columns = {"estimate": value, "se": se, "lower": lower, "upper": upper}
         summary = pd.DataFrame(columns, pd.Index(names, name="parameter"))
         tables = {
@@ -106,7 +106,7 @@ class MLEFit(Fit):
             maximum = Maximum(search[:, 0], search[:, 1:], self.loglik, Status[self.status].value)  # type: ignore[arg-type]
             table["lower"], table["upper"] = compiled(_profile, self._structure)(padded, maximum, level)
         elif (level, interval) != (0.95, "link"):
-            program = compiled(_wald, self._structure, interval == "link")
+            program = compiled(_wald, self._structure, interval == "link", is_brief=True)
             table["lower"], table["upper"] = program(*table[["estimate", "se"]].to_numpy().T, level)
         return table
 
@@ -134,11 +134,11 @@ def _status_notes(status: Status, structure: Structure, summary: pd.DataFrame) -
             f"The likelihood has no finite maximum, or is flat: {looseness.idxmax()} is not pinned down. "
             "The data do not identify this model; simplify it, or use jc.fit with informative priors."
         ]
+    if status != Status.boundary:
+        return []
     estimates = {str(name): np.array([value]) for name, value in free["estimate"].items()}
     ranges = dict(zip(structure.names, structure.ranges, strict=True))
     at_ends = [f"{k} = {x[0]:g}" for k, x in estimates.items() if x[0] in (ranges[k].lower, ranges[k].upper)]
-    if status != Status.boundary:
-        return []
     note = f"The maximum lies on the boundary, at {', '.join(at_ends)}, where Wald intervals are only a guide."
     return [" ".join([note, *checks.dependence_limits(structure, estimates)])]
 

@@ -80,7 +80,7 @@ def address(seed: int, truth: Mapping[str, float], n: int, censoring: Censoring)
 
 
 def survey(scenario: Scenario, truth: Mapping[str, float]) -> Survey:
-    return compiled(_survey, scenario.resized(POPULATION))(dict(truth))
+    return compiled(_survey, scenario.resized(POPULATION), is_brief=True)(dict(truth))
 
 
 def check_cell(scenario: Scenario, found: Survey, censoring: Censoring) -> None:

@@ -26,7 +26,6 @@ class Spline(Margin):
         knots: All the knots, as times. A simulation needs them; they override `df`.
     """
 
-    float32_safe = False
     proportional = "rate"
 
     def __init__(self, df: int = 3, knots: Sequence[float] | None = None) -> None:

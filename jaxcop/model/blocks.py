@@ -51,7 +51,7 @@ class Block:
         prior, allowed = self.priors[index], self.range
         if prior is None:
             return allowed
-        lower, upper = (max(allowed.lower, prior.support.lower), min(allowed.upper, prior.support.upper))
+        lower, upper = max(allowed.lower, prior.support.lower), min(allowed.upper, prior.support.upper)
         return Range(lower, upper, "both")
 
     def setting(self, settings: Mapping[str, object], column: str | None = None) -> str | None:

@@ -139,7 +139,7 @@ class TotalLikelihood:
             return known.log_hazard_sum + gain
         if not self._is_power_law(member):
             return 0.0
-        params, log_t = (self.structure.params(member, values, {}), self._mean_log_event_times[member])
+        params, log_t = self.structure.params(member, values, {}), self._mean_log_event_times[member]
         return self.events[member] * self.structure.margins[member].log_hazard(log_t, params)
 
     def _is_power_law(self, member: int) -> bool:

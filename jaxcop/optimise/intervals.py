@@ -94,7 +94,7 @@ def profile(objective: Objective, maximum: Maximum, level: Any, extras: bool) ->
                 objective.upper,
             ).position
             root = jnp.sqrt(jnp.maximum(2 * (maximum.loglik - objective(z)), 1e-12))
-            near, far = (jnp.where(root < wanted, distance, near), jnp.where(root < wanted, far, distance))
+            near, far = jnp.where(root < wanted, distance, near), jnp.where(root < wanted, far, distance)
             # The root of the deviance is nearly proportional to the distance.
             guess = distance * jnp.minimum(wanted / root, 3.0)
             is_sound = (guess > near) & (guess < far) & (count < 8)

@@ -89,6 +89,10 @@ class MLE(Method):
             raise InputError("A two-step estimate has no profile interval; use 'link' or 'natural'.")
 
     @property
+    def effort(self) -> float:
+        return 200
+
+    @property
     def needs_float64(self) -> bool:
         return True
 

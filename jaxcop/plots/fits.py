@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxcop.inference import goodness
+from jaxcop.inference import dependence, goodness
+from jaxcop.inference.base import Fit
 from jaxcop.inference.bayes import BayesFit
-from jaxcop.inference.fit import Fit
 from jaxcop.inference.nonparametric import kaplan_meier
 from jaxcop.inference.prediction import complete_rows
 from jaxcop.plots import style
@@ -28,7 +28,7 @@ def survival(fit: Fit, level: float = 0.95) -> Figure:
     figure, axes = style.grid(1, 1, 5.4, 3.4)
     panel, handles, labels = axes[0, 0], [], []
     for j, name in enumerate(data.member_names):
-        steps, line = (curves[curves["member"] == j + 1], fitted[j * times.size : (j + 1) * times.size])
+        steps, line = curves[curves["member"] == j + 1], fitted[j * times.size : (j + 1) * times.size]
         look = {"color": style.colour(j), "linewidth": 1, "where": "post"}
         handles += panel.step(np.append(0, steps["time"]), np.append(1, steps["survival"]), **look)
         band = panel.fill_between(times, line["lower"], line["upper"], color=style.colour(j), alpha=0.18, linewidth=0)
@@ -91,10 +91,10 @@ def residuals(fit: Fit) -> Figure:
     return figure
 
 
-def dependence_check(check: goodness.DependenceCheck | Fit) -> Figure:
+def dependence_check(check: dependence.DependenceCheck | Fit) -> Figure:
     """Kendall's tau of new pairs against that of the data. A sound copula straddles the diagonal."""
     check = check.check_dependence() if isinstance(check, Fit) else check
-    style.expect(check, goodness.DependenceCheck, "check_dependence")
+    style.expect(check, dependence.DependenceCheck, "check_dependence")
     summary = check.summary()
     titles = [f"{region} pairs, p = {p:.2f}" for region, p in summary["p_value"].items()]
     figure, panels = style.panels(titles, "Observed tau", "Replicated tau")

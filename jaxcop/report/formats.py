@@ -47,7 +47,7 @@ def _csv(frame: pd.DataFrame) -> str:
     return safe.to_csv(index=False, lineterminator="\n")
 
 
-def records(frame: pd.DataFrame) -> list[dict[Any, Any]]:
+def _records(frame: pd.DataFrame) -> list[dict[Any, Any]]:
     """The rows as strict JSON takes them: null for a missing value, and text for an infinite one."""
 
     def plain(cell: Any) -> Any:
@@ -95,7 +95,7 @@ def _html(frame: pd.DataFrame) -> str:
 FORMATS: dict[str, Callable[[pd.DataFrame], str]] = {
     "table": display.text,
     "csv": _csv,
-    "json": lambda frame: json.dumps(records(frame), indent=1),
+    "json": lambda frame: json.dumps(_records(frame), indent=1),
     "markdown": _markdown,
     "latex": _latex,
     "html": _html,

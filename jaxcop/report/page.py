@@ -13,8 +13,8 @@ import pandas as pd
 
 from jaxcop.errors import ConvergenceWarning, InputError
 from jaxcop.inference import files
+from jaxcop.inference.base import Fit
 from jaxcop.inference.bayes import BayesFit
-from jaxcop.inference.fit import Fit
 from jaxcop.report.formats import table
 from jaxcop.study.result import StudyResult
 
@@ -139,6 +139,6 @@ def _table(frame: pd.DataFrame) -> str:
 
 
 def _figure(figure: Any, caption: str) -> str:
-    picture, width = (base64.b64encode(figure._repr_png_()).decode(), round(110 * figure.get_figwidth()))
+    picture, width = base64.b64encode(figure._repr_png_()).decode(), round(110 * figure.get_figwidth())
     image = f'<img alt="{escape(caption)}" width="{width}" src="data:image/png;base64,{picture}">'
     return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"

@@ -22,6 +22,7 @@ _UNKEPT = 32
 # With more thinning than this, NUTS is cheaper.
 _MAX_THIN = 64
 _MAX_PARETO_K = 0.7
+_NUTS_WARM_UP = 1000
 
 
 class _Position(NamedTuple):
@@ -53,6 +54,10 @@ class Auto(Sampler):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ess", check_count("ess", self.ess, 10))
+
+    @property
+    def effort(self) -> float:
+        return self.ess
 
     @property
     def min_ess(self) -> float:
@@ -148,6 +153,10 @@ class _AutoByNUTS(Auto):
     name: ClassVar[str] = "nuts"
 
     @property
+    def effort(self) -> float:
+        return 25 * (self.kept(1) + _NUTS_WARM_UP)
+
+    @property
     def fallback(self) -> None:
         return None
 
@@ -157,7 +166,8 @@ class _AutoByNUTS(Auto):
         walker = nuts.Walker(posterior, lambda y: laplace.mean + laplace.root @ y)
         size, kept = posterior.coordinates.size, self.kept(chains)
         tuned = lax.map(
-            lambda key: walker.warm_up(key, jnp.zeros(size), 1000, 0.95, is_dense=True), random.split(warm_key, chains)
+            lambda key: walker.warm_up(key, jnp.zeros(size), _NUTS_WARM_UP, 0.95, is_dense=True),
+            random.split(warm_key, chains),
         )
 
         def run(key: Array, tuned: nuts.Tuned, thin: Array) -> tuple[nuts.Tuned, Chains]:

@@ -92,7 +92,7 @@ def calibrate(
     scenario, method = Scenario(model, n, covariates, entry), methods.resolve(sampler, "sampler")
     if not isinstance(method, Sampler):
         raise InputError(f"Calibration needs a sampler, not {method.name!r}.")
-    replicates, seed = (check_count("replicates", replicates, 5 * _BINS), check_count("seed", seed, 0))
+    replicates, seed = check_count("replicates", replicates, 5 * _BINS), check_count("seed", seed, 0)
     if (check_count("draws", draws) + 1) % _BINS or draws > method.kept(1):
         raise InputError(f"draws must be one of 9, 19, 29, ..., and at most {method.kept(1)}, not {draws}.")
     _check_priors(scenario.structure)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.inference import files
+from jaxcop.inference import descriptions
 from jaxcop.model import Model
 
 
@@ -22,10 +22,10 @@ def of_function(function: Callable[..., Any]) -> str:
 def identify_model(model: Model) -> dict[str, Any]:
     """A model's description, with a digest of the settings and code of the user's own families."""
     parts: list[Any] = []
-    for family in files.own_families(model):
+    for family in descriptions.own_families(model):
         parts += [*vars(family).values(), *((k, str(p), p.default_prior) for k, p in family.parameters.items())]
         parts += [of_function(x) for x in vars(type(family)).values() if inspect.isfunction(x)]
-    return files.describe_model(model) | ({"code": _digest(parts)} if parts else {})
+    return descriptions.describe_model(model) | ({"code": _digest(parts)} if parts else {})
 
 
 def _parts(function: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""A study's arguments, checked and laid out as a grid."""
+"""A study laid out as a grid of series, each with its precision and its size of block."""
 
 import hashlib
 import itertools
@@ -12,13 +12,13 @@ import numpy as np
 from jaxcop.core.method import Method
 from jaxcop.engine import blocks, hardware
 from jaxcop.errors import InputError, check_choice, check_count
-from jaxcop.inference import files, methods, simulating
+from jaxcop.inference import descriptions, methods, simulating
 from jaxcop.model import Model, prior, quantities
 from jaxcop.samplers import Sampler
 from jaxcop.simulation import censoring as schemes
 from jaxcop.simulation.censoring import Censoring
 from jaxcop.simulation.scenario import Scenario
-from jaxcop.study import digests
+from jaxcop.study import axes, digests
 from jaxcop.study.estimator import Estimator
 from jaxcop.study.programs import Job, Settings, resolve_method
 from jaxcop.study.tasks import Task
@@ -48,7 +48,7 @@ class Series:
         """Names its checkpoints. Labels count only for a user's code, which nothing else tells apart."""
         model, method = self.job.model, self.job.method
         identity: list[Any] = [self.address, model.to_dict(), describe_method(method), self.precision]
-        if isinstance(method, Estimator) or files.own_families(model):
+        if isinstance(method, Estimator) or descriptions.own_families(model):
             identity += [self.labels.get("model"), self.labels["method"]]
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
 
@@ -86,14 +86,14 @@ class Plan:
         self.replicates = check_count("replicates", replicates)
         self.seed = check_count("seed", seed, 0)
         check_choice("precision", precision, hardware.PRECISIONS)
-        self.scenarios = [Scenario(model, size, **simulation) for size in listed("n", n)]
-        self.schemes = [schemes.resolve(item) for item in listed("censoring", censoring)]
-        _check_distinct("n", [scenario.n for scenario in self.scenarios])
-        _check_distinct("censoring", [scheme.label for scheme in self.schemes])
-        self.truths = {label: self.scenarios[0].check_truth(x) for label, x in _truths(truth).items()}
-        self.methods = _labelled("methods", methods, resolve_method, lambda method: method.name)
-        self.only = _restrictions(only, self.methods)
-        self.fitted = None if fit is None else _labelled("fit", fit, self._fitted_model, lambda m: m.label)
+        self.scenarios = [Scenario(model, size, **simulation) for size in axes.listed("n", n)]
+        self.schemes = [schemes.resolve(item) for item in axes.listed("censoring", censoring)]
+        axes.check_distinct("n", [scenario.n for scenario in self.scenarios])
+        axes.check_distinct("censoring", [scheme.label for scheme in self.schemes])
+        self.truths = {label: self.scenarios[0].check_truth(x) for label, x in axes.truths(truth).items()}
+        self.methods = axes.labelled("methods", methods, resolve_method, lambda method: method.name)
+        self.only = axes.restrictions(only, self.methods)
+        self.fitted = None if fit is None else axes.labelled("fit", fit, self._fitted_model, lambda m: m.label)
         self.devices = hardware.devices(device)
         self.wide = hardware.is_wide(self.devices[0], layout)
         self.series = [series for label in self.truths for series in self._series_of(label)]
@@ -146,8 +146,8 @@ class Plan:
         """The plan of a saved study, for one of its methods."""
 
         def model_of(description: Mapping[str, Any]) -> Model:
-            if (model := files.rebuild_model(description, families)) is None:
-                raise files.needs_families(description)
+            if (model := descriptions.rebuild_model(description, families)) is None:
+                raise descriptions.needs_families(description)
             return model
 
         is_estimator = record["methods"][method].startswith("estimator ")
@@ -233,55 +233,3 @@ def _targets(job: Job, true_values: Mapping[str, float]) -> tuple[float, ...]:
         if families[0] != families[1] or designs[0].keys() != designs[1].keys():
             foreign |= {name for block in fitted.blocks_of(member) for name in block.names}
     return tuple(np.nan if name in foreign else true_values.get(name, np.nan) for name in job.names)
-
-
-def listed(name: str, value: Any) -> list[Any]:
-    items = np.asarray(value).tolist() if hasattr(value, "__array__") else value
-    items = list(items) if isinstance(items, list | tuple | range) else [items]
-    if not items:
-        raise InputError(f"{name} is empty; give at least one.")
-    return items
-
-
-def _check_distinct(name: str, labels: Sequence[Any]) -> None:
-    for label in labels:
-        if labels.count(label) > 1:
-            hint = " Give a dict from labels to tell them apart." if name in ("methods", "fit") else ""
-            raise InputError(f"{name} has {label!r} twice.{hint}")
-
-
-def _labelled(name: str, given: Any, resolve: Any, label_of: Any) -> dict[str, Any]:
-    if isinstance(given, Mapping):
-        return {str(label): resolve(item) for label, item in listed(name, list(given.items()))}
-    items = [resolve(item) for item in listed(name, given)]
-    _check_distinct(name, [label_of(item) for item in items])
-    return {label_of(item): item for item in items}
-
-
-def _restrictions(only: Any, methods: Mapping[str, Method]) -> dict[str, dict[str, list[Any]]]:
-    """For some methods' labels, the labels that their cells may have along some axes."""
-    only = {} if only is None else only
-    if not isinstance(only, Mapping) or not all(isinstance(cells, Mapping) for cells in only.values()):
-        raise InputError(f"only must give cells by method, as in {{'slice': {{'n': 25}}}}, not {only!r}.")
-    label_of: dict[str, Any] = {
-        "truth": str,
-        "n": lambda n: check_count("n", n),
-        "censoring": lambda scheme: schemes.resolve(scheme).label,
-    }
-    for method, cells in only.items():
-        check_choice("method in only", method, methods)
-        for axis in cells:
-            check_choice("key in only", axis, label_of)
-    return {
-        method: {axis: [label_of[axis](x) for x in listed(axis, given)] for axis, given in cells.items()}
-        for method, cells in only.items()
-    }
-
-
-def _truths(truth: Any) -> dict[str, Any]:
-    if isinstance(truth, list | tuple) and truth:
-        return {f"truth_{k + 1}": values for k, values in enumerate(truth)}
-    if not isinstance(truth, Mapping) or not truth:
-        raise InputError(f"truth must be a dict of true values, or a dict of those by label, not {truth!r}.")
-    is_nested = any(isinstance(values, Mapping) for values in truth.values())
-    return {str(label): values for label, values in truth.items()} if is_nested else {"truth": truth}

@@ -52,7 +52,7 @@ class StudyResult(Displayed):
     def __init__(
         self, outcomes: Sequence[Outcome], record: Mapping[str, Any], plan: Plan | None, families: Sequence[Any] = ()
     ) -> None:
-        self._outcomes, self.record, self._plan, self._families = (outcomes, dict(record), plan, families)
+        self._outcomes, self.record, self._plan, self._families = outcomes, dict(record), plan, families
         self.warnings = tuple(_warnings(outcomes))
 
     @classmethod

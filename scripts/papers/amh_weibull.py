@@ -1,12 +1,12 @@
 """Saraiva, Suzuki and Milan (2018): the study's tables, the samplers' speed, and the retinopathy analysis."""
 
 import pandas as pd
-from common import CELL, ROOT, SWEEPS, Paper, free_summary, main, paired_rmse, printed, with_error
+from common import CELL, ROOT, SWEEPS, Paper, design, free_summary, main, paired_rmse, printed, with_error
 
 import jaxcop as jc
 
-MODEL = jc.Model("amh", "weibull", priors={"shape": "gamma(0.01, 0.01)", "rate": "gamma(0.01, 0.01)"})
-D1 = {"shape_1": 2, "rate_1": 1, "shape_2": 3, "rate_2": 1, "dependence": 0.5}
+MODEL, TRUTHS = design("amh-weibull")
+D1 = TRUTHS["D1"]
 # Table A1, for 25 uncensored pairs. Its slice sampler is the one on a grid.
 PRINTED_ESS = {"imh": (25.4, 1149.9, 105.9), "rwm": (1741.7, 3493.7, 111.2), "grid_slice": (4547.7, 4110.0, 112.2)}
 # Table 3's means and RMSE, and Table 4's ESS of the first shape.

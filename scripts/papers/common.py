@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxcop as jc
+from jaxcop.study import named
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
@@ -80,6 +81,12 @@ def main(name: str, description: str | None, parts: Mapping[str, Callable[[Paper
             parts[part](Paper(name, options))
     except jc.InputError as error:
         parser.error(str(error))
+
+
+def design(name: str) -> tuple[jc.Model, dict[str, dict[str, float]]]:
+    """The model and the truths of a named study."""
+    arguments = named.arguments(named.specification(name))
+    return arguments["model"], arguments["truth"]
 
 
 def printed(name: str) -> pd.DataFrame:

@@ -3,13 +3,11 @@
 import math
 
 import pandas as pd
-from common import Paper, free_summary, main, with_error
+from common import Paper, design, free_summary, main, with_error
 
 import jaxcop as jc
 
-# The causes give cure fractions of 0.4 and 0.3 for member 1, and 0.3 and 0.2 for member 2, at x = 0 and 1.
-TRUTH = {"shape_1": 2, "rate_1": 0.5, "causes_1[Intercept]": -0.087422, "causes_1[x]": 0.273048}
-TRUTH |= {"shape_2": 1.5, "rate_2": 0.2, "causes_2[Intercept]": 0.185627, "causes_2[x]": 0.290258, "dependence": 0.6}
+TRUTH = design("fgm-cure")[1]["paper"]
 CRITERIA = ["eaic", "ebic", "dic", "lpml"]
 # The paper's cases count from 1. For each, the members that it perturbs.
 MEMBERS = {42: [2], 90: [2], 107: [1], 120: [1, 2]}

@@ -1,12 +1,12 @@
 """Peres, Achcar and Martinez (2018): the coverage study, Tables 1 and 2, and the retinopathy analysis."""
 
 import pandas as pd
-from common import CELL, Paper, free_summary, main, with_error
+from common import CELL, Paper, design, free_summary, main, with_error
 
 import jaxcop as jc
 
-MARGINS = {"shape_1": 0.6, "rate_1": 0.4, "acceleration_1": 0.2, "shape_2": 0.5, "rate_2": 0.6, "acceleration_2": 0.1}
-FREE = [*MARGINS, "dependence"]
+TRUTHS = design("fgm-modified-weibull")[1]
+FREE = list(TRUTHS["0"])
 # The coverage that 1,000 replicates of a right interval give 95 times in 100.
 BAND = (0.9365, 0.9635)
 # Tables 1 and 2, by dependence and size: its estimate, standard error and posterior median.
@@ -65,7 +65,7 @@ def single(paper: Paper) -> None:
     tables, rows = [], []
     for dependence, by_size in PRINTED_SINGLE.items():
         for n in [50] if paper.options.quick else by_size:
-            truth = MARGINS | {"dependence": dependence}
+            truth = TRUTHS[str(dependence)]
             data = jc.simulate(model("modified_weibull"), truth, n, "exponential(0.7)")
             table = both_fits(paper, f"single-{dependence}-{n}", "modified_weibull", data)
             tables.append(table.assign(n=n, true=truth, true_dependence=dependence).reset_index())

@@ -1,11 +1,11 @@
 """Saraiva and Suzuki (2017): the study's tables, and the reduction cell and leukaemia analyses."""
 
 import pandas as pd
-from common import CELL, SWEEPS, Paper, free_summary, main, paired_rmse, printed, with_error
+from common import CELL, SWEEPS, Paper, design, free_summary, main, paired_rmse, printed, with_error
 
 import jaxcop as jc
 
-MODEL = jc.Model(None, "weibull", priors={"shape": "gamma(0.1, 0.1)", "rate": "gamma(0.1, 0.1)"})
+MODEL = design("weibull")[0]
 FILES = {"reduction_cells.csv": ("days", "status"), "leucemia.txt": (2, 3)}
 # Tables 4 and 6: the shape, the rate, and the "RMSE", which is a mean squared error.
 PRINTED = {

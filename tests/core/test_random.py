@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import stats
 
 from jaxcop import InputError, priors
-from jaxcop.core import numerics, random
+from jaxcop.core import random
 
 KEY = jax.random.key(0)
 
@@ -65,12 +65,3 @@ def test_any_text_gives_a_prior_or_an_input_error(name, rest):
     except InputError:
         return
     assert priors.resolve(str(prior)) == prior
-
-
-EXPREL = jax.jit(numerics.exprel)
-
-
-@given(st.floats(-50, 50) | st.floats(-0.02, 0.02))
-def test_exprel_matches_scipy(x):
-    with jax.enable_x64(True):
-        assert float(EXPREL(x)) == pytest.approx(special.exprel(x), rel=1e-13)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcop.data import Data
 from jaxcop.errors import check_level
-from jaxcop.inference import files, goodness, prediction
+from jaxcop.inference import dependence, descriptions, files, goodness, prediction
 from jaxcop.inference.display import Displayed
 from jaxcop.model import Model
 from jaxcop.model.structure import Structure
@@ -41,7 +41,7 @@ class Fit(Displayed):
     def model(self) -> Model:
         """The model, with anything that it took from the data, such as a spline's knots."""
         if self._model is None:
-            raise files.needs_families(self.record["model"])
+            raise descriptions.needs_families(self.record["model"])
         return self._model
 
     @property
@@ -112,24 +112,28 @@ class Fit(Displayed):
         """
         return goodness.kaplan_meier_rmse(self._structure, self.data, self._point)
 
-    def check_dependence(self, draws: int = 200, seed: int = 0) -> goodness.DependenceCheck:
+    def check_dependence(self, draws: int = 200, seed: int = 0) -> dependence.DependenceCheck:
         """A posterior predictive check of the copula; see `DependenceCheck`."""
-        return goodness.check_dependence(self._structure, self.data, self._plausible(draws), seed)
+        return dependence.check_dependence(self._structure, self.data, self._plausible(draws), seed)
 
     def save(self, path: files.PathLike) -> None:
         """Write a folder that `jc.load` opens, in this and every later release."""
-        table, description = files.data_to_table(self.data)
+        table, description = descriptions.data_to_table(self.data)
         content = {"record": self.record, "data": description}
         files.save(path, self._kind, content, {"data": table, **self._tables_to_save()})
 
     @classmethod
     def _load(cls, manifest: Mapping[str, Any], tables: dict[str, pd.DataFrame], families: Sequence[Any]) -> Self:
-        data, record = (files.data_from_table(tables.pop("data"), manifest["data"]), manifest["record"])
-        return cls(files.rebuild_model(record["model"], families), data, record, tables)
+        data, record = descriptions.data_from_table(tables.pop("data"), manifest["data"]), manifest["record"]
+        return cls(descriptions.rebuild_model(record["model"], families), data, record, tables)
 
     @staticmethod
     def _base_record(model: Model, structure: Structure) -> dict[str, Any]:
-        return {"model": files.describe_model(model), "parameters": structure.names, "versions": files.versions()}
+        return {
+            "model": descriptions.describe_model(model),
+            "parameters": structure.names,
+            "versions": files.versions(),
+        }
 
     @cached_property
     def _structure(self) -> Structure:

@@ -1,0 +1,65 @@
+"""The axes of a study's grid, from the several forms in which `run` takes them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcop.core.method import Method
+from jaxcop.errors import InputError, check_choice, check_count
+from jaxcop.simulation import censoring as schemes
+
+
+def listed(name: str, value: Any) -> list[Any]:
+    """One value or several, as a list that is not empty."""
+    items = np.asarray(value).tolist() if hasattr(value, "__array__") else value
+    items = list(items) if isinstance(items, list | tuple | range) else [items]
+    if not items:
+        raise InputError(f"{name} is empty; give at least one.")
+    return items
+
+
+def check_distinct(name: str, labels: Sequence[Any]) -> None:
+    for label in labels:
+        if labels.count(label) > 1:
+            hint = " Give a dict from labels to tell them apart." if name in ("methods", "fit") else ""
+            raise InputError(f"{name} has {label!r} twice.{hint}")
+
+
+def labelled(name: str, given: Any, resolve: Any, label_of: Any) -> dict[str, Any]:
+    """Resolved items by label, from a mapping, a list or one item."""
+    if isinstance(given, Mapping):
+        return {str(label): resolve(item) for label, item in listed(name, list(given.items()))}
+    items = [resolve(item) for item in listed(name, given)]
+    check_distinct(name, [label_of(item) for item in items])
+    return {label_of(item): item for item in items}
+
+
+def restrictions(only: Any, methods: Mapping[str, Method]) -> dict[str, dict[str, list[Any]]]:
+    """For some methods' labels, the labels that their cells may have along some axes."""
+    only = {} if only is None else only
+    if not isinstance(only, Mapping) or not all(isinstance(cells, Mapping) for cells in only.values()):
+        raise InputError(f"only must give cells by method, as in {{'slice': {{'n': 25}}}}, not {only!r}.")
+    label_of: dict[str, Any] = {
+        "truth": str,
+        "n": lambda n: check_count("n", n),
+        "censoring": lambda scheme: schemes.resolve(scheme).label,
+    }
+    for method, cells in only.items():
+        check_choice("method in only", method, methods)
+        for axis in cells:
+            check_choice("key in only", axis, label_of)
+    return {
+        method: {axis: [label_of[axis](x) for x in listed(axis, given)] for axis, given in cells.items()}
+        for method, cells in only.items()
+    }
+
+
+def truths(truth: Any) -> dict[str, Any]:
+    """Sets of true values by label, from one set, a list or a mapping of them."""
+    if isinstance(truth, list | tuple) and truth:
+        return {f"truth_{k + 1}": values for k, values in enumerate(truth)}
+    if not isinstance(truth, Mapping) or not truth:
+        raise InputError(f"truth must be a dict of true values, or a dict of those by label, not {truth!r}.")
+    is_nested = any(isinstance(values, Mapping) for values in truth.values())
+    return {str(label): values for label, values in truth.items()} if is_nested else {"truth": truth}
