@@ -18,12 +18,15 @@ def script(name, *arguments):
     return subprocess.run([sys.executable, path, *arguments], capture_output=True, text=True)
 
 
-def test_the_main_studys_table_agrees_with_the_exact_rmse():
+@pytest.mark.parametrize("method", ["rwm", "slice", "auto"])
+def test_the_main_studys_table_is_whole_and_agrees_with_the_exact_rmse(method):
     exact = pd.read_csv(REFERENCE / "amh-weibull-rmse.csv").rename(columns={"rmse": "reference"})
-    table = pd.read_csv(PAGES / "amh-weibull" / "rmse.csv").query("method in ('rwm', 'slice', 'auto')").merge(exact)
+    cells = pd.read_csv(PAGES / "amh-weibull" / "rmse.csv").query("method == @method")
+    assert (cells["ok"] + cells["not_mixed"]).tolist() == [200] * 80
+    table = cells.merge(exact)
     # The reference has ten times the replicates, and so a tenth of the variance.
     gaps = (table["rmse"] - table["reference"]) / (table["rmse_mcse"] * 1.1**0.5)
-    assert table.groupby(["truth", "n", "censoring"]).ngroups == len(exact)
+    assert len(table) == len(exact)
     assert gaps.abs().max() < 4
 
 
