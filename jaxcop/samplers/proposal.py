@@ -75,9 +75,8 @@ def _draw_mixture(key: Array, size: int, count: int) -> Array:
     part, radial = random.uniform(key, (2, count), stream=1)
     heavy = _WIDE_SCALE * lax.rsqrt(-jnp.log(radial))
     scale = jnp.where(part < _CORE + _RIDGE, 1.0, jnp.where(part < 1 - _HEAVY, _WIDE_SCALE, heavy))
-    ridge = jnp.floor((part - _CORE) * (size / _RIDGE))
-    # Stacked, because with a broadcast XLA would draw `part` anew for each coordinate.
-    return random.normal(key, (size, count)) * jnp.stack([jnp.where(ridge == k, heavy, scale) for k in range(size)])
+    is_ridge = jnp.floor((part - _CORE) * (size / _RIDGE)) == jnp.arange(size)[:, None]
+    return random.normal(key, (size, count)) * jnp.where(is_ridge, heavy, scale)
 
 
 def _log_mixture(x: Array) -> Array:
