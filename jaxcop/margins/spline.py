@@ -47,13 +47,13 @@ class Spline(Margin):
         if self.knots is not None:
             return self
         quantiles = np.linspace(0, 1, self.df + 1)
-        knots = np.exp(np.quantile(np.log(event_times), quantiles)) if event_times.size else []
+        knots: list[float] = np.exp(np.quantile(np.log(event_times), quantiles)).tolist() if event_times.size else []
         if len(set(knots)) <= self.df:
             raise InputError(
                 f"The event times have too few distinct values for a spline with df={self.df}. "
                 "Lower df, or give the knots."
             )
-        return Spline(knots=list(knots))
+        return Spline(knots=knots)
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
         return jnp.log(params["rate"]) + self._log_baseline(log_t, params)
