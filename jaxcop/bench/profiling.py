@@ -20,7 +20,7 @@ _PLUMBING = re.compile(r"while|body|cond|closed_call|branch_\d+_fun|body_pred|.*
 
 def trace(task: Task, folder: PathLike, name: str) -> None:
     """Write `name.trace.json.gz`, in which each kernel bears the name of its stage."""
-    task = _shortened(task)
+    task = replace(_shortened(task), is_profiled=True)
     stages = _stages(task.compile().call.as_text())
     options = jax.profiler.ProfileOptions()
     options.python_tracer_level = 0

@@ -14,6 +14,8 @@ import numpy as np
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # XLA's older emitters compile sooner, but into slower code. Releases after 0.10 have dropped them.
 _BRIEF_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+# XLA may compile a whole loop into one kernel, in which a profiler sees no stages.
+_PROFILED_CPU_OPTIONS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 
 class Executable(NamedTuple):
@@ -34,11 +36,13 @@ class Program:
 
     Args:
         is_brief: Whether a call takes so little time that it is better to compile quickly than well.
+        is_profiled: Whether to keep the kernels of each loop apart, for a profiler.
     """
 
-    def __init__(self, function: Callable[..., Any], is_brief: bool = False) -> None:
+    def __init__(self, function: Callable[..., Any], is_brief: bool = False, is_profiled: bool = False) -> None:
         self._function = jax.jit(function)
         self._cpu_options = _CPU_OPTIONS | (_BRIEF_CPU_OPTIONS if is_brief else {})
+        self._cpu_options |= _PROFILED_CPU_OPTIONS if is_profiled else {}
         self._executables: dict[Any, Executable] = {}
         self._lock = threading.Lock()
 
@@ -63,14 +67,14 @@ class Program:
 
 
 @lru_cache(maxsize=128)
-def compiled(function: Callable[..., Any], *static: Any, is_brief: bool = False) -> Program:
+def compiled(function: Callable[..., Any], *static: Any, is_brief: bool = False, is_profiled: bool = False) -> Program:
     """The program for `function` with its first arguments fixed. They must be hashable."""
 
     def bound(*arguments: Any) -> Any:
         return function(*static, *arguments)
 
     bound.__name__ = function.__name__
-    return Program(bound, is_brief)
+    return Program(bound, is_brief, is_profiled)
 
 
 def _place(arguments: Any, precision: str, device: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcop.core.method import Status
 from jaxcop.engine import blocks, hardware
-from jaxcop.engine.program import Executable, compiled
+from jaxcop.engine.program import Executable, Program, compiled
 from jaxcop.inference.simulating import as_data
 from jaxcop.simulation.censoring import Censoring
 from jaxcop.study import estimator
@@ -35,6 +35,7 @@ class Task:
     size: int
     precision: str
     device: str
+    is_profiled: bool = False
 
     def __call__(self) -> Block:
         self.compile()
@@ -54,12 +55,15 @@ class Task:
 
     def compile(self) -> Executable:
         arguments = np.zeros((self.size, 2), np.uint32), self.truth, self.censoring
-        return compiled(run_block, self.job).compile(*arguments, **self._placement)
+        return self._program(self.job).compile(*arguments, **self._placement)
 
     def run(self, job: Job, numbers: range) -> Arrays:
         """The raw output of `job`'s program for these replicates of this cell."""
         arguments = blocks.keys(self.address, numbers), self.truth, self.censoring
-        return compiled(run_block, job)(*arguments, **self._placement)
+        return self._program(job)(*arguments, **self._placement)
+
+    def _program(self, job: Job) -> Program:
+        return compiled(run_block, job, is_profiled=self.is_profiled)
 
     @property
     def _placement(self) -> dict[str, Any]:
