@@ -14,6 +14,7 @@ from jaxcop.simulation import censoring as schemes
 from jaxcop.study import Calibration, StudyResult
 
 _TITLES = {"rmse": "RMSE", "ess": "ESS", "mse": "MSE", "iat": "IAT", "mbias": "MBias"}
+_MOST_SIZES_WITH_BARS = 12
 _BENCH_TITLES = {
     "compile_seconds": "Compilation (s)",
     "sweeps_per_second": "Sweeps a second",
@@ -30,7 +31,7 @@ def study(
     truth: str | None = None,
     censoring: Any = None,
 ) -> Figure:
-    """Measures against size, with bars of two Monte Carlo standard errors each way.
+    """Measures against size, with two Monte Carlo standard errors each way: bars, or a shade if sizes are many.
 
     There is a row a measure and a column a parameter. Coverage is shown against the band in
     which a right interval's falls 95 times in 100. `truth` and `censoring` choose among the cells;
@@ -60,17 +61,22 @@ def study(
     # Lines are nudged apart, so that their bars do not hide each other.
     nudges = np.linspace(-1, 1, len(lines) + 2)[1:-1] * 0.15 * np.diff(np.log(sizes)).min(initial=1.0)
     figure, axes = style.grid(len(measures), len(parameters), max(1.9, 4 / len(parameters)), 1.7, sharex=True)
-    handles = {}
+    handles: dict[str, Any] = {}
     for row, measure in zip(axes, measures, strict=True):
         row[0].set_ylabel(_TITLES.get(measure, measure.capitalize()))
         for panel, parameter in zip(row, parameters, strict=True):
             for k, (labels, line) in enumerate(lines):
                 points = line[line["parameter"] == parameter].sort_values("n")
+                values, errors = points[measure], 2 * points[f"{measure}_mcse"].fillna(0).abs()
                 look = {"color": style.colour(k), "marker": style.MARKERS[k % 7], "markersize": 3.5, "linewidth": 0.9}
-                bars = 2 * points[f"{measure}_mcse"].fillna(0).abs()
-                handles[", ".join(map(str, labels))] = panel.errorbar(
-                    points["n"] * np.exp(nudges[k]), points[measure], bars, **look
-                )
+                if sizes.size <= _MOST_SIZES_WITH_BARS:
+                    handle: Any = panel.errorbar(points["n"] * np.exp(nudges[k]), values, errors, **look)
+                else:
+                    [handle] = panel.plot(points["n"], values, markevery=0.25, **look)
+                    panel.fill_between(
+                        points["n"], values - errors, values + errors, color=style.colour(k), alpha=0.12, linewidth=0
+                    )
+                handles[", ".join(map(str, labels))] = handle
             if measure == "bias":
                 panel.axhline(0, **style.GUIDE)
             if measure == "coverage":

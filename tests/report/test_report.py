@@ -57,6 +57,15 @@ def test_plots_show_the_results_numbers(post, study):
         plots.trace(study)
 
 
+def test_many_sizes_have_their_errors_shaded(study, monkeypatch):
+    table = pd.concat([study.summary().assign(n=n, bias=1 / n, bias_mcse=0.01) for n in range(10, 210, 10)])
+    monkeypatch.setattr(type(study), "summary", lambda _: table)
+    [panel] = jc.plots.study(study, "bias", "shape_1", truth="D1", censoring=0).axes
+    heights = panel.collections[0].get_paths()[0].vertices[:, 1]
+    assert not panel.containers
+    assert (heights.min(), heights.max()) == pytest.approx((1 / 200 - 0.02, 1 / 10 + 0.02))
+
+
 @pytest.mark.slow
 def test_a_report_holds_the_model_the_priors_and_its_origin(post, study):
     for result in (post, study):
