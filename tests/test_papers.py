@@ -30,6 +30,16 @@ def test_the_main_studys_table_is_whole_and_agrees_with_the_exact_rmse(method):
     assert gaps.abs().max() < 4
 
 
+@pytest.mark.parametrize("method", ["mle", "rwm", "slice"])
+def test_the_weibull_studys_table_is_whole_and_agrees_with_the_printed_uncensored_cells(method):
+    cells = pd.read_csv(PAGES / "weibull" / "rmse.csv").query("method == @method")
+    assert len(cells) == 64
+    table = cells.query("censoring == 0 and truth != 'table_10'")
+    # The paper has as many replicates, and so the same variance.
+    gaps = (table["rmse"] - table["printed"]) / (table["rmse_mcse"] * 2**0.5)
+    assert (gaps.abs() < 4).tolist() == [True] * 12
+
+
 def test_a_script_says_which_study_it_needs(tmp_path):
     ran = script("weibull", "study", "--to", tmp_path)
     assert (ran.returncode, "jaxcop study weibull --out" in ran.stderr) == (2, True)

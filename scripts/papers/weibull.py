@@ -5,8 +5,10 @@ from common import CELL, SWEEPS, Paper, design, free_summary, main, paired_rmse,
 
 import jaxcop as jc
 
-MODEL = design("weibull")[0]
+MODEL, TRUTHS = design("weibull")
 FILES = {"reduction_cells.csv": ("days", "status"), "leucemia.txt": (2, 3)}
+# Tables 2 and 12, for 25 uncensored times: the shape's acceptance in percent, and its ESS.
+PRINTED_MIXING = {"imh": (0.542, 11.3), "rwm": (19.391, 2419.7), "grid_slice": (100, 3012.6)}
 # Tables 4 and 6: the shape, the rate, and the "RMSE", which is a mean squared error.
 PRINTED = {
     "reduction_cells.csv": {
@@ -38,8 +40,7 @@ def study(paper: Paper) -> None:
     shapes = summary.query("parameter == 'shape'")
     measures = ["mean", "mean_mcse", "mean_sd", "coverage", "acceptance", "ess", "ess_mcse", "iat"]
     paper.table("shape", shapes[[*CELL, "method", *measures]], "%.4g")
-    cell = shapes.query("truth == 'table_2' and n == 25 and censoring == 0 and method != 'mle'")
-    paper.table("shape-excerpt", cell[["method", *measures]])
+    paper.table("mixing", _mixing(paper, shapes))
     paper.figure("study", jc.plots.study(result, truth="table_2", censoring=0.2))
 
 
@@ -53,6 +54,21 @@ def _rmse(result: jc.study.StudyResult, summary: pd.DataFrame) -> pd.DataFrame:
     by_cell = squares.groupby([*CELL, "method"], sort=False)
     rmse = by_cell.mean() ** 0.5
     return pd.DataFrame({"rmse": rmse, "rmse_mcse": by_cell.sem() / (2 * rmse)}).reset_index()
+
+
+def _mixing(paper: Paper, shapes: pd.DataFrame) -> pd.DataFrame:
+    """One cell's samplers beside the printed ones, and `imh` again under the priors of the authors' later paper."""
+    cell = shapes.query("truth == 'table_2' and n == 25 and censoring == 0 and method != 'mle'")
+    vaguer = MODEL.replace(priors=dict.fromkeys(("shape", "rate"), "gamma(0.01, 0.01)"))
+    again = jc.study.run(vaguer, TRUTHS["table_2"], 25, methods={"imh": paper.sweep("imh")}, replicates=1000)
+    rows = []
+    for prior, part in (("0.1", cell), ("0.01", again.summary().query("parameter == 'shape'"))):
+        for row in part.itertuples():
+            mixing = [f"{100 * row.acceptance:.2f}", with_error(row.ess, row.ess_mcse, 0)]
+            if row.method in PRINTED_MIXING:
+                mixing = [f"{x} ({y:,g})" for x, y in zip(mixing, PRINTED_MIXING[row.method], strict=True)]
+            rows.append([row.method, f"Gamma({prior}, {prior})", *mixing, with_error(row.mean_sd, row.mean_sd_mcse)])
+    return pd.DataFrame(rows, columns=["method", "priors", "accepted, %", "ESS", "mean sd"])
 
 
 def data(paper: Paper) -> None:
