@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.numerics import as_float, log1mexp, log_minus_log, log_probability, tiny
+from jaxcop.core.numerics import as_float, expm1, log1mexp, log_complement_ratio, log_minus_log, log_probability, tiny
 from jaxcop.core.parameters import Parameter, Params
 from jaxcop.margins.base import Margin
 
@@ -81,14 +81,20 @@ class MixtureCure(_Cure):
         return {**self.base.parameters, "cured": Parameter(0, 1, closed="lower", start=0.2)}
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
-        cured = params["cured"]
-        survival = cured + (1 - cured) * jnp.exp(-self.base.cumulative_hazard(log_t, params))
-        log_f = jnp.log1p(-cured) + self._log_base_probability(log_t, params)
-        return log_minus_log(log_f, jnp.log(jnp.maximum(survival, tiny())))
+        log_f = jnp.log1p(-params["cured"]) + self._log_base_probability(log_t, params)
+        return log_minus_log(log_f, jnp.log(self._survival(log_t, params)))
+
+    def cumulative_hazard(self, log_t: Array, params: Params) -> Array:
+        failed = (params["cured"] - 1) * expm1(-self.base.cumulative_hazard(log_t, params))
+        return failed * log_complement_ratio(failed, self._survival(log_t, params))
 
     def log_hazard(self, log_t: Array, params: Params) -> Array:
         log_density = jnp.log1p(-params["cured"]) + self._log_base_density(log_t, params)
         return log_density + self.cumulative_hazard(log_t, params)
+
+    def _survival(self, log_t: Array, params: Params) -> Array:
+        cured = params["cured"]
+        return jnp.maximum(cured + (1 - cured) * jnp.exp(-self.base.cumulative_hazard(log_t, params)), tiny())
 
     def _log_base_share(self, log_h: Array, params: Params) -> Array:
         return log_probability(log_h) - jnp.log1p(-params["cured"])

@@ -1,14 +1,16 @@
 """The summed log-likelihood, with the shortcuts that samplers need.
 
 * A copula that has a `factor` needs no logarithm for each pair.
-* A power-law margin's log hazards come from two sums over the data, made once.
+* A power-law margin's log hazards come from a few sums over the data, made once.
 * A sweep passes in what it knows of the members that a step leaves alone.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -45,13 +47,10 @@ class TotalLikelihood:
         self.has_shortcuts = sample.is_right_censored
         copula = structure.copula
         self._has_factor = copula is not None and type(copula).factor is not Copula.factor
-        is_light = self.has_shortcuts and (self._has_factor or not structure.is_coupled) and not sample.designs
+        is_light = self.has_shortcuts and (self._has_factor or not structure.is_coupled)
         self._layout = layout(sample, is_light)
         self.events = [member.event.sum() for member in sample.members]
-        self._mean_log_event_times = [
-            (member.event * member.last.log_t).sum() / jnp.maximum(events, 1)
-            for member, events in zip(sample.members, self.events, strict=True)
-        ]
+        self._mean_events = [_mean_where(m.event, (m.last.log_t, sample.designs)) for m in sample.members]
 
     def __call__(self, values: Values, known: Sequence[Known] = (None, None)) -> Array:
         structure, members = self.structure, range(len(self.structure.margins))
@@ -139,12 +138,18 @@ class TotalLikelihood:
             return known.log_hazard_sum + gain
         if not self._is_power_law(member):
             return 0.0
-        params, log_t = self.structure.params(member, values, {}), self._mean_log_event_times[member]
+        log_t, designs = self._mean_events[member]
+        params = self.structure.params(member, values, designs)
         return self.events[member] * self.structure.margins[member].log_hazard(log_t, params)
 
     def _is_power_law(self, member: int) -> bool:
-        has_formula = any(block.design for block in self.structure.blocks_of(member))
-        return self.structure.margins[member].is_power_law and not has_formula
+        """Whether the log hazard is linear in log time and in the covariates, so its mean is that of the mean event."""
+        margin = self.structure.margins[member]
+        return margin.is_power_law and all(
+            block.base == margin.proportional and (block.parameter.lower, block.parameter.upper) == (0, math.inf)
+            for block in self.structure.blocks_of(member)
+            if block.design
+        )
 
     def _proportional_name(self, member: int) -> str:
         base = self.structure.margins[member].proportional
@@ -152,3 +157,7 @@ class TotalLikelihood:
 
     def _multiplier(self, member: int, values: Values) -> Array:
         return values[self._proportional_name(member)]
+
+
+def _mean_where(flags: Array, arrays: Any) -> Any:
+    return jax.tree.map(lambda x: (flags * x).sum() / jnp.maximum(flags.sum(), 1), arrays)

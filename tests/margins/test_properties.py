@@ -79,10 +79,12 @@ def test_values_and_gradients_hold_in_both_tails(name):
     assert is_reached.sum() == (3 if name in CURES else 5)
 
     def logs(x, p):
-        return jnp.stack([margin.log_cumulative_hazard(x, p), margin.log_hazard(x, p)])
+        direct = jnp.log(margin.cumulative_hazard(x, p))
+        return jnp.stack([margin.log_cumulative_hazard(x, p), margin.log_hazard(x, p), direct])
 
     values, slopes = jax.jit(lambda x, p: (logs(x, p), jax.jacrev(logs, (0, 1))(x, p)))(log_t[is_reached], p)
-    np.testing.assert_allclose(values[0], log_h[is_reached], atol=1e-7)
+    np.testing.assert_allclose(values[::2], [log_h[is_reached]] * 2, atol=1e-7)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((values, slopes)))
     # d log H / d log t is t * h / H.
-    np.testing.assert_allclose(np.diag(slopes[0][0]), np.exp(log_t[is_reached] + values[1] - values[0]), rtol=1e-5)
+    expected = np.exp(log_t[is_reached] + values[1] - values[0])
+    np.testing.assert_allclose([np.diag(x) for x in slopes[0][::2]], [expected] * 2, rtol=1e-5)

@@ -70,6 +70,8 @@ def test_a_missing_member_leaves_its_partners_margin():
         jc.Model("fgm", ["modified_weibull", "lognormal"], cure="promotion"),
         jc.Model("frank", "weibull", shared=["rate"], formulas={"shape_1": "age", "dependence": "adult"}),
         jc.Model("independence", "rayleigh"),
+        jc.Model("amh", "weibull", formulas={"rate_2": "age + adult", "dependence": "adult"}),
+        jc.Model("clayton", "weibull", shared=["rate"], formulas={"rate": "age + trt"}),
     ],
     ids=str,
 )
@@ -84,8 +86,11 @@ def test_the_tuned_sum_equals_the_plain_one_whatever_is_cached(model, eyes):
         sums = [pointwise(structure, values, sample).sum()]
         sums += [TotalLikelihood(structure, sample, layout)(values) for layout in (Layout, PointsInLanes)]
         total = TotalLikelihood(structure, sample, PairsInLanes)
-        baseline, settled = total.baseline(0, values), total.settle(1, values, None)
-        known = [(None, None), (None, settled), (baseline, settled), (total.settle(0, values, baseline), settled)]
+        settled = total.settle(1, values, None)
+        known = [(None, None), (None, settled), (total.settle(0, values, None), None)]
+        if "rate[Intercept]" not in structure.names:
+            baseline = total.baseline(0, values)
+            known += [(baseline, settled), (total.settle(0, values, baseline), settled)]
         return jnp.array(sums + [total(values, k) for k in known])
 
     found = totals(values, data)
