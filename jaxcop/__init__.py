@@ -10,23 +10,23 @@ from jaxcop.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
     from jaxcop import bench, copulas, datasets, diagnostics, margins, plots, priors, report, samplers, study
+    from jaxcop.checking.comparison import compare
+    from jaxcop.checking.nonparametric import kaplan_meier
     from jaxcop.copulas import Copula
     from jaxcop.core.parameters import Parameter
     from jaxcop.data import Data
     from jaxcop.data.reader import read
     from jaxcop.engine.cache import enable_cache
-    from jaxcop.inference.bayes import BayesFit
-    from jaxcop.inference.comparison import compare
-    from jaxcop.inference.fitting import fit, mle
-    from jaxcop.inference.likelihood_fit import MLEFit
-    from jaxcop.inference.nonparametric import kaplan_meier
-    from jaxcop.inference.simulating import simulate
-    from jaxcop.loading import load
+    from jaxcop.fitting.bayes import BayesFit
+    from jaxcop.fitting.likelihood_fit import MLEFit
+    from jaxcop.fitting.running import fit, mle
     from jaxcop.margins import Margin
     from jaxcop.model import Model
     from jaxcop.optimise import MLE
+    from jaxcop.saving.loading import load
     from jaxcop.simulation import censoring
     from jaxcop.simulation.outliers import Outliers
+    from jaxcop.simulation.simulating import simulate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -64,23 +64,23 @@ __all__ = [
 ]
 
 _HOMES = {
-    "BayesFit": "inference.bayes",
+    "BayesFit": "fitting.bayes",
     "Copula": "copulas",
     "Data": "data",
     "MLE": "optimise",
-    "MLEFit": "inference.likelihood_fit",
+    "MLEFit": "fitting.likelihood_fit",
     "Margin": "margins",
     "Model": "model",
     "Outliers": "simulation.outliers",
     "Parameter": "core.parameters",
-    "compare": "inference.comparison",
+    "compare": "checking.comparison",
     "enable_cache": "engine.cache",
-    "fit": "inference.fitting",
-    "kaplan_meier": "inference.nonparametric",
-    "load": "loading",
-    "mle": "inference.fitting",
+    "fit": "fitting.running",
+    "kaplan_meier": "checking.nonparametric",
+    "load": "saving.loading",
+    "mle": "fitting.running",
     "read": "data.reader",
-    "simulate": "inference.simulating",
+    "simulate": "simulation.simulating",
 }
 
 

@@ -1,12 +1,16 @@
-"""Prior distributions. Each can also be written as text, such as `"gamma(0.1, 0.1)"`."""
+"""Prior distributions. Each can also be written as text, such as `"gamma(0.1, 0.1)"`.
+
+A prior's numbers are arguments of a compiled program, so changing them compiles nothing.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import astuple, dataclass, fields, replace
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import xlogy
 
 from jaxcop.core import calls, random
 from jaxcop.core.numerics import LOG_ROOT_TWO_PI
@@ -33,6 +37,17 @@ class Prior(ABC):
     def draw(self, key: Array, shape: random.Shape) -> Array:
         """Independent draws."""
 
+    def log_kernel(self, x: Array) -> Array:
+        """`log_density` less `log_constant`, which samplers need not compute."""
+        return self.log_density(x)
+
+    def log_kernel_of_log(self, log_x: Array) -> Array:
+        """`log_kernel` at `exp(log_x)`, which may be too small for a computer number."""
+        return within_support(self, jnp.exp(log_x))
+
+    def log_constant(self) -> float:
+        return 0.0
+
     def over(self, allowed: Range) -> "Prior":
         """This prior as it applies to a parameter with the given range."""
         return self
@@ -50,8 +65,15 @@ class Prior(ABC):
         return f"{type(self).__name__.lower()}({arguments})"
 
 
+class _BuiltIn(Prior):
+    """A prior whose methods still work when its numbers are traced."""
+
+    def log_density(self, x: Array) -> Array:
+        return self.log_kernel(x) + self.log_constant()
+
+
 @dataclass(frozen=True)
-class Gamma(Prior):
+class Gamma(_BuiltIn):
     """Density proportional to `x**(shape - 1) * exp(-rate * x)`; the mean is `shape / rate`."""
 
     shape: float
@@ -62,19 +84,23 @@ class Gamma(Prior):
 
     @property
     def support(self) -> Range:
-        return Range(0, math.inf, "lower" if self.shape >= 1 else "neither")
+        return Range(0, math.inf, "lower")
 
-    def log_density(self, x: Array) -> Array:
-        constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
-        power = 0.0 if self.shape == 1 else (self.shape - 1) * jnp.log(x)
-        return constant + power - self.rate * x
+    def log_kernel(self, x: Array) -> Array:
+        return _log_power(x, self.shape - 1) - self.rate * x
+
+    def log_kernel_of_log(self, log_x: Array) -> Array:
+        return (self.shape - 1) * log_x - self.rate * jnp.exp(log_x)
+
+    def log_constant(self) -> float:
+        return self.shape * math.log(self.rate) - math.lgamma(self.shape)
 
     def draw(self, key: Array, shape: random.Shape) -> Array:
-        return jnp.exp(random.log_gamma(key, self.shape, shape) - math.log(self.rate))
+        return jnp.exp(random.log_gamma(key, self.shape, shape) - jnp.log(self.rate))
 
 
 @dataclass(frozen=True)
-class Normal(Prior):
+class Normal(_BuiltIn):
     """The normal distribution. Its second argument is the standard deviation."""
 
     mean: float
@@ -87,15 +113,18 @@ class Normal(Prior):
     def support(self) -> Range:
         return Range()
 
-    def log_density(self, x: Array) -> Array:
-        return -0.5 * ((x - self.mean) / self.sd) ** 2 - math.log(self.sd) - LOG_ROOT_TWO_PI
+    def log_kernel(self, x: Array) -> Array:
+        return -0.5 * ((x - self.mean) / self.sd) ** 2
+
+    def log_constant(self) -> float:
+        return -math.log(self.sd) - LOG_ROOT_TWO_PI
 
     def draw(self, key: Array, shape: random.Shape) -> Array:
         return self.mean + self.sd * random.normal(key, shape)
 
 
 @dataclass(frozen=True)
-class LogNormal(Prior):
+class LogNormal(_BuiltIn):
     """The distribution of `exp(X)`, with `X` normal with mean `meanlog` and sd `sdlog`."""
 
     meanlog: float
@@ -108,15 +137,21 @@ class LogNormal(Prior):
     def support(self) -> Range:
         return Range(0, math.inf)
 
-    def log_density(self, x: Array) -> Array:
-        return Normal(self.meanlog, self.sdlog).log_density(jnp.log(x)) - jnp.log(x)
+    def log_kernel(self, x: Array) -> Array:
+        return self.log_kernel_of_log(jnp.log(x))
+
+    def log_kernel_of_log(self, log_x: Array) -> Array:
+        return -0.5 * ((log_x - self.meanlog) / self.sdlog) ** 2 - log_x
+
+    def log_constant(self) -> float:
+        return -math.log(self.sdlog) - LOG_ROOT_TWO_PI
 
     def draw(self, key: Array, shape: random.Shape) -> Array:
-        return jnp.exp(Normal(self.meanlog, self.sdlog).draw(key, shape))
+        return jnp.exp(self.meanlog + self.sdlog * random.normal(key, shape))
 
 
 @dataclass(frozen=True)
-class Uniform(Prior):
+class Uniform(_BuiltIn):
     """Uniform from `lower` to `upper`; without them, over a bounded parameter's range."""
 
     lower: float | None = None
@@ -133,8 +168,11 @@ class Uniform(Prior):
     def over(self, allowed: Range) -> Prior:
         return _stretch(self, allowed)
 
-    def log_density(self, x: Array) -> Array:
-        return jnp.full_like(x, -math.log(self.support.upper - self.support.lower))
+    def log_kernel(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def log_constant(self) -> float:
+        return -math.log(self.support.upper - self.support.lower)
 
     def draw(self, key: Array, shape: random.Shape) -> Array:
         ends = self.support
@@ -142,7 +180,7 @@ class Uniform(Prior):
 
 
 @dataclass(frozen=True)
-class Beta(Prior):
+class Beta(_BuiltIn):
     """Beta(a, b), stretched from `lower` to `upper`; without them, over a parameter's range."""
 
     a: float
@@ -156,22 +194,51 @@ class Beta(Prior):
 
     @property
     def support(self) -> Range:
-        return replace(_between(self), closed="both" if min(self.a, self.b) >= 1 else "neither")
+        return _between(self)
 
     def over(self, allowed: Range) -> Prior:
         return _stretch(self, allowed)
 
-    def log_density(self, x: Array) -> Array:
-        ends = self.support
-        constant = math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
-        constant -= (self.a + self.b - 1) * math.log(ends.upper - ends.lower)
-        powers = ((self.a - 1, x - ends.lower), (self.b - 1, ends.upper - x))
-        return sum((xlogy(p, gap) for p, gap in powers if p), jnp.full_like(x, constant))
+    def log_kernel(self, x: Array) -> Array:
+        return _log_power(x - self.support.lower, self.a - 1) + _log_power(self.support.upper - x, self.b - 1)
+
+    def log_constant(self) -> float:
+        log_beta = math.lgamma(self.a) + math.lgamma(self.b) - math.lgamma(self.a + self.b)
+        return -log_beta - (self.a + self.b - 1) * math.log(self.support.upper - self.support.lower)
 
     def draw(self, key: Array, shape: random.Shape) -> Array:
         first, second = random.split(key)
         logit = random.log_gamma(first, self.a, shape) - random.log_gamma(second, self.b, shape)
-        return self.support.unlink(logit)
+        ends = self.support
+        return ends.lower + (ends.upper - ends.lower) * jax.nn.sigmoid(logit)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Own(Prior):
+    """A user's own prior. A program is compiled for it whole, and uses only its three abstract methods."""
+
+    prior: Prior
+
+    @property
+    def support(self) -> Range:
+        return self.prior.support
+
+    def log_density(self, x: Array) -> Array:
+        return self.prior.log_density(x)
+
+    def draw(self, key: Array, shape: random.Shape) -> Array:
+        return self.prior.draw(key, shape)
+
+
+def _log_power(x: Array, power: Any) -> Array:
+    """`log(x**power)`, which is 0 for a power of 0 even where `x` is 0."""
+    return power * jnp.log(jnp.where(power == 0, 1.0, x))
+
+
+def within_support(prior: Prior, x: Array) -> Array:
+    """`prior.log_kernel(x)`, or -inf outside its support."""
+    return jnp.where(prior.support.contains(x), prior.log_kernel(x), -jnp.inf)
 
 
 def _check_ends(prior: Uniform | Beta) -> None:
@@ -195,6 +262,27 @@ def _stretch(prior: Uniform | Beta, allowed: Range) -> Prior:
 
 
 BY_NAME: dict[str, type[Prior]] = {kind.__name__.lower(): kind for kind in (Gamma, Normal, LogNormal, Uniform, Beta)}
+
+
+def _register(kind: type[Prior]) -> None:
+    names = [field.name for field in fields(kind)]
+
+    def rebuild(_: None, numbers: Any) -> Prior:
+        # Traced numbers cannot be checked.
+        prior = object.__new__(kind)
+        vars(prior).update(zip(names, numbers, strict=True))
+        return prior
+
+    jax.tree_util.register_pytree_node(kind, lambda prior: ([getattr(prior, x) for x in names], None), rebuild)
+
+
+for _kind in BY_NAME.values():
+    _register(_kind)
+
+
+def as_argument(prior: Prior) -> Prior:
+    """The prior in a form that can be passed to a compiled program."""
+    return prior if type(prior) in BY_NAME.values() else _Own(prior)
 
 
 def resolve(prior: Prior | str) -> Prior:

@@ -9,24 +9,24 @@ from pathlib import Path
 
 import jax
 
-from jaxcop.inference.files import PathLike
 from jaxcop.samplers import NUTS
 from jaxcop.samplers.sweeps import Sweep
-from jaxcop.study.tasks import Task
+from jaxcop.saving.folders import PathLike
+from jaxcop.study.batch import Batch
 
 # What JAX adds to an operation's path, as opposed to the scopes that we name.
 _PLUMBING = re.compile(r"while|body|cond|closed_call|branch_\d+_fun|body_pred|.*->.*|")
 
 
-def trace(task: Task, folder: PathLike, name: str) -> None:
+def trace(batch: Batch, folder: PathLike, name: str) -> None:
     """Write `name.trace.json.gz`, in which each kernel bears the name of its stage."""
-    task = replace(_shortened(task), is_profiled=True)
-    stages = _stages(task.compile().call.as_text())
+    batch = replace(_shortened(batch), is_profiled=True)
+    stages = _stages(batch.compile().call.as_text())
     options = jax.profiler.ProfileOptions()
     options.python_tracer_level = 0
     with tempfile.TemporaryDirectory() as scratch:
         with jax.profiler.trace(scratch, profiler_options=options):
-            task.run(task.job, task.numbers)
+            batch.run(batch.cell.replicate, batch.numbers)
         document = json.loads(gzip.decompress(next(Path(scratch).rglob("*.trace.json.gz")).read_bytes()))
     for event in document["traceEvents"]:
         # On a CPU the profiler knows only XLA's own names for the kernels.
@@ -36,14 +36,14 @@ def trace(task: Task, folder: PathLike, name: str) -> None:
     path.write_bytes(gzip.compress(json.dumps({"traceEvents": document["traceEvents"]}).encode(), 3))
 
 
-def _shortened(task: Task) -> Task:
+def _shortened(batch: Batch) -> Batch:
     """A trace has an event for every kernel of every step, so it shows only the first steps."""
-    method = task.job.method
+    method = batch.cell.replicate.method
     if isinstance(method, Sweep):
         method = replace(method, iterations=min(method.iterations, 40), burn_in=0, thin=1)
     elif isinstance(method, NUTS):
         method = replace(method, draws=10, warmup=20)
-    return replace(task, job=replace(task.job, method=method))
+    return replace(batch, cell=replace(batch.cell, replicate=replace(batch.cell.replicate, method=method)))
 
 
 def _stages(program: str) -> dict[str, str]:

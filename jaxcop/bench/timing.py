@@ -1,7 +1,6 @@
-"""Timing one block of each method."""
+"""Timing one batch of each method."""
 
 import json
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,18 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcop import display
 from jaxcop.bench import profiling
 from jaxcop.engine import hardware
 from jaxcop.errors import InputError, check_count
-from jaxcop.inference import display, files
 from jaxcop.model import Model
+from jaxcop.saving import folders
 from jaxcop.study import named
 from jaxcop.study.axes import listed
-from jaxcop.study.plan import Plan, Series
-from jaxcop.study.programs import Settings
-from jaxcop.study.tasks import Task
+from jaxcop.study.batch import Batch
+from jaxcop.study.design import Design
+from jaxcop.study.replicate import Settings
 
-# A quick block is repeated until about this long has passed, and its best time is kept.
+# A quick batch is repeated until about this long has passed, and its best time is kept.
 _PATIENCE_SECONDS = 2.0
 
 
@@ -61,7 +61,7 @@ def run(
     seed: int = 0,
     device: Any = None,
     layout: str | None = None,
-    profile: files.PathLike | None = None,
+    profile: folders.PathLike | None = None,
 ) -> Benchmark:
     """Time one call of a study's program, on one device, for each combination of the first four.
 
@@ -75,10 +75,10 @@ def run(
     if model is not None and truth is None:
         raise InputError("A benchmark of your own model needs its truth.")
     paper = named.specification("amh-weibull")
-    batches = [None] if batch is None else [check_count("batch", size) for size in listed("batch", batch)]
+    sizes = [None] if batch is None else [check_count("batch", size) for size in listed("batch", batch)]
     rows = []
     for asked in listed("precision", precision):
-        plan = Plan(
+        design = Design(
             model or Model(**paper["model"]),
             truth=truth or paper["truth"]["D1"],
             n=n,
@@ -93,34 +93,35 @@ def run(
             device=device,
             layout=layout,
         )
-        plan.series = [replace(series, size=size or series.size) for series in plan.series for size in batches]
-        plan.check_memory(workers=1)
-        for series in plan.series:
-            task = series.task(range(series.size), hardware.name_of(plan.devices[0]))
-            rows.append(_measure(series, task))
+        design.cells = [replace(cell, batch_size=size or cell.batch_size) for cell in design.cells for size in sizes]
+        design.check_memory(workers=1)
+        for cell in design.cells:
+            timed = Batch(cell, range(cell.batch_size), hardware.name_of(design.devices[0]))
+            rows.append(_measure(timed))
             if profile is not None:
                 profiling.trace(
-                    task, profile, "-".join(str(rows[-1][k]) for k in ("method", "n", "batch", "precision"))
+                    timed, profile, "-".join(str(rows[-1][k]) for k in ("method", "n", "batch", "precision"))
                 )
-    machine = {"device": hardware.describe(plan.devices[0]), "cores": hardware.cores()}
-    return Benchmark(pd.DataFrame(rows), machine | {"layout": "wide" if plan.wide else "grouped"} | files.versions())
+    machine = {"device": hardware.describe(design.devices[0]), "cores": hardware.cores()}
+    return Benchmark(
+        pd.DataFrame(rows), machine | {"layout": "wide" if design.wide else "grouped"} | folders.versions()
+    )
 
 
-def _measure(series: Series, task: Task) -> dict[str, Any]:
-    executable = task.compile()
+def _measure(batch: Batch) -> dict[str, Any]:
+    executable, cell = batch.compile(), batch.cell
     times: list[float] = []
     while len(times) < 5 and sum(times) < _PATIENCE_SECONDS:
-        began = time.perf_counter()
-        block = task()
-        times.append(time.perf_counter() - began)
-    seconds, free = min(times), len(series.job.structure.names)
-    totals = {name: np.sum(block.get(name, np.nan)) for name in ("sweeps", "evaluations")}
-    totals |= {"ess": block["ess"][:, :free].min(1).sum(), "fits": series.size}
+        columns = batch()
+        times.append(columns["seconds"].sum())
+    seconds, free = min(times), cell.replicate.quantities.free
+    totals = {name: np.sum(columns.get(name, np.nan)) for name in ("sweeps", "evaluations")}
+    totals |= {"ess": columns["ess"][:, :free].min(1).sum(), "fits": cell.batch_size}
     return {
-        "method": series.labels["method"],
-        "n": series.labels["n"],
-        "batch": series.size,
-        "precision": series.precision,
+        "method": cell.labels["method"],
+        "n": cell.labels["n"],
+        "batch": cell.batch_size,
+        "precision": cell.precision,
         "compile_seconds": executable.compile_seconds,
         "seconds": seconds,
         **{f"{name}_per_second": total / seconds for name, total in totals.items()},

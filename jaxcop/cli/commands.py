@@ -11,9 +11,9 @@ import jaxcop as jc
 from jaxcop.cli import translate, values
 from jaxcop.cli.translate import Options, pick
 from jaxcop.errors import InputError, check_choice, check_level
-from jaxcop.inference import files
-from jaxcop.inference.base import Fit
+from jaxcop.fitting.base import Fit
 from jaxcop.optimise.mle import INTERVALS
+from jaxcop.saving import folders
 from jaxcop.study import named
 
 _READING = (
@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _fit(options: Options) -> None:
     data = _read(options["file"], options)
     if "out" in options:
-        files.check_destination(options["out"])
+        folders.check_destination(options["out"])
     asked = pick(options, "interval level")
     check_level(asked.get("level", 0.95))
     if "interval" in asked:
@@ -79,7 +79,7 @@ def _simulate(options: Options) -> None:
     text = jc.report.table(table, options.get("format", "csv"))
     if "out" in options:
         _check_file(options["out"])
-        files.write_atomically(Path(options["out"]), lambda draft: draft.write_text(text, encoding="utf-8"))
+        folders.write_atomically(Path(options["out"]), lambda draft: draft.write_text(text, encoding="utf-8"))
     else:
         sys.stdout.write(text)
 
@@ -154,8 +154,10 @@ def _method(options: Options) -> Any:
 def _estimate(model: jc.Model, data: jc.Data, options: Options) -> Any:
     method = _method(options)
     if isinstance(method, jc.MLE):
-        return jc.mle(model, data, two_step=options.get("two_step", method.two_step), **pick(options, "device"))
-    return jc.fit(model, data, method, **pick(options, "chains seed two_step precision device"))
+        return jc.mle(
+            model, data, two_step=options.get("two_step", method.two_step), progress=True, **pick(options, "device")
+        )
+    return jc.fit(model, data, method, progress=True, **pick(options, "chains seed two_step precision device"))
 
 
 @contextmanager

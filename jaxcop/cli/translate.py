@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxcop.cli import values
 from jaxcop.errors import InputError, unknown
-from jaxcop.inference import methods
+from jaxcop.fitting import methods
 from jaxcop.samplers import TwoStep
 from jaxcop.study import named
 

@@ -1,5 +1,6 @@
 """What the engine needs to know about any way of fitting a model."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import ClassVar
@@ -25,14 +26,14 @@ class Method:
     def fills_lanes(self) -> bool:
         """Whether one fit is wide enough to fill a CPU's vector lanes.
 
-        If so, a block runs its replicates in turn, and each may take as long as it needs.
+        If so, a batch runs its replicates in turn, and each may take as long as it needs.
         Otherwise they run in step, one to a lane.
         """
         return True
 
     @property
     def effort(self) -> float:
-        """A fit's rough cost for each pair, in random-walk sweeps. It sizes blocks, and paces the progress bar."""
+        """A fit's rough cost for each pair, in random-walk sweeps. It sizes batches, and paces the progress bar."""
         return 1000
 
     @property
@@ -43,3 +44,6 @@ class Method:
     def fallback(self) -> "Method | None":
         """The method for the fits whose status is `not_mixed` or `failed`."""
         return None
+
+    def check_names(self, names: Collection[str]) -> None:
+        """Refuse a setting for a parameter that is not among those of the model."""

@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.errors import InputError, check_choice
 
 Params = Mapping[str, Any]
@@ -50,26 +50,29 @@ class Range:
         above = x >= self.lower if self.includes_lower else x > self.lower
         return above & (x <= self.upper if self.includes_upper else x < self.upper)
 
-    def link(self, x: Any) -> Array:
+    def link(self, x: Any) -> AnyArray:
+        xp = namespace(x)
         if self.is_real_line:
-            return jnp.asarray(x)
-        from_lower = jnp.log(x - self.lower) if math.isfinite(self.lower) else 0.0
-        from_upper = jnp.log(self.upper - x) if math.isfinite(self.upper) else 0.0
-        return jnp.subtract(from_lower, from_upper)
+            return xp.asarray(x)
+        from_lower = xp.log(x - self.lower) if math.isfinite(self.lower) else 0.0
+        from_upper = xp.log(self.upper - x) if math.isfinite(self.upper) else 0.0
+        return from_lower - from_upper
 
-    def unlink(self, z: Array) -> Array:
+    def unlink(self, z: AnyArray) -> AnyArray:
+        driver = driver_of(z)
         if self.is_real_line:
             return z
         if self.is_bounded:
-            return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(z)
-        return self.lower + jnp.exp(z) if math.isinf(self.upper) else self.upper - jnp.exp(-z)
+            return self.lower + (self.upper - self.lower) * driver.special.expit(z)
+        return self.lower + driver.xp.exp(z) if math.isinf(self.upper) else self.upper - driver.xp.exp(-z)
 
-    def log_slope(self, z: Array) -> Array:
+    def log_slope(self, z: AnyArray) -> AnyArray:
         """The log of the derivative of `unlink` at `z`."""
+        xp = namespace(z)
         if self.is_real_line:
-            return jnp.zeros_like(z)
+            return xp.zeros_like(z)
         if self.is_bounded:
-            return math.log(self.upper - self.lower) + z - 2 * jax.nn.softplus(z)
+            return math.log(self.upper - self.lower) + z - 2 * xp.logaddexp(z, 0.0)
         return z if math.isinf(self.upper) else -z
 
     def __str__(self) -> str:
@@ -126,6 +129,21 @@ class Parameter(Range):
         if self.is_bounded:
             return f"uniform({self.lower!r}, {self.upper!r})"
         return "lognormal(0, 2.5)" if self.is_positive_line else "normal(0, 10)"
+
+
+def log_key(name: str) -> str:
+    """The entry of a margin's `params` that holds a parameter's log, where the parameter itself may overflow."""
+    return f"log({name})"
+
+
+def log_of(params: Params, name: str) -> Array:
+    """The log of a positive parameter. A steep Weibull's rate can be 1e-800, which only its log can hold."""
+    return params[log_key(name)] if log_key(name) in params else jnp.log(params[name])
+
+
+def times_exp(params: Params, name: str, x: Array) -> Array:
+    """A positive parameter times `exp(x)`, likewise."""
+    return jnp.exp(params[log_key(name)] + x) if log_key(name) in params else params[name] * jnp.exp(x)
 
 
 class Family:

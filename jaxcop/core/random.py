@@ -1,24 +1,27 @@
 """Random numbers in bulk, from the same bits at either precision.
 
-`bits` is Threefry-2x32, as in `jax.random.bits`. JAX rolls its rounds into a loop on a CPU, which
-is six times slower than this one fused pass. `stream` is the high word of the counter, so one key
-gives independent arrays without being split.
+`bits` is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011), as in `jax.random.bits`. JAX rolls
+its rounds into a loop on a CPU, which is six times slower than this one fused pass. `stream` is the
+high word of the counter, so one key gives independent arrays without being split.
+
+A JAX key gives JAX arrays. Its two words as a NumPy array give the same numbers in NumPy.
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.core.numerics import as_float
 
 Shape = tuple[int, ...]
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = 0x1BD11BDA
-_GOLDEN = 0x9E3779B9
+_PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN = np.uint32(0x9E3779B9)
 
 
 def as_key(key: Any) -> Array:
@@ -28,41 +31,46 @@ def as_key(key: Any) -> Array:
     return jax.random.wrap_key_data(key, impl="threefry2x32")
 
 
-def bits(key: Array, shape: Shape, stream: Any = 0) -> Array:
+def bits(key: AnyArray, shape: Shape, stream: Any = 0) -> AnyArray:
     """Uniform 32-bit words."""
-    return _threefry(jax.random.key_data(key), jnp.asarray(stream, jnp.uint32), shape)
+    if isinstance(key, np.ndarray):
+        with np.errstate(over="ignore"):
+            return _threefry(key, np.uint32(stream), shape)
+    return _traced_threefry(jax.random.key_data(key), jnp.asarray(stream, jnp.uint32), shape)
 
 
-def split(key: Array, count: int = 2, stream: Any = 0) -> Array:
+def split(key: AnyArray, count: int = 2, stream: Any = 0) -> AnyArray:
     """New keys. Each stream gives different ones.
 
     Threefry's output is independent between any two keys that differ, so keys need only be
     distinct. Three Feistel rounds see to that, and compile in a fifth of the time of a Threefry.
     """
-    first, second = jax.random.key_data(key)
-    first += _scramble(second + jnp.asarray(stream, jnp.uint32) * jnp.uint32(_GOLDEN))
-    second += _scramble(first + (lax.iota(jnp.uint32, count) + 1) * jnp.uint32(_GOLDEN))
-    return as_key(jnp.stack([first + _scramble(second), second], axis=1))
+    xp = namespace(key)
+    first, second = key if xp is np else jax.random.key_data(key)
+    with np.errstate(over="ignore"):
+        first += _scramble(second + xp.asarray(stream, np.uint32) * _GOLDEN)
+        second += _scramble(first + (xp.arange(count, dtype=np.uint32) + 1) * _GOLDEN)
+        words = xp.stack([first + _scramble(second), second], axis=1)
+    return words if xp is np else as_key(words)
 
 
-def _scramble(x: Array) -> Array:
+def _scramble(x: AnyArray) -> AnyArray:
     """A one-to-one mix of a word's bits, with MurmurHash3's constants."""
-    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
-    x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
     return x ^ (x >> 16)
 
 
-def fold(key: Array, number: Any) -> Array:
+def fold(key: AnyArray, number: Any) -> AnyArray:
     """The key for a numbered use, such as one turn of a loop."""
     return split(key, 1, number + 1)[0]
 
 
-@partial(jax.jit, static_argnums=2)
-def _threefry(words: Array, stream: Array, shape: Shape) -> Array:
+def _threefry(words: AnyArray, stream: AnyArray, shape: Shape) -> AnyArray:
     first, second = words
-    schedule = (first, second, first ^ second ^ jnp.uint32(_PARITY))
+    schedule = (first, second, first ^ second ^ _PARITY)
     a = stream + first
-    b = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) + second
+    b = namespace(words).arange(math.prod(shape), dtype=np.uint32).reshape(shape) + second
     for group in range(1, 6):
         for rotation in _ROTATIONS[(group - 1) % 2]:
             a = a + b
@@ -71,10 +79,14 @@ def _threefry(words: Array, stream: Array, shape: Shape) -> Array:
     return a ^ b
 
 
-def to_uniform(words: Array) -> Array:
+_traced_threefry = jax.jit(_threefry, static_argnums=2)
+
+
+def to_uniform(words: AnyArray) -> AnyArray:
     """Words as uniforms strictly inside (0, 1). The two precisions agree to float32's rounding."""
-    below_one = 1 - float(jnp.finfo(jnp.result_type(float)).epsneg)
-    return jnp.minimum((as_float(words) + 0.5) * 2.0**-32, below_one)
+    xp = namespace(words)
+    scaled = (xp.asarray(words, float) + 0.5) * 2.0**-32
+    return xp.minimum(scaled, 1 - float(np.finfo(scaled.dtype).epsneg))
 
 
 def to_exponential(words: Array) -> Array:
@@ -83,17 +95,18 @@ def to_exponential(words: Array) -> Array:
     return jnp.where(p < 0.5, -jnp.log1p(-p), -jnp.log(to_uniform(~words)))
 
 
-def to_normal(words: Array) -> Array:
+def to_normal(words: AnyArray) -> AnyArray:
     """Words as standard normals."""
-    size = to_uniform(words << 1)
-    return jnp.where(words >> 31 == 1, math.sqrt(2), -math.sqrt(2)) * lax.erf_inv(size)
+    driver = driver_of(words)
+    size = driver.special.erfinv(to_uniform(words << 1))
+    return driver.xp.where(words >> 31 == 1, math.sqrt(2), -math.sqrt(2)) * size
 
 
-def uniform(key: Array, shape: Shape, stream: Any = 0) -> Array:
+def uniform(key: AnyArray, shape: Shape, stream: Any = 0) -> AnyArray:
     return to_uniform(bits(key, shape, stream))
 
 
-def normal(key: Array, shape: Shape, stream: Any = 0) -> Array:
+def normal(key: AnyArray, shape: Shape, stream: Any = 0) -> AnyArray:
     return to_normal(bits(key, shape, stream))
 
 

@@ -1,14 +1,12 @@
-"""A data set as a table."""
+"""The tables of a `Data`. They are apart from it so that pandas is imported only when one is asked for."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.data.container import Data
 
-
-def wide_frame(data: Data) -> pd.DataFrame:
+def wide_frame(data: Any) -> pd.DataFrame:
     """A row a pair. Intervals appear as `lower` and `upper`, as `jc.read` takes them."""
     arrays = {"time": data.time, "event": data.event}
     if data.upper is not None:
@@ -27,7 +25,7 @@ def wide_frame(data: Data) -> pd.DataFrame:
     return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
 
 
-def describe(data: Data) -> pd.DataFrame:
+def describe(data: Any) -> pd.DataFrame:
     """A row a member: counts by kind of observation, and the range of the times."""
     rows = []
     for member in range(data.time.ndim):

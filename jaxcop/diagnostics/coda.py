@@ -1,17 +1,15 @@
-"""The diagnostics of R's coda package, which the papers report."""
+"""The diagnostics of R's coda package, which the papers report (Plummer, Best, Cowles and Vines, 2006)."""
 
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxcop.core.numerics import solve_increasing
-from jaxcop.diagnostics.autocorrelation import as_chains, autocovariance
+from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.diagnostics.geyer import as_chains, autocovariance
 
 
-def coda_ess(draws: Any) -> Array:
+def coda_ess(draws: Any) -> AnyArray:
     """coda's `effectiveSize`, summed over chains: `n * variance / spectral density at zero`.
 
     The spectral density comes from a Yule-Walker autoregression whose order is chosen by AIC.
@@ -20,38 +18,44 @@ def coda_ess(draws: Any) -> Array:
     length = chains.shape[1]
     max_order = min(length - 2, int(10 * math.log10(length)))
     covariances = autocovariance(chains)[:, : max_order + 1]
-    return jax.vmap(lambda covariance: _autoregressive_ess(covariance, length))(covariances).sum()
+    return driver_of(chains).map(lambda covariance: _autoregressive_ess(covariance, length), covariances).sum()
 
 
-def _autoregressive_ess(covariance: Array, length: int) -> Array:
-    lags = jnp.arange(covariance.size)
+def _autoregressive_ess(covariance: AnyArray, length: int) -> AnyArray:
+    driver, lags = driver_of(covariance), np.arange(covariance.size)
+    xp = driver.xp
 
-    def raise_order(fit: tuple[Array, Array], order: Array) -> tuple[Any, Any]:
+    def raise_order(state: tuple[Any, ...]) -> tuple[Any, ...]:
         """One step of the Levinson-Durbin recursion. `weights[k]` belongs to lag `k`."""
-        weights, variance = fit
-        mirror = jnp.clip(order - lags, 0)
+        order, weights, variance, best = state
+        mirror = xp.maximum(order - lags, 0)
         reflection = (covariance[order] - weights @ covariance[mirror]) / variance
-        weights = (weights - reflection * weights[mirror]).at[order].set(reflection)
+        weights = xp.where(lags == order, reflection, weights - reflection * weights[mirror])
         variance = variance * (1 - reflection**2)
-        return (weights, variance), (weights.sum(), variance)
+        new = scored(order, weights, variance)
+        return order + 1, weights, variance, driver.choose(new[0] < best[0], new, best)
 
-    _, (sums, variances) = lax.scan(raise_order, (0 * covariance, covariance[0]), lags[1:])
-    sums, variances = jnp.append(0.0, sums), jnp.append(covariance[0], variances)
-    order = jnp.argmin(length * jnp.log(variances) + 2 * lags)
-    spectrum = variances[order] * length / (length - order - 1) / (1 - sums[order]) ** 2
+    def scored(order: Any, weights: AnyArray, variance: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """A fit's AIC, and its spectral density at zero."""
+        return length * xp.log(variance) + 2 * order, variance * length / (length - order - 1) / (
+            1 - weights.sum()
+        ) ** 2
+
+    start = xp.ones((), int), 0 * covariance, covariance[0], scored(0, 0 * covariance, covariance[0])
+    _, spectrum = driver.while_loop(lambda state: state[0] < lags.size, raise_order, start)[3]
     size = length * covariance[0] * length / (length - 1) / spectrum
-    return jnp.where(covariance[0] == 0, 0.0, size)
+    return xp.where(covariance[0] == 0, 0.0, size)
 
 
-def gelman_rubin(draws: Any) -> tuple[Array, Array]:
-    """coda's `gelman.diag` with no burn-in: the scale reduction factor and its upper 97.5% limit."""
+def gelman_rubin(draws: Any) -> tuple[AnyArray, AnyArray]:
+    """Gelman and Rubin's (1992) scale reduction factor and its upper 97.5% limit, as coda's with no burn-in."""
     chains = as_chains(draws)
     return scale_reduction(chains.mean(1), chains.var(1, ddof=1), chains.shape[1])
 
 
-def scale_reduction(means: Array, variances: Array, length: Any) -> tuple[Array, Array]:
+def scale_reduction(means: AnyArray, variances: AnyArray, length: Any) -> tuple[AnyArray, AnyArray]:
     """`gelman_rubin` from each chain's mean and variance."""
-    count = means.size
+    xp, count = namespace(means), means.size
     within, between = variances.mean(), length * means.var(ddof=1)
     within_error, between_error = variances.var(ddof=1) / count, 2 * between**2 / (count - 1)
     spread = (means - means.mean()) ** 2
@@ -66,12 +70,18 @@ def scale_reduction(means: Array, variances: Array, length: Any) -> tuple[Array,
     adjustment = (freedom + 3) / (freedom + 1)
     fixed, random = (length - 1) / length, inflation * between / (length * within)
     quantile = _f_quantile(0.975, count - 1.0, 2 * within**2 / within_error)
-    return jnp.sqrt(adjustment * (fixed + random)), jnp.sqrt(adjustment * (fixed + quantile * random))
+    return xp.sqrt(adjustment * (fixed + random)), xp.sqrt(adjustment * (fixed + quantile * random))
 
 
-def _f_quantile(p: float, first: float, second: Array) -> Array:
-    def distribution(log_x: Array) -> Array:
-        share = jax.nn.sigmoid(log_x + jnp.log(first / second))
-        return jax.scipy.special.betainc(first / 2, second / 2, share)
+def _f_quantile(p: float, first: float, second: AnyArray) -> AnyArray:
+    """By bisection on the log scale, since JAX has no inverse of the incomplete beta function."""
+    driver = driver_of(second)
+    xp = driver.xp
 
-    return jnp.exp(solve_increasing(distribution, jnp.asarray(p), jnp.ones(()), -10.0, 30.0))
+    def halve(ends: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        low, high, count = ends
+        middle = (low + high) / 2
+        is_short = driver.special.betainc(first / 2, second / 2, 1 / (1 + second / first * xp.exp(-middle))) < p
+        return xp.where(is_short, middle, low), xp.where(is_short, high, middle), count + 1
+
+    return xp.exp(driver.while_loop(lambda ends: ends[2] < 48, halve, (xp.full((), -10.0), xp.full((), 30.0), 0))[0])

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.core.numerics import as_float
 
 
-def hpd(draws: Any, level: float = 0.95) -> tuple[Array, Array]:
-    """The shortest interval that holds `level` of the draws, as coda's `HPDinterval` finds it."""
-    ordered = jnp.sort(as_float(draws), axis=None)
+def hpd(draws: Any, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
+    """The shortest interval that holds `level` of the draws (Chen and Shao, 1999), as coda's `HPDinterval`."""
+    xp = namespace(draws)
+    ordered = xp.sort(xp.asarray(draws, float), axis=None)
     gap = max(1, min(ordered.size - 1, round(ordered.size * level)))
-    first = jnp.argmin(ordered[gap:] - ordered[:-gap])
+    first = xp.argmin(ordered[gap:] - ordered[:-gap])
     return ordered[first], ordered[first + gap]
 
 

@@ -1,49 +1,74 @@
-"""The tail of importance weights (Vehtari, Simpson, Gelman, Yao and Gabry, 2024)."""
+"""The tail of importance weights (Vehtari, Simpson, Gelman, Yao and Gabry, 2024). Draws lie along the last axis."""
 
 import math
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-
-def tail_length(count: int) -> int:
-    return math.ceil(min(count / 5, 3 * math.sqrt(count)))
+from jaxcop.core.drivers import AnyArray, driver_of, namespace
 
 
-def _largest(log_weights: Array) -> tuple[Array, Array, Array]:
-    """Where the tail's weights are, in increasing order, their excess and the cutoff."""
-    # XLA has a fast selection for float32 only.
-    index = lax.top_k(log_weights.astype(jnp.float32), tail_length(log_weights.size) + 1)[1][::-1]
-    weights = jnp.exp(log_weights[index])
-    return index[1:], weights[1:] - weights[0], weights[0]
+def log_sum_exp(x: AnyArray) -> AnyArray:
+    """`log(sum(exp(x)))` along the last axis, without overflow."""
+    xp, top = namespace(x), x.max(-1)
+    top = xp.where(xp.isfinite(top), top, 0.0)
+    return top + xp.log(xp.exp(x - top[..., None]).sum(-1))
 
 
-def _fit_generalised_pareto(excess: Array) -> tuple[Array, Array]:
-    """Shape and scale by Zhang and Stephens (2009), the shape pulled weakly toward 1/2."""
-    count = excess.size
-    points = 30 + int(math.sqrt(count))
-    grid = 1 - jnp.sqrt(points / (jnp.arange(1, points + 1) - 0.5))
-    # Repeated draws can tie with the cutoff, which would leave a quartile of zero.
-    quartile = jnp.maximum(excess[max(int(count / 4 + 0.5) - 1, 0)], 1e-6 * excess[-1])
-    thetas = grid / (3 * quartile) + 1 / excess[-1]
-    shapes = jnp.log1p(-thetas[:, None] * excess).mean(1)
-    theta = thetas @ jax.nn.softmax(count * (jnp.log(-thetas / shapes) - shapes - 1))
-    shape = jnp.log1p(-theta * excess).mean()
-    return (count * shape + 5) / (count + 10), -shape / theta
-
-
-def pareto_k(log_weights: Array) -> Array:
+def pareto_k(log_weights: AnyArray) -> AnyArray:
     """The tail's shape. Above 0.7, averages under these weights converge too slowly to trust."""
-    return _fit_generalised_pareto(_largest(log_weights - log_weights.max())[1])[0]
+    return _Tail.of(log_weights - log_weights.max(-1, keepdims=True), 1.0).fit()[0]
 
 
-def smooth(log_weights: Array) -> tuple[Array, Array]:
-    """Normalised log weights whose tail is replaced by the fitted quantiles, and its shape."""
-    log_weights = log_weights - log_weights.max()
-    index, excess, cutoff = _largest(log_weights)
-    shape, scale = _fit_generalised_pareto(excess)
-    p = (jnp.arange(excess.size) + 0.5) / excess.size
-    fitted = jnp.minimum(jnp.log(cutoff + scale * jnp.expm1(-shape * jnp.log1p(-p)) / shape), 0.0)
-    tail = jnp.where(jnp.isfinite(shape), fitted, log_weights[index])
-    return jax.nn.log_softmax(log_weights.at[index].set(tail)), shape
+def smooth(log_weights: AnyArray, efficiency: Any = 1.0) -> tuple[AnyArray, AnyArray]:
+    """Normalised log weights whose tail is replaced by the fitted quantiles, and its shape.
+
+    `efficiency` is the draws' ESS over their number. Autocorrelated draws need a longer tail.
+    """
+    driver = driver_of(log_weights)
+    xp, log_weights = driver.xp, log_weights - log_weights.max(-1, keepdims=True)
+    tail = _Tail.of(log_weights, efficiency)
+    shape, scale = (x[..., None] for x in tail.fit())
+    p = (xp.arange(tail.index.shape[-1]) - tail.first + 0.5) / tail.length
+    fitted = xp.minimum(xp.log(tail.cutoff + scale * xp.expm1(-shape * xp.log1p(-p)) / shape), 0.0)
+    entries = xp.where(xp.isfinite(shape) & (p > 0), fitted, xp.take_along_axis(log_weights, tail.index, -1))
+    smoothed = driver.put(log_weights, tail.index, entries)
+    return smoothed - log_sum_exp(smoothed)[..., None], shape[..., 0]
+
+
+class _Tail(NamedTuple):
+    """The largest weights, in increasing order: where they are, and their excess over the cutoff.
+
+    A traced `length` cannot set a shape. There are then spare ones before the `first`, of no excess.
+    """
+
+    index: AnyArray
+    excess: AnyArray
+    cutoff: AnyArray
+    first: Any
+    length: Any
+
+    @classmethod
+    def of(cls, log_weights: AnyArray, efficiency: Any) -> "_Tail":
+        driver, count, sizes = driver_of(log_weights), log_weights.shape[-1], namespace(efficiency)
+        length = sizes.ceil(sizes.fmin(count / 5, 3 * sizes.sqrt(count / efficiency))).astype(int)
+        room = int(length) if sizes is np else math.ceil(count / 5)
+        index = driver.largest(log_weights, room + 1)
+        weights = driver.xp.exp(driver.xp.take_along_axis(log_weights, index, -1))
+        cutoff = weights[..., room - length, None]
+        return cls(index[..., 1:], driver.xp.maximum(weights[..., 1:] - cutoff, 0.0), cutoff, room - length, length)
+
+    def fit(self) -> tuple[AnyArray, AnyArray]:
+        """A generalised Pareto's shape and scale by Zhang and Stephens (2009), the shape pulled weakly toward 1/2."""
+        xp, sizes, (_, excess, _, first, length) = namespace(self.excess), namespace(self.length), self
+        numbers, points = np.arange(30 + int(math.sqrt(excess.shape[-1]))), 30 + sizes.floor(sizes.sqrt(length))
+        # Repeated draws can tie with the cutoff, which would leave a quartile of zero.
+        largest = excess[..., -1:]
+        quartile = xp.maximum(excess[..., first + sizes.maximum((length + 2) // 4 - 1, 0), None], 1e-6 * largest)
+        thetas = (1 - sizes.sqrt(points / (numbers + 0.5))) / (3 * quartile) + 1 / largest
+        thetas = xp.where(numbers < points, thetas, thetas[..., :1])
+        shapes = xp.log1p(-thetas[..., None] * excess[..., None, :]).sum(-1) / length
+        fits = xp.where(numbers < points, length * (xp.log(-thetas / shapes) - shapes - 1), -np.inf)
+        theta = (thetas * xp.exp(fits - log_sum_exp(fits)[..., None])).sum(-1)
+        shape = xp.log1p(-theta[..., None] * excess).sum(-1) / length
+        return (length * shape + 5) / (length + 10), -shape / theta

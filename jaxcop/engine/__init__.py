@@ -1,1 +1,1 @@
-"""Running pure functions in batches: compilation, precision, blocks, cores, devices, progress."""
+"""Running pure functions: compilation, precision, batches, cores, devices, progress."""

@@ -7,15 +7,19 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
-import jaxlib
 import numpy as np
+
+from jaxcop.core import stages
 
 # XLA otherwise leaves half of each AVX-512 register empty.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-# XLA's older emitters compile sooner, but into slower code. Releases after 0.10 have dropped them.
-_BRIEF_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+# Unoptimised code from XLA's older emitters compiles in a quarter of the time, and runs in four times the time.
+_BRIEF_CPU_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # XLA may compile a whole loop into one kernel, in which a profiler sees no stages.
 _PROFILED_CPU_OPTIONS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+# Work on fewer numbers than this takes less time, even unoptimised, than the optimiser would.
+_BRIEF_WORK = 3e6
+_dropped_options: set[str] = set()
 
 
 class Executable(NamedTuple):
@@ -30,12 +34,12 @@ class Executable(NamedTuple):
 
 
 class Program:
-    """A function of NumPy arrays that returns NumPy arrays. Any thread may call it.
+    """A compiled function of NumPy arrays that returns NumPy arrays. Any thread may call it.
 
     The precision holds for the call alone, whatever JAX is set to.
 
     Args:
-        is_brief: Whether a call takes so little time that it is better to compile quickly than well.
+        is_brief: Whether its calls take so little time that it is better to compile quickly than well.
         is_profiled: Whether to keep the kernels of each loop apart, for a profiler.
     """
 
@@ -47,9 +51,20 @@ class Program:
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any, precision: str = "float64", device: Any = None) -> Any:
-        executable = self.compile(*arguments, precision=precision, device=device)
-        with jax.enable_x64(precision == "float64"):
-            return jax.device_get(executable.call(*_place(arguments, precision, device)))
+        return self.bound(precision=precision, device=device)(*arguments)
+
+    def bound(self, *leading: Any, precision: str = "float64", device: Any = None) -> Callable[..., Any]:
+        """A function of the other arguments, which must keep their shapes. The `leading` ones stay on the device."""
+        placed, executable = place(leading, precision, device), None
+
+        def call(*rest: Any) -> Any:
+            nonlocal executable
+            arguments = *placed, *place(rest, precision, device)
+            executable = executable or self.compile(*arguments, precision=precision, device=device)
+            with jax.enable_x64(precision == "float64"):
+                return jax.device_get(executable.call(*arguments))
+
+        return call
 
     def compile(self, *arguments: Any, precision: str = "float64", device: Any = None) -> Executable:
         device = device or jax.local_devices()[0]
@@ -57,16 +72,32 @@ class Program:
         key = tree, tuple((np.shape(x), np.result_type(x).kind) for x in leaves), precision, device
         with self._lock, jax.enable_x64(precision == "float64"):
             if key not in self._executables:
-                began = time.perf_counter()
-                # A GPU otherwise multiplies float32 matrices with ten bits of precision.
-                with jax.default_matmul_precision("highest"):
-                    lowered = self._function.lower(*_place(arguments, precision, device))
-                call = lowered.compile(self._cpu_options if device.platform == "cpu" else None)
-                self._executables[key] = Executable(call, time.perf_counter() - began)
+                with stages.stage("compiling"), stages.watched_by(None):
+                    self._executables[key] = self._build(place(arguments, precision, device), device)
             return self._executables[key]
 
+    def _build(self, arguments: Any, device: Any) -> Executable:
+        began = time.perf_counter()
+        # A GPU otherwise multiplies float32 matrices with ten bits of precision.
+        with jax.default_matmul_precision("highest"):
+            lowered = self._function.lower(*arguments)
+        call = _compile_with(lowered, self._cpu_options if device.platform == "cpu" else {})
+        return Executable(call, time.perf_counter() - began)
 
-@lru_cache(maxsize=128)
+
+def _compile_with(lowered: Any, options: dict[str, Any]) -> Any:
+    """Options only tune the speed, so one that this version of XLA does not have is left out."""
+    options = {name: value for name, value in options.items() if name not in _dropped_options}
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        if not (refused := {name for name in options if name in str(error)}):
+            raise
+        _dropped_options.update(refused)
+        return _compile_with(lowered, options)
+
+
+@lru_cache(maxsize=256)
 def compiled(function: Callable[..., Any], *static: Any, is_brief: bool = False, is_profiled: bool = False) -> Program:
     """The program for `function` with its first arguments fixed. They must be hashable."""
 
@@ -77,7 +108,18 @@ def compiled(function: Callable[..., Any], *static: Any, is_brief: bool = False,
     return Program(bound, is_brief, is_profiled)
 
 
-def _place(arguments: Any, precision: str, device: Any) -> Any:
+def is_brief(work: float) -> bool:
+    """Whether a program that computes about `work` numbers should be compiled quickly rather than well."""
+    return work < _BRIEF_WORK
+
+
+def place(arguments: Any, precision: str, device: Any) -> Any:
+    """Arrays on a device, in a precision."""
     types = {"f": precision, "i": "int32", "u": "uint32", "b": "bool"}
-    arrays = jax.tree.map(lambda x: np.asarray(x, types[np.result_type(x).kind]), arguments)
-    return jax.device_put(arrays, device or jax.local_devices()[0])
+
+    def convert(x: Any) -> Any:
+        wanted = types[np.result_type(x).kind]
+        return x if isinstance(x, jax.Array) and x.dtype == wanted and not x.weak_type else np.asarray(x, wanted)
+
+    with jax.enable_x64(precision == "float64"):
+        return jax.device_put(jax.tree.map(convert, arguments), device or jax.local_devices()[0])

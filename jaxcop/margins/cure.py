@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core.numerics import as_float, expm1, log1mexp, log_complement_ratio, log_minus_log, log_probability, tiny
-from jaxcop.core.parameters import Parameter, Params
+from jaxcop.core.parameters import Parameter, Params, log_of
 from jaxcop.margins.base import Margin
 
 
@@ -58,16 +58,16 @@ class PromotionCure(_Cure):
         return {**self.base.parameters, "causes": causes}
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
-        return jnp.log(params["causes"]) + self._log_base_probability(log_t, params)
+        return log_of(params, "causes") + self._log_base_probability(log_t, params)
 
     def cumulative_hazard(self, log_t: Array, params: Params) -> Array:
         return -params["causes"] * jnp.expm1(-self.base.cumulative_hazard(log_t, params))
 
     def log_hazard(self, log_t: Array, params: Params) -> Array:
-        return jnp.log(params["causes"]) + self._log_base_density(log_t, params)
+        return log_of(params, "causes") + self._log_base_density(log_t, params)
 
     def _log_base_share(self, log_h: Array, params: Params) -> Array:
-        return log_h - jnp.log(params["causes"])
+        return log_h - log_of(params, "causes")
 
     def derived(self, params: Params) -> dict[str, Array]:
         return {"cure_fraction": jnp.exp(-as_float(params["causes"]))}

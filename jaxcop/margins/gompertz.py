@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.core.numerics import log1prel, log_exprel
-from jaxcop.core.parameters import Parameter, Params
+from jaxcop.core.parameters import Parameter, Params, log_of
 from jaxcop.margins.base import Margin, hazard_multiplier
 
 
@@ -20,12 +20,12 @@ class Gompertz(Margin):
     parameters = {"shape": Parameter(prior="normal(0, 10)", time_power=1), "rate": hazard_multiplier(_log_baseline)}
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
-        return jnp.log(params["rate"]) + _log_baseline(log_t, params)
+        return log_of(params, "rate") + _log_baseline(log_t, params)
 
     def log_hazard(self, log_t: Array, params: Params) -> Array:
-        return jnp.log(params["rate"]) + params["shape"] * jnp.exp(log_t)
+        return log_of(params, "rate") + params["shape"] * jnp.exp(log_t)
 
     def log_time(self, log_h: Array, params: Params) -> Array:
-        log_exponential = log_h - jnp.log(params["rate"])
+        log_exponential = log_h - log_of(params, "rate")
         x = params["shape"] * jnp.exp(log_exponential)
         return jnp.where(x > -1, log_exponential + jnp.log(log1prel(x)), jnp.inf)

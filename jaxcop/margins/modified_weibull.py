@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.core.numerics import solve_increasing
-from jaxcop.core.parameters import Parameter, Params
+from jaxcop.core.parameters import Parameter, Params, log_of, times_exp
 from jaxcop.margins.base import SHAPE, Margin, hazard_multiplier
 
 
@@ -25,17 +25,17 @@ class ModifiedWeibull(Margin):
     }
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
-        return jnp.log(params["rate"]) + _log_baseline(log_t, params)
+        return log_of(params, "rate") + _log_baseline(log_t, params)
 
     def cumulative_hazard(self, log_t: Array, params: Params) -> Array:
-        return params["rate"] * jnp.exp(_log_baseline(log_t, params))
+        return times_exp(params, "rate", _log_baseline(log_t, params))
 
     def log_hazard(self, log_t: Array, params: Params) -> Array:
         slope = params["shape"] + params["acceleration"] * jnp.exp(log_t)
-        return jnp.log(params["rate"] * slope) + _log_baseline(log_t, params) - log_t
+        return log_of(params, "rate") + jnp.log(slope) + _log_baseline(log_t, params) - log_t
 
     def log_time(self, log_h: Array, params: Params) -> Array:
-        target = log_h - jnp.log(params["rate"])
+        target = log_h - log_of(params, "rate")
         # Either term alone would reach the target later, so Newton's steps only descend.
         by_growth = jnp.log(jnp.maximum(jnp.abs(target), 1.0) / params["acceleration"])
         start = jnp.minimum(target / params["shape"], by_growth)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.parameters import Parameter, Params
+from jaxcop.core.parameters import Parameter, Params, log_of
 from jaxcop.errors import InputError, check_count, check_positive
 from jaxcop.margins.base import SHAPE, Margin, hazard_multiplier
 
@@ -56,7 +56,7 @@ class Spline(Margin):
         return Spline(knots=knots)
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
-        return jnp.log(params["rate"]) + self._log_baseline(log_t, params)
+        return log_of(params, "rate") + self._log_baseline(log_t, params)
 
     def _log_baseline(self, log_t: Array, params: Params) -> Array:
         if self.knots is None:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.core.parameters import Params
+from jaxcop.core.parameters import Params, log_of, times_exp
 from jaxcop.margins.base import SHAPE, Margin, hazard_multiplier
 
 
@@ -23,20 +23,20 @@ class Weibull(Margin):
         return params["shape"]
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
-        return jnp.log(params["rate"]) + self.shape(params) * log_t
+        return log_of(params, "rate") + self.shape(params) * log_t
 
     def cumulative_hazard(self, log_t: Array, params: Params) -> Array:
-        return params["rate"] * jnp.exp(self.shape(params) * log_t)
+        return times_exp(params, "rate", self.shape(params) * log_t)
 
     def log_hazard(self, log_t: Array, params: Params) -> Array:
         shape = self.shape(params)
-        return jnp.log(shape * params["rate"]) + (shape - 1) * log_t
+        return log_of(params, "rate") + jnp.log(shape) + (shape - 1) * log_t
 
     def log_time(self, log_h: Array, params: Params) -> Array:
-        return (log_h - jnp.log(params["rate"])) / self.shape(params)
+        return (log_h - log_of(params, "rate")) / self.shape(params)
 
     def derived(self, params: Params) -> dict[str, Array]:
-        return {"scale": jnp.exp(-jnp.log(params["rate"]) / self.shape(params))}
+        return {"scale": jnp.exp(-log_of(params, "rate") / self.shape(params))}
 
     def ratios(self, name: str, coefficient: Array, params: Params) -> dict[str, Array]:
         ratios = super().ratios(name, coefficient, params)

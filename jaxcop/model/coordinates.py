@@ -2,25 +2,29 @@
 
 They are on the link scale, free of the unit of time, and belong to whitened covariates. So a
 search starts well, takes the same steps whatever the units, and meets little correlation.
+
+A saved maximum is in these coordinates, so those of `supports=None` must not change.
 """
 
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import erfc
 
-from jaxcop.core.numerics import as_float
-from jaxcop.model.blocks import Block
+from jaxcop import priors
+from jaxcop.core.drivers import AnyArray, driver_of, namespace, static
+from jaxcop.core.target import Box
+from jaxcop.model.form import Form, Log, Values, as_params, from_link
+from jaxcop.model.groups import Group
 from jaxcop.model.sample import Sample
-from jaxcop.model.structure import Structure, Values
 
 # How near a maximum likelihood search may come to a finite end that is not part of the range.
 _MARGIN = 1e-6
+_SPREAD = 1.5
 
 
 class Anchor(NamedTuple):
@@ -31,148 +35,226 @@ class Anchor(NamedTuple):
 
 
 class Whitening(NamedTuple):
-    """For a design matrix X: upper triangular `root` with `root' root = X'X / n`, and X's means."""
+    """What makes the columns of a design matrix X orthonormal.
 
-    root: Array
-    means: Array
+    Attributes:
+        root: Upper triangular, with `root' root = X'X / n`.
+        means: Of X's columns.
+        constant: The coordinates of a linear predictor that is 1 everywhere, or the nearest to it.
+        inverse: From coordinates to coefficients.
+    """
 
-    @property
-    def constant(self) -> Array:
-        """The coordinates of a linear predictor that is 1 everywhere, or the nearest to it."""
-        return solve_triangular(self.root, self.means, trans="T")
+    root: AnyArray
+    means: AnyArray
+    constant: AnyArray
+    inverse: AnyArray
 
-    def except_rows(self, rows: Sequence[bool]) -> Array:
-        """`root`, but leaving the marked coefficients as they are."""
-        return jnp.where(np.array(rows)[:, None], jnp.eye(len(rows)), self.root)
+    @classmethod
+    def of(cls, group: Group, sample: Sample, unmixed: list[int]) -> "Whitening":
+        """The coefficients numbered in `unmixed` are their own coordinates."""
+        driver = driver_of(sample)
+        xp, identity = driver.xp, np.eye(group.size)
+        rows = xp.concatenate(sample.designs[group.name])
+        weights = xp.concatenate([sample.seen(member) for member in group.members or (None,)])
+        weights = weights / weights.sum()
+        # QR, because X'X squares the condition number of a covariate far from zero.
+        root = xp.linalg.qr(xp.sqrt(weights)[:, None] * rows, mode="r")
+        root = xp.pad(root, ((0, group.size - len(root)), (0, 0)))
+        root, means = xp.sign(xp.diag(root))[:, None] * root, weights @ rows
+        mixing = xp.where(identity[unmixed].any(0)[:, None], identity, root) if unmixed else root
+        constant = driver.solve_triangular(root.T, means, lower=True)
+        return cls(root, means, constant, driver.solve_triangular(mixing, identity, lower=False))
+
+    def padded(self, width: int) -> "Whitening":
+        def pad(x: np.ndarray) -> np.ndarray:
+            ones = np.diag(np.arange(width) >= len(x)) if x.ndim == 2 else 0
+            return np.pad(x, (0, width - len(x))) + ones
+
+        return Whitening(*map(pad, self))
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Coordinates:
     """The map from a vector `z` to a model's values, for one sample.
 
-    Args:
-        held: Values of the blocks that `z` does not cover.
-        boxed: For maximum likelihood. Priors are ignored, and a parameter whose range includes
-            an end keeps its natural scale, between the limits that `box` gives.
+    Attributes:
+        log_mean_times: For each member, the log of its geometric mean time.
+        supports: By group, its `Support`, or a dict of those of its coefficients that have one. With
+            None, for maximum likelihood, a parameter whose range includes an end keeps its natural
+            scale, within `box`.
+        held: Values of the groups that `z` does not cover.
     """
 
-    def __init__(self, structure: Structure, sample: Sample, held: Values | None = None, boxed: bool = False) -> None:
-        self.structure, self.held, self.boxed = structure, held or {}, boxed
-        self.blocks = [block for block in structure.blocks if block.name not in self.held]
-        self.size = sum(len(block.names) for block in self.blocks)
-        self._log_mean_times = [member.log_mean_time for member in sample.members]
-        self.whitening = {b.name: _whiten(b, sample) for b in structure.blocks if b.design}
+    form: Form = static()
+    log_mean_times: tuple[Any, ...]
+    whitening: dict[str, Whitening]
+    supports: dict[str, Any] | None
+    held: Values
 
-    def values(self, z: Array) -> Values:
-        return self.values_and_log_jacobian(z)[0]
+    @classmethod
+    def of(cls, form: Form, sample: Sample, supports: dict[str, Any] | None = None) -> "Coordinates":
+        whitening = {
+            group.name: Whitening.of(group, sample, list(supports[group.name]) if supports else [])
+            for group in form.groups
+            if group.width
+        }
+        return cls(form, tuple(member.log_mean_time for member in sample.members), whitening, supports, {})
 
-    def values_and_log_jacobian(self, z: Array) -> tuple[Values, Array]:
+    @property
+    def free(self) -> Form:
+        """The form of the groups that `z` covers."""
+        return replace(self.form, groups=tuple(g for g in self.form.groups if g.name not in self.held))
+
+    def values(self, z: Array) -> tuple[Values, Any]:
         """The values at `z`, and the log of their Jacobian in `z`, less a constant."""
-        position = iter(range(self.size))
-        parts = {block.name: [z[next(position)] for _ in block.names] for block in self.blocks}
-        values, log_jacobian = dict(self.held), jnp.zeros(())
-        for block in sorted(self.blocks, key=self._rank):
-            unfold = self._coefficients if block.design else self._scalar
-            values[block.name], log_slope = unfold(block, parts[block.name], values)
+        parts, values, log_jacobian = self.free.split(z), dict(self.held), 0.0
+        for group in sorted(self.free.groups, key=self._rank):
+            values[group.name], log_slope = self._unfold(group, parts[group.name], values)
             log_jacobian += log_slope
         return values, log_jacobian
 
-    def start(self) -> Array:
-        """Where searches begin."""
-        parts = []
-        for block in self.blocks:
-            declared = block.parameter
-            is_plain = declared.start is None or not self._keeps_range(block)
-            start = jnp.zeros(1) if is_plain else declared.link(as_float([declared.start]))
-            if block.design:
-                start = start * self.whitening[block.name].constant
-            parts.append(declared.unlink(start) if self._is_natural(block) else start)
-        return jnp.concatenate(parts)
+    def position(self, point: Array) -> Array:
+        """The position of a point. Where that is NaN, a parameter is as at the usual start."""
+        usual, wanted, values, parts = self.free.split(self.start()), self.free.unpack(point), dict(self.held), {}
+        for group in sorted(self.free.groups, key=self._rank):
+            at_start = self._unfold(group, jnp.asarray(usual[group.name]), values)[0]
+            values[group.name] = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), wanted[group.name], at_start)
+            parts[group.name] = jnp.atleast_1d(self._fold(group, values))
+        return jnp.concatenate([parts[group.name] for group in self.free.groups])
 
-    def box(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The limits of `z`, and of shape (2, size) whether each belongs to the range."""
+    def start(self) -> AnyArray:
+        """The usual start: each parameter at its declared `start`, or else at its link's zero."""
+        parts = []
+        for group in self.free.groups:
+            declared = group.parameter
+            is_plain = declared.start is None or not (self._keeps_range(group) or declared.is_bounded)
+            start = np.zeros(1) if is_plain else declared.link(np.array([declared.start], float))
+            if group.width:
+                start = start * self.whitening[group.name].constant
+            parts.append(declared.unlink(start) if self._is_natural(group) else start)
+        return namespace(self.log_mean_times).concatenate(parts)
+
+    def spread(self) -> np.ndarray:
+        """How far from the start to look for other modes. A formula's slopes share one such distance."""
+        parts = []
+        for group in self.free.groups:
+            declared, reach = group.parameter, _SPREAD
+            if self._is_natural(group):
+                reach = min(reach, (declared.upper - declared.lower) / 2)
+            elif declared.is_real_line and not group.members:
+                # A dependence on the whole line has no scale but that of its default prior.
+                reach = getattr(priors.resolve(declared.default_prior), "sd", reach)
+            parts.append(reach * np.append(1.0, np.full(group.size - 1, 0.3 / math.sqrt(group.size))))
+        return np.concatenate(parts)
+
+    def box(self) -> Box:
         rows = []
-        for block in self.blocks:
-            p = block.parameter
+        for group in self.free.groups:
+            p = group.parameter
             row = (-math.inf, math.inf, False, False)
-            if self._is_natural(block):
+            if self._is_natural(group):
                 lower = p.lower if p.includes_lower else p.lower + _MARGIN
                 upper = p.upper if p.includes_upper else p.upper - _MARGIN
                 row = (lower, upper, p.includes_lower, p.includes_upper)
-            rows += [row] * len(block.names)
+            rows += [row] * group.size
         table = np.array(rows).T
-        return table[0], table[1], table[2:] > 0
+        return Box(table[0], table[1], table[2:] > 0)
 
-    def anchor(self, block: Block, values: Values, for_prior: bool = False) -> Anchor:
-        """How to free a block of the unit of time, given the blocks that rank before it."""
-        declared = block.parameter
-        if not (declared.has_time_unit and block.members and self._keeps_range(block)):
+    def time_scale(self, group: Group) -> Any:
+        """The `scale` of a group's anchor, which no parameter changes."""
+        declared = group.parameter
+        if not (declared.time_power and declared.is_real_line and group.members and self._keeps_range(group)):
+            return 1.0
+        return jnp.exp(declared.time_power * self._log_mean_time(group))
+
+    def anchor(self, group: Group, values: Values, for_prior: bool = False) -> Anchor:
+        """How to free a group of the unit of time, given the groups that rank before it."""
+        declared = group.parameter
+        if not (declared.has_time_unit and group.members and self._keeps_range(group)):
             return Anchor()
         shift: Any = 0.0
-        for member, parameter in zip(block.members, block.declared, strict=True):
+        for member, parameter in zip(group.members, group.declared, strict=True):
             if parameter.offset is not None and (parameter.offset_in_prior or not for_prior):
-                known = [b for b in self.structure.blocks_of(member) if b.name in values]
-                centres = {b.base: self._centre(b, values[b.name]) for b in known}
-                shift += parameter.offset(centres, self._log_mean_times[member]) / len(block.members)
-        log_m = sum(self._log_mean_times[member] for member in block.members) / len(block.members)
-        if not declared.time_power:
-            return Anchor(1.0, shift)
-        if declared.is_real_line:
-            return Anchor(jnp.exp(declared.time_power * log_m), shift)
-        return Anchor(1.0, shift + declared.time_power * log_m)
+                shift += parameter.offset(self._centres(member, values), self.log_mean_times[member]) / len(
+                    group.members
+                )
+        if declared.time_power and not declared.is_real_line:
+            shift += declared.time_power * self._log_mean_time(group)
+        return Anchor(self.time_scale(group), shift)
 
-    def _scalar(self, block: Block, z: list[Array], values: Values) -> tuple[Array, Any]:
-        scale, shift = self.anchor(block, values)
-        if self._is_natural(block):
-            return z[0] * jnp.exp(-shift), 0.0
-        support = block.range if self.boxed else block.support()
-        if support.is_bounded and not self.boxed:
-            # A density that reaches a bound has an exponential tail under the logit, but a
-            # normal one under the probit, which proposals and NUTS both cover far better.
-            share = erfc(-z[0] / math.sqrt(2)) / 2
-            return support.lower + (support.upper - support.lower) * share, -(z[0] ** 2) / 2
-        link = (z[0] - shift) / scale
-        return support.unlink(link), support.log_slope(link)
+    def widened(self, form: Form) -> "Coordinates":
+        """The same map for a form with more columns, whose coefficients are zero where their coordinates are."""
+        widths = {group.name: group.width for group in form.groups if group.width}
+        whitening = {name: x.padded(widths[name]) for name, x in self.whitening.items()}
+        held = {k: np.pad(x, (0, widths[k] - len(x))) if k in widths else x for k, x in self.held.items()}
+        return replace(self, form=form, whitening=whitening, held=held)
 
-    def _coefficients(self, block: Block, z: list[Array], values: Values) -> tuple[Any, Any]:
-        (scale, shift), whitening = self.anchor(block, values), self.whitening[block.name]
-        supports = [block.range if self.boxed else block.support(k) for k in range(len(z))]
-        # A coefficient whose prior is bounded gets a link of its own, and is not whitened.
-        has_link = [not support.is_real_line for support in supports]
-        constant = whitening.constant
-        mixed = [
-            supports[k].unlink(z[k]) if has_link[k] else (z[k] - shift * constant[k]) / scale for k in range(len(z))
-        ]
-        inverse = solve_triangular(whitening.except_rows(has_link), jnp.eye(len(z)))
-        log_slope = sum(support.log_slope(x) for support, x in zip(supports, z, strict=True))
-        return tuple(inverse @ jnp.stack(mixed)), log_slope
+    def _unfold(self, group: Group, z: Array, values: Values) -> tuple[Any, Any]:
+        """A group's value at its coordinates, and the log of its Jacobian."""
+        scale, shift = self.anchor(group, values)
+        if group.width:
+            whitening = self.whitening[group.name]
+            mixed, log_slope = (z - shift * whitening.constant) / scale, 0.0
+            for k, support in self._supports(group).items():
+                value, slope = support.unlink(z[k])
+                mixed, log_slope = mixed.at[k].set(value), log_slope + slope
+            return whitening.inverse @ mixed, log_slope
+        if self._is_natural(group):
+            return z * jnp.exp(-shift), 0.0
+        link = (z - shift) / scale
+        if group.is_logged and self._keeps_range(group):
+            return Log(link), link
+        if self.supports is None:
+            return group.range.unlink(link), 0.0
+        value, log_slope = self.supports[group.name].unlink(link)
+        return Log(jnp.log(value)) if group.is_logged else value, log_slope
 
-    def _centre(self, block: Block, value: Any) -> Array:
-        """A parameter's value at the covariates' means."""
-        if not block.design:
-            return value
-        return block.parameter.unlink(self.whitening[block.name].means @ jnp.stack(value))
+    def _fold(self, group: Group, values: Values) -> Array:
+        """The inverse of `_unfold`."""
+        value, (scale, shift) = values[group.name], self.anchor(group, values)
+        if group.width:
+            whitening = self.whitening[group.name]
+            z = scale * (whitening.root @ value) + shift * whitening.constant
+            for k, support in self._supports(group).items():
+                z = z.at[k].set(support.link(value[k]))
+            return z
+        if self._is_natural(group):
+            return value * jnp.exp(shift)
+        if group.is_logged and self._keeps_range(group):
+            return value.log + shift
+        support = group.range if self.supports is None else self.supports[group.name]
+        return scale * support.link(as_params(group, value)[group.base]) + shift
 
-    def _rank(self, block: Block) -> int:
+    def _supports(self, group: Group) -> dict[int, Any]:
+        """The coefficients whose prior is bounded. Each has a link of its own, and is not whitened."""
+        return {} if self.supports is None else self.supports[group.name]
+
+    def _log_mean_time(self, group: Group) -> Any:
+        return sum(self.log_mean_times[member] for member in group.members) / len(group.members)
+
+    def _centres(self, member: int, values: Values) -> dict[str, Any]:
+        """Those of a margin's parameters that are known, at the covariates' means."""
+        params: dict[str, Any] = {}
+        for group in self.form.groups_of(member):
+            if group.name in values and group.width:
+                params |= from_link(group, self.whitening[group.name].means @ values[group.name])
+            elif group.name in values:
+                params |= as_params(group, values[group.name])
+        return params
+
+    def _rank(self, group: Group) -> int:
         """An offset reads the parameters that have none, and those declared before it."""
-        if all(parameter.offset is None for parameter in block.declared) or not block.members:
+        if all(parameter.offset is None for parameter in group.declared) or not group.members:
             return -1
-        margins = [self.structure.margins[member] for member in block.members]
-        return max(list(margin.parameters).index(block.base) for margin in margins)
+        return max(list(self.form.margins[member].parameters).index(group.base) for member in group.members)
 
-    def _is_natural(self, block: Block) -> bool:
-        return self.boxed and not block.design and block.parameter.closed != "neither"
+    def _is_natural(self, group: Group) -> bool:
+        return self.supports is None and not group.width and group.parameter.closed != "neither"
 
-    def _keeps_range(self, block: Block) -> bool:
-        support, declared = block.support(), block.parameter
-        is_whole = (support.lower, support.upper) == (declared.lower, declared.upper)
-        return self.boxed or block.design is not None or is_whole
-
-
-def _whiten(block: Block, sample: Sample) -> Whitening:
-    rows = jnp.concatenate([jnp.stack(columns, axis=1) for columns in sample.designs[block.name]])
-    weights = jnp.concatenate([sample.seen(member) for member in block.members or (None,)])
-    weights = weights / weights.sum()
-    # QR, because X'X squares the condition number of a covariate far from zero.
-    root = jnp.linalg.qr(jnp.sqrt(weights)[:, None] * rows, mode="r")
-    root = jnp.pad(root, ((0, rows.shape[1] - root.shape[0]), (0, 0)))
-    return Whitening(jnp.sign(jnp.diag(root))[:, None] * root, weights @ rows)
+    def _keeps_range(self, group: Group) -> bool:
+        """Whether its prior leaves it the whole of an unbounded range."""
+        if self.supports is None or group.width:
+            return True
+        line = self.supports[group.name].line
+        return line is not None and (line.lower, line.upper) == (group.parameter.lower, group.parameter.upper)

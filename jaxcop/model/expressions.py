@@ -10,17 +10,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
-
-from jaxcop.core.numerics import as_float
+from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.data.covariates import Covariate, label
 from jaxcop.errors import InputError
 
-_FUNCTIONS: dict[str, Callable[[Array], Array]] = {
-    "I": jnp.asarray,
-    **{name: getattr(jnp, name) for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")},
-}
+#: Each function's name in NumPy and in `jax.numpy`.
+_FUNCTIONS = {"I": "asarray", **{name: name for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")}}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -89,7 +84,7 @@ class Expression:
     def _walk(self, node: ast.expr, quoted: Mapping[str, str], found: list[str]) -> Callable[[Lookup], Covariate]:
         def apply(function: Callable[..., Any], *nodes: ast.expr) -> Callable[[Lookup], Covariate]:
             parts = [self._walk(part, quoted, found) for part in nodes]
-            return lambda lookup: Covariate(as_float(function(*(self._numeric(part(lookup)) for part in parts))))
+            return lambda lookup: Covariate(_as_float(function(*(self._numeric(part(lookup)) for part in parts))))
 
         match node:
             case ast.Name(id=name):
@@ -106,22 +101,26 @@ class Expression:
             case ast.Call(func=function, args=[argument], keywords=[]):
                 name = ast.unparse(function).removeprefix("np.")
                 if name in _FUNCTIONS:
-                    return apply(_FUNCTIONS[name], argument)
+                    return apply(lambda x: getattr(namespace(x), _FUNCTIONS[name])(x), argument)
         raise self._refusal()
 
-    def _numeric(self, covariate: Covariate) -> Array:
+    def _numeric(self, covariate: Covariate) -> AnyArray:
         if covariate.levels is not None:
             raise InputError(
                 f"{self.text!r} does arithmetic on a categorical covariate, whose levels are "
                 f"{', '.join(covariate.levels[:8])}."
             )
-        return as_float(covariate.values)
+        return _as_float(covariate.values)
 
     def _refusal(self) -> InputError:
         return InputError(
             f"{self.text!r} is not allowed in a formula. Use covariates, numbers, arithmetic, "
             f"comparisons, C(name), C(name, reference) and the functions {', '.join(_FUNCTIONS)}."
         )
+
+
+def _as_float(x: Any) -> AnyArray:
+    return namespace(x).asarray(x, float)
 
 
 def _as_category(node: ast.expr) -> tuple[ast.expr, str | None] | None:

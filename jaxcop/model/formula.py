@@ -1,4 +1,4 @@
-"""Formulas, and their design matrices as JAX arrays.
+"""Formulas, and their design matrices.
 
 formulaic parses a formula into terms. The columns are built here, because a study builds them
 from simulated covariates inside its compiled program.
@@ -11,11 +11,9 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcop.core.numerics import as_float
+from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.data.covariates import Covariate, label
 from jaxcop.errors import InputError, unknown
 from jaxcop.model.expressions import Expression
@@ -55,42 +53,46 @@ class Factor(NamedTuple):
     expression: Expression
     level: str | None = None
 
-    def evaluate(self, covariates: Covariates, member: int) -> Array:
+    def evaluate(self, covariates: Covariates, member: int) -> AnyArray:
         covariate = self.expression.evaluate(lambda name: covariates[name].of_member(member))
-        values = as_float(covariate.values)
+        xp = namespace(covariate.values)
+        values = xp.asarray(covariate.values, float)
         if self.level is None:
             return values
         if covariate.levels is None:
             code = float(self.level)
         else:
             code = covariate.levels.index(self.level) if self.level in covariate.levels else -1
-        return jnp.where(jnp.isnan(values), jnp.nan, as_float(values == code))
+        return xp.where(xp.isnan(values), np.nan, xp.asarray(values == code, float))
 
 
 @dataclass(frozen=True)
-class Design:
+class Columns:
     """The columns of a design matrix, each a product of factors, and their names."""
 
     names: tuple[str, ...]
-    columns: tuple[tuple[Factor, ...], ...]
+    factors: tuple[tuple[Factor, ...], ...]
 
     @property
     def has_intercept(self) -> bool:
-        return not self.columns[0]
+        return not self.factors[0]
 
     def variables(self, column: int | None = None) -> set[str]:
         """The covariates behind one column, or behind all."""
-        columns = self.columns if column is None else [self.columns[column]]
+        columns = self.factors if column is None else [self.factors[column]]
         return {name for factors in columns for f in factors for name in f.expression.variables}
 
-    def evaluate(self, covariates: Covariates, member: int, n: int) -> tuple[Array, ...]:
-        return tuple(
-            math.prod((factor.evaluate(covariates, member) for factor in column), start=jnp.ones(n))
-            for column in self.columns
-        )
+    def matrix(self, covariates: Covariates, member: int, n: int) -> AnyArray:
+        """A member's design matrix. It is NaN or infinite where a covariate is outside a function's domain."""
+        with np.errstate(all="ignore"):
+            columns = [
+                math.prod((factor.evaluate(covariates, member) for factor in column), start=np.ones(n))
+                for column in self.factors
+            ]
+        return namespace(columns).stack(columns, axis=1)
 
 
-def design(formula: str, covariates: Covariates) -> Design:
+def lay_out(formula: str, covariates: Covariates) -> Columns:
     """Lay out a formula's columns for these covariates, with treatment contrasts as in R."""
     for name in sorted(variables(formula) - set(covariates)):
         raise unknown(f"covariate in the formula {formula!r}:", name, covariates)
@@ -109,7 +111,7 @@ def design(formula: str, covariates: Covariates) -> Design:
             for parts in itertools.product(*choices):
                 names.append(":".join(name for name, _ in parts) or INTERCEPT)
                 columns.append(tuple(part for _, part in parts))
-    return Design(tuple(names), tuple(columns))
+    return Columns(tuple(names), tuple(columns))
 
 
 def _codings(

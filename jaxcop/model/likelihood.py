@@ -1,7 +1,7 @@
 """The log-likelihood of each pair, on the log scale throughout.
 
 A pair's likelihood is its members' likelihoods, as if they were independent, times the copula's
-correction to that.
+correction to that: C(S1, S2), differentiated once for each event, over S1 * S2 (Shih and Louis, 1995).
 """
 
 from typing import Any, NamedTuple
@@ -13,11 +13,11 @@ from jaxcop.copulas import Copula
 from jaxcop.core.numerics import log1mexp, tiny
 from jaxcop.core.parameters import Params
 from jaxcop.margins import Margin
-from jaxcop.model.sample import Sample, Times
-from jaxcop.model.structure import Structure, Values
+from jaxcop.model.form import Form, Values
+from jaxcop.model.sample import Rows, Times
 
 
-class Point(NamedTuple):
+class Exposure(NamedTuple):
     """A member's cumulative hazard at some time. Where `mask` is 0 that time is zero."""
 
     hazard: Array
@@ -28,29 +28,29 @@ class Point(NamedTuple):
         return -self.hazard if self.mask is None else -self.hazard * self.mask
 
 
-def pointwise(structure: Structure, values: Values, sample: Sample) -> Array:
+def pointwise(form: Form, values: Values, rows: Rows) -> Array:
     """The log-likelihood of each pair, for any mix of censoring and delayed entry."""
     total: Any = 0.0
     last, upper, entry = [], [], []
-    for j, (margin, member) in enumerate(zip(structure.margins, sample.members, strict=True)):
-        params = structure.params(j, values, sample.designs)
-        last.append(_point(margin, member.last, params))
+    for j, (margin, member) in enumerate(zip(form.margins, rows.members, strict=True)):
+        params = form.params(j, values, rows.predictors)
+        last.append(_exposure(margin, member.last, params))
         total += last[j].log_survival + event_term(margin, member.last.log_t, member.event, params)
         if member.upper is not None:
-            upper.append(_point(margin, member.upper, params))
+            upper.append(_exposure(margin, member.upper, params))
             total += member.log_width
         if member.entry is not None:
-            entry.append(_point(margin, member.entry, params))
+            entry.append(_exposure(margin, member.entry, params))
             total -= entry[j].log_survival
 
-    if structure.copula is None or not structure.is_coupled:
+    if form.copula is None or not form.is_coupled:
         for a, b in zip(last, upper, strict=False):
             drop = jnp.where(b.mask > 0, -b.hazard - a.log_survival, -1.0)
             total += b.mask * log1mexp(jnp.minimum(drop, -tiny()))
         return total
 
-    copula, params = structure.copula, structure.params(None, values, sample.designs)
-    events = [member.event for member in sample.members]
+    copula, params = form.copula, form.params(None, values, rows.predictors)
+    events = [member.event for member in rows.members]
     if entry:
         total -= log_correction(copula, entry[0], entry[1], 0, 0, params)
     if upper:
@@ -63,19 +63,21 @@ def event_term(margin: Margin, log_t: Array, event: Array, params: Params) -> Ar
     return jnp.where(event > 0, margin.log_hazard(log_t, params), 0.0)
 
 
-def log_correction(copula: Copula, first: Point, second: Point, d1: Any, d2: Any, params: Params) -> Array:
+def log_correction(copula: Copula, first: Exposure, second: Exposure, d1: Any, d2: Any, params: Params) -> Array:
     """The log of the copula's part in the likelihood, less its value under independence."""
-    log_u, log_v = (-jnp.maximum(point.hazard, tiny()) for point in (first, second))
+    log_u, log_v = (-jnp.maximum(x.hazard, tiny()) for x in (first, second))
     value = copula.log_partial(log_u, log_v, d1, d2, params) - (1 - d1) * log_u - (1 - d2) * log_v
     # Every copula has C(u, 1) = u.
     return value if first.mask is None else jnp.where(first.mask * second.mask > 0, value, 0.0)
 
 
-def _point(margin: Margin, times: Times, params: Params) -> Point:
-    return Point(jnp.exp(margin.log_cumulative_hazard(times.log_t, params)), times.mask)
+def _exposure(margin: Margin, times: Times, params: Params) -> Exposure:
+    return Exposure(jnp.exp(margin.log_cumulative_hazard(times.log_t, params)), times.mask)
 
 
-def _log_rectangle(copula: Copula, last: list[Point], upper: list[Point], events: list[Array], params: Params) -> Array:
+def _log_rectangle(
+    copula: Copula, last: list[Exposure], upper: list[Exposure], events: list[Array], params: Params
+) -> Array:
     """The correction when events may lie in intervals: a difference over up to four corners.
 
     Relative to the first corner, the probability is `1 - exp(x) - exp(y) + exp(x + y + twist)`.
@@ -86,7 +88,7 @@ def _log_rectangle(copula: Copula, last: list[Point], upper: list[Point], events
         pairs = zip(firsts, seconds, strict=True)
         corners: Any = [log_correction(copula, a, b, *events, params) for a, b in pairs]  # type: ignore[call-arg,arg-type]
     else:
-        first, second = (Point(*map(jnp.stack, zip(*p, strict=True))) for p in (firsts, seconds))
+        first, second = (Exposure(*map(jnp.stack, zip(*p, strict=True))) for p in (firsts, seconds))
         corners = log_correction(copula, first, second, events[0], events[1], params)
 
     has_x, has_y = upper[0].mask > 0, upper[1].mask > 0

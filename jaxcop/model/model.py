@@ -12,14 +12,14 @@ from jaxcop import margins as margin_families
 from jaxcop import priors as distributions
 from jaxcop.copulas import Copula
 from jaxcop.data import Data
-from jaxcop.errors import InputError, check_choice, unknown
+from jaxcop.errors import InputError, check_choice
 from jaxcop.margins import CURES, Margin
-from jaxcop.model import blocks, formula, quantities
-from jaxcop.model.coordinates import Coordinates
+from jaxcop.model import formula, groups, prior, quantities
+from jaxcop.model.form import Form, Values
 from jaxcop.model.likelihood import pointwise
-from jaxcop.model.prior import JointPrior
-from jaxcop.model.sample import observe
-from jaxcop.model.structure import Structure, Values
+from jaxcop.model.prior_density import add_prior, densities
+from jaxcop.model.structure import Structure
+from jaxcop.model.targets import Posterior
 from jaxcop.priors import Prior
 
 
@@ -72,14 +72,17 @@ class Model:
     def log_likelihood(self, params: Mapping[str, Any], data: Data) -> Array:
         """The log-likelihood of each pair. `jit`, `vmap` and `grad` work on it."""
         structure = self.structure_for(data)
-        return pointwise(structure, _values(structure, params), observe(structure, data))
+        form, values = structure.form, _values(structure, params)
+        return pointwise(form, values, form.rows(values, structure.observe(data)))
 
     def log_posterior(self, params: Mapping[str, Any], data: Data) -> Array:
         """The log-likelihood plus the log prior density of `params`; -inf outside their range."""
         structure = self.structure_for(data)
-        values, sample = _values(structure, params), observe(structure, data)
-        prior = JointPrior(Coordinates(structure, sample))
-        return prior.add_to(pointwise(structure, values, sample).sum(), values)
+        posterior = Posterior.of(structure, prior.as_arguments(structure, self.priors), data)
+        parts = densities(posterior.coordinates, posterior.priors)
+        constant = sum(distributions.as_argument(x).log_constant() for x in prior.each(structure, self.priors))
+        constant += sum(part.log_scale() for part in parts)
+        return add_prior(self.log_likelihood(params, data).sum() + constant, parts, _values(structure, params))
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, as in `model.replace(copula="frank")`."""
@@ -95,26 +98,17 @@ class Model:
 
     def structure(self, covariates: formula.Covariates) -> Structure:
         """This model laid out for the given covariates."""
-        laid_out = []
-        for block in self._blocks():
-            if (key := block.setting(self.formulas)) is not None:
-                block = replace(block, design=formula.design(self.formulas[key], covariates))
-            laid_out.append(block.with_priors(self.priors))
-        structure = Structure(self.copula, self._cured_margins(), tuple(laid_out))
-
-        coefficients = [
-            f"{name}[{column}]"
-            for block in laid_out
-            for name in dict.fromkeys((block.name, block.base))
-            for column in (block.design.names if block.design else ())
-        ]
-        for key in [key for key in self.priors if "[" in key and key not in coefficients]:
-            raise unknown("coefficient in priors:", key, dict.fromkeys(coefficients))
-        for block in structure.blocks_of(None):
-            for name in sorted(block.design.variables()) if block.design else ():
+        declared = self._groups()
+        keys = [group.setting(self.formulas) for group in declared]
+        formulas = tuple(None if key is None else formula.lay_out(self.formulas[key], covariates) for key in keys)
+        laid_out = tuple(replace(g, width=len(x.names)) if x else g for g, x in zip(declared, formulas, strict=True))
+        structure = Structure(Form(self.copula, self._cured_margins(), laid_out), formulas)
+        prior.given(structure, self.priors)
+        for group, columns in structure.columns.items():
+            for name in () if group.members else sorted(columns.variables()):
                 if covariates[name].values.ndim == 2:
                     raise InputError(
-                        f"The formula of {block.name!r} uses {name!r}, which differs between "
+                        f"The formula of {group.name!r} uses {name!r}, which differs between "
                         "members. The copula's covariates must belong to the pair."
                     )
         return structure
@@ -135,7 +129,7 @@ class Model:
         return self._arguments() | {
             "copula": None if self.copula is None else self.copula.name,
             "margins": [margin.name for margin in self.margins],
-            "priors": {key: str(prior) for key, prior in self.priors.items()},
+            "priors": {key: str(x) for key, x in self.priors.items()},
             "shared": list(self.shared),
         }
 
@@ -158,8 +152,8 @@ class Model:
     def _cured_margins(self) -> tuple[Margin, ...]:
         return tuple(map(CURES[self.cure], self.margins)) if self.cure else self.margins
 
-    def _blocks(self) -> list[blocks.Block]:
-        return blocks.declare(self.copula, self._cured_margins(), self.shared)
+    def _groups(self) -> list[groups.Group]:
+        return groups.declare(self.copula, self._cured_margins(), self.shared)
 
     def _check_members(self, data: Data) -> None:
         if not isinstance(data, Data):
@@ -170,26 +164,26 @@ class Model:
             raise InputError("The data hold a single lifetime, so the model needs copula=None.")
 
     def _check_settings(self) -> None:
-        declared = self._blocks()
-        allowed = dict.fromkeys(name for block in declared for name in (block.base, block.name))
+        declared = self._groups()
+        allowed = dict.fromkeys(name for group in declared for name in (group.base, group.name))
         for key, text in self.formulas.items():
             check_choice("parameter in formulas:", key, allowed)
             if not isinstance(text, str):
                 raise InputError(f"The formula of {key!r} must be text, not {text!r}.")
             formula.parse(text)
-        with_formula = [block for block in declared if block.setting(self.formulas)]
+        with_formula = [group for group in declared if group.setting(self.formulas)]
         for key in self.priors:
             name, bracket, _ = str(key).partition("[")
             check_choice("parameter in priors:", name, allowed)
-            if bracket and not any(name in (b.name, b.base) for b in with_formula):
+            if bracket and not any(name in (g.name, g.base) for g in with_formula):
                 raise InputError(f"There is a prior for {key!r}, but no formula for {name!r}.")
-        for block in declared:
-            own = block.setting(self.priors)
-            if block not in with_formula:
-                block.with_priors(self.priors)
+        for group in declared:
+            own = group.setting(self.priors)
+            if group not in with_formula:
+                prior.chosen(group, None, self.priors)
             elif own is not None and not self.priors[own].support.is_real_line:
                 raise InputError(
-                    f"{block.name!r} has a formula, so its prior applies to coefficients on the "
+                    f"{group.name!r} has a formula, so its prior applies to coefficients on the "
                     f"link scale and must cover the real line, which {self.priors[own]} does not. "
                     "Use normal(mean, sd)."
                 )
@@ -197,11 +191,11 @@ class Model:
 
 def _values(structure: Structure, params: Any) -> Values:
     """Derived quantities are passed over, so that a summary's column can be given as it is."""
-    if not hasattr(params, "keys"):
-        return structure.from_names(params)
-    others = set(params.keys()) - set(structure.names)
-    derived = others & set(quantities.names(structure, extras=True)) if others else others
-    return structure.from_names({name: x for name, x in params.items() if name not in derived})
+    if hasattr(params, "keys"):
+        others = set(params.keys()) - set(structure.names)
+        derived = others & set(quantities.of(structure, extras=True).names) if others else others
+        params = {name: x for name, x in params.items() if name not in derived}
+    return structure.form.split(structure.vector(params))
 
 
 def _mapping(name: str, value: Any) -> dict[str, Any]:

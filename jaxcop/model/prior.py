@@ -1,127 +1,180 @@
-"""The joint prior, as a product over sites."""
+"""Which prior each parameter has. Their numbers are arguments of a program, and only their kinds are compiled."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import erfc, ndtri
 
-from jaxcop.model.blocks import Block
-from jaxcop.model.coordinates import Anchor, Coordinates
-from jaxcop.model.structure import Structure, Values
-from jaxcop.priors import Prior
+from jaxcop import priors as distributions
+from jaxcop.core.drivers import static
+from jaxcop.core.parameters import Range
+from jaxcop.errors import InputError, unknown
+from jaxcop.model.formula import Columns
+from jaxcop.model.groups import Group
+from jaxcop.model.structure import Structure
+from jaxcop.priors import Normal, Prior, as_argument
+
+#: By group name: the user's prior for each of its numbers, or None for the default.
+Given = dict[str, tuple[Prior | None, ...]]
 
 
-@dataclass(frozen=True, eq=False)
-class Site:
-    """A scalar with a prior of its own, which is also what a sweep updates in one step.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Support:
+    """Where a parameter's posterior lives, and the map onto it from the whole line.
 
-    It is a parameter on its natural scale, or a coefficient: the user's own if the user gave it
-    a prior, and otherwise that of a whitened covariate.
+    `line` is the range if it is unbounded. Otherwise `ends` holds its two numbers.
     """
 
-    coordinates: Coordinates
-    block: Block
-    index: int
-    #: For a block with a formula, the triangular map from coefficients to sites, and its inverse.
-    mixing: tuple[Array, Array] | None
+    ends: Any
+    line: Range | None = static()
 
-    @property
-    def name(self) -> str:
-        return self.block.names[self.index]
+    @classmethod
+    def of(cls, allowed: Range, prior: Prior | None) -> "Support":
+        narrowing = Range() if prior is None else prior.support
+        both = Range(float(max(allowed.lower, narrowing.lower)), float(min(allowed.upper, narrowing.upper)))
+        return cls((both.lower, both.upper), None) if both.is_bounded else cls(None, both)
 
-    @cached_property
-    def prior(self) -> Prior:
-        return self.block.priors[self.index] or self.block.default_prior(self.index)
+    def unlink(self, z: Array) -> tuple[Array, Array]:
+        """The value at `z`, and the log of its derivative, less a constant."""
+        if self.line is not None:
+            return self.line.unlink(z), self.line.log_slope(z)
+        # A density that reaches a bound has an exponential tail under the logit, but a
+        # normal one under the probit, which proposals and NUTS both cover far better.
+        lower, upper = self.ends
+        return lower + (upper - lower) * erfc(-z * 0.5**0.5) / 2, -(z**2) / 2
 
-    def get(self, values: Values) -> Array:
-        value = values[self.block.name]
-        return value if self.mixing is None else self.mixing[0][self.index] @ jnp.stack(value)
+    def link(self, x: Array) -> Array:
+        return self.line.link(x) if self.line else ndtri((x - self.ends[0]) / (self.ends[1] - self.ends[0]))
 
-    def put(self, values: Values, x: Array) -> Values:
-        if self.mixing is None:
-            return values | {self.block.name: x}
-        step, direction = x - self.get(values), self.mixing[1][:, self.index]
-        moved = tuple(beta + step * direction[k] for k, beta in enumerate(values[self.block.name]))
-        return values | {self.block.name: moved}
 
-    def anchor(self, values: Values) -> Anchor:
-        """What takes the site to the scale of its prior. A user's prior needs nothing."""
-        if self.block.priors[self.index] is not None:
-            return Anchor()
-        scale, shift = self.coordinates.anchor(self.block, values, for_prior=True)
-        if self.block.design:
-            shift = shift * self.coordinates.whitening[self.block.name].constant[self.index]
-        return Anchor(scale, shift)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ScalarPrior:
+    """The prior of a parameter that has no formula. A default one applies to its unit-free value."""
 
-    def place(self, draw: Array, values: Values) -> Array:
-        """The site's value for a draw from `prior`."""
-        scale, shift = self.anchor(values)
-        if self._is_multiplied:
-            return draw * jnp.exp(-shift)
-        return ((self.block.parameter.link(draw) if self._is_intercept else draw) - shift) / scale
+    distribution: Prior
+    is_default: Any
+    support: Support
 
-    def log_density(self, x: Array, values: Values) -> Array:
-        """The log prior density of the site at `x`, given the other values."""
-        scale, shift = self.anchor(values)
-        if self._is_multiplied:
-            free, log_slope = x * jnp.exp(shift), shift
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CoefficientPrior:
+    """The prior of a formula's coefficients.
+
+    A default applies to the coefficient of a whitened covariate, and a user's prior to the user's own.
+
+    Attributes:
+        mean, sd: For each coefficient, its normal prior; an `sd` of infinity where it has another.
+        is_default: For each coefficient.
+        at_means: The parameter's own default, which applies at the covariates' means if `has_intercept`.
+        others: By coefficient's number, a user's prior that is not normal.
+        supports: Likewise, for those of them that do not cover the whole line.
+    """
+
+    mean: Any
+    sd: Any
+    is_default: Any
+    at_means: Prior
+    has_intercept: Any
+    others: dict[int, Prior]
+    supports: dict[int, Support]
+
+    def padded(self, width: int) -> "CoefficientPrior":
+        def pad(x: np.ndarray, blank: Any) -> np.ndarray:
+            return np.pad(x, (0, width - len(x)), constant_values=blank)
+
+        return replace(self, mean=pad(self.mean, 0), sd=pad(self.sd, 1), is_default=pad(self.is_default, True))
+
+
+Priors = dict[str, Any]
+
+
+def chosen(group: Group, columns: Columns | None, priors: Mapping[str, Prior]) -> tuple[Prior | None, ...]:
+    """The user's prior for each of a group's numbers, fitted to its range."""
+    keys = [group.setting(priors, column) for column in (columns.names if columns else [None])]
+    return tuple(None if key is None else _fitted(group, key, priors[key]) for key in keys)
+
+
+def _fitted(group: Group, key: str, prior: Prior) -> Prior:
+    try:
+        prior = prior.over(group.range)
+    except InputError as error:
+        raise InputError(f"The prior of {key!r}: {error}") from None
+    if prior.support.lower >= group.range.upper or prior.support.upper <= group.range.lower:
+        raise InputError(f"The prior {prior} of {key!r} has no mass in its range, {group.range}.")
+    return prior
+
+
+def given(structure: Structure, priors: Mapping[str, Prior]) -> Given:
+    """Share out a model's priors, and refuse one for a coefficient that it does not have."""
+    coefficients = [
+        f"{name}[{column}]"
+        for group, columns in structure.columns.items()
+        for name in dict.fromkeys((group.name, group.base))
+        for column in columns.names
+    ]
+    for key in [key for key in priors if "[" in key and key not in coefficients]:
+        raise unknown("coefficient in priors:", key, dict.fromkeys(coefficients))
+    return {g.name: chosen(g, x, priors) for g, x in zip(structure.form.groups, structure.formulas, strict=True)}
+
+
+def default(group: Group, columns: Columns | None = None, index: int = 0) -> Prior:
+    """The default prior of the unit-free value, or of a coefficient of whitened covariates."""
+    if columns is None or (index == 0 and columns.has_intercept):
+        return distributions.resolve(group.parameter.default_prior).over(group.parameter)
+    return Normal(0, 2.5 if columns.has_intercept else 5)
+
+
+def each(structure: Structure, priors: Mapping[str, Prior]) -> list[Prior]:
+    """Every free parameter's prior, the defaults too."""
+    own = given(structure, priors)
+    return [
+        prior or default(group, columns, k)
+        for group, columns in zip(structure.form.groups, structure.formulas, strict=True)
+        for k, prior in enumerate(own[group.name])
+    ]
+
+
+def as_arguments(structure: Structure, priors: Mapping[str, Prior]) -> Priors:
+    """By group name, its `ScalarPrior` or its `CoefficientPrior`."""
+    found: Priors = {}
+    for group, (name, own) in zip(structure.form.groups, given(structure, priors).items(), strict=True):
+        if group.width:
+            found[name] = _of_coefficients(group, structure.columns[group], own)
         else:
-            free, log_slope = scale * x + shift, jnp.log(scale)
-        is_inside = self.block.range.contains(x)
-        if self._is_intercept:
-            link = self.block.parameter
-            free, log_slope = link.unlink(free), log_slope + link.log_slope(free)
-        is_inside &= self.prior.support.contains(free)
-        return jnp.where(is_inside, self.prior.log_density(free) + log_slope, -jnp.inf)
-
-    @property
-    def _is_multiplied(self) -> bool:
-        return self.block.design is None and self.block.parameter.is_positive_line
-
-    @property
-    def _is_intercept(self) -> bool:
-        """Whether the default prior of the parameter applies, at the covariates' means."""
-        design = self.block.design
-        is_first = design is not None and design.has_intercept and self.index == 0
-        return is_first and self.block.priors[0] is None
+            found[name] = ScalarPrior(
+                as_argument(own[0] or default(group)), own[0] is None, Support.of(group.range, own[0])
+            )
+    return found
 
 
-class JointPrior:
-    """The prior density of the blocks that `coordinates` cover."""
-
-    def __init__(self, coordinates: Coordinates) -> None:
-        self.sites: list[Site] = []
-        self._log_determinant: Any = 0.0
-        for block in coordinates.blocks:
-            mixing = None
-            if block.design:
-                is_given = [prior is not None for prior in block.priors]
-                matrix = coordinates.whitening[block.name].except_rows(is_given)
-                mixing = matrix, solve_triangular(matrix, jnp.eye(len(is_given)))
-                self._log_determinant += jnp.log(jnp.diag(matrix)).sum()
-            self.sites += [Site(coordinates, block, k, mixing) for k in range(len(block.names))]
-
-    def add_to(self, log_likelihood: Array, values: Values) -> Array:
-        """The log posterior density. It is -inf, never NaN, where a value is impossible."""
-        terms = (site.log_density(site.get(values), values) for site in self.sites)
-        total = log_likelihood + sum(terms, self._log_determinant)
-        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+def _of_coefficients(group: Group, columns: Columns, own: tuple[Prior | None, ...]) -> CoefficientPrior:
+    has_intercept = columns.has_intercept and own[0] is None
+    priors = [None if k == 0 and has_intercept else x or default(group, columns, k) for k, x in enumerate(own)]
+    mean, sd = np.array([(x.mean, x.sd) if type(x) is Normal else (0.0, np.inf) for x in priors]).T
+    others = {k: as_argument(x) for k, x in enumerate(priors) if x is not None and type(x) is not Normal}
+    supports = {k: Support.of(Range(), x) for k, x in others.items() if not x.support.is_real_line}
+    is_default = np.array([x is None for x in own])
+    return CoefficientPrior(mean, sd, is_default, as_argument(default(group)), has_intercept, others, supports)
 
 
-def describe(structure: Structure) -> dict[str, str]:
+def describe(structure: Structure, priors: Mapping[str, Prior]) -> dict[str, str]:
     """Each free parameter's prior, in words."""
-    words = {}
-    for block in structure.blocks:
-        for index, (name, prior) in enumerate(zip(block.names, block.priors, strict=True)):
+    words, own = {}, given(structure, priors)
+    for group, columns in zip(structure.form.groups, structure.formulas, strict=True):
+        for index, (name, prior) in enumerate(zip(structure.names_of(group), own[group.name], strict=True)):
             scales = []
-            if block.design:
-                is_intercept = index == 0 and block.design.has_intercept
-                scales = [f"{block.name} at the mean covariates" if is_intercept else "whitened"]
-            if block.parameter.prior_has_time_unit and not (block.design and index):
+            if columns:
+                is_intercept = index == 0 and columns.has_intercept
+                scales = [f"{group.name} at the mean covariates" if is_intercept else "whitened"]
+            if group.parameter.prior_has_time_unit and not (columns and index):
                 scales.append("time in units of its geometric mean")
-            default = f"{block.default_prior(index)} (default{''.join(f'; {s}' for s in scales)})"
-            words[name] = default if prior is None else str(prior)
+            usual = f"{default(group, columns, index)} (default{''.join(f'; {s}' for s in scales)})"
+            words[name] = usual if prior is None else str(prior)
     return words

@@ -1,15 +1,24 @@
-"""What summaries report: the free parameters, then the quantities derived from them."""
+"""What summaries report: the free parameters, then the quantities derived from them.
 
+A program computes every *candidate* that the form allows, such as a hazard ratio for each
+coefficient. Which of them mean something depends on the formulas, and is an argument.
+"""
+
+from collections import OrderedDict
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcop.core.parameters import Range
+from jaxcop.core.quantities import Quantities
 from jaxcop.margins import Weibull
-from jaxcop.model.sample import Member, Sample, Times
-from jaxcop.model.structure import Structure, Values
+from jaxcop.model.form import Form, Values, places
+from jaxcop.model.sample import Designs
+from jaxcop.model.structure import Structure
 
 _RANGES = {
     "kendall_tau": Range(-1, 1),
@@ -23,87 +32,140 @@ _RANGES = {
 }
 
 
-def evaluate(structure: Structure, free: Array, sample: Sample, extras: bool = False) -> Array:
-    """All the quantities of `names`, for one vector of free parameters.
+class _Kind(NamedTuple):
+    """One derived quantity, or with `group` one for each of that group's coefficients."""
 
-    `extras` adds the correlations that may need quadrature, which studies do without.
-    """
-    derived = _derived(structure, structure.unpack(free), sample, extras)
-    return jnp.concatenate([free, *(value[None] for value in derived.values())])
+    name: str
+    suffix: str = ""
+    member: int | None = None
+    group: str | None = None
 
 
-def evaluate_draws(structure: Structure, draws: Array, sample: Sample, extras: bool = False) -> Array:
-    """`evaluate` for draws of shape (parameters, chains, draws)."""
-    flat = draws.reshape(draws.shape[0], -1)
-    if sample.designs:
-        # A quantity may be averaged over the pairs; bound the memory that takes.
-        rows = jax.lax.map(lambda x: evaluate(structure, x, sample, extras), flat.T, batch_size=256).T
-    else:
-        rows = jax.vmap(lambda x: evaluate(structure, x, sample, extras), 1, 1)(flat)
-    return rows.reshape(-1, *draws.shape[1:])
+def of(structure: Structure, extras: bool = False) -> Quantities:
+    """What is reported. `extras` adds the correlations that may need quadrature, which studies do without."""
+    return _select(structure, extras)[0]
+
+
+def chosen(structure: Structure, extras: bool) -> np.ndarray:
+    """Where the reported quantities lie among the form's `candidates`."""
+    return _select(structure, extras)[1]
 
 
 @lru_cache(maxsize=256)
-def names(structure: Structure, extras: bool = False) -> tuple[str, ...]:
-    found = list(structure.names)
+def _select(structure: Structure, extras: bool) -> tuple[Quantities, np.ndarray]:
+    form, columns = structure.form, {group.name: x for group, x in structure.columns.items()}
+    kinds, order = _kinds(form.widened(), extras), [group.name for group in form.groups]
+    rows, first = [], form.size
+    for kind in kinds:
+        if kind.group is None:
+            rows.append(((kind.member or 0, -1, 0), kind.name + kind.suffix, kind.name, first))
+        else:
+            for k in _comparable(structure, kind):
+                name = f"{kind.name}{kind.suffix}[{columns[kind.group].names[k]}]"
+                rows.append(((kind.member or 0, order.index(kind.group), k), name, kind.name, first + k))
+        first += _size(form, kind)
+    rows.sort(key=lambda row: row[0])
+    names = structure.names + tuple(row[1] for row in rows)
+    own = form.groups_of(None)
+    dependence = names.index(own[0].name) if len(own) == 1 and not own[0].width else None
+    reported = Quantities(
+        names,
+        structure.ranges + tuple(_RANGES.get(row[2], Range()) for row in rows),
+        form.size,
+        np.pad(form.is_logged, (0, len(rows))),
+        dependence,
+        tuple(names.index(x) for x in ("kendall_tau", "spearman_rho") if x in names and dependence is not None),
+    )
+    return reported, np.array([*range(form.size), *(row[3] for row in rows)])
 
-    def trace(free: Array, column: Array) -> None:
-        designs = {b.name: ((column,) * len(b.names),) * len(b.declared) for b in structure.blocks if b.design}
-        member = Member(Times(column), column, None, None, None)
-        found.extend(_derived(structure, structure.unpack(free), Sample((member,) * 2, designs), extras))
 
-    shapes = (jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in (len(found), 2))
-    jax.eval_shape(trace, *shapes)
+def candidates(form: Form, point: Array, designs: Designs, seen: list[Any], extras: bool) -> Array:
+    """The point, and then every quantity that may be derived from it. `seen` marks each member's records."""
+    derived = _derived(form, form.unpack(point), designs, seen, extras)
+    return jnp.concatenate([point, *map(jnp.atleast_1d, derived.values())])
+
+
+def is_averaged(form: Form) -> bool:
+    """Whether a quantity may be a mean over the pairs, and so take memory for each."""
+    return any(group.width for group in form.groups) and any(
+        kind.name == "cure_fraction" for kind in _kinds(form.widened(), False)
+    )
+
+
+def chosen_in(wider: Form, form: Form, numbers: np.ndarray, extras: bool) -> np.ndarray:
+    """`chosen` for a widened form, padded to a length that depends on that form alone."""
+    sizes = [[g.size for g in f.groups] + [_size(f, x) for x in _kinds(wider, extras)] for f in (form, wider)]
+    return np.pad(places(*sizes)[numbers], (0, sum(sizes[1]) - len(numbers)))
+
+
+def _size(form: Form, kind: _Kind) -> int:
+    return next((group.size for group in form.groups if group.name == kind.group), 1)
+
+
+def _comparable(structure: Structure, kind: _Kind) -> list[int]:
+    """The coefficients that compare two subjects: not the intercept, nor one whose covariate acts elsewhere too."""
+    columns = {g.name: x for g, x in structure.columns.items() if kind.member in g.members}
+    own = columns.pop(str(kind.group))
+    elsewhere = {name for other in columns.values() for name in other.variables()}
+    return [k for k in range(1, len(own.names)) if own.has_intercept and not own.variables(k) & elsewhere]
+
+
+@lru_cache(maxsize=256)
+def _kinds(form: Form, extras: bool) -> tuple[_Kind, ...]:
+    found: list[_Kind] = []
+
+    def trace(point: Array) -> None:
+        designs = {g.name: (jnp.ones((2, g.size)),) * len(g.declared) for g in form.groups if g.width}
+        found.extend(_derived(form, form.unpack(point), designs, [jnp.ones(2)] * 2, extras, is_named_only=True))
+
+    jax.eval_shape(trace, jax.ShapeDtypeStruct((form.size,), jnp.result_type(float)))
     return tuple(found)
 
 
-def ranges(structure: Structure, extras: bool = False) -> tuple[Range, ...]:
-    derived = names(structure, extras)[len(structure.names) :]
-    bases = (name.partition("[")[0].removesuffix("_1").removesuffix("_2") for name in derived)
-    return structure.ranges + tuple(_RANGES.get(base, Range()) for base in bases)
-
-
-def _derived(structure: Structure, values: Values, sample: Sample, extras: bool) -> dict[str, Array]:
-    found = _of_copula(structure, values, extras)
-    is_one_margin = len(set(structure.margins)) == 1 and all(block.name == block.base for block in structure.blocks)
+def _derived(
+    form: Form, values: Values, designs: Designs, seen: list[Any], extras: bool, is_named_only: bool = False
+) -> dict[_Kind, Array]:
+    found = {
+        _Kind(name): jnp.zeros(()) if is_named_only else f() for name, f in _of_copula(form, values, extras).items()
+    }
+    is_one_margin = len(set(form.margins)) == 1 and all(group.name == group.base for group in form.groups)
+    predictors = form.predictors(values, designs)
     for member in range(1 if is_one_margin else 2):
         suffix = "" if is_one_margin else f"_{member + 1}"
-        found |= _of_margin(structure, values, sample, member, suffix)
+        found |= _of_margin(form, values, form.params(member, values, predictors), seen[member], member, suffix)
     return found
 
 
-def _of_copula(structure: Structure, values: Values, extras: bool) -> dict[str, Array]:
-    copula = structure.copula
-    if copula is None or any(block.design for block in structure.blocks_of(None)):
+def _of_copula(form: Form, values: Values, extras: bool) -> dict[str, Any]:
+    """By name, a function that computes each measure of dependence. Some are dear even to trace."""
+    copula: Any = form.copula
+    if copula is None or any(group.width for group in form.groups_of(None)):
         return {}
-    params = structure.params(None, values, {})
-    found = {"kendall_tau": copula.kendall_tau(params)}
+    params = form.params(None, values, {})
+    found = {"kendall_tau": lambda: copula.kendall_tau(params)}
     if extras:
-        found["spearman_rho"] = copula.spearman_rho(params)
-    weibulls = [margin for margin in structure.margins if isinstance(margin, Weibull)]
-    if hasattr(copula, "pearson_rho") and len(weibulls) == 2 and not structure.covariates:
-        shapes = (m.shape(structure.params(j, values, {})) for j, m in enumerate(weibulls))
-        found["pearson_rho"] = copula.pearson_rho(params, *shapes)
+        found["spearman_rho"] = lambda: copula.spearman_rho(params)
+    weibulls = [margin for margin in form.margins if isinstance(margin, Weibull)]
+    if hasattr(copula, "pearson_rho") and len(weibulls) == 2 and not any(group.width for group in form.groups):
+        shapes = [margin.shape(form.params(j, values, {})) for j, margin in enumerate(weibulls)]
+        found["pearson_rho"] = lambda: copula.pearson_rho(params, *shapes)
     return found
 
 
-def _of_margin(structure: Structure, values: Values, sample: Sample, member: int, suffix: str) -> dict[str, Array]:
+def _of_margin(form: Form, values: Values, params: Any, seen: Array, member: int, suffix: str) -> dict[_Kind, Array]:
     """A quantity that varies with covariates has no one value, and is left to `predict`.
 
     The exception is the cure fraction, whose mean over the sample is the share that is cured.
     """
-    margin, params = structure.margins[member], structure.params(member, values, sample.designs)
-    found = {}
+    margin, found = form.margins[member], {}
     for name, value in margin.derived(params).items():
-        if value.ndim == 0:
-            found[name + suffix] = value
-        elif name == "cure_fraction":
-            found[name + suffix] = jnp.average(value, weights=sample.seen(member))
-    designs = {block: block.design for block in structure.blocks_of(member) if block.design}
-    for block, design in designs.items():
-        elsewhere = {x for b, other in designs.items() if b != block for x in other.variables()}
-        for k in range(1, len(design.names)) if design.has_intercept else ():
-            if not design.variables(k) & elsewhere:
-                ratios = margin.ratios(block.base, values[block.name][k], params).items()
-                found |= {f"{x}{suffix}[{design.names[k]}]": r for x, r in ratios if r.ndim == 0}
+        if value.ndim == 0 or name == "cure_fraction":
+            found[_Kind(name, suffix, member)] = value @ seen / seen.sum() if value.ndim else value
+    for group in form.groups_of(member):
+
+        def ratios(coefficient: Array, base: str = group.base) -> Any:
+            return OrderedDict((k, x) for k, x in margin.ratios(base, coefficient, params).items() if x.ndim == 0)
+
+        each = jax.vmap(ratios)(values[group.name]) if group.width else {}
+        found |= {_Kind(name, suffix, member, group.name): x for name, x in each.items()}
     return found

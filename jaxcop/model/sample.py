@@ -1,14 +1,16 @@
-"""A data set as the likelihood reads it: log times, masks and design columns."""
+"""A data set as the likelihood reads it: log times, masks and design matrices. They may be NumPy's or traced."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxcop.core.numerics import as_float
+from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.data import Data
-from jaxcop.model.structure import Designs, Structure
+
+#: By the name of a group that has a formula: an array for each member that uses it, with a row a pair.
+Designs = Mapping[str, tuple[AnyArray, ...]]
 
 # An interval narrower than this share of its upper end counts as its midpoint's density times
 # its width. Either way of computing it errs by a few parts in a million there, and less elsewhere.
@@ -21,10 +23,10 @@ class Times(NamedTuple):
     A time of zero, or an absent one, has mask 0 and a harmless stand-in.
     """
 
-    log_t: Array
+    log_t: AnyArray
     mask: Any = None
 
-    def masked(self, x: Array) -> Array:
+    def masked(self, x: AnyArray) -> AnyArray:
         return x if self.mask is None else self.mask * x
 
 
@@ -32,105 +34,112 @@ class Member(NamedTuple):
     """One member's records. `upper` and `entry` are None if the data set has none."""
 
     last: Times
-    event: Array
+    event: AnyArray
     upper: Times | None
     entry: Times | None
     log_width: Any
 
     @property
-    def seen(self) -> Array:
+    def seen(self) -> AnyArray:
         """1 where the member has a record."""
-        seen = self.last.masked(jnp.ones_like(self.event))
-        return seen if self.upper is None else jnp.maximum(seen, self.upper.mask)
+        xp = namespace(self.event)
+        seen = self.last.masked(xp.ones_like(self.event))
+        return seen if self.upper is None else xp.maximum(seen, self.upper.mask)
 
     @property
-    def log_mean_time(self) -> Array:
+    def log_mean_time(self) -> AnyArray:
         """The log of the geometric mean time. A left-censored record counts by its upper end."""
-        log_t = self.last.log_t
+        xp, log_t = namespace(self.event), self.last.log_t
         if self.upper is not None:
-            log_t = jnp.where(self.last.mask > 0, log_t, self.upper.log_t)
-        return (self.seen * log_t).sum() / jnp.maximum(self.seen.sum(), 1)
+            log_t = xp.where(self.last.mask > 0, log_t, self.upper.log_t)
+        return (self.seen * log_t).sum() / xp.maximum(self.seen.sum(), 1)
+
+
+class Rows(NamedTuple):
+    """Some pairs' records, and their linear predictors at one point."""
+
+    members: tuple[Member, ...]
+    predictors: Designs
 
 
 class Sample(NamedTuple):
+    """The pairs' records, and their design matrices."""
+
     members: tuple[Member, ...]
     designs: Designs
+
+    @classmethod
+    def of(cls, data: Data, designs: Designs, users: Mapping[str, tuple[int, ...]]) -> "Sample":
+        """Prepare a data set. `users` says which members each design belongs to; none means the pair."""
+        xp = namespace(data.arrays())
+        with np.errstate(all="ignore"):
+            sample = cls(tuple(_member(xp, data, j) for j in range(data.time.ndim)), designs)
+        if data.missing is None:
+            return sample
+
+        def filled(matrix: AnyArray, member: int | None) -> AnyArray:
+            """A missing member's covariates may be missing too; borrow a seen row's."""
+            seen = sample.seen(member)
+            return xp.where(seen[:, None] > 0, matrix, xp.asarray(matrix)[seen.argmax()])
+
+        return sample._replace(designs={k: tuple(map(filled, x, users[k] or (None,))) for k, x in designs.items()})
+
+    @property
+    def size(self) -> int:
+        return self.members[0].event.size
 
     @property
     def is_right_censored(self) -> bool:
         return self.members[0].upper is None and self.members[0].entry is None
 
-    def seen(self, member: int | None) -> Array:
+    def seen(self, member: int | None) -> AnyArray:
         """1 where a member has a record, or with None where all have."""
         masks = [m.seen for m in self.members] if member is None else [self.members[member].seen]
         return masks[0] * masks[-1]
 
     def padded(self, extra: int) -> "Sample":
         """With `extra` more pairs, which add nothing to the likelihood."""
+        xp = namespace(self)
 
-        def zeros(x: Array) -> Array:
-            return jnp.pad(x, (0, extra))
+        def zeros(x: AnyArray) -> AnyArray:
+            return xp.pad(x, (0, extra))
+
+        def repeats(x: AnyArray) -> AnyArray:
+            return xp.concatenate([x, xp.broadcast_to(x[-1], (extra, *x.shape[1:]))])
 
         def pad(times: Times | None) -> Any:
-            if times is None:
-                return None
-            mask = zeros(times.masked(jnp.ones_like(times.log_t)))
-            return Times(jnp.pad(times.log_t, (0, extra), mode="edge"), mask)
+            return times and Times(repeats(times.log_t), zeros(times.masked(xp.ones_like(times.log_t))))
 
         members = tuple(
             Member(pad(last), zeros(event), pad(upper), pad(entry), jax.tree.map(zeros, width))
             for last, event, upper, entry, width in self.members
         )
-        designs = jax.tree.map(lambda x: jnp.pad(x, (0, extra), mode="edge"), self.designs)
-        return Sample(members, designs)
+        return Sample(members, jax.tree.map(repeats, self.designs))
 
 
-def observe(structure: Structure, data: Data) -> Sample:
-    """Prepare data for a model. Traced data are fine."""
-    members = tuple(_member(data, j) for j in range(len(structure.margins)))
-    designs = structure.designs_of(data)
-    if data.missing is None:
-        return Sample(members, designs)
-
-    def filled(column: Array, member: int | None) -> Array:
-        """A missing member's covariates may be missing too; borrow a seen row's."""
-        seen = Sample(members, {}).seen(member)
-        return jnp.where(seen > 0, column, column[seen.argmax()])
-
-    designs = {
-        block.name: tuple(
-            tuple(filled(column, member) for column in columns)
-            for columns, member in zip(designs[block.name], block.members or (None,), strict=True)
-        )
-        for block in structure.blocks
-        if block.design
-    }
-    return Sample(members, designs)
-
-
-def _member(data: Data, member: int) -> Member:
-    time, event = as_float(data.column("time", member)), as_float(data.column("event", member))
+def _member(xp: Any, data: Data, member: int) -> Member:
+    time, event = (xp.asarray(data.column(name, member), float) for name in ("time", "event"))
     if data.upper is None and data.entry is None and data.missing is None:
-        return Member(Times(jnp.log(time)), event, None, None, None)
+        return Member(Times(xp.log(time)), event, None, None, None)
 
     upper, log_width = None, None
     if data.upper is not None:
-        upper = as_float(data.column("upper", member))
-        is_narrow = (upper - time < _NARROW * upper) & (upper < jnp.inf)
-        log_width = jnp.where(is_narrow, jnp.log(upper - time), 0.0)
-        time, event = jnp.where(is_narrow, (time + upper) / 2, time), event + is_narrow
-        upper = jnp.where(is_narrow, jnp.inf, upper)
+        upper = xp.asarray(data.column("upper", member), float)
+        is_narrow = (upper - time < _NARROW * upper) & (upper < np.inf)
+        log_width = xp.where(is_narrow, xp.log(upper - time), 0.0)
+        time, event = xp.where(is_narrow, (time + upper) / 2, time), event + is_narrow
+        upper = xp.where(is_narrow, np.inf, upper)
 
-    def exists(t: Array) -> Array:
-        return (t > 0) & (t < jnp.inf)
+    def exists(t: AnyArray) -> AnyArray:
+        return (t > 0) & (t < np.inf)
 
-    known = time if upper is None else jnp.where(exists(time), time, upper)
+    known = time if upper is None else xp.where(exists(time), time, upper)
     count = exists(known).sum()
-    stand_in = jnp.where(exists(known), jnp.log(known), 0.0).sum() / jnp.maximum(count, 1)
+    stand_in = xp.where(exists(known), xp.log(known), 0.0).sum() / xp.maximum(count, 1)
 
     def times(t: Any) -> Any:
         if t is None:
             return None
-        return Times(jnp.where(exists(t), jnp.log(as_float(t)), stand_in), as_float(exists(t)))
+        return Times(xp.where(exists(t), xp.log(t), stand_in), xp.asarray(exists(t), float))
 
     return Member(times(time), event, times(upper), times(data.column("entry", member)), log_width)

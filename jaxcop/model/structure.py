@@ -1,106 +1,73 @@
-"""A model laid out for particular covariates: every number that is to be estimated."""
+"""A model laid out for particular covariates: the name of every number that is to be estimated."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas import Copula, Independence
 from jaxcop.core.numerics import as_float
-from jaxcop.core.parameters import Params, Range
+from jaxcop.core.parameters import Range
 from jaxcop.data import Data
 from jaxcop.errors import InputError, unknown
-from jaxcop.margins import Margin
-from jaxcop.model.blocks import Block
-from jaxcop.model.formula import Covariates
-
-#: By block name: a scalar, or a tuple of scalar coefficients. Under `vmap` each scalar is then
-#: its own array of lanes, which XLA vectorises best.
-Values = dict[str, Any]
-#: By block name: for each member that uses the block, the columns of its design matrix.
-Designs = Mapping[str, tuple[tuple[Array, ...], ...]]
+from jaxcop.model.form import Form
+from jaxcop.model.formula import Columns, Covariates
+from jaxcop.model.groups import Group
+from jaxcop.model.sample import Designs, Sample
 
 
 @dataclass(frozen=True)
 class Structure:
-    """The static part of a posterior. Programs are compiled for one structure."""
+    """A form, and for each of its groups the columns of its formula, or None."""
 
-    copula: Copula | None
-    margins: tuple[Margin, ...]
-    blocks: tuple[Block, ...]
+    form: Form
+    formulas: tuple[Columns | None, ...]
+
+    @property
+    def columns(self) -> dict[Group, Columns]:
+        """The groups that have a formula, and its columns."""
+        return {group: x for group, x in zip(self.form.groups, self.formulas, strict=True) if x}
+
+    def names_of(self, group: Group) -> tuple[str, ...]:
+        return tuple(f"{group.name}[{x}]" for x in self.columns[group].names) if group.width else (group.name,)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The free parameters."""
-        return tuple(name for block in self.blocks for name in block.names)
+        return tuple(name for group in self.form.groups for name in self.names_of(group))
 
     @property
     def ranges(self) -> tuple[Range, ...]:
-        return tuple(block.range for block in self.blocks for _ in block.names)
-
-    @property
-    def is_coupled(self) -> bool:
-        """Whether the members depend on each other."""
-        return self.copula is not None and not isinstance(self.copula, Independence)
+        return tuple(group.range for group in self.form.groups for _ in range(group.size))
 
     @property
     def covariates(self) -> set[str]:
         """The covariates in its formulas."""
-        return {name for b in self.blocks if b.design for name in b.design.variables()}
-
-    def blocks_of(self, member: int | None) -> list[Block]:
-        """The blocks of a member's margin, or with None those of the copula."""
-        return [b for b in self.blocks if (member in b.members if b.members else member is None)]
-
-    def margins_only(self) -> "Structure":
-        """The same margins, taken as independent."""
-        blocks = tuple(block for block in self.blocks if block.members)
-        return replace(self, copula=Independence(), blocks=blocks)
-
-    def pack(self, values: Values) -> Array:
-        """The free parameters as a vector, in the order of `names`."""
-        parts = [values[b.name] if b.design else [values[b.name]] for b in self.blocks]
-        return jnp.stack([as_float(x) for part in parts for x in part])
-
-    def unpack(self, vector: Any) -> Values:
-        return self.from_names({name: vector[i] for i, name in enumerate(self.names)})
+        return {name for columns in self.columns.values() for name in columns.variables()}
 
     def check_names(self, params: Any) -> None:
         """Refuse anything but a mapping with one entry for each of `names`."""
+        names = self.names
         if not isinstance(params, Mapping):
-            raise InputError(f"Give the parameters as a mapping with the keys {list(self.names)}.")
-        for name in [name for name in params if name not in self.names]:
-            raise unknown("parameter", name, self.names)
-        if absent := [name for name in self.names if name not in params]:
+            raise InputError(f"Give the parameters as a mapping with the keys {list(names)}.")
+        for name in [name for name in params if name not in names]:
+            raise unknown("parameter", name, names)
+        if absent := [name for name in names if name not in params]:
             raise InputError(f"No value is given for {', '.join(absent)}.")
 
-    def from_names(self, params: Mapping[str, Any]) -> Values:
+    def vector(self, params: Mapping[str, Any]) -> Array:
+        """Parameters that are given by name, in the order of `names`. They may be traced."""
         self.check_names(params)
-        return {
-            b.name: tuple(as_float(params[x]) for x in b.names) if b.design else as_float(params[b.name])
-            for b in self.blocks
-        }
+        return jnp.stack(jnp.broadcast_arrays(*(as_float(params[name]) for name in self.names)))
 
     def designs(self, covariates: Covariates, n: int) -> Designs:
+        """The design matrices of `n` rows of covariates."""
         return {
-            b.name: tuple(b.design.evaluate(covariates, j, n) for j in b.members or (0,))
-            for b in self.blocks
-            if b.design
+            group.name: tuple(columns.matrix(covariates, j, n) for j in group.members or (0,))
+            for group, columns in self.columns.items()
         }
 
-    def designs_of(self, data: Data) -> Designs:
-        return self.designs(data.encoded, data.n)
-
-    def params(self, member: int | None, values: Values, designs: Designs) -> Params:
-        """What a margin, or with None the copula, takes: a value a row if there is a formula."""
-        params = {}
-        for block in self.blocks_of(member):
-            value = values[block.name]
-            if block.design:
-                columns = designs[block.name][0 if member is None else block.members.index(member)]
-                terms = [x * beta for x, beta in zip(columns, value, strict=True)]
-                value = block.parameter.unlink(sum(terms[1:], terms[0]))
-            params[block.base] = value
-        return params
+    def observe(self, data: Data) -> Sample:
+        """Prepare data, which may be traced, for the likelihood."""
+        return Sample.of(data, self.designs(data.encoded, data.n), {g.name: g.members for g in self.form.groups})

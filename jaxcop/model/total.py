@@ -5,8 +5,7 @@
 * A sweep passes in what it knows of the members that a step leaves alone.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,10 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas import Copula
+from jaxcop.core.drivers import namespace
+from jaxcop.model.form import Form, Values
 from jaxcop.model.layouts import Layout
-from jaxcop.model.likelihood import Point, event_term, log_correction, pointwise
-from jaxcop.model.sample import Sample
-from jaxcop.model.structure import Structure, Values
+from jaxcop.model.likelihood import Exposure, event_term, log_correction, pointwise
+from jaxcop.model.sample import Designs, Rows, Sample
 
 
 class Baseline(NamedTuple):
@@ -39,25 +39,44 @@ class Settled(NamedTuple):
 Known = Baseline | Settled | None
 
 
-class TotalLikelihood:
-    """The sum of `likelihood.pointwise` over a sample. The layout changes its speed alone."""
+class Events(NamedTuple):
+    """A member's number of events, and their mean log time and design rows."""
 
-    def __init__(self, structure: Structure, sample: Sample, layout: type[Layout] = Layout) -> None:
-        self.structure = structure
+    count: Any
+    log_t: Any
+    designs: Designs
+
+    @classmethod
+    def of(cls, sample: Sample, member: int) -> "Events":
+        flags = sample.members[member].event
+        weights = flags / namespace(flags).maximum(flags.sum(), 1)
+        means = jax.tree.map(lambda x: weights @ x, (sample.members[member].last.log_t, sample.designs))
+        return cls(flags.sum(), *means)
+
+
+class TotalLikelihood:
+    """The sum of `likelihood.pointwise` over a sample. The layout changes its speed alone.
+
+    Args:
+        events: `Events.of` each member.
+        layout: Makes a `Layout` from the sample and whether its terms are light.
+    """
+
+    def __init__(
+        self, form: Form, sample: Sample, events: Sequence[Events], layout: Callable[[Sample, bool], Layout] = Layout
+    ) -> None:
+        self.form, self.events = form, events
         self.has_shortcuts = sample.is_right_censored
-        copula = structure.copula
-        self._has_factor = copula is not None and type(copula).factor is not Copula.factor
-        is_light = self.has_shortcuts and (self._has_factor or not structure.is_coupled)
-        self._layout = layout(sample, is_light)
-        self.events = [member.event.sum() for member in sample.members]
-        self._mean_events = [_mean_where(m.event, (m.last.log_t, sample.designs)) for m in sample.members]
+        self._has_factor = form.copula is not None and type(form.copula).factor is not Copula.factor
+        self._layout = layout(sample, self.has_shortcuts and (self._has_factor or not form.is_coupled))
 
     def __call__(self, values: Values, known: Sequence[Known] = (None, None)) -> Array:
-        structure, members = self.structure, range(len(self.structure.margins))
+        form, members = self.form, range(len(self.form.margins))
+        predict = partial(form.predictors, values)
         if not self.has_shortcuts:
-            return self._layout.sum(lambda row: (pointwise(structure, values, row), None))
+            return self._layout.sum(lambda row: (pointwise(form, values, row), None), predict)
 
-        def term(row: Sample, *stored: Any) -> tuple[Any, Any]:
+        def term(row: Rows, *stored: Any) -> tuple[Any, Any]:
             own: Any = 0.0
             arguments = []
             for j in members:
@@ -72,10 +91,10 @@ class TotalLikelihood:
             return self._with_copula(own, arguments, values, row)
 
         total = sum(self._outside_loop(j, values, known[j]) for j in members)
-        if not structure.is_coupled and all(known[j] is not None for j in members):
+        if not form.is_coupled and all(known[j] is not None for j in members):
             return jnp.asarray(total)
         stored = [None if k is None else k[0] for k in known[: len(members)]]
-        return total + self._layout.sum(term, *stored)
+        return total + self._layout.sum(term, predict, *stored)
 
     def baseline(self, member: int, values: Values) -> Baseline:
         """Prepare a step on the member's proportional parameter."""
@@ -95,38 +114,38 @@ class TotalLikelihood:
         return Settled(self._argument(hazards, self._layout.sample, member), own)
 
     def _terms(self, member: int, values: Values) -> Baseline:
-        sample, add = self._layout.sample, self._layout.add
-        hazards, log_hazards = self._hazard(member, values, sample), self._outside_loop(member, values, None)
+        rows, add = self.form.rows(values, self._layout.sample), self._layout.add
+        hazards, log_hazards = self._hazard(member, values, rows), self._outside_loop(member, values, None)
         if not self._is_power_law(member):
-            log_hazards += add(self._event_term(member, values, sample))
-        return Baseline(hazards, add(sample.members[member].last.masked(hazards)), log_hazards)
+            log_hazards += add(self._event_term(member, values, rows))
+        return Baseline(hazards, add(rows.members[member].last.masked(hazards)), log_hazards)
 
-    def _with_copula(self, own: Any, arguments: list[Array], values: Values, row: Sample) -> Any:
-        copula = self.structure.copula
-        if copula is None or not self.structure.is_coupled:
+    def _with_copula(self, own: Any, arguments: list[Array], values: Values, row: Rows) -> Any:
+        copula = self.form.copula
+        if copula is None or not self.form.is_coupled:
             return own, None
-        params = self.structure.params(None, values, row.designs)
+        params = self.form.params(None, values, row.predictors)
         first, second = row.members
         if self._has_factor:
             return own, copula.factor(arguments[0], arguments[1], first.event, second.event, params)
-        points = Point(arguments[0], first.last.mask), Point(arguments[1], second.last.mask)
+        points = Exposure(arguments[0], first.last.mask), Exposure(arguments[1], second.last.mask)
         correction = partial(log_correction, copula, *points, params=params)
         return own + self._layout.given_events(correction, first.event, second.event), None
 
-    def _argument(self, hazard: Array, row: Sample, member: int) -> Array:
+    def _argument(self, hazard: Array, row: Rows | Sample, member: int) -> Array:
         """What the copula takes: the survival for its `factor`, or else the cumulative hazard."""
         return jnp.exp(-row.members[member].last.masked(hazard)) if self._has_factor else hazard
 
-    def _hazard(self, member: int, values: Values, row: Sample) -> Array:
-        params = self.structure.params(member, values, row.designs)
+    def _hazard(self, member: int, values: Values, row: Rows) -> Array:
+        params = self.form.params(member, values, row.predictors)
         log_t = row.members[member].last.log_t
-        return self.structure.margins[member].cumulative_hazard(log_t, params)
+        return self.form.margins[member].cumulative_hazard(log_t, params)
 
-    def _event_term(self, member: int, values: Values, row: Sample) -> Any:
+    def _event_term(self, member: int, values: Values, row: Rows) -> Any:
         if self._is_power_law(member):
             return 0.0
-        params, record = self.structure.params(member, values, row.designs), row.members[member]
-        return event_term(self.structure.margins[member], record.last.log_t, record.event, params)
+        params, record = self.form.params(member, values, row.predictors), row.members[member]
+        return event_term(self.form.margins[member], record.last.log_t, record.event, params)
 
     def _outside_loop(self, member: int, values: Values, known: Known) -> Any:
         """The part of a member's own log-likelihood that needs no pass over the pairs."""
@@ -134,30 +153,26 @@ class TotalLikelihood:
             return known.log_likelihood
         if isinstance(known, Baseline):
             multiplier = self._multiplier(member, values)
-            gain = self.events[member] * jnp.log(multiplier) - multiplier * known.hazard_sum
+            gain = self.events[member].count * jnp.log(multiplier) - multiplier * known.hazard_sum
             return known.log_hazard_sum + gain
         if not self._is_power_law(member):
             return 0.0
-        log_t, designs = self._mean_events[member]
-        params = self.structure.params(member, values, designs)
-        return self.events[member] * self.structure.margins[member].log_hazard(log_t, params)
+        count, log_t, designs = self.events[member]
+        params = self.form.params(member, values, self.form.predictors(values, designs))
+        return count * self.form.margins[member].log_hazard(log_t, params)
 
     def _is_power_law(self, member: int) -> bool:
         """Whether the log hazard is linear in log time and in the covariates, so its mean is that of the mean event."""
-        margin = self.structure.margins[member]
+        margin = self.form.margins[member]
         return margin.is_power_law and all(
-            block.base == margin.proportional and (block.parameter.lower, block.parameter.upper) == (0, math.inf)
-            for block in self.structure.blocks_of(member)
-            if block.design
+            group.base == margin.proportional and group.parameter.is_positive_line
+            for group in self.form.groups_of(member)
+            if group.width
         )
 
     def _proportional_name(self, member: int) -> str:
-        base = self.structure.margins[member].proportional
-        return next(block.name for block in self.structure.blocks_of(member) if block.base == base)
+        base = self.form.margins[member].proportional
+        return next(group.name for group in self.form.groups_of(member) if group.base == base)
 
     def _multiplier(self, member: int, values: Values) -> Array:
         return values[self._proportional_name(member)]
-
-
-def _mean_where(flags: Array, arrays: Any) -> Any:
-    return jax.tree.map(lambda x: (flags * x).sum() / jnp.maximum(flags.sum(), 1), arrays)

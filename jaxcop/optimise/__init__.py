@@ -1,4 +1,4 @@
-"""Maximisation: Newton's method, and maximum likelihood built on it. Everything here is pure."""
+"""Maximising a target: Newton's method, the search for modes, and maximum likelihood. Each runs on either driver."""
 
 from jaxcop.optimise.mle import MLE
 

@@ -1,128 +1,48 @@
-"""Standard errors and confidence intervals at a maximum of the likelihood."""
+"""Wald intervals: an estimate plus and minus a multiple of its standard error, on some scale."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from statistics import NormalDist
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import ndtri
 
+from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.core.parameters import Range
-from jaxcop.model import quantities
-from jaxcop.model.structure import Structure
-from jaxcop.optimise import newton
-from jaxcop.optimise.mle import Maximum, Objective
+from jaxcop.core.quantities import Quantities
+from jaxcop.core.target import Likelihood, as_reported
 
 
-class Estimates(NamedTuple):
-    """Every reported quantity, and their covariance by the delta method."""
-
-    value: Array
-    covariance: Array
-
-    @property
-    def se(self) -> Array:
-        return jnp.sqrt(jnp.diag(self.covariance))
+def critical_value(level: float) -> float:
+    return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def estimates(objective: Objective, maximum: Maximum, extras: bool) -> Estimates:
-    report = _reporter(objective, extras)
-    slopes, value = jax.jacfwd(lambda z: (report(z),) * 2, has_aux=True)(maximum.position)
-    return Estimates(value, slopes @ maximum.covariance @ slopes.T)
+def reported(rows: Quantities, value: AnyArray, se: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Estimates and standard errors on the scale of the tables, from those of the target's quantities."""
+    value = as_reported(value, rows.is_logged)
+    return value, namespace(value).where(rows.is_logged, value * se, se)
 
 
-def wald(structure: Structure, value: Array, se: Array, level: Any, on_link: bool, extras: bool) -> Array:
-    """Wald intervals, of shape (2, quantities)."""
-    ranges = quantities.ranges(structure, extras)
-    rows = [wald_ends(allowed, value[k], se[k], level, on_link) for k, allowed in enumerate(ranges)]
-    if on_link:
-        _follow_dependence(structure, rows, extras)
-    return jnp.stack(rows, axis=1)
+def wald(target: Likelihood, rows: Quantities, value: AnyArray, se: AnyArray, level: float, on_link: bool) -> AnyArray:
+    """The intervals of the target's quantities on the scale of the tables, of shape (2, quantities)."""
+    xp = namespace(value)
+    ends = xp.exp(wald_ends(Range(), value, se, level, on_link))
+    is_done = rows.is_logged & on_link
+    for allowed in dict.fromkeys(Range(x.lower, x.upper) for x in rows.ranges):
+        is_like = np.array([(x.lower, x.upper) == (allowed.lower, allowed.upper) for x in rows.ranges])
+        ends = xp.where(is_like & ~is_done, wald_ends(allowed, *reported(rows, value, se), level, on_link), ends)
+    if not (on_link and rows.concordances):
+        return ends
+    # A one-parameter copula's interval is carried over to its tau and rho, so that they stay in its range.
+    is_moved = (np.arange(rows.free) == rows.dependence)[:, None]
+    mapped = target.quantities(xp.where(is_moved, ends[:, rows.dependence], value[: rows.free, None]))
+    follows = np.isin(np.arange(len(rows.names)), rows.concordances) & xp.isfinite(mapped).all(1)
+    return xp.where(follows, xp.stack([mapped.min(1), mapped.max(1)]), ends)
 
 
-def wald_ends(allowed: Range, value: Array, se: Array, level: Any, on_link: bool) -> Array:
+def wald_ends(allowed: Range, value: AnyArray, se: AnyArray, level: float, on_link: bool) -> AnyArray:
     """The two ends, stacked. At a boundary they are the natural ones, cut to the range."""
-    half = ndtri((1 + level) / 2) * jnp.stack([-se, se])
+    xp = namespace(value)
+    half = critical_value(level) * xp.stack([-se, se])
     link = allowed.link(value)
-    linked = allowed.unlink(link + half * jnp.exp(-allowed.log_slope(link)))
-    cut = jnp.clip(value + half, allowed.lower, allowed.upper)
+    linked = allowed.unlink(link + half * xp.exp(-allowed.log_slope(link)))
+    cut = xp.clip(value + half, allowed.lower, allowed.upper)
     is_inside = (value > allowed.lower) & (value < allowed.upper)
-    return jnp.where(is_inside, linked if on_link else value + half, cut)
-
-
-def _follow_dependence(structure: Structure, rows: list[Array], extras: bool) -> None:
-    """Carry a one-parameter copula's interval over to its tau and rho, so that they stay in range."""
-    names, blocks = quantities.names(structure, extras), structure.blocks_of(None)
-    for measure in ("kendall_tau", "spearman_rho"):
-        if len(blocks) == 1 and measure in names:
-            ends = {blocks[0].base: rows[names.index(blocks[0].name)]}
-            mapped = jnp.sort(getattr(structure.copula, measure)(ends))
-            k = names.index(measure)
-            rows[k] = jnp.where(jnp.isfinite(mapped).all(), mapped, rows[k])
-
-
-def profile(objective: Objective, maximum: Maximum, level: Any, extras: bool) -> Array:
-    """Profile likelihood intervals, of shape (2, quantities).
-
-    Maximising the likelihood less any penalty on one quantity gives a point on that quantity's
-    profile. So a quadratic penalty's centre is moved until the likelihood has fallen far enough.
-    This needs no coordinate for the quantity, and so serves derived ones too.
-    """
-    ranges = quantities.ranges(objective.structure, extras)
-    report = _reporter(objective, extras)
-    links = [r if r.is_positive_line and not r.includes_lower else Range() for r in ranges]
-
-    def linked(z: Array) -> Array:
-        return _each(Range.link, links, report(z))
-
-    slopes = jax.jacfwd(linked)(maximum.position)
-    errors = jnp.sqrt(jnp.diag(slopes @ maximum.covariance @ slopes.T))
-    centres, wanted = linked(maximum.position), ndtri((1 + level) / 2)
-
-    def end(task: tuple[Array, Array]) -> Array:
-        k, side = task
-
-        def probe(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            distance, near, far, z, _, count = state
-            centre = centres[k] + side * distance * errors[k]
-            z = newton.maximise(
-                lambda x: objective(x) - 50 * ((linked(x)[k] - centre) / errors[k]) ** 2,
-                z,
-                objective.lower,
-                objective.upper,
-            ).position
-            root = jnp.sqrt(jnp.maximum(2 * (maximum.loglik - objective(z)), 1e-12))
-            near, far = jnp.where(root < wanted, distance, near), jnp.where(root < wanted, far, distance)
-            # The root of the deviance is nearly proportional to the distance.
-            guess = distance * jnp.minimum(wanted / root, 3.0)
-            is_sound = (guess > near) & (guess < far) & (count < 8)
-            fallback = jnp.where(jnp.isinf(far), 3 * distance, (near + far) / 2)
-            return jnp.where(is_sound, guess, fallback), near, far, z, root, count + 1
-
-        def is_searching(state: tuple[Array, ...]) -> Array:
-            return (jnp.abs(state[4] - wanted) > 1e-6) & (state[0] < 1e3) & (state[5] < 40)
-
-        zero = jnp.zeros(())
-        start: tuple[Array, ...] = (wanted + zero, zero, zero + jnp.inf, maximum.position, zero, jnp.array(0))
-        _, _, far, z, root, _ = lax.while_loop(is_searching, probe, start)
-        reached = linked(z)[k]
-        # A likelihood that never falls far enough leaves the quantity at a limit, or unbounded.
-        is_unbounded = jnp.isinf(far) & (root < wanted - 1e-3)
-        is_unbounded &= jnp.abs(reached - centres[k]) > 100 * errors[k]
-        return jnp.where(errors[k] > 0, jnp.where(is_unbounded, side * jnp.inf, reached), centres[k])
-
-    count = len(ranges)
-    tasks = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
-    ends = lax.map(end, tasks).reshape(2, count)
-    return _each(Range.unlink, links, ends.T).T
-
-
-def _each(function: Callable[[Range, Array], Array], ranges: Sequence[Range], x: Array) -> Array:
-    return jnp.stack([function(allowed, x[k]) for k, allowed in enumerate(ranges)])
-
-
-def _reporter(objective: Objective, extras: bool) -> Callable[[Array], Array]:
-    structure, sample = objective.structure, objective.sample
-    return lambda z: quantities.evaluate(structure, objective.parameters(z), sample, extras)
+    return xp.where(is_inside, linked if on_link else value + half, cut)

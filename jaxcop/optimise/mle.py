@@ -1,20 +1,15 @@
 """Maximum likelihood."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
+from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.core.method import Method, Status
+from jaxcop.core.stages import stage
+from jaxcop.core.target import Box, Likelihood, Slopes, Target
 from jaxcop.errors import InputError, check_choice
-from jaxcop.model.coordinates import Coordinates
-from jaxcop.model.likelihood import pointwise
-from jaxcop.model.sample import Sample
-from jaxcop.model.structure import Structure
-from jaxcop.model.total import TotalLikelihood
-from jaxcop.optimise import newton
+from jaxcop.optimise import modes, newton
+from jaxcop.optimise.differences import Stencil, slopes_at
 from jaxcop.optimise.newton import Peak
 
 INTERVALS = ("link", "natural", "profile")
@@ -24,59 +19,61 @@ _FLAT = 1e-5
 _ARRIVED = 1e-6
 
 
-class Objective:
-    """The log-likelihood of a sample, in boxed coordinates."""
-
-    def __init__(self, structure: Structure, sample: Sample) -> None:
-        self.structure, self.sample = structure, sample
-        self.coordinates = Coordinates(structure, sample, boxed=True)
-        self.lower, self.upper, self.is_closed = self.coordinates.box()
-        self._total = TotalLikelihood(structure, sample)
-
-    def __call__(self, z: Array) -> Array:
-        return self._total(self.coordinates.values(z))
-
-    def parameters(self, z: Array) -> Array:
-        return self.structure.pack(self.coordinates.values(z))
-
-    def scores(self, z: Array) -> Array:
-        """The gradient of each pair's log-likelihood."""
-        values = self.coordinates.values
-        return jax.jacfwd(lambda x: pointwise(self.structure, values(x), self.sample))(z)
-
-    def status(self, peak: Peak) -> Array:
-        at_ends = jnp.stack([peak.position <= self.lower, peak.position >= self.upper])
-        curvature = jnp.nan_to_num(peak.free_curvature)
-        has_arrived = peak.gain < _ARRIVED
-        is_flat = jnp.linalg.eigvalsh(curvature)[0] < _FLAT
-        # A search that is still rising has run off if it is far out, or at the edge of float64.
-        sizes = jnp.abs(self.parameters(peak.position))
-        is_extreme = ((sizes > 0) & (jnp.abs(jnp.log10(sizes)) > 100)).any()
-        has_run_off = jnp.where(has_arrived, is_flat, is_extreme | (jnp.abs(peak.position).max() > 12))
-        has_run_off |= (at_ends & ~self.is_closed).any()
-        conditions = [~jnp.isfinite(peak.value), has_run_off, ~has_arrived, at_ends.any()]
-        kinds = [Status.failed, Status.no_maximum, Status.failed, Status.boundary]
-        return jnp.select(conditions, [int(kind) for kind in kinds], int(Status.ok))
-
-
 class Maximum(NamedTuple):
-    """A maximum in the objective's coordinates, with its estimated covariance."""
+    """A maximum of the likelihood.
 
-    position: Array
-    covariance: Array
-    loglik: Array
-    status: Array
+    Attributes:
+        position, covariance: In the target's coordinates.
+        estimates: Every quantity that the target reports.
+        slopes: Their derivatives, a row for each coordinate, for the delta method.
+    """
+
+    position: AnyArray
+    covariance: AnyArray
+    loglik: AnyArray
+    status: AnyArray
+    estimates: AnyArray
+    slopes: AnyArray
+
+    @property
+    def se(self) -> AnyArray:
+        return namespace(self.slopes).sqrt(((self.covariance @ self.slopes) * self.slopes).sum(0))
+
+
+class _Top(NamedTuple):
+    """A peak, with its curvature by central differences, and the points at which those were taken."""
+
+    peak: Peak
+    stencil: Stencil
+    points: AnyArray
+
+    @classmethod
+    def at(cls, target: Target, position: AnyArray, curvature: AnyArray) -> "_Top":
+        stencil = Stencil.around(target, position, curvature, is_central=True)
+        slopes = slopes_at(target, stencil.positions)
+        return cls(Peak.of(target, stencil, slopes), stencil, slopes.point.T)
+
+    @classmethod
+    def of(cls, target: Target) -> "_Top":
+        peak = modes.highest(target)
+        last_step = namespace(peak).where(peak.gain < _ARRIVED, peak.step, 0.0)
+        with stage("standard errors"):
+            return cls.at(target, target.box.clip(peak.position + last_step), peak.curvature)
+
+    def scores(self, target: Likelihood) -> AnyArray:
+        """The gradient of each observation's log-likelihood, a row each."""
+        return target.by_observation(lambda x: self.stencil.derivative(x.T).T.reshape(*x.shape[:-1], -1), self.points)
 
 
 @dataclass(frozen=True)
 class MLE(Method):
-    """Maximum likelihood, as a method of a study.
+    """Maximum likelihood, as a method of a study. It takes the highest maximum from several starts.
 
     Args:
         interval: `"link"` for Wald intervals on the link scale, `"natural"` for the estimate
             plus and minus 1.96 standard errors, or `"profile"` for profile likelihood.
-        two_step: Fit the margins as if independent, then the copula given them. Standard errors
-            are then Godambe's sandwich, which counts the error of the first step.
+        two_step: Fit the margins as if independent, then the copula given them (Shih and Louis, 1995).
+            Standard errors are then Godambe's (1960) sandwich, which counts the error of the first step.
     """
 
     name: ClassVar[str] = "mle"
@@ -96,62 +93,92 @@ class MLE(Method):
     def needs_float64(self) -> bool:
         return True
 
-    @property
-    def fallback(self) -> Method | None:
-        return _AfterLBFGS(self.interval, self.two_step)
-
-    def maximise(self, objective: Objective) -> Maximum:
-        if self.two_step and objective.structure.blocks_of(None):
-            return self._in_two_steps(objective)
-        peak = self._search(objective)
-        return Maximum(peak.position, _covariance(peak), peak.value, objective.status(peak))
-
-    def _search(self, objective: Objective) -> Peak:
-        return newton.maximise(objective, self._start(objective), objective.lower, objective.upper)
-
-    def _start(self, objective: Objective) -> Array:
-        return objective.coordinates.start()
-
-    def _in_two_steps(self, objective: Objective) -> Maximum:
-        margins = Objective(objective.structure.margins_only(), objective.sample)
-        first = self._search(margins)
-        size = first.position.size
-        start, lower, upper = (
-            jnp.concatenate([first.position, x[size:]])
-            for x in (objective.coordinates.start(), objective.lower, objective.upper)
-        )
-        second = newton.maximise(objective, start, lower, upper)
-
-        scores = objective.scores(second.position).at[:, :size].set(margins.scores(first.position))
-        slopes = second.curvature.at[:size].set(0.0).at[:size, :size].set(first.curvature)
-        influence = jnp.linalg.solve(slopes, scores.T)
-        status = jnp.maximum(margins.status(first), objective.status(second))
-        return Maximum(second.position, influence @ influence.T, second.value, status)
+    def maximise(self, target: Likelihood) -> Maximum:
+        margins: Any = target.first_step() if self.two_step else None
+        if margins is None:
+            top = _Top.of(target)
+            covariance, status = _covariance(top.peak), _status(target, top.peak)
+        else:
+            top, covariance, status = _in_two_steps(target, margins)
+        values = target.quantities(top.points)
+        slopes = top.stencil.derivative(values.T)
+        return Maximum(top.peak.position, covariance, top.peak.value, status, values[:, 0], slopes)
 
 
-@dataclass(frozen=True)
-class _AfterLBFGS(MLE):
-    """Newton's method from where L-BFGS ends."""
+def _in_two_steps(target: Likelihood, margins: Likelihood) -> tuple[_Top, AnyArray, AnyArray]:
+    first = _Top.of(margins)
+    rest = _Rest(target, first.peak.position)
+    second = _Top.of(rest)
+    xp, size = namespace(first), margins.size
+    curvatures = xp.concatenate([xp.diag(step.peak.curvature) for step in (first, second)])
+    top = _Top.at(target, xp.concatenate([first.peak.position, second.peak.position]), xp.diag(curvatures))
 
-    name: ClassVar[str] = "lbfgs"
+    # Each step solves its own score equations. The sandwich is of the two sets together.
+    scores = xp.concatenate([first.scores(margins), top.scores(target)[:, size:]], axis=1)
+    slopes = xp.concatenate([xp.pad(first.peak.curvature, ((0, 0), (0, rest.size))), top.peak.curvature[size:]])
+    influence = driver_of(slopes).solve(slopes, scores.T)
+    return top, influence @ influence.T, xp.maximum(_status(margins, first.peak), _status(rest, second.peak))
+
+
+class _Rest(Target):
+    """A target's other coordinates, with the leading ones held."""
+
+    def __init__(self, whole: Target, leading: AnyArray) -> None:
+        self._whole, self._leading, self._own = whole, leading, slice(len(leading), None)
 
     @property
-    def fallback(self) -> None:
-        return None
+    def starts(self) -> AnyArray:
+        return self._whole.starts[:, self._own]
 
-    def _start(self, objective: Objective) -> Array:
-        from jaxcop.optimise import lbfgs
+    @property
+    def spread(self) -> AnyArray:
+        return self._whole.spread[self._own]
 
-        return lbfgs.maximise(objective, super()._start(objective), objective.lower, objective.upper)
+    @property
+    def box(self) -> Box:
+        return Box(*(x[..., self._own] for x in self._whole.box))
+
+    def log_density(self, z: AnyArray) -> AnyArray:
+        return self._whole.log_density(self._joined(z))
+
+    def point(self, z: AnyArray) -> AnyArray:
+        return self._whole.point(self._joined(z))[self._own]
+
+    def slopes(self, z: AnyArray) -> Slopes:
+        value, gradient, point = self._whole.slopes(self._joined(z))
+        return Slopes(value, gradient[:, self._own], point[:, self._own])
+
+    def _joined(self, z: AnyArray) -> AnyArray:
+        xp = namespace(z)
+        return xp.concatenate([xp.broadcast_to(self._leading, (*z.shape[:-1], len(self._leading))), z], axis=-1)
 
 
-def _covariance(peak: Peak) -> Array:
+def _status(target: Target, peak: Peak) -> AnyArray:
+    xp, box = namespace(peak), target.box
+    at_ends = xp.stack([peak.position <= box.lower, peak.position >= box.upper])
+    has_arrived = peak.gain < _ARRIVED
+    is_flat = _least_eigenvalue(newton.unpinned(peak.curvature, peak.is_pinned)) < _FLAT
+    # A search that is still rising has run off if it is far out, or at the edge of float64.
+    sizes = xp.where(target.is_logged, 1.0, xp.abs(peak.point))
+    is_extreme = ((sizes > 0) & (xp.abs(xp.log10(sizes)) > 100)).any()
+    has_run_off = xp.where(has_arrived, is_flat, is_extreme | (xp.abs(peak.position).max() > 12))
+    has_run_off |= (at_ends & ~box.is_closed).any()
+    conditions = [~xp.isfinite(peak.value), has_run_off, ~has_arrived, at_ends.any()]
+    kinds = [Status.failed, Status.no_maximum, Status.failed, Status.boundary]
+    return xp.select(conditions, [int(kind) for kind in kinds], int(Status.ok))
+
+
+def _least_eigenvalue(matrix: AnyArray) -> AnyArray:
+    xp = namespace(matrix)
+    return xp.linalg.eigvalsh(xp.where(xp.isfinite(matrix), matrix, 0.0))[0]
+
+
+def _covariance(peak: Peak) -> AnyArray:
     """The inverse of the observed information.
 
     At a boundary that need not be positive definite. Each pinned coordinate then stands alone.
     """
-    is_definite = jnp.linalg.eigvalsh(jnp.nan_to_num(peak.curvature))[0] > 0
-    is_alone = jnp.diag(peak.is_pinned)
-    apart = jnp.where(is_alone, jnp.abs(peak.curvature), peak.free_curvature)
-    eigenvalues, vectors = newton.absolute_eigen(jnp.where(is_definite, peak.curvature, apart))
-    return (vectors / eigenvalues) @ vectors.T
+    xp = namespace(peak)
+    apart = xp.where(xp.diag(peak.is_pinned), xp.abs(peak.curvature), newton.unpinned(peak.curvature, peak.is_pinned))
+    eigenvalues, axes = newton.absolute_eigen(xp.where(_least_eigenvalue(peak.curvature) > 0, peak.curvature, apart))
+    return (axes / eigenvalues) @ axes.T

@@ -1,100 +1,120 @@
-"""Newton's method within a box."""
+"""Newton's method within a box (Bertsekas, 1982).
 
-from collections.abc import Callable
+A step is `inverse curvature @ gradient`, over the coordinates that no limit holds. It is shortened
+until the density rises by a share of what the gradient promises (Armijo, 1966).
+"""
+
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+
+from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.target import Target
+from jaxcop.optimise.differences import Stencil, slopes_at
+
+#: What is left of a step that has failed.
+SHORTENING = 0.3
 
 
 class Peak(NamedTuple):
-    """Where a search ended.
+    """Where a search stands, and the shape of the density there.
 
     Attributes:
         curvature: Minus the Hessian.
         is_pinned: Which coordinates the gradient holds against a limit.
-        gain: The rise that one more step promises, times two.
+        eigenvalues, axes: Of the curvature of the other coordinates. The eigenvalues are made
+            positive, so that a step goes uphill from a saddle too.
+        step: Newton's next step.
+        gain: The rise that it promises, times two.
     """
 
-    position: Array
-    value: Array
-    curvature: Array
-    is_pinned: Array
-    gain: Array
+    position: AnyArray
+    point: AnyArray
+    value: AnyArray
+    gradient: AnyArray
+    curvature: AnyArray
+    is_pinned: AnyArray
+    eigenvalues: AnyArray
+    axes: AnyArray
+    step: AnyArray
+    gain: AnyArray
 
-    @property
-    def free_curvature(self) -> Array:
-        """`curvature`, with the rows and columns of pinned coordinates from the identity."""
-        is_free = ~self.is_pinned
-        return jnp.where(is_free[:, None] & is_free, self.curvature, jnp.eye(is_free.size))
+    @classmethod
+    def nowhere(cls, position: AnyArray) -> "Peak":
+        """A peak that any other beats."""
+        xp, size = namespace(position), len(position)
+        zeros, identity = xp.zeros(size), xp.eye(size)
+        shape = 100 * identity, xp.zeros(size, bool), zeros + 100, identity
+        return cls(position, zeros + np.nan, xp.full((), -np.inf), zeros, *shape, zeros, xp.full((), np.inf))
 
-
-def absolute_eigen(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues made positive, so that a step goes uphill from a saddle too, and eigenvectors."""
-    eigenvalues, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(matrix), matrix, 0.0))
-    floor = jnp.finfo(matrix.dtype).eps * jnp.maximum(jnp.abs(eigenvalues).max(), 1.0)
-    return jnp.maximum(jnp.abs(eigenvalues), floor), vectors
-
-
-def maximise(
-    function: Callable[[Array], Array],
-    start: Array,
-    lower: Any = -jnp.inf,
-    upper: Any = jnp.inf,
-    tolerance: float = 1e-10,
-    max_steps: int = 100,
-) -> Peak:
-    """Projected Newton steps (Bertsekas, 1982) with backtracking, until `gain < tolerance`."""
-
-    def slope_and_value(z: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(function)(z)
-        return gradient, (value, gradient)
-
-    def advance(state: tuple[Array, Peak, Array, Array]) -> tuple[Array, Peak, Array, Array]:
-        z, _, _, count = state
-        hessian, (value, gradient) = jax.jacfwd(slope_and_value, has_aux=True)(z)
-        is_pinned = ((z <= lower) & (gradient <= 0)) | ((z >= upper) & (gradient >= 0))
-        peak = Peak(z, value, -hessian, is_pinned, value)
-        gradient = jnp.where(is_pinned, 0.0, gradient)
-        eigenvalues, vectors = absolute_eigen(peak.free_curvature)
-        along = gradient @ vectors
+    @classmethod
+    def of(cls, target: Target, stencil: Stencil, slopes: Any) -> "Peak":
+        """From the target's slopes at the stencil's positions."""
+        xp, z, gradient = namespace(stencil), stencil.centre, slopes.gradient[0]
+        curvature, is_pinned = stencil.curvature(slopes.gradient), target.box.pins(z, gradient)
+        eigenvalues, axes = absolute_eigen(unpinned(curvature, is_pinned))
+        along = xp.where(is_pinned, 0.0, gradient) @ axes
+        step = xp.where(is_pinned, 0.0, axes @ xp.clip(along / eigenvalues, -reach(z), reach(z)))
+        value = xp.where(is_usable(slopes.value[0], gradient), slopes.value[0], -np.inf)
         gain = (along**2 / eigenvalues).sum()
-        # Far from the peak the quadratic model is poor, so no direction may go far.
-        reach = 2 + jnp.abs(z).max() / 2
-        step = jnp.where(is_pinned, 0.0, vectors @ jnp.clip(along / eigenvalues, -reach, reach))
-        peak = peak._replace(gain=gain)
-        new, has_risen = _backtrack(function, peak, gradient, step, lower, upper, gain > tolerance)
-        return new, peak, has_risen, count + 1
+        return cls(z, slopes.point[0], value, gradient, curvature, is_pinned, eigenvalues, axes, step, gain)
 
-    size, zero = start.size, jnp.zeros((), start.dtype)
-    blank = Peak(start, zero, jnp.zeros((size, size)), jnp.zeros(size, bool), zero)
-    state = jnp.clip(start, lower, upper), blank, jnp.array(True), jnp.array(0)
-    return lax.while_loop(lambda s: s[2] & (s[3] < max_steps), advance, state)[1]
+    def covariance(self, least_curvature: float = 0.0) -> AnyArray:
+        """Of the normal approximation here. `least_curvature` gives a flat direction a finite width."""
+        return (self.axes / namespace(self.axes).maximum(self.eigenvalues, least_curvature)) @ self.axes.T
+
+    def squared_distance(self, offsets: AnyArray) -> AnyArray:
+        """The squared length of offsets along the last axis, in standard deviations."""
+        return (offsets @ self.axes) ** 2 @ self.eigenvalues
 
 
-def _backtrack(
-    function: Callable[[Array], Array],
-    peak: Peak,
-    gradient: Array,
-    step: Array,
-    lower: Any,
-    upper: Any,
-    is_wanted: Array,
-) -> tuple[Array, Array]:
-    """Shorten the step until the function rises; say whether it did."""
-    rounding = 2 * jnp.finfo(step.dtype).eps * jnp.abs(peak.value)
+def unpinned(curvature: AnyArray, is_pinned: AnyArray) -> AnyArray:
+    """The curvature, with the rows and columns of pinned coordinates from the identity."""
+    return namespace(curvature).where(is_pinned[:, None] | is_pinned, np.eye(len(is_pinned)), curvature)
+
+
+def absolute_eigen(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The sizes of a symmetric matrix's eigenvalues, kept above rounding, and its eigenvectors."""
+    xp = namespace(matrix)
+    eigenvalues, axes = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0.0))
+    floor = np.finfo(matrix.dtype).eps * xp.maximum(xp.abs(eigenvalues).max(), 1.0)
+    return xp.maximum(xp.abs(eigenvalues), floor), axes
+
+
+def reach(z: AnyArray) -> AnyArray:
+    """How far a step may go. Far from the peak a quadratic is a poor model of the density."""
+    return 2 + namespace(z).abs(z).max(-1) / 2
+
+
+def is_usable(value: AnyArray, gradient: AnyArray) -> AnyArray:
+    xp = namespace(value)
+    return xp.isfinite(value) & xp.isfinite(gradient).all(-1)
+
+
+def has_risen(old: AnyArray, new: AnyArray, promised: AnyArray, gain: AnyArray, rounding: float) -> AnyArray:
+    """Whether a step from the value `old` to `new` is good enough."""
+    xp = namespace(old, new)
     # At the very top, a function's own noise may exceed the rise, while its gradient is still good.
-    rounding += jnp.where(peak.gain < 1e-4, 1e-4, 0.0)
+    noise = 2 * rounding * xp.abs(new) + xp.where(gain < 1e-4, 1e-4, 0.0)
+    return xp.isfinite(new) & (new - old >= 1e-4 * xp.maximum(promised, 0.0) - noise)
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        length = state[0]
-        z = jnp.clip(peak.position + length * step, lower, upper)
-        promised = jnp.maximum(gradient @ (z - peak.position), 0.0)
-        value = function(z)
-        has_risen = jnp.isfinite(value) & (value - peak.value >= 1e-4 * promised - rounding)
-        return 0.4 * length, z, has_risen
 
-    start = jnp.ones((), step.dtype), peak.position, jnp.array(False)
-    _, z, has_risen = lax.while_loop(lambda s: is_wanted & ~s[2] & (s[0] > 1e-9), attempt, start)
-    return z, has_risen
+def maximise(target: Target, start: AnyArray, tolerance: float, max_steps: int = 200) -> Peak:
+    """Climb until `gain < tolerance`, or no step rises. Its `value` is -inf if the start is impossible."""
+    driver = driver_of(start)
+    xp = driver.xp
+
+    def advance(state: tuple[Peak, Any, Any]) -> tuple[Peak, Any, Any]:
+        old, length, count = state
+        z = target.box.clip(old.position + length * old.step)
+        stencil = Stencil.around(target, z, old.curvature, is_central=False)
+        new = Peak.of(target, stencil, slopes_at(target, stencil.positions))
+        is_better = has_risen(old.value, new.value, old.gradient @ (z - old.position), old.gain, target.rounding)
+        length = xp.where(is_better, 1.0, SHORTENING * length * xp.isfinite(old.value))
+        return driver.choose(is_better, new, old), length, count + 1
+
+    def goes_on(state: tuple[Peak, Any, Any]) -> Any:
+        peak, length, count = state
+        return (peak.gain > tolerance) & (length > 1e-9) & (count < max_steps)
+
+    return driver.while_loop(goes_on, advance, (Peak.nowhere(start), xp.ones(()), xp.zeros((), int)))[0]

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxcop.inference import dependence, goodness
-from jaxcop.inference.base import Fit
-from jaxcop.inference.bayes import BayesFit
-from jaxcop.inference.nonparametric import kaplan_meier
-from jaxcop.inference.prediction import complete_rows
+from jaxcop.checking import dependence, goodness
+from jaxcop.checking.nonparametric import curves as nonparametric_curves
+from jaxcop.fitting.base import Fit
+from jaxcop.fitting.bayes import BayesFit
 from jaxcop.plots import style
+from jaxcop.prediction.questions import complete_rows
 
 # A curve is averaged over at most this many of the data's covariate rows, spread evenly.
 _MAX_ROWS = 200
@@ -19,21 +19,31 @@ _MAX_ROWS = 200
 def survival(fit: Fit, level: float = 0.95) -> Figure:
     """Each member's Kaplan-Meier curve, and the fitted curve with its band.
 
-    With covariates the fitted curve is averaged over the data's.
+    With covariates the fitted curve is averaged over the data's. Under delayed entry it is the curve
+    that the model expects of those at risk, which is what Kaplan-Meier's estimates, and has no band.
     """
     style.expect(fit, Fit, "jc.fit or jc.mle")
-    data, curves = fit.data, kaplan_meier(fit.data)
+    data, curves = fit.data, nonparametric_curves(fit.data)
     times = np.linspace(0, 1, 81) ** 1.5 * curves["time"].max()
-    fitted = fit.predict("survival", times, _some_rows(fit), average=True, level=level)
+    if data.entry is None:
+        fitted = fit.predict("survival", times, _some_rows(fit), average=True, level=level)
     figure, axes = style.grid(1, 1, 5.4, 3.4)
     panel, handles, labels = axes[0, 0], [], []
     for j, name in enumerate(data.member_names):
-        steps, line = curves[curves["member"] == j + 1], fitted[j * times.size : (j + 1) * times.size]
-        look = {"color": style.colour(j), "linewidth": 1, "where": "post"}
-        handles += panel.step(np.append(0, steps["time"]), np.append(1, steps["survival"]), **look)
-        band = panel.fill_between(times, line["lower"], line["upper"], color=style.colour(j), alpha=0.18, linewidth=0)
-        handles.append((band, *panel.plot(times, line["estimate"], color=style.colour(j), linestyle="--")))
-        labels += [f"{name}: {'Kaplan-Meier' if data.upper is None else 'Turnbull'}", f"{name}: fit, {level:.0%} band"]
+        steps, look = curves[curves["member"] == j + 1], {"color": style.colour(j)}
+        handles += panel.step(
+            np.append(0, steps["time"]), np.append(1, steps["survival"]), where="post", linewidth=1, **look
+        )
+        labels.append(f"{name}: {'Kaplan-Meier' if data.upper is None else 'Turnbull'}")
+        if data.entry is None:
+            line = fitted[j * times.size : (j + 1) * times.size]
+            band = panel.fill_between(times, line["lower"], line["upper"], alpha=0.18, linewidth=0, **look)
+            handles.append((band, *panel.plot(times, line["estimate"], linestyle="--", **look)))
+            labels.append(f"{name}: fit, {level:.0%} band")
+        else:
+            expected = goodness.expected_curve(fit._structure, data, fit._point, j, times)
+            handles += panel.plot(times, expected, linestyle="--", **look)
+            labels.append(f"{name}: fit, for those at risk")
     panel.set(xlabel="Time", ylabel="Survival", xlim=(0, None), ylim=(0, 1.02))
     panel.legend(handles, list(map(style.plain, labels)), frameon=False, fontsize=8)
     return figure

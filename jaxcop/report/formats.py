@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcop import display
 from jaxcop.errors import check_choice
-from jaxcop.inference import display
 
 _LATEX = {
     **{c: "\\" + c for c in "&%$#_{}"},

@@ -12,20 +12,20 @@ from typing import Any
 import pandas as pd
 
 from jaxcop.errors import ConvergenceWarning, InputError
-from jaxcop.inference import files
-from jaxcop.inference.base import Fit
-from jaxcop.inference.bayes import BayesFit
+from jaxcop.fitting.base import Fit
+from jaxcop.fitting.bayes import BayesFit
 from jaxcop.report.formats import table
+from jaxcop.saving import folders
 from jaxcop.study.result import StudyResult
 
 _STUDY_COLUMNS = ["true", "bias", "bias_mcse", "rmse", "rmse_mcse", "coverage", "coverage_mcse", "width", "ess"]
 
 
-def write(result: Fit | StudyResult, path: files.PathLike, title: str | None = None) -> None:
+def write(result: Fit | StudyResult, path: folders.PathLike, title: str | None = None) -> None:
     """Write `html(result)` to a file."""
     page = html(result, title)
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    files.write_atomically(Path(path), lambda draft: draft.write_text(page, encoding="utf-8"))
+    folders.write_atomically(Path(path), lambda draft: draft.write_text(page, encoding="utf-8"))
 
 
 def html(result: Fit | StudyResult, title: str | None = None) -> str:
@@ -64,7 +64,9 @@ def _of_fit(fit: Fit) -> Iterator[str]:
     yield "<h2>Fit</h2>"
     yield _table(pd.DataFrame([fit.criteria()]))
     if fit._model is not None:
-        yield _figure(plots.survival(fit), "Each member's Kaplan-Meier curve, and the fitted curve with its 95% band.")
+        is_late = fit.data.entry is not None
+        fitted = "the curve that the fit expects of those at risk" if is_late else "the fitted curve with its 95% band"
+        yield _figure(plots.survival(fit), f"Each member's Kaplan-Meier curve, and {fitted}.")
         yield _figure(plots.residuals(fit), "Cox-Snell residuals. They follow the diagonal if the margins fit.")
         if fit.data.is_paired:
             yield _figure(plots.joint_survival(fit), "The fitted chance that both members outlive the given times.")

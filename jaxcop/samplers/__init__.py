@@ -1,4 +1,4 @@
-"""Samplers: a posterior and a key in, draws out. Everything here is pure."""
+"""Samplers: a target and a key in, draws out."""
 
 from collections.abc import Callable
 

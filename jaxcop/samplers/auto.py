@@ -1,55 +1,61 @@
-"""The default sampler."""
+"""The default sampler: independence Metropolis (Hastings, 1970; Tierney, 1994) from a fitted proposal.
+
+A candidate of weight `w' = posterior / proposal` replaces a draw of weight `w` with probability
+`min(1, w' / w)`. Candidates do not depend on the chain, so all are evaluated at once.
+"""
 
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
 from jaxcop.core import random
+from jaxcop.core.drivers import AnyArray, driver_of
 from jaxcop.core.method import Method
-from jaxcop.diagnostics.pareto import pareto_k
+from jaxcop.core.stages import stage
+from jaxcop.core.target import Target
+from jaxcop.diagnostics.pareto import log_sum_exp, pareto_k
 from jaxcop.errors import check_count
-from jaxcop.model.posterior import Posterior
+from jaxcop.optimise import modes
 from jaxcop.samplers import nuts, proposal
 from jaxcop.samplers.base import Chains, Sampler
 from jaxcop.samplers.lengthen import until_mixed
+from jaxcop.samplers.proposal import Candidates, Proposal
 
-# Each batch of proposals begins with steps that are not kept. The first are the burn-in.
+# Each stretch of a chain begins with steps that are not kept. The first are the burn-in.
 _UNKEPT = 32
-# With more thinning than this, NUTS is cheaper.
-_MAX_THIN = 64
+# With more thinning than this, or pilot draws less efficient than this, NUTS is cheaper.
+_MAX_THIN, _LEAST_EFFICIENCY = 64, 0.015
 _MAX_PARETO_K = 0.7
-_NUTS_WARM_UP = 1000
 
 
-class _Position(NamedTuple):
-    """Where each chain is: its values, of shape (parameters, chains), and their log weights."""
+class _Walk(NamedTuple):
+    """Where the chains are, and what their candidates have been so far.
 
-    values: Array
-    log_weights: Array
+    Attributes:
+        points, log_weights: A column, and a weight, for each chain.
+        log_total: The log of the sum of all the candidates' weights.
+        heaviest: The log weights of the stretch that held the largest.
+    """
 
-
-class _Tally(NamedTuple):
-    """The accepted steps, the log of the weights' sum, and the batch with the largest weight."""
-
-    accepted: Array
-    log_total: Array
-    heaviest: Array
+    points: AnyArray
+    log_weights: AnyArray
+    log_total: AnyArray
+    heaviest: AnyArray
 
 
 @dataclass(frozen=True)
 class Auto(Sampler):
     """Exact MCMC with nothing to tune, run until every free parameter has `ess` effective draws.
 
-    It is independence Metropolis from a skewed, heavy-tailed proposal fitted to the posterior,
-    so all candidates are evaluated at once. A fit that falls short of `ess`, or whose importance
-    weights have a heavy tail, runs longer, and then falls back to NUTS.
+    It is independence Metropolis from a skewed, heavy-tailed proposal fitted to the posterior.
+    A fit that falls short of `ess`, or whose importance weights have a heavy tail, runs longer.
+    NUTS takes over if that is not enough, and at once if no good proposal was found.
     """
 
     name: ClassVar[str] = "auto"
+    knows_modes: ClassVar[bool] = True
     ess: int = 1000
 
     def __post_init__(self) -> None:
@@ -70,110 +76,99 @@ class Auto(Sampler):
     def kept(self, chains: int) -> int:
         return 256 * math.ceil(self.ess * (4 if chains == 1 else 2) / 256)
 
-    def sample(self, key: Array, posterior: Posterior, chains: int) -> Chains:
+    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
+        driver, found = driver_of(key), modes.of_posterior(target)
+        xp, size, kept = driver.xp, target.size, self.kept(chains)
         pilot_key, main_key = random.split(key)
-        fitted, pilot_draws = proposal.fit(pilot_key, posterior)
-        size, kept = posterior.coordinates.size, self.kept(chains)
-        count = chains * (_UNKEPT + kept)
-        zero, no_draws = jnp.zeros(()), jnp.zeros((size, chains, kept))
+        fitted = proposal.fit(pilot_key, target, found.best)
+        zero, count = xp.zeros(()), chains * (_UNKEPT + kept)
+        blank = Chains(
+            found.best.point[:, None, None] + xp.zeros((chains, kept)), xp.zeros(size), zero, zero + fitted.draws
+        )
 
-        def run(key: Array, position: _Position, thin: Array) -> tuple[_Position, Chains]:
+        def run(key: AnyArray, walk: _Walk, thin: Any) -> tuple[_Walk, Chains]:
             # The step of the whole run that each kept draw is taken from.
-            batch_of, step_of = jnp.divmod((jnp.arange(kept) + 1) * thin - 1, kept)
+            stretch_of, step_of = xp.divmod((np.arange(kept) + 1) * thin - 1, kept)
 
-            def run_batch(number: Array, carry: Any) -> Any:
-                position, draws, tally = carry
-                batch_key = random.fold(key, number)
-                batch = fitted.weighted_draws(batch_key, posterior, count)
-                log_uniforms = jnp.log(random.uniform(batch_key, (count,), stream=2))
-                with jax.named_scope("accept"):
-                    position, picked, accepted = _walk(position, batch, log_uniforms, _UNKEPT + step_of)
-                is_heavier = batch.log_weights.max() > tally.heaviest.max()
-                tally = _Tally(
-                    tally.accepted + accepted,
-                    jnp.logaddexp(tally.log_total, jax.nn.logsumexp(batch.log_weights)),
-                    jnp.where(is_heavier, batch.log_weights, tally.heaviest),
-                )
-                return position, jnp.where(batch_of == number, picked, draws), tally
+            def add_stretch(state: tuple[Any, ...]) -> tuple[Any, ...]:
+                number, walk, draws, moves = state
+                stretch_key = random.fold(key, number)
+                candidates = fitted.proposal.candidates(stretch_key, target, count)
+                log_uniforms = xp.log(random.uniform(stretch_key, (count,)))
+                walk, picked, moved = _walk(walk, candidates, log_uniforms, _UNKEPT + step_of)
+                return number + 1, walk, xp.where(stretch_of == number, picked, draws), moves + moved
 
-            start = position, no_draws, _Tally(zero, zero - jnp.inf, jnp.full(count, -jnp.inf))
-            position, draws, tally = lax.fori_loop(0, thin, run_batch, start)
+            with stage("sampling"):
+                first = xp.zeros((), int), walk, blank.draws, zero
+                _, walk, draws, moves = driver.while_loop(lambda state: state[0] < thin, add_stretch, first)
             steps = zero + thin * count
-            acceptance = jnp.full(size, tally.accepted / steps)
-            return position, Chains(draws, acceptance, steps, steps, self._has_light_tail(tally))
+            return walk, Chains(draws, xp.full(size, moves / steps), steps, steps, self._has_light_tail(walk))
 
-        nowhere = _Position(jnp.full((size, chains), jnp.nan), jnp.full(chains, -jnp.inf))
-        blank = Chains(no_draws, jnp.zeros(size), zero, zero + pilot_draws)
-        return until_mixed(run, main_key, nowhere, blank, self.ess, _MAX_THIN)
+        nowhere = _Walk(
+            xp.full((size, chains), np.nan), xp.full(chains, -np.inf), zero - np.inf, xp.full(count, -np.inf)
+        )
+        max_thin = xp.where(fitted.efficiency >= _LEAST_EFFICIENCY, _MAX_THIN, 0)
+        result = until_mixed(run, main_key, target, nowhere, blank, self.ess, max_thin)
+        return result._replace(misses_a_mode=(max_thin > 0) & found.are_missed_by(result.draws))
 
-    def _has_light_tail(self, tally: _Tally) -> Array:
+    def _has_light_tail(self, walk: _Walk) -> AnyArray:
         """Whether the weights give no sign of a region that the proposal rarely reaches.
 
         Nearly even weights can have a large Pareto k by chance. It counts only when one draw
         carries as much of the posterior as two of the asked effective draws.
         """
-        largest_share = jnp.exp(tally.heaviest.max() - tally.log_total)
-        return lax.cond(
-            largest_share * self.ess < 2, lambda: jnp.array(True), lambda: pareto_k(tally.heaviest) < _MAX_PARETO_K
-        )
+        driver = driver_of(walk)
+        is_even = driver.xp.exp(walk.heaviest.max() - walk.log_total) * self.ess < 2
+        return driver.cond(is_even, lambda: is_even, lambda: pareto_k(walk.heaviest) < _MAX_PARETO_K)
 
 
-def _walk(
-    position: _Position, batch: proposal.Batch, log_uniforms: Array, wanted: Array
-) -> tuple[_Position, Array, Array]:
-    """Metropolis steps through a batch: the last position, the `wanted` steps, and the moves made."""
-    size, chains = position.values.shape
-    log_weights = batch.log_weights.reshape(chains, -1)
-    numbers = jnp.arange(1, log_weights.shape[1] + 1, dtype=jnp.int32)
+def _walk(walk: _Walk, candidates: Candidates, log_uniforms: AnyArray, wanted: AnyArray) -> tuple[_Walk, Any, Any]:
+    """Metropolis steps through the candidates: where they end, the `wanted` steps' points, and the moves made."""
+    driver, (size, chains) = driver_of(walk), walk.points.shape
+    xp, log_weights = driver.xp, candidates.log_weights.reshape(chains, -1)
+    numbers = np.arange(1, log_weights.shape[1] + 1, dtype=np.int32)
 
-    def step(state: tuple[Array, Array], x: tuple[Array, ...]) -> tuple[Any, Array]:
+    def step(state: tuple[Any, Any], log_weight: Any, bar: Any, number: Any) -> tuple[Any, Any]:
         # The loop carries two scalars, which XLA compiles to a single tight kernel.
-        log_weight, bar, number = x
-        moves = bar > state[0]
-        state = jnp.where(moves, log_weight, state[0]), jnp.where(moves, number, state[1])
+        state = driver.choose(bar > state[0], (log_weight, number), state)
         return state, state[1]
 
-    def walk_chain(x: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        (last, _), path = lax.scan(step, (x[0], jnp.int32(0)), (x[1], x[2], numbers))
+    def walk_chain(first: AnyArray, log_weights: AnyArray, bars: AnyArray) -> tuple[Any, Any]:
+        (last, _), path = driver.scan(step, (first, np.int32(0)), log_weights, bars, numbers)
         return last, path
 
-    bars = log_weights - log_uniforms.reshape(chains, -1)
-    last, paths = lax.map(walk_chain, (position.log_weights, log_weights, bars))
-    # Number 0 is where the chain stood, and number k the k-th proposal.
-    places = jnp.concatenate([position.values[..., None], batch.values.reshape(size, chains, -1)], 2)
-    visited = jnp.concatenate([paths[:, wanted], paths[:, -1:]], axis=1)
-    values = jnp.take_along_axis(places, visited[None], axis=2, mode="promise_in_bounds")
-    return _Position(values[..., -1], last), values[..., :-1], (paths == numbers).sum()
+    last, paths = driver.map(walk_chain, walk.log_weights, log_weights, log_weights - log_uniforms.reshape(chains, -1))
+    # Number 0 is where the chain stood, and number k the k-th candidate.
+    places = xp.concatenate([walk.points[..., None], candidates.points.reshape(size, chains, -1)], axis=2)
+    visited = xp.concatenate([paths[:, wanted], paths[:, -1:]], axis=1)
+    points = places[:, np.arange(chains)[:, None], visited]
+
+    log_total = xp.logaddexp(walk.log_total, log_sum_exp(candidates.log_weights))
+    heaviest = xp.where(log_weights.max() > walk.heaviest.max(), candidates.log_weights, walk.heaviest)
+    return _Walk(points[..., -1], last, log_total, heaviest), points[..., :-1], (paths == numbers).sum()
 
 
 @dataclass(frozen=True)
 class _AutoByNUTS(Auto):
-    """The fallback: NUTS from the mode, with a dense metric and small steps."""
+    """The fallback: NUTS, started at the mode and scaled by the curvature there."""
 
     name: ClassVar[str] = "nuts"
 
     @property
     def effort(self) -> float:
-        return 25 * (self.kept(1) + _NUTS_WARM_UP)
+        return 25 * (self.kept(1) + 1000)
 
     @property
     def fallback(self) -> None:
         return None
 
-    def sample(self, key: Array, posterior: Posterior, chains: int) -> Chains:
-        laplace = proposal.laplace(posterior)
-        warm_key, main_key = random.split(key)
-        walker = nuts.Walker(posterior, lambda y: laplace.mean + laplace.root @ y)
-        size, kept = posterior.coordinates.size, self.kept(chains)
-        tuned = lax.map(
-            lambda key: walker.warm_up(key, jnp.zeros(size), _NUTS_WARM_UP, 0.95, is_dense=True),
-            random.split(warm_key, chains),
-        )
+    def kept(self, chains: int) -> int:
+        # A draw of NUTS is worth far more than one of the independence sampler, and costs far more.
+        return 256 * math.ceil(2 * self.ess / chains / 256)
 
-        def run(key: Array, tuned: nuts.Tuned, thin: Array) -> tuple[nuts.Tuned, Chains]:
-            keys = random.split(key, chains)
-            tuned, each = lax.map(lambda x: walker.draw(x[0], x[1], kept, thin), (keys, tuned))
-            return tuned, each.pooled()
-
-        blank = Chains(jnp.zeros((size, chains, kept)), jnp.zeros(size), 0.0, tuned.evaluations.sum())
-        return until_mixed(run, main_key, tuned, blank, self.ess, max_thin=16)
+    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
+        found = modes.of_posterior(target)
+        laplace = Proposal.laplace(found.best)
+        with stage("sampling by NUTS"):
+            result = target.run(nuts.from_mode, (chains, self.kept(chains), self.ess), key, laplace.mean, laplace.root)
+        return result._replace(misses_a_mode=found.are_missed_by(result.draws))

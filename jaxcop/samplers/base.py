@@ -3,36 +3,69 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxcop.core import random
+from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.core.method import Method, Status
-from jaxcop.model.posterior import Posterior
+from jaxcop.core.target import Target
+from jaxcop.diagnostics.geyer import ess_and_iat
+from jaxcop.diagnostics.rank import split_rhat
+from jaxcop.optimise import modes
 
 MIN_ESS = 100
 MAX_RHAT = 1.05
+MISSED_MODE = "the posterior has several modes, and one that holds real mass was never visited"
+_MAX_START_TRIES = 30
+
+
+class Mixing(NamedTuple):
+    """For each quantity: its effective sample size, autocorrelation time and split R-hat."""
+
+    ess: AnyArray
+    iat: AnyArray
+    rhat: AnyArray
+
+    @classmethod
+    def of(cls, draws: AnyArray, is_logged: np.ndarray) -> "Mixing":
+        """From points of shape (quantities, chains, draws)."""
+        rows = driver_of(draws).map(lambda x: (*ess_and_iat(x), split_rhat(x)), in_proportion(draws, is_logged))
+        return cls(*rows)
+
+
+def in_proportion(draws: AnyArray, is_logged: np.ndarray) -> AnyArray:
+    """Points of shape (quantities, chains, draws) as reported, but for a factor that keeps each from overflowing."""
+    if not is_logged.any():
+        return draws
+    xp = namespace(draws)
+    return xp.where(is_logged[:, None, None], xp.exp(draws - draws.max((1, 2), keepdims=True)), draws)
 
 
 class Chains(NamedTuple):
     """A sampler's output for one data set.
 
     Attributes:
-        draws: Of shape (parameters, chains, draws), on the reported scale.
+        draws: The target's points, of shape (parameters, chains, draws).
         acceptance: For each parameter, the share of steps after the burn-in that moved it.
         sweeps: Transitions of the whole vector, over all chains and the warm-up too.
         evaluations: Evaluations of the density or of its gradient, likewise.
         is_trusted: False if the sampler saw signs that it missed part of the posterior.
+        misses_a_mode: True if the posterior has a mode, with real mass, that no chain has visited.
+        mixing: The draws' diagnostics, if the sampler needed them itself.
     """
 
-    draws: Array
-    acceptance: Array
+    draws: AnyArray
+    acceptance: AnyArray
     sweeps: Any
     evaluations: Any
     is_trusted: Any = True
+    misses_a_mode: Any = False
+    mixing: Mixing | None = None
 
     def pooled(self) -> "Chains":
         """One result from single chains that are stacked along a first axis."""
@@ -42,10 +75,13 @@ class Chains(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampler(Method, ABC):
-    """A Markov chain Monte Carlo method for any model."""
+    """A Markov chain Monte Carlo method for any target."""
+
+    #: Whether `sample` searches for the target's modes itself, and so needs no `checked`.
+    knows_modes: ClassVar[bool] = False
 
     @abstractmethod
-    def sample(self, key: Array, posterior: Posterior, chains: int) -> Chains:
+    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
         """Run `chains` chains."""
 
     @abstractmethod
@@ -57,17 +93,41 @@ class Sampler(Method, ABC):
         """The effective sample size under which a fit has not mixed."""
         return MIN_ESS
 
-    def status(self, mean: Any, ess: Any, rhat: Any, is_trusted: Any) -> Any:
-        """The status of a fit, from NumPy or JAX summaries of its free parameters."""
-        arrays = mean.__array_namespace__()
-        has_mixed = is_trusted & ((ess >= self.min_ess) & (rhat <= MAX_RHAT)).all()
-        mixing = arrays.where(has_mixed, int(Status.ok), int(Status.not_mixed))
-        return arrays.where(arrays.isfinite(mean).all(), mixing, int(Status.failed))
+    def checked(self, target: Target, result: Chains) -> Chains:
+        """A result of `sample`, marked if it misses a mode. Chains that all miss it would pass every diagnostic."""
+        if self.knows_modes:
+            return result
+        return result._replace(misses_a_mode=modes.of_posterior(target).are_missed_by(result.draws))
+
+    def status(self, result: Chains, ess: AnyArray, rhat: AnyArray) -> AnyArray:
+        """The status of a fit, given the diagnostics of its free parameters."""
+        xp = namespace(result.draws)
+        is_sound = result.is_trusted & xp.logical_not(result.misses_a_mode)
+        has_mixed = is_sound & ((ess >= self.min_ess) & (rhat <= MAX_RHAT)).all()
+        mixing = xp.where(has_mixed, int(Status.ok), int(Status.not_mixed))
+        return xp.where(xp.isfinite(result.draws.sum()), mixing, int(Status.failed))
 
 
 def over_chains(chain: Callable[[Array], Chains], key: Array, count: int, in_turn: bool) -> Chains:
-    """Run a function that makes one chain, of shape (parameters, draws), for each of `count` keys."""
+    """Run a traced function that makes one chain, of shape (parameters, draws), for each of `count` keys."""
     if count == 1:
         return jax.tree.map(lambda x: jnp.asarray(x)[None], chain(key)).pooled()
     keys = random.split(key, count)
-    return (jax.lax.map(chain, keys) if in_turn else jax.vmap(chain)(keys)).pooled()
+    return (lax.map(chain, keys) if in_turn else jax.vmap(chain)(keys)).pooled()
+
+
+def scattered_start(key: Array, target: Target) -> Array:
+    """A chain's first position: near the user's start or the usual one, and apart from the other chains.
+
+    Where the density is not finite it is drawn again, by turns nearer and further.
+    """
+    start = target.starts[-1]
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tries = state[2]
+        width = 1.25 ** jnp.where(tries % 2, -tries, tries / 2)
+        z = start + width * (random.uniform(key, start.shape, tries) - 0.5)
+        return z, jnp.isfinite(target.log_density(z)), tries + 1
+
+    first = start, jnp.array(False), jnp.array(0)
+    return lax.while_loop(lambda state: ~state[1] & (state[2] < _MAX_START_TRIES), attempt, first)[0]

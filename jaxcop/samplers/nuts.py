@@ -1,4 +1,4 @@
-"""The No-U-Turn sampler, through BlackJAX. BlackJAX is imported only when it is used."""
+"""The No-U-Turn sampler (Hoffman and Gelman, 2014), through BlackJAX, which is imported only when it is used."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,12 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop.core import random
+from jaxcop.core.drivers import AnyArray
+from jaxcop.core.stages import stage
+from jaxcop.core.target import Target
 from jaxcop.errors import InputError, check_count, check_number
-from jaxcop.model.posterior import Posterior
-from jaxcop.samplers.base import Chains, Sampler, over_chains
+from jaxcop.samplers.base import Chains, Sampler, over_chains, scattered_start
+from jaxcop.samplers.lengthen import until_mixed
 
 # A larger share of divergent transitions means that a region is being missed.
 _MAX_DIVERGENT = 0.01
+# A warm-up has too few draws to estimate more parameters' covariance better than the mode's curvature does.
+_MOST_FOR_DENSE = 20
 
 
 class Tuned(NamedTuple):
@@ -28,22 +33,22 @@ class Tuned(NamedTuple):
 
 @dataclass(frozen=True)
 class Walker:
-    """NUTS on a posterior, in coordinates that `to_z` maps linearly to the posterior's own."""
+    """NUTS on a target, in coordinates that `to_z` maps linearly to the target's own."""
 
-    posterior: Posterior
+    target: Target
     to_z: Callable[[Array], Array] = jnp.asarray
 
     def log_density(self, position: Array) -> Array:
-        return self.posterior.log_density(self.to_z(position))
+        return self.target.log_density(self.to_z(position))
 
-    def warm_up(self, key: Array, start: Array, steps: int, target: float, is_dense: bool) -> Tuned:
+    def warm_up(self, key: Array, start: Array, steps: int, acceptance: float, is_dense: bool) -> Tuned:
         import blackjax
 
         adaptation = blackjax.window_adaptation(
             blackjax.nuts,
             self.log_density,
             is_mass_matrix_diagonal=not is_dense,
-            target_acceptance_rate=target,
+            target_acceptance_rate=acceptance,
             adaptation_info_fn=lambda _state, info, _adaptation: info.num_integration_steps,
         )
         with jax.named_scope("warm_up"):
@@ -70,8 +75,8 @@ class Walker:
         with jax.named_scope("nuts"):
             keys = random.split(key, count)
             (state, totals), positions = lax.scan(keep, (tuned.state, jnp.zeros(3)), keys)
-        posterior, steps = self.posterior, jnp.zeros(()) + count * thin
-        report = jax.vmap(lambda y: posterior.pack(posterior.coordinates.values(self.to_z(y))), 0, 1)
+        steps = jnp.zeros(()) + count * thin
+        report = jax.vmap(lambda y: self.target.point(self.to_z(y)), 0, 1)
         draws = jnp.where(jnp.isfinite(state.logdensity), report(positions), jnp.nan)
         acceptance = jnp.full(draws.shape[0], totals[0] / steps)
         chain = Chains(draws, acceptance, steps, totals[1], totals[2] <= _MAX_DIVERGENT * steps)
@@ -100,15 +105,35 @@ class NUTS(Sampler):
     def kept(self, chains: int) -> int:
         return self.draws
 
-    def sample(self, key: Array, posterior: Posterior, chains: int) -> Chains:
-        walker = Walker(posterior)
+    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
+        with stage("sampling"):
+            return target.run(NUTS._sample, (self, chains), key)
+
+    def _sample(self, chains: int, target: Target, key: Array) -> Chains:
+        walker = Walker(target)
 
         def run_chain(key: Array) -> Chains:
             start_key, warm_key, main_key = random.split(key, 3)
-            start = posterior.scattered_start(start_key)
+            start = scattered_start(start_key, target)
             tuned = walker.warm_up(warm_key, start, self.warmup, self.target_acceptance, False)
             chain = walker.draw(main_key, tuned, self.draws, 1)[1]
             evaluations = chain.evaluations + tuned.evaluations
             return chain._replace(sweeps=chain.sweeps + self.warmup, evaluations=evaluations)
 
-        return over_chains(run_chain, key, chains, in_turn=not posterior.wide)
+        return over_chains(run_chain, random.as_key(key), chains, in_turn=not target.wide)
+
+
+def from_mode(chains: int, kept: int, ess: float, target: Target, key: Array, mode: Array, root: Array) -> Chains:
+    """NUTS in the coordinates `y` of `mode + root @ y`, until every parameter has `ess` effective draws."""
+    warm_key, main_key = random.split(random.as_key(key))
+    walker, size = Walker(target, lambda y: mode + jnp.dot(root, y, precision="highest")), target.size
+    # With few parameters it is an awkward shape that defeats an independence sampler, and that needs small steps.
+    settings = (1000, 0.95, True) if size <= _MOST_FOR_DENSE else (300, 0.85, False)
+    tuned = lax.map(lambda key: walker.warm_up(key, jnp.zeros(size), *settings), random.split(warm_key, chains))
+
+    def run(key: Array, tuned: Tuned, thin: Array) -> tuple[Tuned, Chains]:
+        tuned, each = lax.map(lambda x: walker.draw(x[0], x[1], kept, thin), (random.split(key, chains), tuned))
+        return tuned, each.pooled()
+
+    blank = Chains(jnp.zeros((size, chains, kept)), jnp.zeros(size), jnp.zeros(()), tuned.evaluations.sum())
+    return until_mixed(run, main_key, target, tuned, blank, ess, max_thin=32)

@@ -1,18 +1,23 @@
-"""The independence proposal of `auto`, and how it is fitted to a posterior."""
+"""The independence proposal of `auto`, and how it is fitted to a posterior.
+
+It starts as Laplace's approximation, and is improved by adaptive importance sampling (Oh and
+Berger, 1992). A few of its draws come from wider laws, a defensive mixture (Hesterberg, 1995), so
+that no region of the posterior has a huge weight.
+"""
 
 import math
-from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
 from jaxcop.core import random
-from jaxcop.model.posterior import Posterior
-from jaxcop.optimise import newton
+from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.stages import stage
+from jaxcop.core.target import EVALUATE_AT_ONCE, Target
+from jaxcop.optimise.modes import LEAST_CURVATURE
+from jaxcop.optimise.newton import Peak
 
-# The shares of a defensive mixture. Most draws are standard normal. Some have one coordinate from a
+# The shares of the mixture. Most draws are standard normal. Some have one coordinate from a
 # Student-t with 2 degrees of freedom, for a ridge; some are wider normal; and some are t in every
 # direction, whose tails are heavier than any posterior's here.
 _CORE, _RIDGE, _WIDE, _HEAVY = 0.77, 0.15, 0.06, 0.02
@@ -21,104 +26,139 @@ _WIDE_SCALE = 1.5
 _MEAN_ARM, _SKEW_PER_BEND = 1.3545, 1.7
 _MAX_BEND = 0.6
 _MAX_ROUNDS = 8
+# Each so many parameters add a call of the target to a round of pilot draws.
+_PARAMETERS_A_CALL = 32
 
 
-class Batch(NamedTuple):
-    """Proposals along the last axis, with their importance weights."""
+class Candidates(NamedTuple):
+    """Draws along the last axis: before the proposal's linear map, as the target's points, and their log weights."""
 
-    z: Array
-    values: Array
-    log_weights: Array
+    y: AnyArray
+    points: AnyArray
+    log_weights: AnyArray
 
 
 class Proposal(NamedTuple):
     """`mean + root @ y`, where `y = x + bend * sqrt(1 + x**2)` (centred) skews a spherical `x`."""
 
-    mean: Array
-    root: Array
-    bend: Array
+    mean: AnyArray
+    root: AnyArray
+    bend: AnyArray
 
-    def weighted_draws(self, key: Array, posterior: Posterior, count: int) -> Batch:
-        size = self.mean.size
-        with jax.named_scope("propose"):
-            x = _draw_mixture(key, size, count)
-            arm, bend = jnp.sqrt(1 + x * x), self.bend[:, None]
-            z = self.mean[:, None] + jnp.dot(self.root, x + bend * (arm - _MEAN_ARM), precision="highest")
-            log_q = _log_mixture(x) - jnp.log(math.prod(1 + bend * x / arm))
-        with jax.named_scope("evaluate"):
-            log_density, values = posterior.evaluate_batch(z)
-        return Batch(z, values, log_density - log_q)
+    @classmethod
+    def laplace(cls, mode: Peak) -> "Proposal":
+        """The normal approximation at a mode. A flat direction gets a finite width, which pilot draws then correct."""
+        driver = driver_of(mode)
+        xp, covariance = driver.xp, mode.covariance(LEAST_CURVATURE)
+        root = driver.cholesky(covariance)
+        root = xp.where(xp.isfinite(root).all(), root, xp.diag(xp.sqrt(xp.diag(covariance))))
+        return cls(mode.position, root, xp.zeros_like(mode.position))
 
-    def refitted(self, batch: Batch) -> tuple["Proposal", Array]:
-        """Match the weighted draws' first three moments. Also gives the weights' efficiency."""
-        size, count = batch.z.shape
-        weights = jnp.nan_to_num(jax.nn.softmax(batch.log_weights))
+    def candidates(self, key: AnyArray, target: Target, count: int) -> Candidates:
+        """Independent draws, with the ratio of the target's density to the proposal's."""
+        keys = random.split(key, math.ceil(count / EVALUATE_AT_ONCE))
+        calls = driver_of(key).map(lambda key: self._weighted_draws(key, target), keys)
+        xp = namespace(calls)
+        return Candidates(*(xp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count] for x in calls))
+
+    def _weighted_draws(self, key: AnyArray, target: Target) -> Candidates:
+        driver = driver_of(key)
+        xp, x, bend = driver.xp, _draw_mixture(key, self.mean.size, EVALUATE_AT_ONCE), self.bend[:, None]
+        arm = xp.sqrt(1 + x * x)
+        y = x + bend * (arm - _MEAN_ARM)
+        log_q = _log_mixture(x) - _add_rows(xp.log(1 + bend * x / arm))
+        log_density, points = target.evaluate(self.mean[:, None] + driver.matmul(self.root, y))
+        return Candidates(y, points, log_density - log_q)
+
+    def refitted(self, pilot: Candidates) -> tuple["Proposal", AnyArray]:
+        """Match the weighted draws' first three moments. Also gives the weights' efficiency, their ESS a draw.
+
+        With many parameters most of the differences that the draws show are noise, which would make
+        the proposal worse. So each is shrunk by how far it stands out from its standard error.
+        """
+        driver, (size, count) = driver_of(pilot), pilot.y.shape
+        xp, identity = driver.xp, np.eye(size)
+        weights = xp.exp(pilot.log_weights - pilot.log_weights.max())
+        weights = weights / weights.sum()
         efficiency = 1 / (count * (weights @ weights))
         # Truncation (Ionides, 2008) and a pull toward the last fit keep a few draws from ruling.
-        weights = jnp.minimum(weights, count**-0.5)
+        weights = xp.minimum(weights, count**-0.5)
         weights = weights / weights.sum()
-        effective = 1 / (weights @ weights)
-        trust = effective / (effective + 2 * size)
-        offsets = jnp.where(weights > 0, batch.z - self.mean[:, None], 0.0)
-        shift = offsets @ weights
-        centred = offsets - shift[:, None]
-        covariance = trust * (centred * weights) @ centred.T + (1 - trust) * self.root @ self.root.T
-        root = jnp.linalg.cholesky(covariance)
-        skewness = (jnp.linalg.inv(root) @ centred) ** 3 @ weights
-        bend = jnp.clip(skewness / _SKEW_PER_BEND * effective / (effective + 100), -_MAX_BEND, _MAX_BEND)
-        new = Proposal(self.mean + trust * shift, root, bend)
-        is_sound = jnp.isfinite(root).all() & jnp.isfinite(bend).all()
-        return jax.tree.map(lambda a, b: jnp.where(is_sound, a, b), new, self), efficiency
+        noise = weights @ weights
+        trust = 1 / (1 + 10 * noise)
+
+        def garrotte(difference: AnyArray, variance: AnyArray) -> AnyArray:
+            """Breiman's (1995) shrinkage, which leaves few of `size` pure noises."""
+            return difference * xp.fmax(1 - math.log(size) * variance / difference**2, 0.0)
+
+        mean = driver.matmul(pilot.y, weights)
+        centred = pilot.y - mean[:, None]
+        covariance = trust * driver.matmul(centred * weights, centred.T) + (1 - trust) * identity
+        variances = xp.diag(covariance)
+        correlations = (1 - identity) * covariance / xp.sqrt(variances * variances[:, None])
+        # James and Stein's (1961) factor, which keeps the matrix positive definite.
+        correlations *= xp.fmax(1 - size * (size - 1) * noise / (correlations**2).sum(), 0.0)
+        sds = xp.exp(garrotte(xp.log(variances), 2 * noise) / 2)
+        turn = sds[:, None] * driver.cholesky(identity + correlations)
+
+        standard = driver.matmul(driver.solve_triangular(turn, identity, lower=True), centred)
+        skewness = driver.matmul(standard * standard * standard, weights) / (1 + 100 * noise)
+        bend = self.bend + garrotte(skewness / _SKEW_PER_BEND - self.bend, 6 * noise / _SKEW_PER_BEND**2)
+        shift = driver.matmul(self.root, trust * garrotte(mean, noise))
+        new = Proposal(self.mean + shift, driver.matmul(self.root, turn), xp.clip(bend, -_MAX_BEND, _MAX_BEND))
+        return driver.choose(xp.isfinite(skewness.sum() + turn.sum()), new, self), efficiency
 
 
-def _draw_mixture(key: Array, size: int, count: int) -> Array:
+class Fitted(NamedTuple):
+    """A proposal, the efficiency of the last pilot draws, and how many were made in all."""
+
+    proposal: Proposal
+    efficiency: AnyArray
+    draws: AnyArray
+
+
+def fit(key: AnyArray, target: Target, mode: Peak) -> Fitted:
+    """Refit from rounds of pilot draws, until their weights are even enough or stop becoming more so."""
+    driver, count = driver_of(key), EVALUATE_AT_ONCE * math.ceil(target.size / _PARAMETERS_A_CALL)
+    xp = driver.xp
+
+    def improve(state: tuple[Proposal, Any, Any, Any]) -> tuple[Proposal, Any, Any, Any]:
+        proposal, before, rounds, _ = state
+        proposal, efficiency = proposal.refitted(proposal.candidates(random.fold(key, rounds), target, count))
+        is_even = (efficiency > 0.5 - 0.05 * rounds) | ((efficiency > 0.15) & (efficiency < 1.2 * before))
+        return proposal, efficiency, rounds + 1, is_even
+
+    with stage("fitting the proposal"):
+        first = Proposal.laplace(mode), xp.zeros(()), xp.zeros((), int), xp.asarray(False)
+        proposal, efficiency, rounds, _ = driver.while_loop(lambda x: ~x[3] & (x[2] < _MAX_ROUNDS), improve, first)
+    return Fitted(proposal, efficiency, rounds * count)
+
+
+def _add_rows(x: AnyArray) -> AnyArray:
+    # XLA would fuse a reduction with the work before it, and vectorise neither.
+    return driver_of(x).matmul(np.ones(len(x)), x)
+
+
+def _draw_mixture(key: AnyArray, size: int, count: int) -> AnyArray:
+    xp = namespace(key)
     part, radial = random.uniform(key, (2, count), stream=1)
-    heavy = _WIDE_SCALE * lax.rsqrt(-jnp.log(radial))
-    scale = jnp.where(part < _CORE + _RIDGE, 1.0, jnp.where(part < 1 - _HEAVY, _WIDE_SCALE, heavy))
-    is_ridge = jnp.floor((part - _CORE) * (size / _RIDGE)) == jnp.arange(size)[:, None]
-    return random.normal(key, (size, count)) * jnp.where(is_ridge, heavy, scale)
+    heavy = _WIDE_SCALE / xp.sqrt(-xp.log(radial))
+    scale = xp.where(part < _CORE + _RIDGE, 1.0, xp.where(part < 1 - _HEAVY, _WIDE_SCALE, heavy))
+    is_ridge = xp.floor((part - _CORE) * (size / _RIDGE)) == np.arange(size)[:, None]
+    return random.normal(key, (size, count)) * xp.where(is_ridge, heavy, scale)
 
 
-def _log_mixture(x: Array) -> Array:
+def _log_mixture(x: AnyArray) -> AnyArray:
     """The mixture's log-density, less a constant."""
-    size, squares = len(x), x * x
-    total = reduce(jnp.add, squares)
+    xp, size, squares = namespace(x), len(x), x * x
+    total = _add_rows(squares)
     log_volume = size * math.log(_WIDE_SCALE)
     # The heavy part cannot underflow, so the others are taken relative to it.
-    log_heavy = -(1 + size / 2) * jnp.log(1 + total / (2 * _WIDE_SCALE**2))
+    log_heavy = -(1 + size / 2) * xp.log(1 + total / (2 * _WIDE_SCALE**2))
     log_heavy += math.log(_HEAVY) + math.lgamma(1 + size / 2) - log_volume
-    core = _CORE * jnp.exp(-total / 2 - log_heavy)
-    wide = _WIDE * jnp.exp(-log_volume - total / (2 * _WIDE_SCALE**2) - log_heavy)
-    t_heights = math.gamma(1.5) / _WIDE_SCALE * lax.rsqrt(1 + squares / (2 * _WIDE_SCALE**2)) ** 3
-    ridges = t_heights * jnp.exp(jnp.minimum(squares - total, 0) / 2 - log_heavy)
-    return log_heavy + jnp.log(1 + core + wide + _RIDGE / size * reduce(jnp.add, ridges))
-
-
-def laplace(posterior: Posterior) -> Proposal:
-    """The normal approximation at the mode."""
-    with jax.named_scope("find_mode"):
-        start = posterior.coordinates.start()
-        peak = newton.maximise(posterior.log_density, start, tolerance=0.02, max_steps=60)
-        eigenvalues, vectors = newton.absolute_eigen(peak.curvature)
-        # A flat direction gets a finite width, which the pilot draws then correct.
-        root = vectors * lax.rsqrt(jnp.maximum(eigenvalues, 1e-2))
-    return Proposal(peak.position, root, jnp.zeros_like(start))
-
-
-def fit(key: Array, posterior: Posterior) -> tuple[Proposal, Array]:
-    """Refit from pilot draws until their weights are even enough. Also gives how many were made."""
-    count = max(1024, 128 * posterior.coordinates.size)
-
-    def improve(state: tuple[Proposal, Array, Array]) -> tuple[Proposal, Array, Array]:
-        proposal, _, rounds = state
-        batch = proposal.weighted_draws(random.fold(key, rounds), posterior, count)
-        return *proposal.refitted(batch), rounds + 1
-
-    def is_uneven(state: tuple[Proposal, Array, Array]) -> Array:
-        _, efficiency, rounds = state
-        return ~(efficiency > 0.55 - 0.05 * rounds) & (rounds < _MAX_ROUNDS)
-
-    with jax.named_scope("fit_proposal"):
-        start = laplace(posterior), jnp.zeros(()), jnp.array(0)
-        proposal, _, rounds = lax.while_loop(is_uneven, improve, start)
-    return proposal, rounds * count
+    core = _CORE * xp.exp(-total / 2 - log_heavy)
+    wide = _WIDE * xp.exp(-log_volume - total / (2 * _WIDE_SCALE**2) - log_heavy)
+    spread = 1 + squares / (2 * _WIDE_SCALE**2)
+    t_heights = math.gamma(1.5) / _WIDE_SCALE / (spread * xp.sqrt(spread))
+    ridges = t_heights * xp.exp(xp.minimum(squares - total, 0) / 2 - log_heavy)
+    return log_heavy + xp.log(1 + core + wide + _RIDGE / size * _add_rows(ridges))

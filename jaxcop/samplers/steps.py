@@ -1,97 +1,103 @@
-"""The steps of a sweep: which kernel updates each site, and what it may reuse."""
+"""The steps of a sweep: which kernel updates each site."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcop.core import random
+from jaxcop.core.conditionals import Conditionals, Sites
 from jaxcop.core.numerics import tiny
+from jaxcop.core.target import Target
 from jaxcop.kernels import Independence, Info, Kernel, NeighbouringCells, State
-from jaxcop.kernels.base import LogDensity
-from jaxcop.model.posterior import Posterior
-from jaxcop.model.prior import Site
-from jaxcop.model.structure import Values
-from jaxcop.model.total import Baseline, Known
-from jaxcop.priors import Gamma
 
-#: Makes a sampler's own kernel from the site, its log-density, the values and a tuned width.
-OwnKernel = Callable[[Site, LogDensity, Values, Array], Kernel]
+
+@dataclass(frozen=True)
+class Site:
+    """One site, with all the other values held."""
+
+    conditionals: Conditionals
+    sites: Sites
+    values: Any
+    k: Any
+    cache: Any
+
+    def log_density(self, x: Array) -> Array:
+        return self.conditionals.log_density(self.sites.put(self.values, self.k, x), self.cache)
+
+    def log_prior(self, x: Array) -> Array:
+        return self.sites.log_prior(self.values, self.k, x)
+
+    def place(self, draw: Any) -> Array:
+        return self.sites.place(self.values, self.k, draw)
+
+
+#: Makes a sampler's own kernel from a site and a tuned width.
+OwnKernel = Callable[[Site, Array], Kernel]
 
 
 @dataclass(frozen=True)
 class Step:
-    """The update of one site by the sampler's own kernel."""
+    """The update of some sites, one after another, by the sampler's own kernel."""
 
-    posterior: Posterior
-    site: Site
+    conditionals: Conditionals
+    sites: Sites
     own_kernel: OwnKernel
 
-    def prepare(self, values: Values, known: list[Known]) -> list[Known]:
-        """What is known of each member while this site varies."""
-        settle = self.posterior.likelihood.settle
-        return [
-            self._of_own_member(j, values) if j in self.site.block.members else settle(j, values, k)
-            for j, k in enumerate(known)
-        ]
+    def kernel(self, values: Any, k: Any, cache: Any, width: Array) -> Kernel:
+        return self._kernel(Site(self.conditionals, self.sites, values, k, cache), width)
 
-    def kernel(self, values: Values, known: list[Known], width: Array) -> Kernel:
-        return self.own_kernel(self.site, self._log_density(values, known), values, width)
+    def noise(self, key: Array, sweeps: int, values: Any, cache: Any) -> Any:
+        """The random numbers of several sweeps."""
+        shape = (sweeps,) if self.sites.count is None else (sweeps, self.sites.count)
+        return self.kernel(values, 0, self.sites.prepare(values, cache), jnp.ones(())).noise(key, shape)
 
     def eased(self, noise: Any, is_early: Array) -> Any:
         """The kernel's random numbers, which a step may bend early in the burn-in."""
         return noise
 
-    def _of_own_member(self, member: int, values: Values) -> Known:
-        return None
+    def sites_at(self, values: Any) -> Array:
+        if self.sites.count is None:
+            return self.sites.get(values, None)
+        return jax.vmap(lambda k: self.sites.get(values, k))(jnp.arange(self.sites.count))
 
-    def _log_density(self, values: Values, known: list[Known]) -> LogDensity:
-        """The whole log posterior, so that one step's last value is the next step's first."""
+    def through_sites(self, update: Callable[..., tuple[Any, Any]], position: Any, each: Any) -> tuple[Any, Any]:
+        """`update(position, k, its part of each)` for every site. A loop keeps the program from growing with them."""
+        if self.sites.count is None:
+            return update(position, None, each)
+        return lax.scan(lambda position, x: update(position, *x), position, (jnp.arange(self.sites.count), each))
 
-        def log_density(x: Array) -> Array:
-            trial = self.site.put(values, x)
-            return self.posterior.prior.add_to(self.posterior.likelihood(trial, known), trial)
-
-        return log_density
+    def _kernel(self, site: Site, width: Array) -> Kernel:
+        return self.own_kernel(site, width)
 
 
-class CellStep(Step):
+class _CellStep(Step):
     """The neighbouring-cell proposal, for a copula's parameter with a bounded range."""
 
-    def kernel(self, values: Values, known: list[Known], width: Array) -> Kernel:
-        allowed = self.site.block.range
-        return NeighbouringCells(self._log_density(values, known), allowed.lower, allowed.upper)
+    def _kernel(self, site: Site, width: Array) -> Kernel:
+        assert self.sites.cells is not None
+        return NeighbouringCells(site.log_density, self.sites.cells.lower, self.sites.cells.upper)
 
 
-class GammaStep(Step):
-    """For a hazard's multiplier under a Gamma prior: propose from its law under independence.
-
-    That is Gamma(a + events, b + sum of baseline cumulative hazards). Without a copula it is the
-    full conditional, and so a Gibbs step.
-    """
+class _GammaStep(Step):
+    """Propose from the site's Gamma law. Where that is the full conditional, this is a Gibbs step."""
 
     def eased(self, noise: Any, is_early: Array) -> Any:
         """Accept every early candidate. From a start in the proposal's tail, none might ever be."""
         draw, log_uniform = noise
         return draw, jnp.where(is_early, -jnp.inf, log_uniform)
 
-    def _of_own_member(self, member: int, values: Values) -> Known:
-        return self.posterior.likelihood.baseline(member, values)
-
-    def kernel(self, values: Values, known: list[Known], width: Array) -> Kernel:
-        prior, members = self.site.prior, self.site.block.members
-        assert isinstance(prior, Gamma)
-        shape = prior.shape + sum(self.posterior.likelihood.events[j] for j in members)
-        rate = prior.rate * jnp.exp(self.site.anchor(values).shift)
-        rate += sum(k.hazard_sum for k in known if isinstance(k, Baseline))
-        kind = Independence if self.posterior.structure.is_coupled else _Gibbs
-        return kind(
-            self._log_density(values, known),
-            draw=lambda key, size: jnp.exp(random.log_gamma(key, shape, size)),
-            proposal_logdensity_fn=lambda x: (shape - 1) * jnp.log(x) - rate * x,
-            place=lambda draw: draw / rate,
+    def _kernel(self, site: Site, width: Array) -> Kernel:
+        law = self.sites.gamma_law(site.values, site.cache)
+        assert law is not None
+        return (_Gibbs if law.is_exact else Independence)(
+            site.log_density,
+            draw=lambda key, size: jnp.exp(random.log_gamma(key, law.shape, size)),
+            proposal_logdensity_fn=lambda x: (law.shape - 1) * jnp.log(x) - law.rate * x,
+            place=lambda draw: draw / law.rate,
         )
 
 
@@ -103,18 +109,50 @@ class _Gibbs(Independence):
         return new, Info(jnp.array(True), jnp.ones((), int))
 
 
-def plan(posterior: Posterior, own_kernel: OwnKernel) -> list[Step]:
-    """A step for each site: a special one where the paper has one, else the sampler's own."""
-    return [_kind(posterior, site)(posterior, site, own_kernel) for site in posterior.prior.sites]
+def plan(conditionals: Conditionals, own_kernel: OwnKernel, values: Any, cache: Any) -> list[Step]:
+    """The steps of a sweep: a special one where the paper has one, else the sampler's own."""
+
+    def kind(sites: Sites) -> type[Step]:
+        if sites.cells is not None:
+            return _CellStep
+        return Step if sites.gamma_law(values, sites.prepare(values, cache)) is None else _GammaStep
+
+    return [kind(sites)(conditionals, sites, own_kernel) for sites in conditionals.sites]
 
 
-def _kind(posterior: Posterior, site: Site) -> type[Step]:
-    block = site.block
-    if block.design:
-        return Step
-    if not block.members:
-        return CellStep if block.range.is_bounded else Step
-    margins = [posterior.structure.margins[member] for member in block.members]
-    is_multiplier = all(margin.proportional == block.base for margin in margins)
-    is_conjugate = isinstance(site.prior, Gamma) and posterior.likelihood.has_shortcuts
-    return GammaStep if is_multiplier and is_conjugate else Step
+def conditionals_of(target: Target) -> Conditionals:
+    return target.conditionals() or _AlongCoordinates(target)
+
+
+class _AlongCoordinates(Conditionals, Sites):
+    """For a target that offers no conditionals: each coordinate is a site, and its "prior" a normal at the start."""
+
+    names = ("coordinates",)
+
+    def __init__(self, target: Target) -> None:
+        self._target, self.sites, self.count = target, [self], target.size
+        self._mean, self._sd = target.starts[0], 2 * jnp.asarray(target.spread)
+
+    def values(self, z: Array) -> Array:
+        return z
+
+    def point(self, values: Array) -> Array:
+        return self._target.point(values)
+
+    def log_density(self, values: Array, cache: Any = None) -> Array:
+        return self._target.log_density(values)
+
+    def get(self, values: Array, k: Any) -> Array:
+        return values[k]
+
+    def put(self, values: Array, k: Any, x: Array) -> Array:
+        return values.at[k].set(x)
+
+    def draw(self, key: Array, shape: random.Shape) -> Array:
+        return random.normal(key, shape)
+
+    def place(self, values: Array, k: Any, draw: Array) -> Array:
+        return self._mean[k] + self._sd[k] * draw
+
+    def log_prior(self, values: Array, k: Any, x: Array) -> Array:
+        return -0.5 * ((x - self._mean[k]) / self._sd[k]) ** 2

@@ -6,8 +6,9 @@ the neighbouring-cell proposal. The samplers differ in the kernel for every othe
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,30 +17,36 @@ from jax import Array, lax
 
 from jaxcop import kernels
 from jaxcop.core import random
+from jaxcop.core.conditionals import Conditionals
+from jaxcop.core.drivers import AnyArray
+from jaxcop.core.stages import stage
+from jaxcop.core.target import Target
 from jaxcop.errors import InputError, check_choice, check_count, check_positive, unknown
 from jaxcop.kernels import Kernel, State
-from jaxcop.kernels.base import LogDensity
-from jaxcop.model.posterior import Posterior
-from jaxcop.model.prior import Site
-from jaxcop.model.structure import Values
-from jaxcop.model.total import Known
 from jaxcop.samplers import steps
-from jaxcop.samplers.base import Chains, Sampler, over_chains
+from jaxcop.samplers.base import Chains, Sampler, over_chains, scattered_start
+from jaxcop.samplers.steps import Site, Step
 
 # Random numbers are made for about this many sweeps at a time.
 _CHUNK = 200
 # A slice's width is tuned to this many mean jumps, which is about as many standard deviations.
-# A wider one needs as few evaluations on average, but a block waits for its longest search.
+# A wider one needs as few evaluations on average, but a batch waits for its longest search.
 _JUMPS_PER_WIDTH = 2.5
 
 
-class _Chain(NamedTuple):
-    values: Values
+class _Position(NamedTuple):
+    values: Any
     log_density: Array
-    known: list[Known]
+    evaluations: Array
+
+
+class _Chain(NamedTuple):
+    """`widths` and `accepted` have an entry for each step."""
+
+    position: _Position
+    cache: Any
     widths: list[Array]
     accepted: list[Array]
-    evaluations: Array
 
 
 @dataclass(frozen=True)
@@ -75,80 +82,78 @@ class Sweep(Sampler):
         return (self.iterations - self.burn_in) // self.thin
 
     @abstractmethod
-    def _kernel(self, site: Site, log_density: LogDensity, values: Values, width: Array) -> Kernel:
+    def _kernel(self, site: Site, width: Array) -> Kernel:
         """The kernel for a site that has no special step."""
 
-    def sample(self, key: Array, posterior: Posterior, chains: int) -> Chains:
+    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
+        with stage("sampling"):
+            return target.run(Sweep._sample, (self, chains), key)
+
+    def _sample(self, chains: int, target: Target, key: Array) -> Chains:
+        conditionals = steps.conditionals_of(target)
+
         def run_chain(key: Array) -> Chains:
-            start = posterior.coordinates.values(posterior.scattered_start(key))
-            return self._run_from(key, posterior, start)
+            return self._run_from(key, target, conditionals, conditionals.values(scattered_start(key, target)))
 
-        return over_chains(run_chain, key, chains, in_turn=self.fills_lanes and not posterior.wide)
+        return over_chains(run_chain, random.as_key(key), chains, in_turn=self.fills_lanes and not target.wide)
 
-    def _run_from(self, key: Array, posterior: Posterior, values: Values) -> Chains:
-        plan = steps.plan(posterior, self._kernel)
-        start = _start(posterior, plan, values)
-        noise_makers = [
-            step.kernel(start.values, step.prepare(start.values, start.known), width).noise
-            for step, width in zip(plan, start.widths, strict=True)
-        ]
+    def _run_from(self, key: Array, target: Target, conditionals: Conditionals, values: Any) -> Chains:
+        cache, zero = conditionals.settle(values), jnp.zeros(())
+        plan = steps.plan(conditionals, self._kernel, values, cache)
+        # A first width is how far a unit step in the target's coordinates moves the site.
+        here, there = (conditionals.values(target.starts[0] + shift) for shift in (0, 1))
+        widths = [jnp.abs(step.sites_at(there) - step.sites_at(here)) for step in plan]
+        widths = [jnp.where(width > 0, width, 1.0) for width in widths]
+        position = _Position(values, conditionals.log_density(values, cache), zero)
+        start = _Chain(position, cache, widths, [jnp.zeros_like(width) for width in widths])
         length = self.thin * math.ceil(min(_CHUNK, self.iterations) / self.thin)
         first_kept = self.burn_in + self.thin - 1
 
         def run_chunk(chain: _Chain, chunk: Array) -> tuple[_Chain, Array]:
             chunk_keys = random.split(key, len(plan), stream=chunk)
             with jax.named_scope("random_numbers"):
-                noise = [make(chunk_keys[i], (length,)) for i, make in enumerate(noise_makers)]
+                noise = [step.noise(chunk_keys[i], length, values, cache) for i, step in enumerate(plan)]
             chain, positions = lax.scan(
-                lambda chain, x: self._sweep(posterior, plan, chain, *x),
+                lambda chain, x: self._sweep(conditionals, plan, chain, *x),
                 chain,
                 (chunk * length + jnp.arange(length), noise),
             )
             return chain, positions[first_kept % self.thin :: self.thin]
 
         end, draws = lax.scan(run_chunk, start, jnp.arange(math.ceil(self.iterations / length)))
-        draws = draws.reshape(-1, len(plan))[first_kept // self.thin :][: self.kept(1)]
-        draws = jnp.where(jnp.isfinite(end.log_density), draws, jnp.nan)
+        draws = draws.reshape(-1, target.size)[first_kept // self.thin :][: self.kept(1)]
+        draws = jnp.where(jnp.isfinite(end.position.log_density), draws, jnp.nan)
         counted = self.iterations - self.burn_in
-        accepted = jnp.stack(end.accepted)
+        accepted = jnp.hstack(end.accepted)
         # XLA divides by multiplying, which would leave a step that never rejects short of 1.
         acceptance = jnp.where(accepted == counted, 1.0, accepted / counted)
-        return Chains(draws.T, acceptance, float(self.iterations), end.evaluations)
+        return Chains(draws.T, acceptance, float(self.iterations), end.position.evaluations)
 
     def _sweep(
-        self, posterior: Posterior, plan: list[steps.Step], chain: _Chain, index: Array, noise: Any
+        self, conditionals: Conditionals, plan: list[Step], chain: _Chain, index: Array, noise: Any
     ) -> tuple[_Chain, Array]:
-        values, log_density, known, widths, accepted, evaluations = chain
-        widths, accepted = list(widths), list(accepted)
-        is_burn_in, is_counted = index < self.burn_in, index < self.iterations
+        position, cache, widths, accepted = chain.position, chain.cache, list(chain.widths), list(chain.accepted)
         for i, step in enumerate(plan):
-            with jax.named_scope(f"update_{step.site.block.name}"):
-                known = step.prepare(values, known)
-                old = step.site.get(values)
-                kernel = step.kernel(values, known, widths[i])
-                eased = step.eased(noise[i], index < self.burn_in // 2)
-                (new, log_density), info = kernel.move(eased, State(old, log_density))
-                values = step.site.put(values, new)
-            accepted[i] += info.is_accepted & is_counted & ~is_burn_in
-            evaluations += info.evaluations * is_counted
-            if self._tunes_width:
-                gap = _JUMPS_PER_WIDTH * jnp.abs(new - old) - widths[i]
-                widths[i] += jnp.where(is_burn_in, 0.05 * gap, 0.0)
+            with jax.named_scope(f"update_{step.sites.names[0]}"):
+                cache = step.sites.prepare(position.values, cache)
+                update = partial(self._update, step, cache, index)
+                position, (widths[i], moved) = step.through_sites(update, position, (noise[i], widths[i]))
+            accepted[i] += moved & (index >= self.burn_in) & (index < self.iterations)
         with jax.named_scope("refresh_cache"):
-            known = [posterior.likelihood.settle(j, values, k) for j, k in enumerate(known)]
-        chain = _Chain(values, log_density, known, widths, accepted, evaluations)
-        return chain, posterior.pack(values)
+            cache = conditionals.settle(position.values, cache)
+        return _Chain(position, cache, widths, accepted), conditionals.point(position.values)
 
-
-def _start(posterior: Posterior, plan: list[steps.Step], values: Values) -> _Chain:
-    coordinates, likelihood = posterior.coordinates, posterior.likelihood
-    known: list[Known] = [likelihood.settle(j, values, None) for j in range(len(likelihood.events))]
-    # A first width is how far a unit step in the unit-free coordinates moves the site.
-    here, there = (coordinates.values(coordinates.start() + shift) for shift in (0, 1))
-    widths = [jnp.abs(step.site.get(there) - step.site.get(here)) for step in plan]
-    widths = [jnp.where(width > 0, width, 1.0) for width in widths]
-    zero = jnp.zeros(())
-    return _Chain(values, posterior.log_density_of(values), known, widths, [zero] * len(plan), zero)
+    def _update(
+        self, step: Step, cache: Any, index: Array, position: _Position, k: Any, given: tuple[Any, Array]
+    ) -> tuple[_Position, tuple[Array, Array]]:
+        """One site's update: the new position, the site's next width, and whether it moved."""
+        (values, log_density, evaluations), (noise, width) = position, given
+        old, eased = step.sites.get(values, k), step.eased(noise, index < self.burn_in // 2)
+        (new, log_density), info = step.kernel(values, k, cache, width).move(eased, State(old, log_density))
+        if self._tunes_width:
+            width += jnp.where(index < self.burn_in, 0.05 * (_JUMPS_PER_WIDTH * jnp.abs(new - old) - width), 0.0)
+        evaluations += info.evaluations * (index < self.iterations)
+        return _Position(step.sites.put(values, k, new), log_density, evaluations), (width, info.is_accepted)
 
 
 @dataclass(frozen=True)
@@ -178,14 +183,9 @@ class IMH(_WithBackend):
 
     name: ClassVar[str] = "imh"
 
-    def _kernel(self, site: Site, log_density: LogDensity, values: Values, width: Array) -> Kernel:
+    def _kernel(self, site: Site, width: Array) -> Kernel:
         # A draw that underflows to zero has no density, and so is rejected.
-        return self._kernels.Independence(
-            log_density,
-            draw=site.prior.draw,
-            proposal_logdensity_fn=lambda x: site.log_density(x, values),
-            place=lambda draw: site.place(draw, values),
-        )
+        return self._kernels.Independence(site.log_density, site.sites.draw, site.log_prior, site.place)
 
 
 @dataclass(frozen=True)
@@ -208,26 +208,27 @@ class RWM(_WithBackend):
             sd = check_positive("sd", self.sd)
         object.__setattr__(self, "sd", sd)
 
-    def _kernel(self, site: Site, log_density: LogDensity, values: Values, width: Array) -> Kernel:
-        if not isinstance(self.sd, tuple):
-            return self._kernels.RandomWalk(log_density, self.sd)
-        by_name, blocks = dict(self.sd), site.coordinates.structure.blocks
-        allowed = dict.fromkeys(name for block in blocks for name in (block.base, block.name))
-        for name in [name for name in by_name if name not in allowed]:
-            raise unknown("parameter in sd:", name, allowed)
-        return self._kernels.RandomWalk(log_density, by_name.get(site.block.setting(by_name), 1.0))
+    def check_names(self, names: Collection[str]) -> None:
+        for name in [name for name, _ in self.sd if name not in names] if isinstance(self.sd, tuple) else ():
+            raise unknown("parameter in sd:", name, names)
+
+    def _kernel(self, site: Site, width: Array) -> Kernel:
+        sd = self.sd
+        if isinstance(sd, tuple):
+            sd = next((dict(sd)[name] for name in site.sites.names if name in dict(sd)), 1.0)
+        return self._kernels.RandomWalk(site.log_density, sd)
 
 
 @dataclass(frozen=True)
 class Slice(_WithBackend):
-    """Slice sampling by stepping out and shrinkage. The width is tuned during the burn-in."""
+    """Slice sampling by stepping out and shrinkage (Neal, 2003). The width is tuned during the burn-in."""
 
     name: ClassVar[str] = "slice"
     _tunes_width: ClassVar[bool] = True
     _cost: ClassVar[float] = 4
 
-    def _kernel(self, site: Site, log_density: LogDensity, values: Values, width: Array) -> Kernel:
-        return self._kernels.Slice(log_density, width)
+    def _kernel(self, site: Site, width: Array) -> Kernel:
+        return self._kernels.Slice(site.log_density, width)
 
 
 @dataclass(frozen=True)
@@ -247,5 +248,5 @@ class GridSlice(Sweep):
         # Walks differ widely in length, so chains that moved in step would mostly wait.
         return True
 
-    def _kernel(self, site: Site, log_density: LogDensity, values: Values, width: Array) -> Kernel:
-        return kernels.GridSlice(log_density, self.spacing)
+    def _kernel(self, site: Site, width: Array) -> Kernel:
+        return kernels.GridSlice(site.log_density, self.spacing)

@@ -1,15 +1,14 @@
 """Two-step Bayesian estimation."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
-
-import jax.numpy as jnp
-from jax import Array
+from typing import Any, ClassVar
 
 from jaxcop.core import random
+from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.core.method import Method
+from jaxcop.core.target import Target, central_point
 from jaxcop.errors import InputError
-from jaxcop.model.posterior import Posterior
 from jaxcop.samplers.auto import Auto
 from jaxcop.samplers.base import Chains, Sampler
 
@@ -21,6 +20,7 @@ class TwoStep(Sampler):
     The copula's interval leaves out the uncertainty of the margins.
     """
 
+    knows_modes: ClassVar[bool] = True
     sampler: Sampler = field(default_factory=Auto)
 
     def __post_init__(self) -> None:
@@ -51,19 +51,25 @@ class TwoStep(Sampler):
     def kept(self, chains: int) -> int:
         return self.sampler.kept(chains)
 
-    def sample(self, key: Array, posterior: Posterior, chains: int) -> Chains:
-        structure, sample, wide = posterior.structure, posterior.sample, posterior.wide
-        if not structure.blocks_of(None):
-            return self.sampler.sample(key, posterior, chains)
+    def check_names(self, names: Collection[str]) -> None:
+        self.sampler.check_names(names)
+
+    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
+        def sample_step(key: AnyArray, step: Target) -> Chains:
+            return self.sampler.checked(step, self.sampler.sample(key, step, chains))
+
+        if (margins := target.first_step()) is None:
+            return sample_step(key, target)
         first_key, second_key = random.split(key)
-        margins = structure.margins_only()
-        first = self.sampler.sample(first_key, Posterior(margins, sample, wide), chains)
-        held = margins.unpack(first.draws.mean((1, 2)))
-        second = self.sampler.sample(second_key, Posterior(structure, sample, wide, held), chains)
+        first = sample_step(first_key, margins)
+        held = central_point(first.draws.reshape(margins.size, -1), margins.is_logged)
+        second = sample_step(second_key, target.given(held))
+        xp = namespace(first.draws)
         return Chains(
-            jnp.concatenate([first.draws, second.draws]),
-            jnp.concatenate([first.acceptance, second.acceptance]),
+            xp.concatenate([first.draws, second.draws]),
+            xp.concatenate([first.acceptance, second.acceptance]),
             first.sweeps + second.sweeps,
             first.evaluations + second.evaluations,
             first.is_trusted & second.is_trusted,
+            first.misses_a_mode | second.misses_a_mode,
         )

@@ -1,1 +1,1 @@
-"""Simulation: a model, true values and a key in; a data set out. Everything here is pure."""
+"""Simulation: a model, true values and a key in; a data set out."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop import priors
-from jaxcop.core import calls, random
+from jaxcop.core import calls, identity, random
 from jaxcop.core.numerics import as_float
 from jaxcop.data.covariates import Covariate, encode
 from jaxcop.errors import InputError, check_number
@@ -112,6 +112,7 @@ class CovariateGenerator:
 
     def __init__(self, given: Any) -> None:
         self.function = given if callable(given) else None
+        self.token = None if self.function is None else identity.token(self.function)
         if not (given is None or callable(given) or isinstance(given, Mapping) or hasattr(given, "columns")):
             raise InputError(
                 "covariates must be a mapping such as {'x': 'bernoulli(0.5)'} or a function of "
@@ -119,6 +120,12 @@ class CovariateGenerator:
             )
         items = [] if given is None or callable(given) else given.items()
         self.sources = sorted((Source(str(name), x) for name, x in items), key=lambda s: s.name)
+
+    def fixed_values(self) -> dict[str, Covariate] | None:
+        """The covariates, if each is one array of fixed values."""
+        if self.function is None and all(len(x.parts) == 1 and isinstance(x.parts[0], _Fixed) for x in self.sources):
+            return {source.name: Covariate(source.parts[0].values, source.levels) for source in self.sources}
+        return None
 
     def draw(self, key: Array, n: int) -> dict[str, Covariate]:
         if self.function is None:

@@ -2,7 +2,7 @@
 
 from jaxcop.study.calibration import Calibration, calibrate
 from jaxcop.study.estimator import Estimator
-from jaxcop.study.programs import program
+from jaxcop.study.replicate import program
 from jaxcop.study.result import Replay, StudyResult
 from jaxcop.study.running import run
 

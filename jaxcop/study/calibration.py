@@ -10,20 +10,22 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxcop import display
 from jaxcop.core import random
-from jaxcop.engine import blocks, hardware, pool
+from jaxcop.core.target import as_reported
+from jaxcop.engine import batches, hardware, pool
 from jaxcop.engine import progress as progress_bar
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError, check_count
-from jaxcop.inference import display, methods
-from jaxcop.model import Model
-from jaxcop.model.posterior import Posterior
-from jaxcop.model.sample import observe
+from jaxcop.fitting import methods
+from jaxcop.model import Model, prior
+from jaxcop.model.prior import Priors
 from jaxcop.model.structure import Structure
-from jaxcop.model.total import TotalLikelihood
+from jaxcop.model.targets import Posterior
+from jaxcop.priors import Prior, as_argument
 from jaxcop.samplers import Sampler
 from jaxcop.simulation import censoring as schemes
-from jaxcop.simulation.scenario import Scenario
+from jaxcop.simulation.population import Population
 
 _BINS = 10
 _LEVEL = 0.01
@@ -89,19 +91,30 @@ def calibrate(
         draws: How many of each chain's draws, evenly spaced, to rank among: 9, 19, 29, ...
         covariates, entry: As in `jc.simulate`.
     """
-    scenario, method = Scenario(model, n, covariates, entry), methods.resolve(sampler, "sampler")
+    population, method = Population(model, n, covariates, entry), methods.resolve(sampler, "sampler")
     if not isinstance(method, Sampler):
         raise InputError(f"Calibration needs a sampler, not {method.name!r}.")
     replicates, seed = check_count("replicates", replicates, 5 * _BINS), check_count("seed", seed, 0)
     if (check_count("draws", draws) + 1) % _BINS or draws > method.kept(1):
         raise InputError(f"draws must be one of 9, 19, 29, ..., and at most {method.kept(1)}, not {draws}.")
-    _check_priors(scenario.structure)
+    structure = population.structure
+    _check_priors(structure, model)
+    methods.check_applies(method, structure, has_entry=False)
+    priors = prior.as_arguments(structure, model.priors), [as_argument(x) for x in prior.each(structure, model.priors)]
 
     scheme, wide = schemes.resolve(censoring), hardware.is_wide(hardware.devices()[0])
-    size = blocks.size(scenario.n, len(model.margins), 1.0, method, None)
-    program = compiled(_rank_block, scenario, method, int(draws), wide)
+    size = batches.size(population.n, len(model.margins), 1.0, method, None)
+
+    def rank(sampler: Any, numbers: range) -> np.ndarray:
+        """A replicate that its sampler does not trust is done again by that sampler's fallback, as in a study."""
+        program = compiled(_rank_batch, population, sampler, int(draws), wide)
+        ranks, is_trusted = map(np.array, program(batches.keys(["calibrate", seed], numbers), scheme, *priors))
+        for row in np.flatnonzero(~is_trusted & (ranks >= 0).all(1)) if sampler.fallback else ():
+            ranks[row] = rank(sampler.fallback, numbers[row : row + 1])[0]
+        return ranks
+
     starts, parts = range(0, replicates, size), {}
-    tasks = {partial(program, blocks.keys(["calibrate", seed], range(k, k + size)), scheme): k for k in starts}
+    tasks = {partial(rank, method, range(k, k + size)): k for k in starts}
     with progress_bar.bar("Calibration", len(starts), progress) as advance:
 
         def finish(task: Any, ranks: np.ndarray) -> None:
@@ -116,16 +129,17 @@ def calibrate(
             f"Only {len(usable)} of {replicates} data sets from the prior could be fitted. Narrow the "
             "priors; a cure model also needs censoring with a fixed end, such as 'type1(time=10)'."
         )
-    table = pd.DataFrame(usable, columns=[*scenario.structure.names, "log_likelihood"])
+    table = pd.DataFrame(usable, columns=[*population.structure.names, "log_likelihood"])
     return Calibration(table.rename_axis("replicate"), int(draws), replicates - len(usable))
 
 
-def _check_priors(structure: Structure) -> None:
+def _check_priors(structure: Structure, model: Model) -> None:
+    given = prior.given(structure, model.priors)
     from_data = [
         name
-        for block in structure.blocks
-        for name, prior in zip(block.names, block.priors, strict=True)
-        if prior is None and (block.design or block.parameter.prior_has_time_unit)
+        for group in structure.form.groups
+        for name, own in zip(structure.names_of(group), given[group.name], strict=True)
+        if own is None and (group.width or group.parameter.prior_has_time_unit)
     ]
     if from_data:
         raise InputError(
@@ -134,37 +148,44 @@ def _check_priors(structure: Structure) -> None:
         )
 
 
-def draw_from_prior(structure: Structure, key: Array) -> Array:
+def _draw_from_prior(structure: Structure, priors: list[Prior], key: Array) -> Array:
     """Of shape (parameters, tries), with NaN for a draw outside its parameter's range."""
-    priors = [prior or block.default_prior() for block in structure.blocks for prior in block.priors]
     keys, rows = random.split(key, len(priors)), []
-    for k, (prior, allowed) in enumerate(zip(priors, structure.ranges, strict=True)):
-        tries = prior.draw(keys[k], (_TRIES,))
+    for k, (distribution, allowed) in enumerate(zip(priors, structure.ranges, strict=True)):
+        tries = distribution.draw(keys[k], (_TRIES,))
         rows.append(jnp.where(allowed.contains(tries), tries, jnp.nan))
     return jnp.stack(rows)
 
 
-def _rank_block(
-    scenario: Scenario, sampler: Sampler, count: int, wide: bool, keys: Array, censoring: schemes.Censoring
-) -> Array:
-    structure = scenario.structure
+def _rank_batch(
+    population: Population,
+    sampler: Sampler,
+    count: int,
+    wide: bool,
+    keys: Array,
+    censoring: schemes.Censoring,
+    priors: Priors,
+    each_prior: list[Prior],
+) -> tuple[Array, Array]:
+    structure, form = population.structure, population.structure.form
     if censoring.setting == "share":
-        medians = jnp.nanmedian(draw_from_prior(structure, random.as_key(jnp.zeros(2, jnp.uint32))), axis=1)
-        scales = scenario.censoring_scales(structure.unpack(medians), censoring)
+        medians = jnp.nanmedian(
+            _draw_from_prior(structure, each_prior, random.as_key(jnp.zeros(2, jnp.uint32))), axis=1
+        )
+        scales = population.censoring_scales(form.split(medians), censoring)
     else:
-        scales = censoring.scales(jnp.ones((len(structure.margins), 1)), jnp.ones(1))
+        scales = censoring.scales(jnp.ones((len(form.margins), 1)), jnp.ones(1))
 
-    def ranks(key: Array) -> Array:
+    def ranks(key: Array) -> tuple[Array, Array]:
         prior_key, data_key, fit_key = random.split(key, 3)
-        tries = draw_from_prior(structure, prior_key)
+        tries = _draw_from_prior(structure, each_prior, prior_key)
         truth = jnp.take_along_axis(tries, jnp.isnan(tries).argmin(1, keepdims=True), axis=1)
-        data = scenario.draw(data_key, structure.unpack(truth[:, 0]), censoring, scales)
-        posterior = Posterior(structure, observe(structure, data), wide)
-        chain = sampler.sample(fit_key, posterior, 1).draws[:, 0]
-        points = jnp.concatenate([truth, chain[:, np.linspace(0, chain.shape[1] - 1, count).astype(int)]], axis=1)
-        total = TotalLikelihood(structure, posterior.sample)
-        loglik = jax.vmap(lambda x: total(structure.unpack(x)), 1)(points)
-        points = jnp.concatenate([points, loglik[None]])
-        return jnp.where(jnp.isfinite(points).all(), (points[:, 1:] < points[:, :1]).sum(1), -1)
+        data = population.draw(data_key, form.split(truth[:, 0]), censoring, scales)
+        posterior = Posterior.of(structure, priors, data, wide)
+        result = sampler.sample(fit_key, posterior, 1)
+        chain = result.draws[:, 0, np.linspace(0, result.draws.shape[2] - 1, count).astype(int)]
+        points, total = jnp.concatenate([truth, as_reported(chain, form.is_logged)], axis=1), posterior.total()
+        points = jnp.concatenate([points, jax.vmap(lambda x: total(form.split(x)), 1)(points)[None]])
+        return jnp.where(jnp.isfinite(points).all(), (points[:, 1:] < points[:, :1]).sum(1), -1), result.is_trusted
 
-    return blocks.over_replicates(ranks, in_turn=sampler.fills_lanes and not wide)(random.as_key(keys))
+    return batches.over_replicates(ranks, in_turn=sampler.fills_lanes and not wide)(random.as_key(keys))

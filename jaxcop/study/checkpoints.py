@@ -1,6 +1,6 @@
 """The `out` folder of a study.
 
-It holds `study.json`, which says what study it is, a Parquet file for each finished block under
+It holds `study.json`, which says what study it is, a checkpoint for each finished batch under
 `blocks/`, and the saved `result/` of the last call that finished.
 """
 
@@ -17,11 +17,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxcop.errors import InputError
-from jaxcop.inference import files
-from jaxcop.study.plan import Plan
-from jaxcop.study.tasks import Block
+from jaxcop.saving import folders
+from jaxcop.saving.folders import STUDY_IDENTITY
+from jaxcop.study.batch import Columns
+from jaxcop.study.design import Design
 
-IDENTITY, RESULT, _BLOCKS, _LOCK = "study.json", "result", "blocks", ".lock"
+_CHECKPOINTS, _LOCK = "blocks", ".lock"
 
 
 class Checkpoints:
@@ -30,11 +31,11 @@ class Checkpoints:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._paths = defaultdict(list)
-        for path in sorted((folder / _BLOCKS).glob("*.parquet")):
+        for path in sorted((folder / _CHECKPOINTS).glob("*.parquet")):
             self._paths[path.name.partition("-")[0]].append(path)
 
-    def read(self, digest: str) -> Iterator[Block]:
-        """A series' finished blocks. A damaged file is passed over, and so computed again."""
+    def read(self, digest: str) -> Iterator[Columns]:
+        """A cell's finished batches. A damaged file is passed over, and so computed again."""
         for path in self._paths[digest]:
             try:
                 table = pq.ParquetFile(path, page_checksum_verification=True).read()
@@ -42,18 +43,18 @@ class Checkpoints:
             except (OSError, pa.ArrowException):
                 continue
 
-    def write(self, digest: str, block: Block) -> None:
-        first, last = block["replicate"][[0, -1]]
-        table = pa.table({name: list(x) if x.ndim == 2 else x for name, x in block.items()})
-        path = self.folder / _BLOCKS / f"{digest}-{first:09d}-{last:09d}.parquet"
-        files.write_atomically(path, lambda draft: pq.write_table(table, draft, write_page_checksum=True))
+    def write(self, digest: str, columns: Columns) -> None:
+        first, last = columns["replicate"][[0, -1]]
+        table = pa.table({name: list(x) if x.ndim == 2 else x for name, x in columns.items()})
+        path = self.folder / _CHECKPOINTS / f"{digest}-{first:09d}-{last:09d}.parquet"
+        folders.write_atomically(path, lambda draft: pq.write_table(table, draft, write_page_checksum=True))
 
 
 @contextmanager
-def opened(path: files.PathLike, plan: Plan) -> Iterator[Checkpoints]:
+def opened(path: folders.PathLike, design: Design) -> Iterator[Checkpoints]:
     """Lock a folder for this study. One that holds anything else is refused, and left untouched."""
     folder = Path(path)
-    _merged_identity(folder, plan)
+    _merged_identity(folder, design)
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / _LOCK)
     try:
@@ -62,27 +63,27 @@ def opened(path: files.PathLike, plan: Plan) -> Iterator[Checkpoints]:
         raise InputError(f"{folder} is in use: another process is running a study there.") from None
     try:
         # Another process may have begun a study here since the first look.
-        files.write_manifest(folder / IDENTITY, "study_checkpoints", _merged_identity(folder, plan))
-        (folder / _BLOCKS).mkdir(exist_ok=True)
-        for draft in (folder / _BLOCKS).glob(".*.tmp"):
+        folders.write_manifest(folder / STUDY_IDENTITY, "study_checkpoints", _merged_identity(folder, design))
+        (folder / _CHECKPOINTS).mkdir(exist_ok=True)
+        for draft in (folder / _CHECKPOINTS).glob(".*.tmp"):
             draft.unlink()
         yield Checkpoints(folder)
     finally:
         lock.release()
 
 
-def _merged_identity(folder: Path, plan: Plan) -> dict[str, Any]:
-    """What the folder's study is, with this plan's labels added."""
-    identity, labels = json.loads(json.dumps([plan.identity(), plan.labelled()]))
+def _merged_identity(folder: Path, design: Design) -> dict[str, Any]:
+    """What the folder's study is, with this design's labels added."""
+    identity, labels = json.loads(json.dumps([design.identity(), design.labelled()]))
     if folder.is_file():
         raise InputError(f"out must be a folder, but {folder} is a file.")
-    if not (folder / IDENTITY).exists():
+    if not (folder / STUDY_IDENTITY).exists():
         others = [item.name for item in folder.glob("*") if item.name != _LOCK and item.suffix != ".tmp"]
         if others:
             raise InputError(f"{folder} holds other files, such as {min(others)}. Give out a new folder.")
         return {"identity": identity, "labels": labels}
 
-    saved = files.read_manifest(folder / IDENTITY)
+    saved = folders.read_manifest(folder / STUDY_IDENTITY)
     differences = list(_differences(saved["identity"], identity, []))
     for kind, meanings in labels.items():
         for label in meanings.keys() & saved["labels"][kind].keys():

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.inference import descriptions
 from jaxcop.model import Model
+from jaxcop.saving import descriptions
 
 
 def of_function(function: Callable[..., Any]) -> str:

@@ -1,10 +1,11 @@
 """A user's own estimator as a method of a study."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
 
+from jaxcop.core import identity
 from jaxcop.core.method import Method
 from jaxcop.data import Data
 from jaxcop.errors import InputError, unknown
@@ -30,12 +31,14 @@ class Estimator(Method):
         '<lambda>'
     """
 
-    function: Callable[[Data], Mapping[str, Any]]
+    function: Callable[[Data], Mapping[str, Any]] = field(compare=False)
     compiled: bool = False
+    _token: str = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise InputError(f"An Estimator takes a function of the data, not {self.function!r}.")
+        object.__setattr__(self, "_token", identity.token(self.function))
 
     @property
     def name(self) -> Any:  # type: ignore[override]

@@ -10,20 +10,22 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.data import Data
+from jaxcop.display import Displayed
 from jaxcop.engine import hardware
 from jaxcop.errors import InputError, check_count, unknown
-from jaxcop.inference import files, fitting
-from jaxcop.inference.bayes import BayesFit
-from jaxcop.inference.display import Displayed
-from jaxcop.inference.simulating import as_data
+from jaxcop.fitting.bayes import BayesFit
+from jaxcop.fitting.running import maximise
 from jaxcop.optimise import MLE
 from jaxcop.samplers import Sampler
+from jaxcop.saving import folders
 from jaxcop.simulation import censoring as schemes
+from jaxcop.simulation.simulating import as_data
 from jaxcop.study import tables
-from jaxcop.study.plan import Plan, Series, describe_method
-from jaxcop.study.programs import FIELDS
-from jaxcop.study.tables import Outcome
-from jaxcop.study.tasks import Block
+from jaxcop.study.batch import Batch, Columns
+from jaxcop.study.cell import Cell, describe_method
+from jaxcop.study.design import Design
+from jaxcop.study.replicate import FIELDS
+from jaxcop.study.tables import CellResult
 
 _TROUBLES = {
     "not_mixed": "have not mixed, and still count in the averages",
@@ -50,32 +52,32 @@ class StudyResult(Displayed):
     _kind = "study"
 
     def __init__(
-        self, outcomes: Sequence[Outcome], record: Mapping[str, Any], plan: Plan | None, families: Sequence[Any] = ()
+        self,
+        results: Sequence[CellResult],
+        record: Mapping[str, Any],
+        design: Design | None,
+        families: Sequence[Any] = (),
     ) -> None:
-        self._outcomes, self.record, self._plan, self._families = outcomes, dict(record), plan, families
-        self.warnings = tuple(_warnings(outcomes))
+        self._cells, self.record, self._design, self._families = results, dict(record), design, families
+        self.warnings = tuple(_warnings(results))
 
     @classmethod
-    def from_blocks(cls, plan: Plan, blocks: dict[Series, list[Block]]) -> "StudyResult":
-        """Put finished blocks in order. `jc.study.run` is the way to make a result."""
-        outcomes = []
-        for series in plan.series:
-            parts, job = blocks.pop(series), series.job
-            rows = np.unique(np.concatenate([part["replicate"] for part in parts]), return_index=True)[1]
-            runs = {name: np.concatenate([part[name] for part in parts])[rows[: plan.replicates]] for name in parts[0]}
-            runs["precision"] = np.full(plan.replicates, series.precision, dtype=object)
+    def from_batches(cls, design: Design, batches: dict[Cell, list[Columns]]) -> "StudyResult":
+        """Put finished batches in order. `jc.study.run` is the way to make a result."""
+        results = []
+        for cell in design.cells:
+            runs, rows = _joined(batches.pop(cell), design.replicates), cell.replicate.quantities
+            runs["precision"] = np.full(design.replicates, cell.precision, dtype=object)
             fields = {name: runs.pop(name) for name in FIELDS}
-            outcomes.append(
-                Outcome(series.labels, job.names, np.array(series.targets), len(job.structure.names), fields, runs)
-            )
-        made_with = {"versions": files.versions(), "device": hardware.describe(plan.devices[0])}
-        return cls(outcomes, plan.describe() | made_with, plan)
+            results.append(CellResult(cell.labels, rows.names, np.array(cell.true_values), rows.free, fields, runs))
+        made_with = {"versions": folders.versions(), "device": hardware.describe(design.devices[0])}
+        return cls(results, design.describe() | made_with, design)
 
     @cached_property
     def replicates(self) -> pd.DataFrame:
         """A row for each cell, method, replicate and quantity. `ran` names a fallback if one ran."""
         parts = []
-        for o in self._outcomes:
+        for o in self._cells:
             repeated = {name: np.repeat(o.runs[name], len(o.names)) for name in ("replicate", "status", "ran")}
             names = np.tile(np.array(o.names, dtype=object), len(o.runs["replicate"]))
             columns = {"replicate": repeated.pop("replicate"), "parameter": names}
@@ -88,7 +90,7 @@ class StudyResult(Displayed):
     def runs(self) -> pd.DataFrame:
         """A row for each fit: its status, precision, sweeps, evaluations, seconds and any criteria."""
         first = ("replicate", "status", "ran", "precision", "seconds")
-        parts = [pd.DataFrame(o.labels | {name: o.runs[name] for name in first} | dict(o.runs)) for o in self._outcomes]
+        parts = [pd.DataFrame(o.labels | {name: o.runs[name] for name in first} | dict(o.runs)) for o in self._cells]
         return pd.concat(parts, ignore_index=True)
 
     def summary(self) -> pd.DataFrame:
@@ -99,7 +101,7 @@ class StudyResult(Displayed):
         and `width`; and `acceptance`, `ess` and `iat`. The counts by status follow.
         """
         with np.errstate(all="ignore"):
-            return tables.summary(self._outcomes)
+            return tables.summary(self._cells)
 
     def overall(self) -> pd.DataFrame:
         """A row for each cell and method, over all the free parameters together.
@@ -109,7 +111,7 @@ class StudyResult(Displayed):
         below every other's in its cell by more than noise.
         """
         with np.errstate(all="ignore"):
-            return tables.overall(self._outcomes)
+            return tables.overall(self._cells)
 
     def efficiency(self) -> pd.DataFrame:
         """A row for each cell and method: the worst free parameter's mean `ess`, and what it cost.
@@ -117,7 +119,7 @@ class StudyResult(Displayed):
         `seconds` is the time of one fit on one core, without compilation. It varies between runs.
         """
         with np.errstate(all="ignore"):
-            return tables.efficiency(self._outcomes)
+            return tables.efficiency(self._cells)
 
     def compare(self, a: str, b: str) -> pd.DataFrame:
         """Two methods', or two fitted models', measures and their paired `difference`, `a - b`.
@@ -130,13 +132,13 @@ class StudyResult(Displayed):
         for label in [label for label in (a, b) if label not in labels]:
             raise unknown(by, label, labels)
         with np.errstate(all="ignore"):
-            return tables.compare(self._outcomes, by, a, b)
+            return tables.compare(self._cells, by, a, b)
 
     def selection(self) -> pd.DataFrame:
         """For a study with `fit=`: the `share` of replicates in which each criterion picks each model."""
         if not (self.record["fit"] and self.record["settings"]["criteria"]):
             raise InputError("selection() needs a study that was run with fit=[...] and its criteria.")
-        return tables.selection(self._outcomes)
+        return tables.selection(self._cells)
 
     def replay(
         self,
@@ -150,62 +152,62 @@ class StudyResult(Displayed):
     ) -> Replay:
         """One replicate's data and full fit. A label may be left out if the study has only one."""
         censoring = None if censoring is None else schemes.resolve(censoring).label
-        outcome = self._find({"truth": truth, "n": n, "censoring": censoring, "method": method, "model": model})
+        result = self._find({"truth": truth, "n": n, "censoring": censoring, "method": method, "model": model})
         if check_count("replicate", replicate, 0) >= self.record["replicates"]:
             raise InputError(f"replicate must lie from 0 to {self.record['replicates'] - 1}, not {replicate}.")
-        plan = self._plan or Plan.rebuild(self.record, self._families, outcome.labels["method"])
-        series = next(series for series in plan.series if series.labels == outcome.labels)
-        task = series.task(range(int(replicate), int(replicate) + 1), hardware.name_of(plan.devices[0]))
+        design = self._design or Design.rebuild(self.record, self._families, result.labels["method"])
+        cell = next(cell for cell in design.cells if cell.labels == result.labels)
+        batch = Batch(cell, range(int(replicate), int(replicate) + 1), hardware.name_of(design.devices[0]))
 
-        # The same shape of block gives the same last bits, and so the same chain.
-        job, numbers = series.job, task.whole_block
-        if job.fallback and isinstance(job.method, Sampler) and outcome.runs["ran"][task.numbers[0]] != job.method.name:
-            job, numbers = job.fallback, task.numbers
-        arrays = task.run(replace(job, keeps_all=True), numbers)
+        # The same shape of batch gives the same last bits, and so the same chain.
+        done, numbers = cell.replicate, batch.whole
+        if done.fallback and result.runs["ran"][int(replicate)] != done.method.name:
+            done, numbers = done.fallback, batch.numbers
+        arrays = batch.run(replace(done, keeps_all=True), numbers)
         simulated, chains = jax.tree.map(lambda x: x[numbers.index(replicate)], (arrays["data"], arrays["chains"]))
         data = as_data(simulated)
-        if isinstance(job.method, Sampler):
-            record = {"method": describe_method(series.job.method), "ran": job.method.name}
-            record |= {"seed": self.record["seed"], "precision": series.precision}
-            return Replay(data, BayesFit.from_chains(job.model, data, chains, job.method, record, []))
-        if isinstance(job.method, MLE):
-            return Replay(data, fitting.maximise(job.model, data, job.method))
+        if isinstance(done.method, Sampler):
+            record = {"method": describe_method(cell.replicate.method), "ran": done.method.name}
+            record |= {"seed": self.record["seed"], "precision": cell.precision}
+            return Replay(data, BayesFit.from_chains(cell.model, data, chains, done.method, record, []))
+        if isinstance(done.method, MLE):
+            return Replay(data, maximise(cell.model, data, done.method))
         with jax.enable_x64(True):
-            return Replay(data, job.method.function(data))  # type: ignore[attr-defined]
+            return Replay(data, done.method.function(data))  # type: ignore[attr-defined]
 
-    def save(self, path: files.PathLike) -> None:
+    def save(self, path: folders.PathLike) -> None:
         """Write a folder that `jc.load` opens, in this and every later release."""
         series = [
             {"labels": o.labels, "names": o.names, "free": o.free, "runs": list(o.runs)}
-            | {"targets": [float(x) if np.isfinite(x) else None for x in o.targets]}
-            for o in self._outcomes
+            | {"targets": [float(x) if np.isfinite(x) else None for x in o.true_values]}
+            for o in self._cells
         ]
         # A Parquet column has one type, but censoring may mix shares with schemes' names.
         saved = {"replicates": self.replicates, "runs": self.runs}
         if any(isinstance(label, str) for label in self.record["censoring"]):
             saved = {name: table.astype({"censoring": str}) for name, table in saved.items()}
-        files.save(path, self._kind, {"record": self.record, "series": series}, saved)
+        folders.save(path, self._kind, {"record": self.record, "series": series}, saved)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A plan holds devices, which cannot be pickled; `replay` rebuilds it from the record.
-        return vars(self) | {"_plan": None}
+        # A design holds devices, which cannot be pickled; `replay` rebuilds it from the record.
+        return vars(self) | {"_design": None}
 
     @classmethod
     def _load(
         cls, manifest: Mapping[str, Any], saved: dict[str, pd.DataFrame], families: Sequence[Any]
     ) -> "StudyResult":
-        count, first, outcomes = manifest["record"]["replicates"], 0, []
+        count, first, results = manifest["record"]["replicates"], 0, []
         for k, series in enumerate(manifest["series"]):
             rows = saved["replicates"][first : first + count * len(series["names"])]
             first += len(rows)
             fields = {name: rows[name].to_numpy().reshape(count, -1) for name in FIELDS}
             runs = {name: np.asarray(saved["runs"][name][k * count : (k + 1) * count]) for name in series["runs"]}
             targets = np.array(series["targets"], dtype=float)
-            outcomes.append(Outcome(series["labels"], tuple(series["names"]), targets, series["free"], fields, runs))
-        return cls(outcomes, manifest["record"], None, families)
+            results.append(CellResult(series["labels"], tuple(series["names"]), targets, series["free"], fields, runs))
+        return cls(results, manifest["record"], None, families)
 
-    def _find(self, wanted: Mapping[str, Any]) -> Outcome:
-        found = list(self._outcomes)
+    def _find(self, wanted: Mapping[str, Any]) -> CellResult:
+        found = list(self._cells)
         for name, label in wanted.items():
             choices = list(dict.fromkeys(o.labels[name] for o in found if name in o.labels))
             if label is None and len(choices) > 1:
@@ -223,14 +225,25 @@ class StudyResult(Displayed):
         return self.overall()
 
 
-def _warnings(outcomes: Sequence[Outcome]) -> list[str]:
+def _joined(parts: Sequence[Columns], count: int) -> Columns:
+    """The first `count` replicates in order, each from the first part that has it. Only some parts have an `error`."""
+    rows = np.unique(np.concatenate([part["replicate"] for part in parts]), return_index=True)[1][:count]
+    names = dict.fromkeys(name for part in parts for name in part)
+    blanks = [np.full(len(part["replicate"]), "", dtype=object) for part in parts]
+    return {
+        name: np.concatenate([x.get(name, blank) for x, blank in zip(parts, blanks, strict=True)])[rows]
+        for name in names
+    }
+
+
+def _warnings(results: Sequence[CellResult]) -> list[str]:
     messages = []
-    for method in dict.fromkeys(o.labels["method"] for o in outcomes):
-        runs = [o.runs for o in outcomes if o.labels["method"] == method]
+    for method in dict.fromkeys(o.labels["method"] for o in results):
+        runs = [o.runs for o in results if o.labels["method"] == method]
         status = np.concatenate([run["status"] for run in runs])
-        errors = (error for run in runs for error in run.get("error", ()) if error)
         for kind, words in _TROUBLES.items():
             if count := int((status == kind).sum()):
-                example = next((f" The first: {error}" for error in errors), "")
+                errors = (x for run in runs if "error" in run for x in run["error"][run["status"] == kind])
+                example = next((f" The first: {error}" for error in errors if isinstance(error, str) and error), "")
                 messages.append(f"{method}: {count} of {status.size} replicates {words}.{example}")
     return messages

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop.inference.criteria import as_loss
+from jaxcop.checking.criteria import as_loss
 from jaxcop.study import measures
 from jaxcop.study.measures import Measure
 
@@ -21,12 +21,12 @@ _COMPARED = ("bias", "rmse", "mbias", "coverage", "width", "ess")
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """One series' results: `fields` of shape (replicates, quantities), `runs` of (replicates,)."""
+class CellResult:
+    """One cell's results: `fields` of shape (replicates, quantities), `runs` of (replicates,)."""
 
     labels: dict[str, Any]
     names: Sequence[str]
-    targets: np.ndarray
+    true_values: np.ndarray
     free: int
     fields: Mapping[str, np.ndarray]
     runs: Mapping[str, np.ndarray]
@@ -43,49 +43,49 @@ class Outcome:
     def measures(self, name: str | None, rows: np.ndarray) -> dict[str, Measure]:
         """Of one quantity, or with None of all the free parameters together."""
         if name is None:
-            return measures.overall((self.fields["estimate"][rows] - self.targets)[:, : self.free])
+            return measures.overall((self.fields["estimate"][rows] - self.true_values)[:, : self.free])
         k = self.names.index(name)
-        return measures.of_parameter({field: x[rows, k] for field, x in self.fields.items()}, self.targets[k])
+        return measures.of_parameter({field: x[rows, k] for field, x in self.fields.items()}, self.true_values[k])
 
     def without(self, label: str) -> dict[str, Any]:
         return {key: value for key, value in self.labels.items() if key != label}
 
 
-def summary(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+def summary(results: Sequence[CellResult]) -> pd.DataFrame:
     rows = []
-    for outcome in outcomes:
-        counted, counts = outcome.counts_in, outcome.counts()
-        for name, true in zip(outcome.names, outcome.targets, strict=True):
-            columns = measures.as_columns(outcome.measures(name, counted))
-            rows.append(outcome.labels | {"parameter": name, "true": true} | columns | counts)
+    for result in results:
+        counted, counts = result.counts_in, result.counts()
+        for name, true in zip(result.names, result.true_values, strict=True):
+            columns = measures.as_columns(result.measures(name, counted))
+            rows.append(result.labels | {"parameter": name, "true": true} | columns | counts)
     return pd.DataFrame(rows)
 
 
-def overall(outcomes: Sequence[Outcome]) -> pd.DataFrame:
-    winners = {id(_winner(rivals)) for rivals in _grouped(outcomes, "method")}
+def overall(results: Sequence[CellResult]) -> pd.DataFrame:
+    winners = {id(_winner(rivals)) for rivals in _grouped(results, "method")}
     return pd.DataFrame(
         o.labels | measures.as_columns(o.measures(None, o.counts_in)) | o.counts() | {"best": id(o) in winners}
-        for o in outcomes
+        for o in results
     )
 
 
-def efficiency(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+def efficiency(results: Sequence[CellResult]) -> pd.DataFrame:
     rows = []
-    for outcome in outcomes:
-        counted = outcome.counts_in
-        worst = measures.mean(outcome.fields["ess"][counted, : outcome.free].min(1))
-        sweeps = measures.mean(outcome.runs.get("sweeps", np.full(counted.size, np.nan))[counted])
-        seconds = outcome.runs["seconds"].mean()
+    for result in results:
+        counted = result.counts_in
+        worst = measures.mean(result.fields["ess"][counted, : result.free].min(1))
+        sweeps = measures.mean(result.runs.get("sweeps", np.full(counted.size, np.nan))[counted])
+        seconds = result.runs["seconds"].mean()
         rates = {"ess_per_sweep": np.divide(worst.value, sweeps.value), "ess_per_second": worst.value / seconds}
-        rows.append(outcome.labels | measures.as_columns({"ess": worst}) | {"seconds": seconds} | rates)
+        rows.append(result.labels | measures.as_columns({"ess": worst}) | {"seconds": seconds} | rates)
     return pd.DataFrame(rows)
 
 
-def compare(outcomes: Sequence[Outcome], by: str, a: str, b: str) -> pd.DataFrame:
+def compare(results: Sequence[CellResult], by: str, a: str, b: str) -> pd.DataFrame:
     """Paired differences between two methods, or two models, on the replicates that both count."""
     rows = []
-    for rivals in _grouped(outcomes, by):
-        by_label = {outcome.labels[by]: outcome for outcome in rivals}
+    for rivals in _grouped(results, by):
+        by_label = {result.labels[by]: result for result in rivals}
         if a not in by_label or b not in by_label:
             continue
         first, second = by_label[a], by_label[b]
@@ -111,26 +111,26 @@ def compare(outcomes: Sequence[Outcome], by: str, a: str, b: str) -> pd.DataFram
     return pd.DataFrame(rows)
 
 
-def selection(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+def selection(results: Sequence[CellResult]) -> pd.DataFrame:
     """How often each criterion picks each model, among the replicates that every model counts."""
     rows = []
-    for rivals in _grouped(outcomes, "model"):
+    for rivals in _grouped(results, "model"):
         for criterion in (name for name in CRITERIA if name in rivals[0].runs):
             losses = np.array([as_loss(criterion, o.runs[criterion]) for o in rivals])
             usable = np.all([o.counts_in for o in rivals], axis=0) & ~np.isnan(losses).any(0)
             picks = losses[:, usable].argmin(0)
-            for k, outcome in enumerate(rivals if usable.any() else ()):
+            for k, result in enumerate(rivals if usable.any() else ()):
                 share = measures.as_columns({"share": measures.mean(1.0 * (picks == k))})
-                row = {"criterion": criterion, "model": outcome.labels["model"], **share, "replicates": picks.size}
-                rows.append(outcome.without("model") | row)
+                row = {"criterion": criterion, "model": result.labels["model"], **share, "replicates": picks.size}
+                rows.append(result.without("model") | row)
     return pd.DataFrame(rows)
 
 
-def _grouped(outcomes: Sequence[Outcome], by: str) -> Iterator[list[Outcome]]:
-    """Sets of outcomes that differ only in one label."""
-    groups: dict[Any, list[Outcome]] = {}
-    for outcome in outcomes:
-        groups.setdefault(tuple(outcome.without(by).values()), []).append(outcome)
+def _grouped(results: Sequence[CellResult], by: str) -> Iterator[list[CellResult]]:
+    """Sets of results that differ only in one label."""
+    groups: dict[Any, list[CellResult]] = {}
+    for result in results:
+        groups.setdefault(tuple(result.without(by).values()), []).append(result)
     return iter(groups.values())
 
 
@@ -139,7 +139,7 @@ def _threshold(rivals: int) -> float:
     return NormalDist().inv_cdf(1 - 0.05 / (rivals * (rivals - 1)))
 
 
-def _winner(rivals: Sequence[Outcome]) -> Outcome | None:
+def _winner(rivals: Sequence[CellResult]) -> CellResult | None:
     """The method whose overall RMSE is below each other's by more than noise, if there is one."""
     wins = dict.fromkeys(rivals, 0)
     for first, second in itertools.permutations(rivals, 2):

@@ -1,0 +1,66 @@
+"""Criteria for comparing models. Fits and compiled studies share these functions.
+
+They are DIC (Spiegelhalter and others, 2002), the conditional predictive ordinate and LPML (Geisser
+and Eddy, 1979), WAIC (Watanabe, 2010), and Pareto-smoothed leave-one-out (Vehtari, Gelman and Gabry, 2017).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from jaxcop.core.drivers import AnyArray, namespace
+from jaxcop.core.target import Likelihood, central_point
+from jaxcop.diagnostics import pareto
+from jaxcop.diagnostics.pareto import log_sum_exp
+
+
+class Terms(NamedTuple):
+    """What the criteria need of each pair's log-likelihood over the draws."""
+
+    mean: Any
+    at_means: Any
+    log_cpo: Any
+    waic: Any
+    loo: Any
+    pareto_k: Any
+
+
+def terms(target: Likelihood, draws: AnyArray, ess: AnyArray) -> Terms:
+    """From points of shape (parameters, draws), and each parameter's ESS. Memory does not grow with pairs times draws."""
+    xp, log_count = namespace(draws), math.log(draws.shape[1])
+    efficiency = ess.mean() / draws.shape[1]
+
+    def reduce(with_means: AnyArray) -> Terms:
+        loglik = with_means[..., :-1]
+        log_weights, shape = pareto.smooth(-loglik, efficiency)
+        return Terms(
+            loglik.mean(-1),
+            with_means[..., -1],
+            log_count - log_sum_exp(-loglik),
+            log_sum_exp(loglik) - log_count - loglik.var(-1, ddof=1),
+            log_sum_exp(loglik + log_weights),
+            shape,
+        )
+
+    means = central_point(draws, target.is_logged, reach=math.inf)
+    return target.by_observation(reduce, xp.concatenate([draws, means[:, None]], axis=1))
+
+
+def totals(terms: Terms, parameters: int) -> dict[str, Any]:
+    deviance = -2 * terms.mean.sum()
+    return {
+        "dic": 2 * deviance + 2 * terms.at_means.sum(),
+        "eaic": deviance + 2 * parameters,
+        "ebic": deviance + parameters * math.log(terms.mean.size),
+        "lpml": terms.log_cpo.sum(),
+        "waic": -2 * terms.waic.sum(),
+        "loo": -2 * terms.loo.sum(),
+    }
+
+
+def penalised(loglik: Any, parameters: int, n: int) -> dict[str, Any]:
+    return {"aic": -2 * loglik + 2 * parameters, "bic": -2 * loglik + parameters * math.log(n)}
+
+
+def as_loss(name: str, value: Any) -> Any:
+    """A criterion turned so that lower is better."""
+    return -value if name == "lpml" else value

@@ -1,0 +1,166 @@
+"""The two ways to run an algorithm: traced into a compiled program, or step by step in NumPy.
+
+An algorithm is written once. It takes its array functions from `driver.xp` and its loops and
+branches from the driver, and `driver_of` picks the driver from the arrays that it was given.
+A study traces it, and pays one compilation for hundreds of fits. A single fit runs it on the
+host, and compiles nothing but the density.
+"""
+
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcop.core import stages
+
+#: A NumPy or a JAX array.
+AnyArray = Any
+State = TypeVar("State")
+
+
+class Traced:
+    """JAX arrays and `lax` control flow."""
+
+    xp: Any = jnp
+
+    @property
+    def special(self) -> Any:
+        """SciPy's special functions, or JAX's copies of them."""
+        return jax.scipy.special
+
+    def while_loop(self, goes_on: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+        return lax.while_loop(goes_on, step, state)
+
+    def cond(self, condition: Any, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+        """Run one of two functions."""
+        return lax.cond(condition, if_true, if_false)
+
+    def choose(self, condition: Any, if_true: State, if_false: State) -> State:
+        """One of two values, which may be tuples of arrays, by one condition."""
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+    def map(self, function: Callable[..., Any], *arrays: AnyArray) -> Any:
+        """Call a function on each row of the arrays in turn, and stack its results."""
+        if len(arrays[0]) == 1:
+            return jax.tree.map(lambda x: jnp.asarray(x)[None], function(*(x[0] for x in arrays)))
+        return lax.map(lambda rows: function(*rows), arrays)
+
+    def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: AnyArray) -> tuple[State, AnyArray]:
+        """Carry a state along vectors: `step(state, *entries)` gives the next state and a number to keep."""
+        return lax.scan(lambda state, entries: step(state, *entries), state, arrays)
+
+    def matmul(self, a: AnyArray, b: AnyArray) -> AnyArray:
+        """A matrix product in full precision. A GPU otherwise keeps ten bits of each float32."""
+        return jnp.matmul(a, b, precision="highest")
+
+    def running_minimum(self, x: AnyArray) -> AnyArray:
+        return lax.cummin(x)
+
+    def largest(self, x: AnyArray, count: int) -> AnyArray:
+        """Where the `count` largest entries along the last axis are, in increasing order."""
+        # XLA has a fast selection for float32 only.
+        return lax.top_k(x.astype(jnp.float32), count)[1][..., ::-1]
+
+    def put(self, x: AnyArray, index: AnyArray, entries: AnyArray) -> AnyArray:
+        """A copy of `x` with new entries along its last axis."""
+        return jnp.put_along_axis(x, index, entries, -1, inplace=False)
+
+    def cholesky(self, matrix: AnyArray) -> AnyArray:
+        """The lower triangular root, or NaN if the matrix is not positive definite."""
+        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+    def solve(self, matrix: AnyArray, right: AnyArray) -> AnyArray:
+        """The solution of `matrix @ x = right`. It is not finite if the matrix is singular."""
+        return jnp.linalg.solve(matrix, right)
+
+    def solve_triangular(self, matrix: AnyArray, right: AnyArray, lower: bool) -> AnyArray:
+        return jax.scipy.linalg.solve_triangular(matrix, right, lower=lower)
+
+
+class Host:
+    """NumPy arrays and Python's own control flow, with the same methods."""
+
+    xp: Any = np
+
+    @property
+    def special(self) -> Any:
+        from scipy import special
+
+        return special
+
+    def while_loop(self, goes_on: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+        while goes_on(state):
+            state = step(state)
+        return state
+
+    def cond(self, condition: Any, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+        return if_true() if condition else if_false()
+
+    def choose(self, condition: Any, if_true: State, if_false: State) -> State:
+        return if_true if condition else if_false
+
+    def map(self, function: Callable[..., Any], *arrays: AnyArray) -> Any:
+        results = [function(*rows) for rows in stages.counted(list(zip(*arrays, strict=True)))]
+        return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+    def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: AnyArray) -> tuple[State, AnyArray]:
+        kept = []
+        # Python's numbers are several times quicker than NumPy's scalars.
+        for entries in zip(*(x.tolist() for x in arrays), strict=True):
+            state, number = step(state, *entries)
+            kept.append(number)
+        return state, np.array(kept)
+
+    def matmul(self, a: AnyArray, b: AnyArray) -> AnyArray:
+        return a @ b
+
+    def running_minimum(self, x: AnyArray) -> AnyArray:
+        return np.minimum.accumulate(x)
+
+    def largest(self, x: AnyArray, count: int) -> AnyArray:
+        index = np.argpartition(x, -count)[..., -count:]
+        return np.take_along_axis(index, np.take_along_axis(x, index, -1).argsort(), -1)
+
+    def put(self, x: AnyArray, index: AnyArray, entries: AnyArray) -> AnyArray:
+        x = x.copy()
+        np.put_along_axis(x, index, entries, -1)
+        return x
+
+    def cholesky(self, matrix: AnyArray) -> AnyArray:
+        try:
+            return np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return np.full_like(matrix, np.nan)
+
+    def solve(self, matrix: AnyArray, right: AnyArray) -> AnyArray:
+        try:
+            return np.linalg.solve(matrix, right)
+        except np.linalg.LinAlgError:
+            return np.full_like(right, np.nan)
+
+    def solve_triangular(self, matrix: AnyArray, right: AnyArray, lower: bool) -> AnyArray:
+        # Rows are not swapped in an upper triangle, so the general solver is as accurate there.
+        return self.solve(matrix[::-1, ::-1], right[::-1])[::-1] if lower else self.solve(matrix, right)
+
+
+Driver = Traced | Host
+TRACED, HOST = Traced(), Host()
+
+
+def driver_of(*arrays: Any) -> Driver:
+    """The traced driver if any of the arrays, which may be nested, is JAX's. Otherwise the host's."""
+    return TRACED if any(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays)) else HOST
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` or `numpy`, likewise."""
+    return driver_of(*arrays).xp
+
+
+def static(**options: Any) -> Any:
+    """A field of a registered dataclass that a program is compiled for. The other fields are its arguments."""
+    return field(metadata={"static": True}, **options)

@@ -1,0 +1,153 @@
+"""A target for methods that run on the host. Only its density, and that density's gradient, are compiled.
+
+The target is padded to a standard size and is an argument of those programs, so they serve every
+target of its form: other data, other priors, other covariates.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcop.core import stages
+from jaxcop.core.target import EVALUATE_AT_ONCE, Box, Likelihood, Slopes, Target
+from jaxcop.engine.program import compiled, place
+
+_OBSERVATIONS_AT_ONCE = 64
+# Points for a quantity are this many at once if they are few, and otherwise `EVALUATE_AT_ONCE`.
+_FEW_POINTS = 32
+
+
+class Hosted(Target):
+    """The same target, with NumPy arrays in and out.
+
+    Args:
+        target: A tree of NumPy arrays.
+        is_small: Whether its gradient is so cheap that it should be compiled quickly rather than well.
+    """
+
+    def __init__(self, target: Any, is_small: bool, precision: str = "float64", device: Any = None) -> None:
+        self._target, self._is_small, self.wide = target, is_small, target.wide
+        self._placement = {"precision": precision, "device": device}
+        padded, self._places = target.padded(tightly=False)
+        self._padded, self._padded_size = place(padded, precision, device), padded.size
+        self._calls: dict[Any, Callable[..., Any]] = {}
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return self._target.starts
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        return self._target.spread
+
+    @cached_property
+    def box(self) -> Box:
+        return self._target.box
+
+    @cached_property
+    def is_logged(self) -> np.ndarray:
+        return self._target.is_logged
+
+    @property
+    def rounding(self) -> float:
+        return float(np.finfo(self._placement["precision"]).eps)
+
+    def log_density(self, z: Array) -> Array:
+        return self._target.log_density(z)
+
+    def point(self, z: Array) -> Array:
+        return self._target.point(z)
+
+    def evaluate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_density, points = self._call(_evaluate, False, self._widened(z))
+        return log_density, points[self._places]
+
+    def slopes(self, z: np.ndarray) -> Slopes:
+        value, gradient, point = self._call(_slopes, self._is_small, self._widened(z.T).T)
+        return Slopes(value, gradient[:, self._places], point[:, self._places])
+
+    def run(self, function: Callable[..., Any], settings: tuple[Any, ...], *arguments: Any) -> Any:
+        return compiled(function, *settings)(self._target.padded(tightly=True)[0], *arguments, **self._placement)
+
+    def first_step(self) -> Self | None:
+        margins = self._target.first_step()
+        return None if margins is None else type(self)(margins, self._is_small, **self._placement)
+
+    def given(self, leading: np.ndarray) -> Self:
+        return type(self)(self._target.given(leading), self._is_small, **self._placement)
+
+    def _widened(self, columns: np.ndarray) -> np.ndarray:
+        padded = np.zeros((self._padded_size, *columns.shape[1:]))
+        padded[self._places] = columns
+        return padded
+
+    def _call(self, function: Callable[..., Any], is_brief: bool, *arguments: Any) -> Any:
+        key = function, is_brief, np.shape(arguments[0])
+        if key not in self._calls:
+            self._calls[key] = compiled(function, is_brief=is_brief).bound(self._padded, **self._placement)
+        return jax.tree.map(lambda x: np.asarray(x, float), self._calls[key](*arguments))
+
+
+class HostedLikelihood(Hosted, Likelihood):
+    """The same likelihood, with NumPy arrays in and out."""
+
+    @property
+    def observations(self) -> int:
+        return self._target.observations
+
+    @property
+    def quantity_count(self) -> int:
+        return self._target.quantity_count
+
+    def log_likelihoods(self, points: np.ndarray, first: int, count: int) -> np.ndarray:
+        assert count <= _OBSERVATIONS_AT_ONCE
+        return self._over_points(_log_likelihoods, points, first)[:count]
+
+    def quantities(self, points: np.ndarray) -> np.ndarray:
+        return self._over_points(_quantities, points)[: self.quantity_count]
+
+    def by_observation(self, reduce: Callable[[np.ndarray], Any], points: np.ndarray) -> Any:
+        parts = [
+            reduce(self.log_likelihoods(points, first, min(_OBSERVATIONS_AT_ONCE, self.observations - first)))
+            for first in stages.counted(range(0, self.observations, _OBSERVATIONS_AT_ONCE))
+        ]
+        return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+    def quantity_slopes(self, z: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, gradient = self._call(_quantity_slopes, self._is_small, self._widened(z.T).T, numbers)
+        return value, gradient[:, self._places]
+
+    def _over_points(self, function: Callable[..., Any], points: np.ndarray, *more: Any) -> np.ndarray:
+        """Call a program on any number of points. One that repeats the last, as in a Metropolis chain, is skipped."""
+        is_new = np.append(True, (points[:, 1:] != points[:, :-1]).any(0))
+        is_few = points.shape[1] <= 8 * _FEW_POINTS
+        count, at_once = int(is_new.sum()), _FEW_POINTS if is_few else EVALUATE_AT_ONCE
+        calls = math.ceil(count / at_once)
+        distinct = self._widened(np.pad(points[:, is_new], ((0, 0), (0, calls * at_once - count)), mode="edge"))
+        parts = [self._call(function, is_few and self._is_small, x, *more) for x in np.hsplit(distinct, calls)]
+        return np.hstack(parts)[:, is_new.cumsum() - 1]
+
+
+def _evaluate(target: Target, z: Array) -> Any:
+    return target.evaluate(z)
+
+
+def _slopes(target: Target, z: Array) -> Any:
+    return target.slopes(z)
+
+
+def _log_likelihoods(target: Likelihood, points: Array, first: Array) -> Any:
+    return target.log_likelihoods(points, first, _OBSERVATIONS_AT_ONCE)
+
+
+def _quantities(target: Likelihood, points: Array) -> Any:
+    return target.quantities(points)
+
+
+def _quantity_slopes(target: Likelihood, z: Array, numbers: Array) -> Any:
+    return target.quantity_slopes(z, numbers)

@@ -1,0 +1,1 @@
+"""Fits to one data set: running them, and their results."""

@@ -1,0 +1,171 @@
+"""The result of `mle`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxcop.checking import criteria, identification
+from jaxcop.core.method import Status
+from jaxcop.data import Data
+from jaxcop.engine.program import compiled, is_brief
+from jaxcop.errors import InputError, check_choice, check_count, check_level
+from jaxcop.fitting import targets
+from jaxcop.fitting.base import Fit
+from jaxcop.model import Model, quantities
+from jaxcop.model.structure import Structure
+from jaxcop.optimise import intervals
+from jaxcop.optimise.mle import INTERVALS, Maximum
+from jaxcop.optimise.profile import profile
+from jaxcop.prediction import bands
+from jaxcop.prediction.distribution import Asked, evaluate
+
+
+class MLEFit(Fit):
+    """A maximum likelihood fit. See `Fit` for what all fits offer."""
+
+    _kind = "mle_fit"
+
+    @classmethod
+    def from_maximum(
+        cls, model: Model, data: Data, target: Any, maximum: Maximum, record: Mapping[str, Any], notes: Sequence[str]
+    ) -> "MLEFit":
+        """Tabulate the maximum of a hosted likelihood. `jc.mle` is the way to make one."""
+        structure, status = model.structure_for(data), Status(int(maximum.status))
+        rows, free = quantities.of(structure, extras=True), list(structure.names)
+        point, slopes = maximum.estimates[: rows.free], maximum.slopes[:, : rows.free]
+        value, se = intervals.reported(rows, maximum.estimates, maximum.se)
+        lower, upper = intervals.wald(target, rows, maximum.estimates, maximum.se, 0.95, on_link=True)
+        columns = {"estimate": value, "se": se, "lower": lower, "upper": upper}
+        summary = pd.DataFrame(columns, pd.Index(rows.names, name="parameter"))
+        covariance, scales = slopes.T @ maximum.covariance @ slopes, np.where(rows.is_logged, value, 1.0)[: rows.free]
+        tables = {
+            "summary": summary,
+            "covariance": pd.DataFrame(scales * covariance * scales[:, None], free, free),
+            # Where profile searches start: the maximum and its covariance in the search's coordinates.
+            "search": _beside(maximum.position, maximum.covariance),
+            "loglik": pd.DataFrame({"loglik": [float(maximum.loglik)]}),
+        }
+        messages = [*notes, *_status_notes(status, structure, data, maximum, summary)]
+        full_record = cls._base_record(model, structure) | dict(record) | {"status": status.name, "warnings": messages}
+        if beyond := targets.beyond_range(structure, point[:, None]):
+            tables["point"], full_record["beyond_range"] = _beside(point, covariance), beyond
+        return cls(model, data, full_record, tables)
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log-likelihood."""
+        return float(self._tables["loglik"].to_numpy()[0, 0])
+
+    @property
+    def aic(self) -> float:
+        """`-2 * loglik + 2 * q`, for `q` free parameters."""
+        return self.criteria()["aic"]
+
+    @property
+    def bic(self) -> float:
+        """`-2 * loglik + q * log(n)`, for `n` pairs."""
+        return self.criteria()["bic"]
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The estimated covariance of the free parameters, on the reported scale."""
+        return self._tables["covariance"].copy()
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        return {name: float(self._tables["summary"]["estimate"][name]) for name in self.parameter_names}
+
+    def criteria(self) -> dict[str, float]:
+        """aic and bic. Lower is better."""
+        return criteria.penalised(self.loglik, len(self.parameter_names), self.data.n)
+
+    def summary(self, level: float = 0.95, interval: str = "link") -> pd.DataFrame:
+        """The columns estimate, se, lower and upper.
+
+        Args:
+            level: The interval's confidence.
+            interval: `"link"` for Wald intervals on the link scale, `"natural"` for the estimate
+                plus and minus a multiple of `se`, or `"profile"` for profile likelihood. At a
+                boundary a Wald interval is the natural one, cut to the parameter's range.
+        """
+        level, table = check_level(level), self._tables["summary"].copy()
+        check_choice("interval", interval, INTERVALS)
+        if interval == "profile":
+            if self.record["two_step"] or self.status not in ("ok", "boundary"):
+                raise InputError("Profile intervals need a one-step fit whose likelihood has a maximum.")
+        elif (level, interval) == (0.95, "link"):
+            return table
+        rows, search = quantities.of(self._structure, extras=True), self._tables["search"].to_numpy()
+        with np.errstate(all="ignore"):
+            if interval == "profile":
+                # Each end takes about twenty gradients of each of a few climbs.
+                target = targets.likelihood(self._structure, self.data, gradients=80 * len(table))
+                ends = profile(target, rows, search[:, 0], search[:, 1:], self.loglik, level)
+            else:
+                value, se = table[["estimate", "se"]].to_numpy(copy=True).T
+                value[: rows.free], se[: rows.free] = self._point, np.sqrt(np.diag(self._point_covariance))
+                ends = intervals.wald(self._likelihood(), rows, value, se, level, interval == "link")
+        table["lower"], table["upper"] = ends
+        return table
+
+    @property
+    def _point(self) -> np.ndarray:
+        if "point" in self._tables:
+            return self._tables["point"].to_numpy()[:, 0]
+        return targets.as_points(self._structure, np.array([*self.estimates.values()])[:, None])[:, 0]
+
+    @property
+    def _point_covariance(self) -> np.ndarray:
+        if "point" in self._tables:
+            return self._tables["point"].to_numpy()[:, 1:]
+        scales = np.where(self._structure.form.is_logged, [*self.estimates.values()], 1.0)
+        return self.covariance.to_numpy() / scales / scales[:, None]
+
+    def _plausible(self, count: int) -> np.ndarray:
+        return np.tile(self._point, (check_count("draws", count), 1))
+
+    def _summarise(self, asked: Asked, inputs: Any, level: float) -> np.ndarray:
+        work = len(self._point) * max((len(x) for x in jax.tree.leaves(inputs[0])), default=1) * len(inputs[1])
+        value, se = compiled(_delta_method, asked, is_brief=is_brief(work))(self._point, self._point_covariance, inputs)
+        return np.stack([value, *bands.wald(asked.quantity, inputs[1], value, se, level)])
+
+    def _heading(self) -> list[str]:
+        how = "Two-step fit" if self.record["two_step"] else "Maximum likelihood fit"
+        figures = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        return [f"{how} of {self._first_line()}", f"{figures}; status {self.status}", *self._range_note()]
+
+
+def _beside(vector: np.ndarray, matrix: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(np.column_stack([vector, matrix])).rename(columns=str)
+
+
+def _status_notes(
+    status: Status, structure: Structure, data: Data, maximum: Maximum, summary: pd.DataFrame
+) -> list[str]:
+    free = summary[: len(structure.names)]
+    if status == Status.failed:
+        return ["The search for a maximum failed, so the estimates mean nothing."]
+    if status == Status.no_maximum:
+        loose = identification.loosest(structure, data, maximum.covariance)
+        return [
+            f"The likelihood has no finite maximum, or is flat: the data do not pin down {' or '.join(loose)}. "
+            "Simplify the model, or use jc.fit with informative priors."
+        ]
+    if status != Status.boundary:
+        return []
+    estimates = {str(name): np.array([value]) for name, value in free["estimate"].items()}
+    ranges = dict(zip(structure.names, structure.ranges, strict=True))
+    at_ends = [f"{k} = {x[0]:g}" for k, x in estimates.items() if x[0] in (ranges[k].lower, ranges[k].upper)]
+    note = f"The maximum lies on the boundary, at {', '.join(at_ends)}, where Wald intervals are only a guide."
+    return [" ".join([note, *identification.dependence_limits(structure.form, estimates)])]
+
+
+def _delta_method(asked: Asked, point: Array, covariance: Array, inputs: Any) -> tuple[Array, Array]:
+    """A prediction and its standard error, `sqrt(slopes' covariance slopes)`."""
+    slopes, value = jax.jacfwd(lambda x: (evaluate(asked, x, inputs),) * 2, has_aux=True)(point)
+    return value, jnp.sqrt(((slopes @ covariance) * slopes).sum(-1))

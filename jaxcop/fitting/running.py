@@ -1,0 +1,139 @@
+"""`fit` and `mle`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxcop.checking import identification
+from jaxcop.core.method import Status
+from jaxcop.data import Data
+from jaxcop.engine import batches, hardware
+from jaxcop.engine.progress import of_stages
+from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count
+from jaxcop.fitting import methods, targets
+from jaxcop.fitting.base import Fit
+from jaxcop.fitting.bayes import BayesFit
+from jaxcop.fitting.likelihood_fit import MLEFit
+from jaxcop.model import Model
+from jaxcop.model.structure import Structure
+from jaxcop.optimise import MLE
+from jaxcop.samplers import Sampler, TwoStep
+
+F = TypeVar("F", bound=Fit)
+
+
+def fit(
+    model: Model,
+    data: Data,
+    sampler: Sampler | str = "auto",
+    chains: int = 4,
+    seed: int = 0,
+    *,
+    two_step: bool = False,
+    precision: str = "auto",
+    device: Any = None,
+    start: Mapping[str, float] | None = None,
+    progress: bool | None = None,
+) -> BayesFit:
+    """Sample a model's posterior.
+
+    Args:
+        sampler: A name or an object of `jc.samplers`.
+        two_step: Sample the margins, then the copula given their posterior means.
+        precision: `"float32"` or `"float64"`. `"auto"` is float64, since one fit gains little.
+        device: `"cpu"`, `"gpu"`, `"gpu:1"` or a JAX device.
+        start: Values for any of the parameters. The search for modes tries them beside its own
+            starts, and the chains of `nuts` and of the sweeps begin near them.
+        progress: Name the running stage of a fit that takes more than a few seconds. By default
+            only in a terminal or a notebook.
+
+    Example:
+        >>> post = fit(Model("amh", "weibull"), jc.datasets.retinopathy())  # doctest: +SKIP
+        >>> post.summary()  # doctest: +SKIP
+    """
+    method = methods.resolve(sampler, "sampler")
+    if not isinstance(method, Sampler):
+        raise InputError(f"{method.name!r} is not a sampler. For maximum likelihood use jc.mle.")
+    method = TwoStep(method) if two_step and not isinstance(method, TwoStep) else method
+    chains, seed = check_count("chains", chains), check_count("seed", seed, 0)
+    check_choice("precision", precision, hardware.PRECISIONS)
+    precision = "float64" if precision == "auto" else precision
+    device = hardware.devices(device)[0]
+    model, structure, notes = _prepare(model, data, method)
+    needs = batches.bytes_for(
+        data.n, len(structure.names), chains * method.kept(chains), hardware.is_wide(device), method
+    )
+    hardware.check_memory(sum(needs), hardware.memory(device), "This fit", "Keep fewer draws.")
+
+    with of_stages("Fit", progress), np.errstate(all="ignore"):
+        key = batches.keys(["fit", seed], range(1))[0]
+        target = targets.posterior(model, structure, data, start, precision, device)
+        ran: Any = method
+        while True:
+            result = ran.checked(target, ran.sample(key, target, chains))
+            record = {"method": methods.describe(method), "ran": ran.name, "seed": seed, "precision": precision}
+            post = BayesFit.from_chains(model, data, result, ran, record, notes)
+            # A fallback starts from the same mode, and would miss the same one.
+            if post.status == Status.ok.name or result.misses_a_mode or (ran := ran.fallback) is None:
+                break
+    return _with_warnings(post)
+
+
+def mle(
+    model: Model,
+    data: Data,
+    *,
+    two_step: bool = False,
+    device: Any = None,
+    start: Mapping[str, float] | None = None,
+    progress: bool | None = None,
+) -> MLEFit:
+    """Maximise a model's likelihood, in float64 and from several starts. Priors play no part.
+
+    Args:
+        two_step: Fit the margins as if independent, then the copula given them.
+        device, start, progress: As in `fit`.
+
+    Example:
+        >>> mle(Model("clayton", "weibull"), jc.datasets.retinopathy()).aic  # doctest: +SKIP
+        1669.16
+    """
+    method = MLE(two_step=bool(two_step))
+    model, _, notes = _prepare(model, data, method)
+    with of_stages("Fit", progress):
+        best = maximise(model, data, method, notes, device, start)
+    return _with_warnings(best)
+
+
+def maximise(
+    model: Model, data: Data, method: MLE, notes: Sequence[str] = (), device: Any = None, start: Any = None
+) -> MLEFit:
+    """`mle`, without the checks before it or the warnings after it."""
+    method = replace(method, interval="link")
+    record = {
+        "method": methods.describe(method),
+        "ran": method.name,
+        "precision": "float64",
+        "two_step": method.two_step,
+    }
+    with np.errstate(all="ignore"):
+        target = targets.likelihood(model.structure_for(data), data, start, hardware.devices(device)[0])
+        return MLEFit.from_maximum(model, data, target, method.maximise(target), record, notes)
+
+
+def _prepare(model: Model, data: Data, method: Sampler | MLE) -> tuple[Model, Structure, list[str]]:
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a jc.Model, not {model!r}.")
+    model = model.adapted_to(data)
+    structure = model.structure_for(data)
+    methods.check_applies(method, structure, data.entry is not None)
+    return model, structure, identification.before_fit(structure, data, isinstance(method, Sampler))
+
+
+def _with_warnings(result: F) -> F:
+    for message in result.warnings:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return result

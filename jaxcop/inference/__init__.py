@@ -1,1 +1,0 @@
-"""Fits to one data set: running them, and everything that is asked of their results."""

@@ -1,0 +1,218 @@
+"""A model and one data set as a target: its likelihood to maximise, or its posterior to sample.
+
+Each is a tree of arrays, so a program takes it as an argument and is compiled only for its form
+and its sizes. It is built in NumPy for a single fit, and from traced data in a study.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxcop.core.conditionals import Conditionals
+from jaxcop.core.drivers import AnyArray, namespace, static
+from jaxcop.core.target import Box, Likelihood, Target
+from jaxcop.data import Data
+from jaxcop.model import quantities
+from jaxcop.model.coordinates import Coordinates
+from jaxcop.model.form import Form
+from jaxcop.model.layouts import Layout, PairsInLanes, PointsInLanes
+from jaxcop.model.likelihood import pointwise
+from jaxcop.model.prior import Priors
+from jaxcop.model.prior_density import add_prior, densities
+from jaxcop.model.sample import Sample
+from jaxcop.model.sites import ModelConditionals
+from jaxcop.model.structure import Structure
+from jaxcop.model.total import Events, TotalLikelihood
+
+# A quantity that is a mean over the pairs is computed for this many points at once, to bound the memory.
+_AVERAGED_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class _ModelTarget(Target):
+    """What the two targets share.
+
+    Attributes:
+        real: How many of the sample's pairs are not padding, or None if it has none.
+        given_starts: The user's starts, a row each.
+    """
+
+    sample: Sample
+    events: tuple[Events, ...]
+    coordinates: Coordinates
+    real: Any
+    given_starts: Any
+
+    @property
+    def form(self) -> Form:
+        return self.coordinates.form
+
+    @property
+    def starts(self) -> AnyArray:
+        usual = self.coordinates.start()[None]
+        return usual if self.given_starts is None else namespace(usual).concatenate([usual, self.given_starts])
+
+    @property
+    def size(self) -> int:
+        return self.coordinates.free.size
+
+    @property
+    def spread(self) -> np.ndarray:
+        return self.coordinates.spread()
+
+    @property
+    def box(self) -> Box:
+        return self.coordinates.box()
+
+    @property
+    def is_logged(self) -> np.ndarray:
+        return self.coordinates.free.is_logged
+
+    def point(self, z: Array) -> Array:
+        return self.coordinates.free.pack(self.coordinates.values(z)[0])
+
+    def total(self, layout: Any = Layout) -> TotalLikelihood:
+        return TotalLikelihood(self.form, self.sample, self.events, layout)
+
+    def first_step(self) -> Self | None:
+        if not self.form.groups_of(None):
+            return None
+        form = self.form.margins_only()
+        whitening = {g.name: self.coordinates.whitening[g.name] for g in form.groups if g.width}
+        starts = None if self.given_starts is None else self.given_starts[:, : form.size]
+        return replace(self, coordinates=replace(self.coordinates, form=form, whitening=whitening), given_starts=starts)
+
+    def given(self, leading: AnyArray) -> Self:
+        held = self.form.margins_only().unpack(leading)
+        starts = None if self.given_starts is None else self.given_starts[:, len(leading) :]
+        return replace(self, coordinates=replace(self.coordinates, held=held), given_starts=starts)
+
+    def padded(self, tightly: bool) -> tuple[Self, np.ndarray]:
+        n = self.sample.size
+        sample = self.sample.padded(_size_class(n, tightly) - n)
+        if tightly:
+            return replace(self, sample=sample, real=n), np.arange(self.size)
+        form = self.form.widened()
+        widths = {group.name: group.size for group in form.groups}
+
+        def widen(designs: Any) -> Any:
+            return {k: tuple(_pad_columns(x, widths[k]) for x in xs) for k, xs in designs.items() if k in widths}
+
+        coordinates = self.coordinates.widened(form)
+        events = tuple(x._replace(designs=widen(x.designs)) for x in self.events)
+        sample = sample._replace(designs=widen(sample.designs))
+        wider = replace(self, sample=sample, events=events, coordinates=coordinates, real=n, given_starts=None)
+        return wider._with_widened(self.form), self.coordinates.free.places_in(coordinates.free)
+
+    def _with_widened(self, narrow: Form) -> Self:
+        """With the subclass's own arrays widened too."""
+        raise NotImplementedError
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ModelLikelihood(_ModelTarget, Likelihood):
+    """The log-likelihood. `chosen` and `extras` say which quantities it reports; see `quantities`."""
+
+    chosen: Any
+    extras: bool = static()
+
+    @classmethod
+    def of(cls, structure: Structure, data: Data, extras: bool = False) -> "ModelLikelihood":
+        sample = structure.observe(data)
+        coordinates, chosen = Coordinates.of(structure.form, sample), quantities.chosen(structure, extras)
+        return cls(sample, _events(sample), coordinates, None, None, chosen, extras)
+
+    @property
+    def observations(self) -> int:
+        return self.sample.size
+
+    @property
+    def quantity_count(self) -> int:
+        return len(self.chosen)
+
+    def log_density(self, z: Array) -> Array:
+        return self.total()(self.coordinates.values(z)[0])
+
+    def log_likelihoods(self, points: Array, first: Any, count: int) -> Array:
+        some = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, count), self.sample)
+
+        def at(point: Array) -> Array:
+            values = self.form.unpack(point)
+            return pointwise(self.form, values, self.form.rows(values, some))
+
+        return jax.vmap(at, 1, 1)(points)
+
+    def quantities(self, points: Array) -> Array:
+        seen = [member.seen for member in self.sample.members]
+        at = partial(quantities.candidates, self.form, designs=self.sample.designs, seen=seen, extras=self.extras)
+        if quantities.is_averaged(self.form) and points.shape[1] > _AVERAGED_AT_ONCE:
+            return lax.map(at, points.T, batch_size=_AVERAGED_AT_ONCE).T[self.chosen]
+        return jax.vmap(at, 1, 1)(points)[self.chosen]
+
+    def _with_widened(self, narrow: Form) -> Self:
+        return replace(self, chosen=quantities.chosen_in(self.form, narrow, self.chosen, self.extras))
+
+    def first_step(self) -> Self | None:
+        margins = super().first_step()
+        return margins and replace(margins, chosen=np.arange(margins.size))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Posterior(_ModelTarget):
+    """The posterior density. `wide` leaves the pairs as they are, for a GPU, instead of laying them out for a CPU."""
+
+    priors: Priors
+    wide: bool = static()
+
+    @classmethod
+    def of(cls, structure: Structure, priors: Priors, data: Data, wide: bool = False) -> "Posterior":
+        """`priors` come from `prior.as_arguments`."""
+        sample, form = structure.observe(data), structure.form
+        supports = {g.name: priors[g.name].supports if g.width else priors[g.name].support for g in form.groups}
+        return cls(sample, _events(sample), Coordinates.of(form, sample, supports), None, None, priors, wide)
+
+    def log_density(self, z: Array) -> Array:
+        return self._evaluate(self.total(), z)[0]
+
+    def evaluate(self, z: Array) -> tuple[Array, Array]:
+        total = self.total(Layout if self.wide else partial(PointsInLanes, real=self.real))
+        return jax.vmap(partial(self._evaluate, total), 1, (0, 1))(z)
+
+    def conditionals(self) -> Conditionals:
+        total = self.total(Layout if self.wide else PairsInLanes)
+        return ModelConditionals(self.coordinates, densities(self.coordinates, self.priors), total)
+
+    def _evaluate(self, total: TotalLikelihood, z: Array) -> tuple[Array, Array]:
+        values, log_jacobian = self.coordinates.values(z)
+        log_density = add_prior(total(values) + log_jacobian, densities(self.coordinates, self.priors), values)
+        return log_density, self.coordinates.free.pack(values)
+
+    def _with_widened(self, narrow: Form) -> Self:
+        groups = self.form.groups
+        return replace(
+            self,
+            priors={g.name: self.priors[g.name].padded(g.size) if g.width else self.priors[g.name] for g in groups},
+        )
+
+
+def _events(sample: Sample) -> tuple[Events, ...]:
+    return tuple(Events.of(sample, member) for member in range(len(sample.members)))
+
+
+def _size_class(n: int, tightly: bool) -> int:
+    """The padded number of pairs. Tight classes grow by a quarter, and the others double up to 4,096."""
+    if not tightly and n <= 4096:
+        return max(256, 1 << (n - 1).bit_length())
+    step = 20 if tightly else 64
+    return step * math.ceil(1.25 ** math.ceil(math.log(max(n / step, 1), 1.25)))
+
+
+def _pad_columns(x: np.ndarray, width: int) -> np.ndarray:
+    return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, width - x.shape[-1])])

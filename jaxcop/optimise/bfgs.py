@@ -1,0 +1,98 @@
+"""Many cheap climbs at once, by the quasi-Newton method of Broyden, Fletcher, Goldfarb and Shanno (1970).
+
+Each turn takes one gradient for each climber, all in one call. A climber learns the inverse
+curvature `H` from how its gradient changes: for a step `s` and a fall `y` in the gradient,
+`H` becomes `(I - s y' / s'y) H (I - y s' / s'y) + s s' / s'y`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.target import Box, Target
+from jaxcop.optimise.newton import SHORTENING, has_risen, is_usable, reach
+
+
+class Climbers(NamedTuple):
+    """A row for each climber. `inverse` is its inverse curvature, and `gain` is as in `newton.Peak`."""
+
+    position: AnyArray
+    value: AnyArray
+    gradient: AnyArray
+    inverse: AnyArray
+    step: AnyArray
+    gain: AnyArray
+    is_done: AnyArray
+
+    @classmethod
+    def setting_out(cls, origin: AnyArray, step: AnyArray, inverse: AnyArray) -> "Climbers":
+        """Climbers that begin at `origin + step`, or nearer to `origin` if that is impossible."""
+        xp, count = namespace(origin, step), len(step)
+        zeros, inverse = xp.zeros(step.shape), xp.broadcast_to(inverse, (count, *inverse.shape[-2:]))
+        return cls(
+            origin + zeros, xp.full(count, -np.inf), zeros, inverse, step + zeros, xp.ones(count), xp.zeros(count, bool)
+        )
+
+
+def climb(
+    target: Target,
+    function: Callable[[AnyArray], Any],
+    climbers: Climbers,
+    may_stop: Callable[[Climbers], AnyArray],
+    max_turns: int,
+) -> Climbers:
+    """Climb `function`, which gives values and gradients, within the target's box, until each climber may stop."""
+    driver = driver_of(climbers)
+    xp = driver.xp
+
+    def advance(state: tuple[Climbers, Any]) -> tuple[Climbers, Any]:
+        old, turns = state
+        z = target.box.clip(old.position + old.step)
+        value, gradient, *_ = function(z)
+        moved = z - old.position
+        moves = has_risen(old.value, value, _dot(old.gradient, moved), old.gain, target.rounding)
+        moves &= is_usable(value, gradient) & ~old.is_done
+        learns = moves & xp.isfinite(old.value)
+        inverse = xp.where(learns[:, None, None], _updated(old.inverse, moved, old.gradient - gradient), old.inverse)
+
+        direction = _direction(inverse, gradient, target.box, z)
+        longest = xp.maximum(xp.abs(direction).max(1) / reach(z), 1.0)
+        new = Climbers(
+            xp.where(moves[:, None], z, old.position),
+            xp.where(moves, value, old.value),
+            xp.where(moves[:, None], gradient, old.gradient),
+            inverse,
+            xp.where(moves[:, None], direction / longest[:, None], SHORTENING * old.step),
+            xp.where(moves, _dot(gradient, direction), old.gain),
+            old.is_done,
+        )
+        is_stuck = ~(xp.abs(new.step).max(1) > target.rounding**0.75)
+        return new._replace(is_done=old.is_done | is_stuck | may_stop(new)), turns + 1
+
+    def goes_on(state: tuple[Climbers, Any]) -> Any:
+        return ~state[0].is_done.all() & (state[1] < max_turns)
+
+    return driver.while_loop(goes_on, advance, (climbers, xp.zeros((), int)))[0]
+
+
+def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
+    return (a * b).sum(-1)
+
+
+def _updated(inverse: AnyArray, s: AnyArray, y: AnyArray) -> AnyArray:
+    """The BFGS update. Where the density curves upward there is nothing to learn, and steps double instead."""
+    turned, bend = _dot(inverse, y[:, None]), _dot(s, y)
+    lean = ((1 + _dot(y, turned) / bend)[:, None] * s / 2 - turned) / bend[:, None]
+    change = lean[:, :, None] * s[:, None] + s[:, :, None] * lean[:, None]
+    return inverse + namespace(s).where((bend > 0)[:, None, None], change, inverse)
+
+
+def _direction(inverse: AnyArray, gradient: AnyArray, box: Box, z: AnyArray) -> AnyArray:
+    """The quasi-Newton step, given that the pinned coordinates stay where they are."""
+    xp, is_pinned = namespace(z), box.pins(z, gradient)
+    for k in box.limited:
+        row = xp.where(is_pinned[:, k, None], inverse[:, k], 0.0)
+        inverse = inverse - row[:, :, None] * (row / inverse[:, k, k, None])[:, None]
+    return xp.where(is_pinned, 0.0, _dot(inverse, gradient[:, None]))

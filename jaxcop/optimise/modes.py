@@ -1,0 +1,141 @@
+"""The search for a target's modes.
+
+Newton's method climbs from the usual start. Scouts then set out from scattered starts, all in one
+batch. Most are soon seen to be heading for the mode that is known, and stop. Where one ends
+elsewhere, and high enough to matter, Newton's method finishes its climb.
+
+No finite search can rule out a mode that none of its starts leads to.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcop.core import random
+from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.stages import stage
+from jaxcop.core.target import SLOPES_AT_ONCE, Target
+from jaxcop.optimise import bfgs, newton
+from jaxcop.optimise.bfgs import Climbers
+from jaxcop.optimise.newton import Peak
+
+#: A flat direction of a posterior is taken to be as wide as this curvature makes it.
+LEAST_CURVATURE = 1e-2
+# A mode with less than this share of the best one's mass changes no summary.
+_REAL_MASS = 0.002
+_MAX_SCOUT_TURNS, _MAX_FURTHER_CLIMBS = 60, 3
+# Within this many standard deviations of a mode, a position belongs to it.
+_NEAR = 2.0
+
+
+class Modes(NamedTuple):
+    """The best mode that was found, and the next best. A mode that was not found has a `value` of -inf."""
+
+    best: Peak
+    rival: Peak
+
+    def are_missed_by(self, draws: AnyArray) -> AnyArray:
+        """Whether there are two modes, and one that holds real mass lies outside the range of the draws.
+
+        `draws` are points, of shape (parameters, chains, draws).
+        """
+        least, greatest = draws.min((1, 2)), draws.max((1, 2))
+        best, rival = (((mode.point < least) | (mode.point > greatest)).any() for mode in self)
+        has_mass = _log_mass(self.rival) > _log_mass(self.best) + math.log(_REAL_MASS)
+        return (best & (self.rival.value > -np.inf)) | (rival & has_mass)
+
+
+def of_posterior(target: Target) -> Modes:
+    """The modes that hold the most mass, by Laplace's approximation, to within a tenth of a standard deviation."""
+    with stage("finding the mode"):
+        return _search(target, _log_mass, tolerance=0.02, depth=25.0)
+
+
+def highest(target: Target) -> Peak:
+    """The highest maximum, to the digits that the arithmetic allows."""
+    with stage("finding the maximum"):
+        return _search(target, lambda peak: peak.value, tolerance=1e-10, depth=2.0).best
+
+
+def _log_mass(peak: Peak) -> AnyArray:
+    xp = namespace(peak)
+    return peak.value - xp.log(xp.maximum(peak.eigenvalues, LEAST_CURVATURE)).sum() / 2
+
+
+class _Search(NamedTuple):
+    """The modes so far, and the positions that wait for Newton's method, with their heights; -inf for none."""
+
+    modes: Modes
+    waiting: AnyArray
+    heights: AnyArray
+    climbs: Any
+
+
+def _search(target: Target, merit: Any, tolerance: float, depth: float) -> Modes:
+    """Scouts that end more than `depth` below the best mode are not followed up."""
+    starts = target.starts
+    driver, count = driver_of(starts), len(starts)
+    xp = driver.xp
+
+    def climb_next(search: _Search) -> _Search:
+        chosen = xp.argmax(search.heights)
+        modes = _with(search.modes, newton.maximise(target, search.waiting[chosen], tolerance), merit)
+        waiting, heights = search.waiting, xp.where(np.arange(len(search.heights)) == chosen, -np.inf, search.heights)
+
+        def send_scouts() -> tuple[AnyArray, AnyArray]:
+            ends, values = _scout(target, starts[0], modes.best)
+            return xp.concatenate([starts, ends]), xp.concatenate([heights[:count], values])
+
+        waiting, heights = driver.cond(search.climbs == count - 1, send_scouts, lambda: (waiting, heights))
+        is_known = _belongs(waiting, heights, modes.best) | _belongs(waiting, heights, modes.rival)
+        heights = xp.where(is_known | (heights < modes.best.value - depth), -np.inf, heights)
+        return _Search(modes, waiting, heights, search.climbs + 1)
+
+    def goes_on(search: _Search) -> Any:
+        return (search.heights.max() > -np.inf) & (search.climbs < count + _MAX_FURTHER_CLIMBS)
+
+    waiting = xp.concatenate([starts, xp.zeros((SLOPES_AT_ONCE, target.size))])
+    heights = xp.asarray(np.repeat([np.inf, -np.inf], [count, SLOPES_AT_ONCE]))
+    nowhere = Peak.nowhere(starts[0])
+    return driver.while_loop(
+        goes_on, climb_next, _Search(Modes(nowhere, nowhere), waiting, heights, xp.zeros((), int))
+    ).modes
+
+
+def _belongs(positions: AnyArray, heights: AnyArray, mode: Peak) -> AnyArray:
+    return (mode.squared_distance(positions - mode.position) < _NEAR**2) & (heights < mode.value + 0.05)
+
+
+def _with(modes: Modes, new: Peak, merit: Any) -> Modes:
+    """The best two among the known modes and a new peak, which may be one of them again."""
+    driver = driver_of(new)
+    is_known = _belongs(new.position, new.value, modes.best) & (new.value < modes.best.value + 1e-6)
+    leads = ~is_known & (merit(new) > merit(modes.best) + 1e-6)
+    follows = ~is_known & ~leads & (merit(new) > merit(modes.rival))
+    rival = driver.choose(leads, modes.best, driver.choose(follows, new, modes.rival))
+    return Modes(driver.choose(leads, new, modes.best), rival)
+
+
+def _scout(target: Target, usual: AnyArray, known: Peak) -> tuple[AnyArray, AnyArray]:
+    """Where the scouts end, and their heights there; -inf for those that were heading for the known mode."""
+    xp, covariance = namespace(usual), known.covariance(1.0)
+
+    def heads_home(scouts: Climbers) -> AnyArray:
+        """Whether a Newton step, with the known mode's curvature, would at least halve the distance to it."""
+        offsets = scouts.position - known.position
+        before, after = (known.squared_distance(x) for x in (offsets, offsets + scouts.gradient @ covariance))
+        is_lower = xp.isfinite(scouts.value) & (scouts.value < known.value + 0.05)
+        return is_lower & ((before < _NEAR**2) | (after < before / 4))
+
+    scouts = Climbers.setting_out(usual, _scatter(target.size) * target.spread, covariance)
+    scouts = bfgs.climb(target, target.slopes, scouts, lambda x: heads_home(x) | (x.gain < 1e-3), _MAX_SCOUT_TURNS)
+    return scouts.position, xp.where(heads_home(scouts), -np.inf, scouts.value)
+
+
+@lru_cache
+def _scatter(size: int) -> np.ndarray:
+    """A fixed Latin hypercube (McKay, Beckman and Conover, 1979): each coordinate takes each of some levels once."""
+    order = random.bits(np.zeros(2, np.uint32), (size, SLOPES_AT_ONCE)).argsort(1)
+    return np.linspace(-1, 1, SLOPES_AT_ONCE)[order].T

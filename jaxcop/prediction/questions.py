@@ -1,0 +1,174 @@
+"""Predictions from a fit: what may be asked, and the table that answers it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcop.core.parameters import Range
+from jaxcop.data import Covariate, Data
+from jaxcop.data.covariates import encode_all
+from jaxcop.errors import InputError, check_choice, check_positive, unknown
+from jaxcop.model.sample import Designs
+from jaxcop.model.structure import Structure
+from jaxcop.prediction.distribution import Asked
+
+RANGES = {
+    "survival": Range(0, 1),
+    "hazard": Range(0),
+    "cumulative_hazard": Range(0),
+    "restricted_mean": Range(0),
+    "quantile": Range(0),
+    "joint_survival": Range(0, 1),
+    "cure_fraction": Range(0, 1),
+    "kendall_tau": Range(-1, 1),
+}
+_OF_THE_PAIR = ("joint_survival", "kendall_tau")
+
+
+@dataclass(frozen=True)
+class Question:
+    """What to predict. `members` holds 1, 2, "first" or "last", or None for the pair as a whole."""
+
+    quantity: str
+    members: tuple[Any, ...]
+    #: 1 if the other member failed at `given_time`, 0 if it survived to then, None if neither.
+    given_event: int | None
+    given_time: float
+    average: bool
+
+    @classmethod
+    def checked(
+        cls, data: Data, quantity: str, member: Any, failed_at: Any, survived_to: Any, average: bool
+    ) -> "Question":
+        check_choice("quantity", quantity, RANGES)
+        allowed: list[Any] = [1, 2, "first", "last"] if data.is_paired else [1]
+        if member is not None and member not in allowed:
+            raise unknown("member", member, allowed)
+        given = [(d, t) for d, t in ((1, failed_at), (0, survived_to)) if t is not None]
+        if not data.is_paired and (given or quantity in _OF_THE_PAIR):
+            raise InputError("This prediction needs pairs, but the model has one lifetime.")
+        if len(given) == 2:
+            raise InputError("Give failed_at or survived_to, not both.")
+        if quantity in _OF_THE_PAIR and (given or member is not None):
+            raise InputError(f"{quantity} belongs to the pair; it takes no member and no condition.")
+        if given and member in ("first", "last"):
+            raise InputError("A condition on the other member needs member=1 or member=2.")
+        members = (None,) if quantity in _OF_THE_PAIR else tuple(allowed[:2]) if member is None else (member,)
+        event, time = given[0] if given else (None, 1.0)
+        return cls(quantity, members, event, check_positive("The other member's time", time), bool(average))
+
+
+def predict(
+    structure: Structure,
+    data: Data,
+    question: Question,
+    times: Any,
+    p: Any,
+    covariates: Any,
+    summarise: Callable[..., np.ndarray],
+    level: float,
+) -> pd.DataFrame:
+    """The table of `Fit.predict`. `summarise` gives the estimates and their intervals."""
+    points = _points(question.quantity, times, p)
+    rows, shown = _covariate_rows(structure, data, covariates, question.average)
+    inputs = designs_at(structure, rows)[0], points.to_numpy(float), question.given_time
+    parts = []
+    for member in question.members:
+        asked = Asked(structure.form, question.quantity, member, question.given_event, question.average)
+        summary = summarise(asked, inputs, level)
+        table = shown.merge(points, how="cross", suffixes=("_covariate", ""))
+        if member is not None and data.is_paired:
+            table.insert(0, "member", member, allow_duplicates=True)
+        ends = pd.DataFrame(summary.reshape(3, -1).T, columns=["estimate", "lower", "upper"])
+        parts.append(pd.concat([table, ends], axis=1))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _points(quantity: str, times: Any, p: Any) -> pd.DataFrame:
+    if quantity in ("cure_fraction", "kendall_tau"):
+        return pd.DataFrame(index=[0])
+    name, given = ("p", p) if quantity == "quantile" else ("times", times)
+    if quantity == "quantile" and times is not None:
+        raise InputError("A quantile is asked for by its probability: give p=, not times.")
+    try:
+        values = np.atleast_1d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    allowed = Range(0, 1) if name == "p" else Range(0, math.inf, "lower")
+    shapes = [(), (2,)] if quantity == "joint_survival" else [()]
+    if not (values.size and allowed.contains(values).all() and values.shape[1:] in shapes):
+        raise InputError(f"{quantity} needs {name}: a list of numbers in {allowed}, not {given!r}.")
+    if quantity == "joint_survival":
+        return pd.DataFrame(values.reshape(len(values), -1) * np.ones(2), columns=["time_1", "time_2"])
+    return pd.DataFrame({"p" if name == "p" else "time": values})
+
+
+def _covariate_rows(
+    structure: Structure, data: Data, given: Any, average: bool
+) -> tuple[dict[str, Covariate], pd.DataFrame]:
+    """The covariates to predict at, and the columns that show them."""
+    nothing_shown = pd.DataFrame(index=[0])
+    rows = encode_all(given)
+    if given is None and average:
+        return complete_rows(structure, data), nothing_shown
+    for name in [name for name in rows if name not in data.encoded]:
+        raise unknown("covariate", name, data.encoded)
+    rows = {name: rows.get(name) or _as_in_data(name, data) for name in sorted(structure.covariates)}
+    sizes = {len(np.atleast_1d(c.values)) for c in rows.values()} - {1}
+    if len(sizes) > 1 or any(c.values.shape[1:] not in ((), (2,)) for c in rows.values()):
+        raise InputError("Each covariate needs one value, or one for each row, or shape (rows, 2).")
+    count = sizes.pop() if sizes else 1
+    shown: dict[str, np.ndarray] = {}
+    for name, covariate in rows.items():
+        _check_values(name, covariate, data.encoded[name], structure)
+        rows[name] = Covariate(
+            np.broadcast_to(covariate.values, (count, *covariate.values.shape[1:])), covariate.levels
+        )
+        labels = [name] if covariate.values.ndim < 2 else [f"{name}_1", f"{name}_2"]
+        shown |= dict(zip(labels, rows[name].decoded().reshape(count, -1).T, strict=True))
+    return rows, nothing_shown if average or not shown else pd.DataFrame(shown)
+
+
+def designs_at(structure: Structure, rows: dict[str, Covariate]) -> tuple[Designs, int]:
+    """The design matrices at some covariates, and their number of rows."""
+    count = next((len(covariate.values) for covariate in rows.values()), 1)
+    designs = structure.designs(rows, count)
+    for group, columns in structure.columns.items():
+        for _, row, k in np.argwhere(~np.isfinite(designs[group.name]))[:1]:
+            values = ", ".join(f"{name} = {rows[name].decoded()[row]}" for name in sorted(columns.variables(k)))
+            raise InputError(f"The formula's {columns.names[k]} is not a finite number at {values}.")
+    return designs, count
+
+
+def complete_rows(structure: Structure, data: Data) -> dict[str, Covariate]:
+    """The formulas' covariates, for the pairs that have both members."""
+    keep = np.ones(data.n, bool) if data.missing is None else ~data.missing.reshape(data.n, -1).any(1)
+    return jax.tree.map(lambda x: x[keep], {name: data.encoded[name] for name in structure.covariates})
+
+
+def _as_in_data(name: str, data: Data) -> Covariate:
+    """A covariate that only tells the members apart, such as the treatment, need not be given."""
+    covariate = data.encoded[name]
+    if covariate.values.ndim == 2:
+        least, greatest = np.nanmin(covariate.values, axis=0), np.nanmax(covariate.values, axis=0)
+        if (least == greatest).all():
+            return Covariate(least[None], covariate.levels)
+    raise InputError(f"The model needs a value of {name!r}: give covariates=, or average=True.")
+
+
+def _check_values(name: str, new: Covariate, fitted: Covariate, structure: Structure) -> None:
+    if not np.isfinite(new.values).all():
+        raise InputError(f"A value of the covariate {name!r} is missing or infinite.")
+    if (new.levels is None) != (fitted.levels is None):
+        wanted = "numbers" if fitted.levels is None else f"one of {', '.join(fitted.levels)}"
+        raise InputError(f"The covariate {name!r} takes {wanted}.")
+    factors = [f for columns in structure.columns.values() for column in columns.factors for f in column]
+    if any(f.level is not None and name in f.expression.variables for f in factors):
+        known = [x for x in dict.fromkeys(fitted.decoded().ravel().tolist()) if x is not None]
+        for level in [x for x in np.ravel(new.decoded()).tolist() if x not in known]:
+            raise unknown(f"level of {name!r}:", level, known)

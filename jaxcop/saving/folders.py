@@ -1,0 +1,105 @@
+"""Saved results: a folder of Parquet tables and a JSON manifest. Nothing is pickled."""
+
+import json
+import os
+import platform
+import shutil
+import uuid
+from collections.abc import Callable, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxcop import __version__
+from jaxcop.errors import InputError
+
+FORMAT = 1
+MANIFEST = "manifest.json"
+#: In the `out` folder of a study: the file that says which study it is, and the folder of its last result.
+STUDY_IDENTITY, STUDY_RESULT = "study.json", "result"
+PathLike = str | os.PathLike[str]
+
+
+def versions() -> dict[str, str]:
+    """The versions that a result records."""
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "blackjax", "numpy")}
+    return {"jaxcop": __version__, **libraries, "python": platform.python_version()}
+
+
+def write_atomically(path: Path, write: Callable[[Path], Any]) -> None:
+    """Have `write` fill a new file, which then takes the place of `path` whole or not at all."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        write(draft)
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_manifest(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+    text = json.dumps({"format": FORMAT, "kind": kind, **content}, indent=1, allow_nan=False)
+    write_atomically(path, lambda draft: draft.write_text(text + "\n", encoding="utf-8"))
+
+
+def read_manifest(path: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads(path.read_text(encoding="utf-8"))
+        version, _ = int(manifest["format"]), manifest["kind"]
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path.parent} is not a saved jaxcop result: it has no {path.name}.") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged, or was not written by jaxcop.") from None
+    if version > FORMAT:
+        raise InputError(
+            f"{path.parent} has format version {version}, but this jaxcop ({__version__}) reads "
+            f"only up to {FORMAT}. Upgrade jaxcop to open it."
+        )
+    return manifest
+
+
+def save(path: PathLike, kind: str, content: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
+    """Write a result's folder. An earlier result there is replaced, and anything else refused."""
+    folder = Path(path).resolve()
+    check_destination(folder)
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    draft, old = (folder.with_name(f".{folder.name}.{uuid.uuid4().hex}") for _ in range(2))
+    draft.mkdir()
+    try:
+        for name, table in tables.items():
+            write_atomically(draft / f"{name}.parquet", table.to_parquet)
+        write_manifest(draft / MANIFEST, kind, {**content, "tables": list(tables)})
+        if folder.exists():
+            folder.rename(old)
+        draft.rename(folder)
+    finally:
+        if old.exists() and not folder.exists():
+            old.rename(folder)
+        for leftover in (draft, old):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+
+def check_destination(path: PathLike) -> None:
+    """Refuse a place whose contents saving would destroy."""
+    folder = Path(path)
+    if folder.is_file():
+        raise InputError(f"{folder} is a file, but a result is saved as a folder.")
+    present = {item.name for item in folder.iterdir()} if folder.is_dir() else set()
+    if MANIFEST in present:
+        tables = read_manifest(folder / MANIFEST).get("tables", [])
+        present -= {MANIFEST, *(f"{name}.parquet" for name in tables)}
+    if present:
+        raise InputError(f"{folder} holds other files, such as {min(present)}. Save to a new folder.")
+
+
+def read_tables(folder: Path, manifest: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+    tables = {}
+    for name in manifest["tables"]:
+        try:
+            tables[name] = pd.read_parquet(folder / f"{Path(name).name}.parquet")
+        except (OSError, ValueError):
+            raise InputError(f"The table {name!r} of {folder} is missing or damaged.") from None
+    return tables

@@ -1,0 +1,34 @@
+"""Opening saved results."""
+
+import pkgutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxcop.errors import InputError
+from jaxcop.saving import folders
+
+# Each kind of result opens itself. Its class is imported only if such a result is met.
+_KINDS = {"bayes_fit": "jaxcop:BayesFit", "mle_fit": "jaxcop:MLEFit", "study": "jaxcop.study:StudyResult"}
+
+
+def load(path: folders.PathLike, families: Sequence[Any] = ()) -> Any:
+    """Open a saved fit or study, or the `out` folder of a finished study.
+
+    Args:
+        families: The user's own copulas and margins that the model has. The tables open without
+            them; predictions and replays need them.
+    """
+    folder = Path(path)
+    if not folder.exists():
+        raise InputError(f"There is no saved result at {folder}.")
+    if (folder / folders.STUDY_IDENTITY).exists():
+        folder /= folders.STUDY_RESULT
+        if not folder.exists():
+            raise InputError(f"The study in {path} is unfinished. Run it again to resume.")
+    manifest = folders.read_manifest(folder / folders.MANIFEST)
+    try:
+        kind = pkgutil.resolve_name(_KINDS[manifest["kind"]])
+        return kind._load(manifest, folders.read_tables(folder, manifest), families)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"The saved result in {path} is damaged ({error!r}).") from error

@@ -1,0 +1,233 @@
+"""What is done for one replicate: simulation, fitting, diagnostics and summaries. It is traced into one program."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop.checking import criteria
+from jaxcop.core import random
+from jaxcop.core.method import Method, Status
+from jaxcop.core.numerics import as_float
+from jaxcop.core.quantities import Quantities
+from jaxcop.core.target import Likelihood, Target, as_reported
+from jaxcop.data import Data
+from jaxcop.diagnostics.intervals import equal_tailed, hpd
+from jaxcop.engine import hardware
+from jaxcop.engine.batches import over_replicates
+from jaxcop.errors import InputError, check_choice, check_count, check_level
+from jaxcop.fitting import methods
+from jaxcop.model import Model, prior, quantities
+from jaxcop.model.prior import Priors
+from jaxcop.model.structure import Structure
+from jaxcop.model.targets import ModelLikelihood, Posterior
+from jaxcop.optimise import MLE, intervals
+from jaxcop.optimise.profile import profile
+from jaxcop.samplers import Sampler
+from jaxcop.samplers.base import Chains, Mixing
+from jaxcop.simulation import censoring as schemes
+from jaxcop.simulation.population import Population
+from jaxcop.study import estimator
+from jaxcop.study.estimator import Estimator
+
+#: What a program gives for each replicate and quantity.
+FIELDS = (*estimator.FIELDS, "ess", "iat", "rhat", "acceptance")
+Arrays = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How each replicate is fitted and summarised; see `run`."""
+
+    chains: int = 1
+    estimate: str = "mean"
+    interval: str = "equal_tailed"
+    level: float = 0.95
+    criteria: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "chains", check_count("chains", self.chains))
+        object.__setattr__(self, "level", check_level(self.level))
+        check_choice("estimate", self.estimate, ("mean", "median"))
+        check_choice("interval", self.interval, ("equal_tailed", "hpd"))
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """All that a study's program is compiled for. True values, priors and the censoring's value are its arguments.
+
+    Attributes:
+        model: The fitted model, which may differ from the population's, without its priors.
+        keeps_all: Also return the data and the draws.
+    """
+
+    population: Population
+    model: Model
+    method: Method
+    settings: Settings
+    wide: bool
+    keeps_all: bool = False
+
+    def __post_init__(self) -> None:
+        if self.model.priors:
+            object.__setattr__(self, "model", self.model.replace(priors=None))
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.model.structure(self.population.example_covariates)
+
+    @property
+    def quantities(self) -> Quantities:
+        return quantities.of(self.structure)
+
+    @property
+    def is_python(self) -> bool:
+        """Whether the program only simulates, for an estimator that runs outside it."""
+        return isinstance(self.method, Estimator) and not self.method.compiled
+
+    @property
+    def fallback(self) -> "Replicate | None":
+        method = self.method.fallback
+        return None if method is None else replace(self, method=method)
+
+    def priors_of(self, model: Model) -> Priors:
+        """A model's priors as the program takes them, if its method has a use for them."""
+        return prior.as_arguments(self.structure, model.priors) if isinstance(self.method, Sampler) else {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The structure holds the families' lambdas, which cannot travel to a worker.
+        return {key: value for key, value in vars(self).items() if key != "structure"}
+
+
+def program(
+    model: Model,
+    method: Any,
+    n: int,
+    *,
+    layout: str | None = None,
+    covariates: Any = None,
+    entry: Any = None,
+    outliers: Any = None,
+    **settings: Any,
+) -> Callable[[Array, Mapping[str, Any], Any], Arrays]:
+    """The pure function `(keys, truth, censoring) -> arrays` that a study compiles.
+
+    It takes a key for each replicate, a dict of true values, and a share or a censoring scheme.
+    It returns `estimate`, `sd`, `lower`, `upper`, `ess`, `iat`, `rhat` and `acceptance`, of shape
+    (replicates, quantities) in the order of its attribute `names`, and for each replicate a
+    `status`: 0 ok, 1 not_mixed, 2 boundary, 3 no_maximum or 4 failed. It runs in the precision
+    that JAX is set to, checks no value, and has no fallback.
+
+    Args:
+        layout: `"grouped"` suits a CPU and `"wide"` a GPU. By default that of JAX's first device.
+        settings: `chains`, `estimate`, `interval`, `level` and `criteria`, as in `run`.
+    """
+    wide = hardware.is_wide(hardware.devices()[0], layout)
+    population = Population(model, n, covariates, entry, outliers)
+    replicate = Replicate(population, model, resolve_method(method), Settings(**settings), wide)
+    if replicate.is_python:
+        raise InputError("A plain Python estimator cannot be compiled; see Estimator(compiled=True).")
+    methods.check_applies(replicate.method, replicate.structure, has_entry=False)
+    priors = replicate.priors_of(model)
+
+    def study_program(keys: Array, truth: Mapping[str, Any], censoring: Any) -> Arrays:
+        # A GPU otherwise multiplies float32 matrices with ten bits of precision.
+        with jax.default_matmul_precision("highest"):
+            return run_batch(replicate, keys, population.structure.vector(truth), schemes.resolve(censoring), priors)
+
+    study_program.names = replicate.quantities.names  # type: ignore[attr-defined]
+    return study_program
+
+
+def resolve_method(method: Any) -> Method:
+    """A method of a study. A bare function is an estimator, and is compiled if it is jitted."""
+    if callable(method) and not isinstance(method, type):
+        return Estimator(method, compiled=isinstance(method, jax.stages.Wrapped))
+    return methods.resolve(method)
+
+
+def run_batch(replicate: Replicate, keys: Array, truth: Array, censoring: schemes.Censoring, priors: Priors) -> Arrays:
+    """The program: a replicate for each key."""
+    population, method, structure = replicate.population, replicate.method, replicate.structure
+    values = population.structure.form.split(truth)
+    with jax.named_scope("solve_censoring"):
+        scales = population.censoring_scales(values, censoring)
+
+    def posterior(data: Data) -> Target:
+        return Posterior.of(structure, priors, data, replicate.wide)
+
+    def simulate_and_sample(key: Array) -> tuple[Data, Any]:
+        data_key, fit_key = random.split(key)
+        with jax.named_scope("simulate"):
+            data = population.draw(data_key, values, censoring, scales)
+        if not isinstance(method, Sampler):
+            return data, None
+        return data, method.sample(fit_key, posterior(data), replicate.settings.chains)
+
+    def summarise(data: Data, chains: Any) -> Arrays:
+        with jax.named_scope("summarise"):
+            if isinstance(method, Sampler):
+                chains = method.checked(posterior(data), chains)
+                summary = _of_draws(replicate, method, ModelLikelihood.of(structure, data), chains)
+            elif isinstance(method, MLE):
+                summary = _of_maximum(replicate, method, ModelLikelihood.of(structure, data))
+            else:
+                summary = {} if replicate.is_python else _of_estimator(replicate, data)
+        blank = {field: jnp.full(len(replicate.quantities.names), jnp.nan) for field in FIELDS}
+        return (
+            blank | summary | ({"data": data, "chains": chains} if replicate.keeps_all or replicate.is_python else {})
+        )
+
+    keys, in_turn = random.as_key(keys), not replicate.wide
+    if method.fills_lanes:
+        return over_replicates(lambda key: summarise(*simulate_and_sample(key)), in_turn)(keys)
+    return over_replicates(summarise, in_turn)(*jax.vmap(simulate_and_sample)(keys))
+
+
+def _of_draws(replicate: Replicate, sampler: Sampler, target: Likelihood, chains: Chains) -> Arrays:
+    settings, rows, free = replicate.settings, replicate.quantities, len(chains.draws)
+
+    def of_quantity(draws: Array) -> tuple[Array, ...]:
+        centre = draws.mean() if settings.estimate == "mean" else jnp.median(draws)
+        return centre, draws.std(ddof=1), *(hpd if settings.interval == "hpd" else equal_tailed)(draws, settings.level)
+
+    points = chains.draws.reshape(free, -1)
+    values = target.quantities(points).reshape(-1, *chains.draws.shape[1:])
+    moments = over_replicates(of_quantity, not replicate.wide)(as_reported(values, rows.is_logged))
+    # A sampler may have diagnosed the free parameters already.
+    known = free if chains.mixing else 0
+    parts = [chains.mixing, Mixing.of(values[known:], rows.is_logged[known:]) if known < len(values) else None]
+    mixing = Mixing(*map(jnp.concatenate, zip(*filter(None, parts), strict=True)))
+    acceptance = jnp.pad(chains.acceptance, (0, len(values) - free), constant_values=jnp.nan)
+    summary = dict(zip(FIELDS, (*moments, *mixing, acceptance), strict=True))
+    summary["status"] = sampler.status(chains, mixing.ess[:free], mixing.rhat[:free])
+    if settings.criteria:
+        summary["criteria"] = criteria.totals(criteria.terms(target, points, mixing.ess[:free]), free)
+    return summary | {name: getattr(chains, name) for name in ("sweeps", "evaluations", "misses_a_mode")}
+
+
+def _of_maximum(replicate: Replicate, method: MLE, target: Likelihood) -> Arrays:
+    rows, level, maximum = replicate.quantities, replicate.settings.level, method.maximise(target)
+    if method.interval == "profile":
+        ends = profile(target, rows, maximum.position, maximum.covariance, maximum.loglik, level)
+    else:
+        ends = intervals.wald(target, rows, maximum.estimates, maximum.se, level, method.interval == "link")
+    columns = *intervals.reported(rows, maximum.estimates, maximum.se), *ends
+    summary = dict(zip(estimator.FIELDS, columns, strict=True)) | {"status": maximum.status}
+    if replicate.settings.criteria:
+        return summary | {"criteria": criteria.penalised(maximum.loglik, rows.free, target.observations)}
+    return summary
+
+
+def _of_estimator(replicate: Replicate, data: Data) -> Arrays:
+    assert isinstance(replicate.method, Estimator)
+    returned = replicate.method.function(data)
+    rows = estimator.as_rows(returned, replicate.quantities.names, replicate.settings.level)
+    table = jnp.array([[as_float(x) for x in row] for row in rows])
+    is_finite = jnp.isfinite(jnp.stack([table[replicate.quantities.names.index(name), 0] for name in returned])).all()
+    status = jnp.where(is_finite, int(Status.ok), int(Status.failed))
+    return dict(zip(estimator.FIELDS, table.T, strict=True)) | {"status": status}
