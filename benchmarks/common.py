@@ -17,7 +17,7 @@ import jax
 
 import jaxcop as jc
 from jaxcop.engine import hardware
-from jaxcop.study.tasks import Task
+from jaxcop.study.batch import Batch
 
 HERE = Path(__file__).parent
 MODEL = jc.Model("amh", "weibull", priors={"shape": "gamma(0.01, 0.01)", "rate": "gamma(0.01, 0.01)"})
@@ -55,13 +55,13 @@ def study(method: Any, repeats: int = 1, **changes: Any) -> tuple[float, Any]:
         result.replicates, result.summary(), result.overall()
         return result
 
-    def compile_only(task: Task) -> None:
-        task.compile()
+    def compile_only(batch: Batch) -> None:
+        batch.compile()
         raise InterruptedError
 
     # A long study is stopped once it has compiled. A quick one runs once.
     with (
-        mock.patch.object(Task, "__call__", compile_only) if repeats == 1 else nullcontext(),
+        mock.patch.object(Batch, "__call__", compile_only) if repeats == 1 else nullcontext(),
         suppress(InterruptedError),
     ):
         jc.study.run(**arguments | {"replicates": 1, "executor": None}, seed=next(_seeds), progress=False)

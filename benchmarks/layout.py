@@ -11,17 +11,18 @@ from common import D1, MODEL, begin, show
 
 import jaxcop as jc
 from jaxcop.engine.program import Program
-from jaxcop.model.posterior import Posterior
-from jaxcop.model.sample import observe
+from jaxcop.model import prior
+from jaxcop.model.targets import Posterior
 
 POINTS = 16_384
 
 
 def nanoseconds(copula: str, wide: bool) -> float:
-    structure = MODEL.replace(copula=copula).structure({})
-    program = Program(lambda z, data: Posterior(structure, observe(structure, data), wide).evaluate_batch(z)[0])
-    times = timeit.repeat(lambda: program(points, data, precision="float32"), number=1, repeat=6)
-    return 1e9 * min(times) / (POINTS * data.n)
+    model = MODEL.replace(copula=copula)
+    structure = model.structure({})
+    target = Posterior.of(structure, prior.as_arguments(structure, model.priors), data, wide)
+    call = Program(lambda target, z: target.evaluate(z)[0]).bound(target, precision="float32")
+    return 1e9 * min(timeit.repeat(lambda: call(points), number=1, repeat=6)) / (POINTS * data.n)
 
 
 begin()

@@ -6,6 +6,7 @@ Names load on first use, so importing jaxcop is quick and changes no JAX setting
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxcop.core import collector as _collector
 from jaxcop.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
@@ -85,12 +86,12 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"jaxcop.{_HOMES[name]}"), name)
-    if name in __all__:
-        package = "jaxcop.simulation" if name == "censoring" else "jaxcop"
-        return importlib.import_module(f"{package}.{name}")
-    raise AttributeError(f"module 'jaxcop' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxcop' has no attribute {name!r}")
+    with _collector.paused():
+        if name in _HOMES:
+            return getattr(importlib.import_module(f"jaxcop.{_HOMES[name]}"), name)
+        return importlib.import_module(f"jaxcop.simulation.{name}" if name == "censoring" else f"jaxcop.{name}")
 
 
 def __dir__() -> list[str]:

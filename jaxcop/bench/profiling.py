@@ -52,5 +52,5 @@ def _stages(program: str) -> dict[str, str]:
     for operation, path in re.findall(r'%(\S+) = .*op_name="([^"]*)"', program):
         parts = [re.sub(r"jit\([^()]*\)|\w+\(|\)", "", part) for part in path.split("/")[:-1]]
         if scopes := [part for part in parts if not _PLUMBING.fullmatch(part)]:
-            stages[operation] = "/".join(scopes)
+            stages[operation] = "/".join(scopes).removeprefix("sampling/")
     return stages

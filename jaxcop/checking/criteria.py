@@ -25,7 +25,7 @@ class Terms(NamedTuple):
 
 
 def terms(target: Likelihood, draws: AnyArray, ess: AnyArray) -> Terms:
-    """From points of shape (parameters, draws), and each parameter's ESS. Memory does not grow with pairs times draws."""
+    """From points of shape (parameters, draws), and their ESS. Memory does not grow with pairs times draws."""
     xp, log_count = namespace(draws), math.log(draws.shape[1])
     efficiency = ess.mean() / draws.shape[1]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.base import ClosedFormCopula, by_events
-from jaxcop.core.numerics import as_float, exprel, log1prel, ordered
+from jaxcop.core.numerics import as_float, exprel, log1prel, log_exprel, ordered
 from jaxcop.core.parameters import Parameter, Params
 
 
@@ -32,6 +32,15 @@ class Clayton(ClosedFormCopula):
         second = (1 + theta) * (-log_v - high - excess)
         density = jnp.log1p(theta) + first + second + high + excess
         return by_events(d1, d2, -high - excess, first, second, density)
+
+    def invert_conditional(self, log_u: Array, log_p: Array, params: Params) -> Array:
+        """`v**-theta = 1 + u**-theta * (p**(-theta / (1 + theta)) - 1)`."""
+        theta = as_float(params["dependence"])
+        hazard = -log_p / (1 + theta)
+        log_rise = jnp.log(hazard) + log_exprel(theta * hazard) - theta * log_u
+        is_far = log_rise > 20
+        rise, steep = jnp.exp(jnp.where(is_far, 0.0, log_rise)), jnp.where(is_far, theta, 1.0)
+        return -jnp.where(is_far, jnp.logaddexp(0.0, jnp.log(steep) + log_rise) / steep, rise * log1prel(theta * rise))
 
     def kendall_tau(self, params: Params) -> Array:
         theta = as_float(params["dependence"])

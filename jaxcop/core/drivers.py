@@ -161,6 +161,11 @@ def namespace(*arrays: Any) -> Any:
     return driver_of(*arrays).xp
 
 
+def once(arrays: State) -> State:
+    """The same arrays, computed in a kernel of their own. XLA otherwise repeats their work in each that reads them."""
+    return jax.tree.map(lambda x: lax.optimization_barrier(x) if isinstance(x, jax.core.Tracer) else x, arrays)
+
+
 def static(**options: Any) -> Any:
     """A field of a registered dataclass that a program is compiled for. The other fields are its arguments."""
     return field(metadata={"static": True}, **options)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.drivers import AnyArray, driver_of, namespace, once
 from jaxcop.core.numerics import as_float
 
 Shape = tuple[int, ...]
@@ -36,7 +36,7 @@ def bits(key: AnyArray, shape: Shape, stream: Any = 0) -> AnyArray:
     if isinstance(key, np.ndarray):
         with np.errstate(over="ignore"):
             return _threefry(key, np.uint32(stream), shape)
-    return _traced_threefry(jax.random.key_data(key), jnp.asarray(stream, jnp.uint32), shape)
+    return once(_traced_threefry(*once((jax.random.key_data(key), jnp.asarray(stream, jnp.uint32))), shape))
 
 
 def split(key: AnyArray, count: int = 2, stream: Any = 0) -> AnyArray:

@@ -10,6 +10,7 @@ computes directly; `engine.hosted.Hosted` is the same target for a method that r
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -18,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core.conditionals import Conditionals
-from jaxcop.core.drivers import AnyArray, namespace
+from jaxcop.core.drivers import AnyArray, namespace, once
 
 # Every call of `evaluate`, and of `slopes`, has the same size. A fit then needs one program for
 # each, and within a study's program XLA compiles the repeated kernels once.
@@ -110,8 +111,13 @@ class Target(ABC):
 
     def slopes(self, z: AnyArray) -> Slopes:
         """The log-densities and gradients of `SLOPES_AT_ONCE` positions, a row each."""
-        value, gradient = jax.vmap(jax.value_and_grad(self.log_density))(z)
-        return Slopes(value, gradient, jax.vmap(self.point)(z))
+        return once(self._traced_slopes(once(z)))
+
+    @cached_property
+    def _traced_slopes(self) -> Callable[[Array], Slopes]:
+        """A function is traced once for all its uses, and is quicker to differentiate when it has been."""
+        value_and_gradient = jax.value_and_grad(jax.jit(self.log_density))
+        return jax.jit(jax.vmap(lambda z: Slopes(*value_and_gradient(z), self.point(z))))
 
     def run(self, function: Callable[..., Any], settings: tuple[Any, ...], *arguments: Any) -> Any:
         """`function(*settings, target, *arguments)`, traced, for a method that takes one small step after another.

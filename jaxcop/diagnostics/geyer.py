@@ -1,13 +1,17 @@
 """Effective sample size and autocorrelation time, by Geyer's (1992) initial sequences."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 
-from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.drivers import HOST, AnyArray, driver_of, namespace
 
-_FEW_LAGS = 32
+_LAGS_AT_ONCE = 32
+# Up to this many draws, even all the lags take little longer by matrix products than by an FFT.
+_MOST_FOR_PRODUCTS = 20_000
 
 
 def as_chains(draws: Any) -> AnyArray:
@@ -48,22 +52,59 @@ def iat(draws: Any) -> AnyArray:
     return ess_and_iat(as_chains(draws))[1]
 
 
+class _Sums(NamedTuple):
+    """Geyer's sums over the lags so far, which are taken in pairs.
+
+    Attributes:
+        total, least, is_open: For the ESS, and then for each chain's IAT: the sum, its least term,
+            and whether it goes on.
+        last: What the ESS gains from the pair at which its sum ended.
+    """
+
+    lags: Any
+    total: AnyArray
+    least: AnyArray
+    is_open: AnyArray
+    last: AnyArray
+
+
 def ess_and_iat(chains: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Both at once. A chain that mixes well needs only its first lags, and no FFT."""
-    driver = driver_of(chains)
+    """Both at once. The lags are taken a few at a time, as a chain that mixes well needs only its first."""
+    driver, (count, length) = driver_of(chains), chains.shape
+    xp, pair = driver.xp, np.arange(_LAGS_AT_ONCE // 2)
     # Neither depends on the scale, and squares of tiny draws would underflow.
     chains = chains - chains[0, 0]
-    chains = chains / driver.xp.maximum(abs(chains).max(), np.finfo(chains.dtype).tiny)
+    chains = chains / xp.maximum(abs(chains).max(), np.finfo(chains.dtype).tiny)
+    covariances_from, variance = _covariances(chains), (_centred(chains) ** 2).sum(1) / (length - 1)
+    spread = variance.mean() * (length - 1) / length + (chains.mean(1).var(ddof=1) if count > 1 else 0.0)
+    is_ess = np.arange(1 + count) == 0
+    most_pairs = np.where(is_ess, length // 2, (max(3, length // 2) - 3) // 2 + 1)[:, None]
 
-    def from_all_lags() -> tuple[AnyArray, AnyArray]:
-        covariance = autocovariance(chains)
-        return _ess(chains, covariance)[0], _iat(chains, covariance)[0]
+    def add_lags(sums: _Sums) -> _Sums:
+        number = sums.lags // 2 + pair
+        covariance = xp.where(sums.lags + np.arange(_LAGS_AT_ONCE) == 0, variance[:, None], covariances_from(sums.lags))
+        correlation = 1 - (variance.mean() - covariance.mean(0)) / spread
+        even, odd = xp.moveaxis(xp.vstack([correlation, covariance]).reshape(1 + count, -1, 2), 2, 0)
+        terms = even + odd
+        earlier = xp.minimum(sums.least[:, None], xp.where(pair < pair[:, None], terms[:, None], np.inf).min(2))
+        passes = (number == 0) | ((terms > 0) & (is_ess[:, None] | (terms < earlier)) & (number < most_pairs))
+        end = xp.where(sums.is_open, _leading(passes), -1)[:, None]
+        kept = xp.where(pair < end, xp.minimum(terms, earlier), 0.0)
+        # The first even term past the cut counts once, if positive, which lowers the bias.
+        past = xp.where(earlier[0] < even[0], 1.5 * earlier[0], xp.maximum(even[0], 0.0))
+        at_chain_end = -xp.where(earlier[0] < terms[0], earlier[0] / 2, even[0]) * (pair < end[0])
+        last = xp.where((pair == end[0]) & (number < length // 2), past, 0.0)
+        last += xp.where(number == length // 2 - 1, at_chain_end, 0.0)
+        least = xp.minimum(earlier[:, -1], terms[:, -1])
+        return _Sums(
+            sums.lags + _LAGS_AT_ONCE, sums.total + kept.sum(1), least, end[:, 0] == pair.size, sums.last + last.sum()
+        )
 
-    if chains.shape[1] < 8 * _FEW_LAGS:
-        return from_all_lags()
-    covariance = _first_autocovariances(chains)
-    (size, size_ended), (time, time_ended) = _ess(chains, covariance), _iat(chains, covariance)
-    return driver.cond(size_ended & time_ended, lambda: (size, time), from_all_lags)
+    zeros = xp.zeros(1 + count, chains.dtype)
+    first = _Sums(xp.zeros((), int), zeros, zeros + np.inf, zeros == 0, zeros[0])
+    sums = driver.while_loop(lambda sums: sums.is_open.any(), add_lags, first)
+    times = xp.where(variance == 0, np.inf, 2 * sums.total[1:] / variance - 1)
+    return _size(chains, variance, 2 * sums.total[0] - 1 + sums.last), times.mean()
 
 
 def _centred(chains: AnyArray) -> AnyArray:
@@ -72,15 +113,24 @@ def _centred(chains: AnyArray) -> AnyArray:
     return shifted - shifted.mean(1, keepdims=True)
 
 
-def _first_autocovariances(chains: AnyArray) -> AnyArray:
-    """The first lags, as sums along the diagonals of one small matrix product."""
-    xp, (count, length) = namespace(chains), chains.shape
-    padded = xp.pad(_centred(chains), ((0, 0), (0, -length % _FEW_LAGS + _FEW_LAGS)))
-    rows = padded.reshape(count, -1, _FEW_LAGS)
-    ahead = xp.concatenate([rows[:, :-1], rows[:, 1:]], axis=2)
-    products = driver_of(chains).matmul(rows[:, :-1].swapaxes(1, 2), ahead)
-    index = np.arange(_FEW_LAGS)[:, None]
-    return products[:, index, index + index.T].sum(1) / length
+def _covariances(chains: AnyArray) -> Callable[[Any], AnyArray]:
+    """A function from a lag to each chain's next autocovariances: sums along the diagonals of a small product."""
+    driver, (count, length) = driver_of(chains), chains.shape
+    xp, index = driver.xp, np.arange(_LAGS_AT_ONCE)[:, None]
+    if driver is HOST or length > _MOST_FOR_PRODUCTS:
+        every = xp.pad(autocovariance(chains), ((0, 0), (0, _LAGS_AT_ONCE)))
+        return lambda lag: every[:, lag + index[:, 0]]
+    size = math.ceil(length / _LAGS_AT_ONCE)
+    rows = xp.pad(_centred(chains), ((0, 0), (0, (2 * size + 2) * _LAGS_AT_ONCE - length))).reshape(
+        count, -1, index.size
+    )
+
+    def from_lag(lag: Any) -> AnyArray:
+        later = lax.dynamic_slice_in_dim(rows, lag // _LAGS_AT_ONCE, size + 1, axis=1)
+        products = driver.matmul(rows[:, :size].swapaxes(1, 2), xp.concatenate([later[:, :-1], later[:, 1:]], axis=2))
+        return products[:, index, index + index.T].sum(1) / length
+
+    return from_lag
 
 
 def _leading(condition: AnyArray) -> AnyArray:
@@ -100,10 +150,10 @@ def _paired_correlations(chains: AnyArray, covariance: AnyArray) -> tuple[AnyArr
     return even, odd
 
 
-def _size(chains: AnyArray, covariance: AnyArray, time: AnyArray) -> AnyArray:
+def _size(chains: AnyArray, variance: AnyArray, time: AnyArray) -> AnyArray:
     xp = namespace(chains)
     size = chains.size / xp.maximum(time, 1 / math.log10(chains.size))
-    return xp.where(covariance[:, 0].sum() == 0, 0.0, size)
+    return xp.where(variance.sum() == 0, 0.0, size)
 
 
 def ess_as_in_stan(chains: AnyArray) -> AnyArray:
@@ -113,33 +163,4 @@ def ess_as_in_stan(chains: AnyArray) -> AnyArray:
     kept = xp.minimum(_leading(even + odd > 0), max((chains.shape[1] - 4) // 2, 0))
     pairs = xp.where(xp.arange(even.size) < kept, driver_of(chains).running_minimum(even + odd), 0.0)
     once = xp.where((even + odd)[kept] >= 0, even[kept], xp.maximum(even[kept], 0))
-    return _size(chains, covariance, 2 * pairs.sum() - 1 + once)
-
-
-def _ess(chains: AnyArray, covariance: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The ESS, and whether the sum ended within the given lags."""
-    xp, (even, odd) = namespace(chains), _paired_correlations(chains, covariance)
-    kept = xp.maximum(_leading(even + odd > 0), 1)
-    index = xp.arange(even.size)
-    # The first even term past the cut counts once, if positive, which lowers the bias.
-    pairs = xp.where(index < kept, even + odd, xp.where(index == kept, xp.maximum(even, 0), 0))
-    pairs = driver_of(chains).running_minimum(pairs)
-    last = xp.minimum(kept, even.size - 1)
-    was_lowered = pairs[last] < xp.where(kept > last, (even + odd)[last], even[last])
-    once = xp.where(was_lowered, pairs[last] / 2, xp.where(kept > last, even[last], pairs[last]))
-    return _size(chains, covariance, 2 * pairs.sum() - 1 - once), kept < even.size
-
-
-def _iat(chains: AnyArray, covariance: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The IAT, and whether the sum ended within the given lags."""
-    xp, length = namespace(chains), chains.shape[1]
-    terms = min((max(3, length // 2) - 3) // 2 + 1, covariance.shape[1] // 2)
-    variance = covariance[:, 0] * length / (length - 1)
-    sums = (
-        xp.where(np.arange(2 * terms) == 0, variance[:, None], covariance[:, : 2 * terms]).reshape(-1, terms, 2).sum(2)
-    )
-    falls = (sums[:, 1:] > 0) & (sums[:, 1:] < sums[:, :-1])
-    kept = 1 + _leading(falls) if terms > 1 else xp.ones(len(chains), int)
-    total = xp.where(xp.arange(terms) < kept[:, None], sums, 0.0).sum(1)
-    times = xp.where(variance == 0, np.inf, 2 * total / variance - 1)
-    return times.mean(), (kept < terms).all()
+    return _size(chains, covariance[:, 0], 2 * pairs.sum() - 1 + once)

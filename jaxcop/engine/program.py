@@ -1,5 +1,6 @@
 """Compiling a pure function once, for each shape, precision and device."""
 
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -9,14 +10,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcop.core import stages
+from jaxcop.core import collector, stages
 
-# XLA otherwise leaves half of each AVX-512 register empty.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_TUNING = {
+    # XLA otherwise leaves half of each AVX-512 register empty.
+    "xla_cpu_prefer_vector_width": 512,
+    # Cutting the program into parts for several cores takes longer than it saves.
+    "xla_cpu_parallel_codegen_split_count": 1,
+    # This pass would remove the barriers of `drivers.once` before they have had their effect.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+    # LLVM's higher levels take longer, and the kernels run no faster.
+    "xla_backend_optimization_level": 1,
+}
+_CPU_OPTIONS: dict[str, Any] = {name: x for name, x in _TUNING.items() if name not in os.environ.get("XLA_FLAGS", "")}
 # Unoptimised code from XLA's older emitters compiles in a quarter of the time, and runs in four times the time.
 _BRIEF_CPU_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # XLA may compile a whole loop into one kernel, in which a profiler sees no stages.
-_PROFILED_CPU_OPTIONS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+_PROFILED_CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
 # Work on fewer numbers than this takes less time, even unoptimised, than the optimiser would.
 _BRIEF_WORK = 3e6
 _dropped_options: set[str] = set()
@@ -69,10 +79,10 @@ class Program:
     def compile(self, *arguments: Any, precision: str = "float64", device: Any = None) -> Executable:
         device = device or jax.local_devices()[0]
         leaves, tree = jax.tree.flatten(arguments)
-        key = tree, tuple((np.shape(x), np.result_type(x).kind) for x in leaves), precision, device
+        key = tree, tuple((np.shape(x), _kind(x)) for x in leaves), precision, device
         with self._lock, jax.enable_x64(precision == "float64"):
             if key not in self._executables:
-                with stages.stage("compiling"), stages.watched_by(None):
+                with stages.stage("compiling"), stages.watched_by(None), collector.paused():
                     self._executables[key] = self._build(place(arguments, precision, device), device)
             return self._executables[key]
 
@@ -113,12 +123,16 @@ def is_brief(work: float) -> bool:
     return work < _BRIEF_WORK
 
 
+def _kind(x: Any) -> str:
+    return str((x.dtype if hasattr(x, "dtype") else np.result_type(x)).kind)
+
+
 def place(arguments: Any, precision: str, device: Any) -> Any:
     """Arrays on a device, in a precision."""
     types = {"f": precision, "i": "int32", "u": "uint32", "b": "bool"}
 
     def convert(x: Any) -> Any:
-        wanted = types[np.result_type(x).kind]
+        wanted = types[_kind(x)]
         return x if isinstance(x, jax.Array) and x.dtype == wanted and not x.weak_type else np.asarray(x, wanted)
 
     with jax.enable_x64(precision == "float64"):

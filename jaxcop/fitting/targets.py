@@ -63,7 +63,8 @@ def _checked_start(structure: Structure, start: Any) -> np.ndarray:
     """The values by parameter, with NaN for those left out. A name without its suffix stands for both members."""
     if not isinstance(start, Mapping):
         raise InputError(f"start must be a mapping from parameter names to values, not {start!r}.")
-    values, allowed = [], {}
+    values: list[float] = []
+    allowed: dict[str, None] = {}
     for group, columns in zip(structure.form.groups, structure.formulas, strict=True):
         for tail in [f"[{column}]" for column in columns.names] if columns else [""]:
             allowed |= dict.fromkeys(keys := (group.name + tail, group.base + tail))

@@ -61,7 +61,10 @@ class Whitening(NamedTuple):
         root = xp.linalg.qr(xp.sqrt(weights)[:, None] * rows, mode="r")
         root = xp.pad(root, ((0, group.size - len(root)), (0, 0)))
         root, means = xp.sign(xp.diag(root))[:, None] * root, weights @ rows
-        mixing = xp.where(identity[unmixed].any(0)[:, None], identity, root) if unmixed else root
+        # A simulated covariate can come out constant, or repeat another. Such a fit must fail, not report noise.
+        is_lost = (root * identity).sum(0) <= 100 * np.finfo(root.dtype).eps * xp.abs(root).sum(0)
+        root = xp.where(is_lost.any(), np.nan, root)
+        mixing = xp.where(np.isin(np.arange(group.size), unmixed)[:, None], identity, root) if unmixed else root
         constant = driver.solve_triangular(root.T, means, lower=True)
         return cls(root, means, constant, driver.solve_triangular(mixing, identity, lower=False))
 
@@ -86,11 +89,11 @@ class Coordinates:
         held: Values of the groups that `z` does not cover.
     """
 
-    form: Form = static()
     log_mean_times: tuple[Any, ...]
     whitening: dict[str, Whitening]
     supports: dict[str, Any] | None
     held: Values
+    form: Form = static()
 
     @classmethod
     def of(cls, form: Form, sample: Sample, supports: dict[str, Any] | None = None) -> "Coordinates":
@@ -99,7 +102,7 @@ class Coordinates:
             for group in form.groups
             if group.width
         }
-        return cls(form, tuple(member.log_mean_time for member in sample.members), whitening, supports, {})
+        return cls(tuple(member.log_mean_time for member in sample.members), whitening, supports, {}, form)
 
     @property
     def free(self) -> Form:

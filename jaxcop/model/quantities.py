@@ -76,7 +76,8 @@ def _select(structure: Structure, extras: bool) -> tuple[Quantities, np.ndarray]
         dependence,
         tuple(names.index(x) for x in ("kendall_tau", "spearman_rho") if x in names and dependence is not None),
     )
-    return reported, np.array([*range(form.size), *(row[3] for row in rows)])
+    # JAX remembers how it converted an array, so one that is kept must suit both precisions.
+    return reported, np.array([*range(form.size), *(row[3] for row in rows)], np.int32)
 
 
 def candidates(form: Form, point: Array, designs: Designs, seen: list[Any], extras: bool) -> Array:

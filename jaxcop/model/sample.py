@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcop.core.drivers import AnyArray, namespace
+from jaxcop.core.drivers import AnyArray, namespace, once
 from jaxcop.data import Data
 
 #: By the name of a group that has a formula: an array for each member that uses it, with a row a pair.
@@ -73,7 +73,7 @@ class Sample(NamedTuple):
         """Prepare a data set. `users` says which members each design belongs to; none means the pair."""
         xp = namespace(data.arrays())
         with np.errstate(all="ignore"):
-            sample = cls(tuple(_member(xp, data, j) for j in range(data.time.ndim)), designs)
+            sample = once(cls(tuple(_member(xp, data, j) for j in range(data.time.ndim)), designs))
         if data.missing is None:
             return sample
 

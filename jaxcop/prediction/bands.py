@@ -34,4 +34,4 @@ def _never_falling(ends: np.ndarray, at: np.ndarray) -> np.ndarray:
         (np.fmax.reduce(lower[:, (at <= x).all(1)], axis=1), np.fmin.reduce(upper[:, (at >= x).all(1)], axis=1))
         for x in at
     ]
-    return np.where(np.isnan(ends), np.nan, np.moveaxis(columns, 0, -1))
+    return np.where(np.isnan(ends), np.nan, np.moveaxis(np.array(columns), 0, -1))

@@ -42,8 +42,8 @@ def in_proportion(draws: AnyArray, is_logged: np.ndarray) -> AnyArray:
     """Points of shape (quantities, chains, draws) as reported, but for a factor that keeps each from overflowing."""
     if not is_logged.any():
         return draws
-    xp = namespace(draws)
-    return xp.where(is_logged[:, None, None], xp.exp(draws - draws.max((1, 2), keepdims=True)), draws)
+    xp, top = namespace(draws), draws.max((1, 2), keepdims=True)
+    return xp.where(is_logged[:, None, None], xp.exp(draws - xp.where(abs(top) > 10, top, 0.0)), draws)
 
 
 class Chains(NamedTuple):

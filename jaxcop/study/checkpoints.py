@@ -8,6 +8,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxcop.errors import InputError
 from jaxcop.saving import folders
 from jaxcop.saving.folders import STUDY_IDENTITY
 from jaxcop.study.batch import Columns
+from jaxcop.study.cell import Cell
 from jaxcop.study.design import Design
 
 _CHECKPOINTS, _LOCK = "blocks", ".lock"
@@ -33,6 +35,11 @@ class Checkpoints:
         self._paths = defaultdict(list)
         for path in sorted((folder / _CHECKPOINTS).glob("*.parquet")):
             self._paths[path.name.partition("-")[0]].append(path)
+
+    def as_begun(self, cell: Cell) -> Cell:
+        """The cell in the precision of its checkpoints, which an earlier release may have chosen otherwise."""
+        wider = replace(cell, precision="float64")
+        return wider if self._paths[wider.digest] else cell
 
     def read(self, digest: str) -> Iterator[Columns]:
         """A cell's finished batches. A damaged file is passed over, and so computed again."""

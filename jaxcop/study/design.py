@@ -15,14 +15,11 @@ from jaxcop.samplers import Sampler
 from jaxcop.saving import descriptions
 from jaxcop.simulation import censoring as schemes
 from jaxcop.simulation import simulating
-from jaxcop.simulation.censoring import Censoring
 from jaxcop.simulation.population import Population
-from jaxcop.study import axes, digests
+from jaxcop.study import axes, digests, precision
 from jaxcop.study.cell import Cell, describe_method
 from jaxcop.study.replicate import Replicate, Settings, resolve_method
 
-# float32 is used only up to this many pairs: the log-likelihood then errs by a few thousandths.
-_FLOAT32_PAIRS = 20_000
 # What a row of the result takes while the table is put together.
 _ROW_BYTES = 400
 
@@ -151,7 +148,10 @@ class Design:
             for labels, model, replicate in self._fits(population):
                 if any(place[axis] not in allowed for axis, allowed in self.only.get(labels["method"], {}).items()):
                     continue
-                how = self._precision(replicate, scheme, true_values, survey), self._batch_size(replicate)
+                how = (
+                    precision.choose(self.precision, replicate, scheme, true_values, survey),
+                    self._batch_size(replicate),
+                )
                 yield Cell(
                     place | labels, model, replicate, truth, scheme, address, *how, _true_values(replicate, true_values)
                 )
@@ -162,24 +162,6 @@ class Design:
             replicate = Replicate(population, model, method, self.settings, self.wide)
             methods.check_applies(method, replicate.structure, population.entry is not None)
             yield ({"model": model_label} if self.fitted else {}) | {"method": label}, model, replicate
-
-    def _precision(
-        self, replicate: Replicate, scheme: Censoring, true_values: Mapping[str, float], survey: simulating.Survey
-    ) -> str:
-        """float32 where nothing in the cell comes near its limits of range or of rounding."""
-        if replicate.method.needs_float64 or self.precision != "auto":
-            return "float64" if replicate.method.needs_float64 else self.precision
-        population = replicate.population
-        forms = replicate.structure.form, population.structure.form
-        families = [family for form in forms for family in (form.copula, *form.margins) if family]
-        is_plain = population.entry is None and not population.example_covariates
-        sizes = [abs(true_values[name]) for name in population.structure.names if true_values[name]]
-        is_moderate = all(1e-4 <= size <= 1e4 for size in sizes) and survey.log_time_reach < 25
-        is_moderate = is_moderate and abs(true_values.get("kendall_tau", 0)) <= 0.8
-        # Few events give a posterior whose tails leave float32's range.
-        has_events = scheme.setting == "share" and population.n * (1 - scheme.value) >= 15
-        is_safe = population.n <= _FLOAT32_PAIRS and all(family.float32_safe for family in families)
-        return "float32" if is_plain and is_moderate and has_events and is_safe else "float64"
 
     def _bytes(self, replicate: Replicate) -> tuple[float, float]:
         chains = self.settings.chains

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcop.checking import criteria
 from jaxcop.core import random
+from jaxcop.core.drivers import once
 from jaxcop.core.method import Method, Status
 from jaxcop.core.numerics import as_float
 from jaxcop.core.quantities import Quantities
@@ -163,7 +164,7 @@ def run_batch(replicate: Replicate, keys: Array, truth: Array, censoring: scheme
     def simulate_and_sample(key: Array) -> tuple[Data, Any]:
         data_key, fit_key = random.split(key)
         with jax.named_scope("simulate"):
-            data = population.draw(data_key, values, censoring, scales)
+            data = once(population.draw(data_key, values, censoring, scales))
         if not isinstance(method, Sampler):
             return data, None
         return data, method.sample(fit_key, posterior(data), replicate.settings.chains)

@@ -157,6 +157,7 @@ class StudyResult(Displayed):
             raise InputError(f"replicate must lie from 0 to {self.record['replicates'] - 1}, not {replicate}.")
         design = self._design or Design.rebuild(self.record, self._families, result.labels["method"])
         cell = next(cell for cell in design.cells if cell.labels == result.labels)
+        cell = replace(cell, precision=result.runs["precision"][0])
         batch = Batch(cell, range(int(replicate), int(replicate) + 1), hardware.name_of(design.devices[0]))
 
         # The same shape of batch gives the same last bits, and so the same chain.

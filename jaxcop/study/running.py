@@ -118,6 +118,7 @@ def _how_to_resume(out: PathLike | None) -> str:
 def _compute(
     design: Design, store: Checkpoints | None, threads: int, executor: Any, progress: bool | None
 ) -> dict[Cell, list[Columns]]:
+    design.cells = [store.as_begun(cell) if store else cell for cell in design.cells]
     done = {cell: list(store.read(cell.digest)) if store else [] for cell in design.cells}
     devices = itertools.cycle([hardware.name_of(device) for device in design.devices])
     by_program: dict[Any, list[Batch]] = {}

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxcop as jc
-from jaxcop.engine import blocks
+from jaxcop.engine import batches
 from tests.support import D1, PAPER_MODEL, ROOT, SINGLE, SINGLE_TRUTH
 
 KEYS = jax.random.split(jax.random.key(0), 4)
@@ -36,10 +36,10 @@ def test_the_wide_layout_gives_the_same_chains(method):
     np.testing.assert_allclose(wide[["estimate", "sd", "ess"]], grouped[["estimate", "sd", "ess"]], rtol=1e-6)
 
 
-def test_a_block_fits_the_devices_memory():
+def test_a_batch_fits_the_devices_memory():
     method = jc.samplers.Auto()
-    each = blocks.bytes_for(10_000, 5, 4096, True, method)[0]
-    small, large = (blocks.size(10_000, 2, each, method, memory) for memory in (4e9, 80e9))
+    each = batches.bytes_for(10_000, 5, 4096, True, method)[0]
+    small, large = (batches.size(10_000, 2, each, method, memory) for memory in (4e9, 80e9))
     assert small * each < 4e9 < large * each < 80e9
 
 

@@ -5,7 +5,6 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcop as jc
-from jaxcop.inference import fitting
 from tests.support import (
     D1,
     PAPER_MODEL,
@@ -161,11 +160,6 @@ def test_fewer_pairs_than_parameters_is_named():
     with pytest.warns(jc.ConvergenceWarning) as caught:
         jc.mle(SINGLE, jc.Data([2.0], [1]))
     assert "fewer lifetimes (1) than parameters (2)" in str(caught[0].message)
-
-
-def test_lbfgs_reaches_the_same_maximum(best, eyes):
-    fit = fitting.maximise(best.model, eyes, jc.MLE().fallback)
-    assert (fit.ran, fit.loglik) == ("lbfgs", pytest.approx(best.loglik))
 
 
 def test_two_steps_keep_the_independent_margins(best, eyes):

@@ -55,7 +55,7 @@ def test_arviz_agrees(post):
     converted = post.to_arviz()
     table = arviz.summary(converted, round_to="none").loc[post.summary().index]
     np.testing.assert_allclose(table[["mean", "sd", "r_hat"]], post.summary()[["mean", "sd", "rhat"]], rtol=1e-6)
-    loo = arviz.loo(converted, reff=1.0)
+    loo = arviz.loo(converted, reff=post.summary()["ess"][:5].mean() / post.draws["dependence"].size)
     assert -2 * (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(post.criteria()["loo"], abs=1e-3)
     pointwise = post.log_likelihood().reshape(-1, 197)
     waic = -2 * (np.log(np.exp(pointwise).mean(0)) - pointwise.var(0, ddof=1)).sum()

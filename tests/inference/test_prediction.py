@@ -75,7 +75,8 @@ def test_mixture_cure_with_categories(eyes):
 
 def test_kaplan_meier_with_entry_matches_r():
     data = jc.read(REFERENCE / "peers.csv", "time", "event", entry="entry", pair="id", member="member")
-    curve = jc.kaplan_meier(data).query("member == 1").set_index("time")[["survival", "lower", "upper"]]
+    with pytest.warns(jc.DataWarning, match="both members outlive their entry"):
+        curve = jc.kaplan_meier(data).query("member == 1").set_index("time")[["survival", "lower", "upper"]]
     expected = json.loads((REFERENCE / "peers.json").read_text())["kaplan_meier at 1 and 2: survival, lower, upper"]
     np.testing.assert_allclose(curve.asof([1.0, 2.0]).to_numpy().T.ravel(), expected, rtol=1e-9)
 

@@ -10,9 +10,8 @@ import jaxcop as jc
 from jaxcop.model import formula
 from jaxcop.model.layouts import Layout, PairsInLanes, PointsInLanes
 from jaxcop.model.likelihood import pointwise
-from jaxcop.model.sample import observe
-from jaxcop.model.total import TotalLikelihood
-from jaxcop.study.plan import _FLOAT32_PAIRS
+from jaxcop.model.targets import ModelLikelihood
+from jaxcop.study.precision import FLOAT32_PAIRS
 from tests.support import D1, PAPER_MODEL, reference
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -22,6 +21,10 @@ CLAYTON, PARAMS = jc.Model("clayton", "weibull"), MARGINS | {"dependence": 2.0}
 
 def loglik(model, params, data):
     return np.asarray(jax.jit(model.log_likelihood)(params, data))
+
+
+def total(structure, data, layout, params):
+    return ModelLikelihood.of(structure, data).total(layout)(structure.form.split(structure.vector(params)))
 
 
 def joint(t1, t2):
@@ -77,15 +80,15 @@ def test_a_missing_member_leaves_its_partners_margin():
 )
 def test_the_tuned_sum_equals_the_plain_one_whatever_is_cached(model, eyes):
     structure = model.structure_for(eyes)
-    values = structure.unpack([0.01 if "[" in x or "acc" in x else 0.4 for x in structure.names])
+    values = structure.form.split(np.array([0.01 if "[" in x or "acc" in x else 0.4 for x in structure.names]))
     data = jc.Data(eyes.time / 30, eyes.event, eyes.covariates, missing=np.arange(394).reshape(-1, 2) % 37 == 0)
 
     @jax.jit
     def totals(values, data):
-        sample = observe(structure, data)
-        sums = [pointwise(structure, values, sample).sum()]
-        sums += [TotalLikelihood(structure, sample, layout)(values) for layout in (Layout, PointsInLanes)]
-        total = TotalLikelihood(structure, sample, PairsInLanes)
+        form, target = structure.form, ModelLikelihood.of(structure, data)
+        sums = [pointwise(form, values, form.rows(values, target.sample)).sum()]
+        sums += [target.total(layout)(values) for layout in (Layout, PointsInLanes)]
+        total = target.total(PairsInLanes)
         settled = total.settle(1, values, None)
         known = [(None, None), (None, settled), (total.settle(0, values, None), None)]
         if "rate[Intercept]" not in structure.names:
@@ -101,11 +104,11 @@ def test_the_tuned_sum_equals_the_plain_one_whatever_is_cached(model, eyes):
 @pytest.mark.parametrize("copula", ["amh", "clayton"])
 def test_float32_sums_keep_their_digits_at_the_largest_size(copula, layout):
     model = jc.Model(copula, "weibull")
-    data, structure = jc.simulate(PAPER_MODEL, D1, _FLOAT32_PAIRS - 1, 0.2), model.structure({})
+    data, structure = jc.simulate(PAPER_MODEL, D1, FLOAT32_PAIRS - 1, 0.2), model.structure({})
     points = {name: np.float32(x + 0.01 * np.random.default_rng(0).normal(size=16)) for name, x in D1.items()}
-    total = jax.jit(jax.vmap(lambda p, d: TotalLikelihood(structure, observe(structure, d), layout)(p), (0, None)))
+    totals = jax.jit(jax.vmap(lambda p, d: total(structure, d, layout, p), (0, None)))
     with jax.enable_x64(False):
-        found = np.array(total(points, data), dtype=float)
+        found = np.array(totals(points, data), dtype=float)
     exact = jax.jit(jax.vmap(lambda p: model.log_likelihood(p, data).sum()))(jax.tree.map(np.float64, points))
     # A sampler sees only differences. An error of 0.01 moves an acceptance probability by 1%.
     assert np.std(found - exact) < 0.01
@@ -118,7 +121,7 @@ def test_grouped_float32_survives_the_corner_of_the_dependence(layout):
     data, structure = jc.Data(time, np.ones((100, 2))), PAPER_MODEL.structure({})
     params = dict.fromkeys(D1, 1.0) | {"dependence": 1 - 2.0**-20}
     with jax.enable_x64(False):
-        found = jax.jit(lambda p: TotalLikelihood(structure, observe(structure, data), layout)(p))(params)
+        found = jax.jit(lambda p: total(structure, data, layout, p))(params)
     assert float(found) == pytest.approx(loglik(PAPER_MODEL, params, data).sum(), abs=1e-3)
 
 
@@ -156,8 +159,8 @@ def test_jit_vmap_and_grad_work(eyes):
 )
 def test_designs_span_what_formulaic_spans(text, eyes):
     frame = pd.DataFrame({name: x for name, x in eyes.covariates.items() if x.ndim == 1})
-    design, peer = formula.design(text, eyes.encoded), model_matrix(text, frame)
-    ours = np.stack(design.evaluate(eyes.encoded, 0, eyes.n), axis=1)
+    design, peer = formula.lay_out(text, eyes.encoded), model_matrix(text, frame)
+    ours = design.matrix(eyes.encoded, 0, eyes.n)
     assert ours.shape == peer.shape
     assert np.linalg.matrix_rank(ours) == np.linalg.matrix_rank(np.c_[ours, peer]) == peer.shape[1]
     for name in set(design.names) & set(peer.columns):

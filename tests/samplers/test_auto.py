@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -23,9 +22,10 @@ def misfit(monkeypatch):
     """Make the proposal `scale` times as wide as it should be, and `shift` sds off."""
 
     def spoil(scale, shift):
-        def fit(key, posterior):
-            right = proposal.laplace(posterior)
-            return right._replace(mean=right.mean + shift * right.root.sum(1), root=scale * right.root), 0
+        def fit(key, target, mode):
+            right = proposal.Proposal.laplace(mode)
+            wrong = right._replace(mean=right.mean + shift * right.root.sum(1), root=scale * right.root)
+            return proposal.Fitted(wrong, efficiency=1.0, draws=0)
 
         monkeypatch.setattr(proposal, "fit", fit)
         compiled.cache_clear()
@@ -76,8 +76,7 @@ def test_a_hopeless_proposal_falls_back_to_nuts(replays, misfit):
 
 def test_a_heavy_tail_of_weights_is_distrusted():
     def verdict(log_weights):
-        log_weights = jnp.asarray(log_weights, jnp.float32)
-        return bool(Auto()._has_light_tail(auto._Tally(0, jnp.log(jnp.exp(log_weights).sum()), log_weights)))
+        return bool(Auto()._has_light_tail(auto._Walk(None, None, np.log(np.exp(log_weights).sum()), log_weights)))
 
     rng = np.random.default_rng(0)
     assert verdict(0.5 * rng.normal(size=4096))

@@ -6,12 +6,13 @@ from scipy import stats
 
 import jaxcop as jc
 from jaxcop.core import random
+from jaxcop.core.target import as_reported
 from jaxcop.engine.program import Program
 from jaxcop.kernels import metropolis
-from jaxcop.model.posterior import Posterior
-from jaxcop.model.sample import observe
+from jaxcop.model import prior
+from jaxcop.model.targets import Posterior
 from jaxcop.samplers import IMH, RWM, GridSlice, Slice
-from jaxcop.simulation.scenario import Scenario
+from jaxcop.simulation.population import Population
 from tests.support import PAPER_MODEL, SINGLE, SINGLE_TRUTH, TRUTHS, assert_posterior, doubts_allowed, reference
 
 MODEL = jc.Model("amh", "weibull", priors={"shape": "gamma(8, 4)", "rate": "gamma(4, 4)"})
@@ -21,22 +22,24 @@ slow = pytest.mark.slow
 
 def geweke(kind):
     """Alternate new data with sweeps, from the prior. The least p-value that the prior still holds."""
-    scenario, scheme, sampler = Scenario(MODEL, 5), jc.censoring.Uniform(upper=3), kind(4, 0, 1)
-    structure = scenario.structure
+    population, scheme, sampler = Population(MODEL, 5), jc.censoring.Uniform(upper=3), kind(4, 0, 1)
+    structure = population.structure
+    priors = prior.as_arguments(structure, MODEL.priors)
 
     def alternate(theta, key):
         data_key, sweep_key = random.split(key)
-        values = structure.unpack(theta)
-        data = scenario.draw(data_key, values, scheme, jnp.full(2, 3.0))
-        posterior = Posterior(structure, observe(structure, data), wide=False)
-        return sampler._run_from(sweep_key, posterior, values).draws[:, -1], None
+        values = structure.form.split(theta)
+        data = population.draw(data_key, values, scheme, jnp.full(2, 3.0))
+        posterior = Posterior.of(structure, priors, data)
+        point = sampler._run_from(sweep_key, posterior, posterior.conditionals(), values).draws[:, -1]
+        return as_reported(point, posterior.is_logged), None
 
-    start = np.stack([prior.rvs(6000, random_state=k) for k, prior in enumerate(PRIORS)], axis=1)
+    start = np.stack([law.rvs(6000, random_state=k) for k, law in enumerate(PRIORS)], axis=1)
     keys = np.random.default_rng(0).integers(2**32, size=(len(start), 10, 2), dtype=np.uint32)
     chains = Program(jax.vmap(lambda theta, keys: jax.lax.scan(alternate, theta, random.as_key(keys))[0]))
     end = chains(start, keys, precision="float32")
     assert (end != start.astype(np.float32)).mean() > 0.99
-    counts = [np.histogram(prior.cdf(x), 20, (0, 1))[0] for prior, x in zip(PRIORS, end.T, strict=True)]
+    counts = [np.histogram(law.cdf(x), 20, (0, 1))[0] for law, x in zip(PRIORS, end.T, strict=True)]
     return stats.chisquare(counts, axis=1).pvalue.min()
 
 

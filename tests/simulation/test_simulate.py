@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxcop as jc
+from jaxcop.simulation.population import Population
 from tests.support import D1, PAPER_MODEL, SINGLE, SINGLE_TRUTH
 
 N = 40_000
@@ -24,10 +25,8 @@ def test_margins_dependence_and_the_uniform_bound():
 
 
 def test_the_bound_is_the_yardsticks(x64):
-    from jaxcop.simulation.scenario import Scenario
-
-    scenario = Scenario(PAPER_MODEL, 10)
-    bounds = jax.jit(scenario.censoring_scales)(scenario.structure.from_names(D1), jc.censoring.Uniform(0.2))
+    population = Population(PAPER_MODEL, 10)
+    bounds = jax.jit(population.censoring_scales)(D1, jc.censoring.Uniform(0.2))
     np.testing.assert_allclose(bounds, [4.4311, 4.4649], atol=2e-4)
 
 

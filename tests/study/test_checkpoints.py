@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxcop as jc
 from jaxcop.study import checkpoints
-from jaxcop.study.tasks import Task
+from jaxcop.study.batch import Batch
 from tests.support import SINGLE, SINGLE_TRUTH
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.errors.ConvergenceWarning")
@@ -37,10 +37,10 @@ def unbroken():
 
 @pytest.fixture
 def computed(monkeypatch):
-    """The blocks that this process computes."""
-    blocks, call = [], Task.__call__
-    monkeypatch.setattr(Task, "__call__", lambda task: blocks.append(task.numbers) or call(task))
-    return blocks
+    """The batches that this process computes."""
+    batches, call = [], Batch.__call__
+    monkeypatch.setattr(Batch, "__call__", lambda batch: batches.append(batch.numbers) or call(batch))
+    return batches
 
 
 def assert_same(result, unbroken):
@@ -48,7 +48,7 @@ def assert_same(result, unbroken):
     assert_frame_equal(result.summary(), unbroken.summary(), check_exact=True)
 
 
-def saved_blocks(folder):
+def saved_batches(folder):
     return sorted(folder.glob("blocks/*.parquet"))
 
 
@@ -71,9 +71,9 @@ def test_a_larger_call_computes_only_what_is_new(tmp_path, unbroken, computed):
     assert len(computed) == 24 + 3
 
 
-def test_a_damaged_block_is_computed_again(tmp_path, unbroken, computed):
+def test_a_damaged_batch_is_computed_again(tmp_path, unbroken, computed):
     run(out=tmp_path)
-    cut, empty, flipped = saved_blocks(tmp_path)[:3]
+    cut, empty, flipped = saved_batches(tmp_path)[:3]
     cut.write_bytes(cut.read_bytes()[:1000])
     empty.write_bytes(b"")
     flipped.write_bytes((content := flipped.read_bytes())[:200] + b"x" * 8 + content[208:])
@@ -86,7 +86,7 @@ def test_a_full_disk_loses_nothing(tmp_path, unbroken, monkeypatch):
     write = checkpoints.pq.write_table
 
     def fill_up(table, path, **options):
-        if len(saved_blocks(tmp_path)) < 3:
+        if len(saved_batches(tmp_path)) < 3:
             return write(table, path, **options)
         path.write_bytes(b"PAR1")
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -160,7 +160,7 @@ def test_a_folder_in_use_is_refused(tmp_path):
 @pytest.mark.slow
 def test_kills_and_ctrl_c_lose_nothing_and_a_second_writer_is_refused(tmp_path, unbroken):
     one_core = ["taskset", "-c", str(min(os.sched_getaffinity(0)))] if sys.platform == "linux" else []
-    for blocks, stop in ((0, signal.SIGKILL), (2, signal.SIGKILL), (6, signal.SIGINT), (12, signal.SIGKILL)):
+    for count, stop in ((0, signal.SIGKILL), (2, signal.SIGKILL), (6, signal.SIGINT), (12, signal.SIGKILL)):
         # A test runner in the background ignores SIGINT, and so would its children.
         heed = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
         with subprocess.Popen(
@@ -168,15 +168,15 @@ def test_kills_and_ctrl_c_lose_nothing_and_a_second_writer_is_refused(tmp_path, 
         ) as process:
             try:
                 wait_for(
-                    lambda blocks=blocks: (tmp_path / "study.json").exists() and len(saved_blocks(tmp_path)) >= blocks
+                    lambda count=count: (tmp_path / "study.json").exists() and len(saved_batches(tmp_path)) >= count
                 )
-                if blocks == 0:
+                if count == 0:
                     with pytest.raises(jc.InputError, match="in use"):
                         run(out=tmp_path)
             finally:
                 process.send_signal(stop)
             said = process.communicate()[1]
-        assert len(saved_blocks(tmp_path)) < 24
+        assert len(saved_batches(tmp_path)) < 24
         if stop == signal.SIGINT:
             assert process.returncode == 130
             assert "again to resume" in said
@@ -206,9 +206,9 @@ def test_a_dask_worker_may_die(tmp_path, unbroken):
     ):
         victim = next(iter(client.run(os.getpid).values()))
         with subprocess.Popen([*COMMAND, f"--out={tmp_path}", f"--scheduler={cluster.scheduler_address}"]) as process:
-            wait_for(lambda: len(saved_blocks(tmp_path)) >= 2 or process.poll() is not None)
+            wait_for(lambda: len(saved_batches(tmp_path)) >= 2 or process.poll() is not None)
             os.kill(victim, signal.SIGKILL)
-            assert len(saved_blocks(tmp_path)) < 24
+            assert len(saved_batches(tmp_path)) < 24
         assert process.returncode == 0
         assert_same(jc.load(tmp_path), unbroken)
         assert_same(run(executor=client), unbroken)

@@ -7,8 +7,8 @@ from pandas.testing import assert_frame_equal
 
 import jaxcop as jc
 from jaxcop.study import named
-from jaxcop.study.plan import Plan
-from jaxcop.study.programs import Settings
+from jaxcop.study.design import Design
+from jaxcop.study.replicate import Settings
 from tests.support import D1, PAPER_MODEL, SINGLE, SINGLE_TRUTH, TRUTHS, doubts_allowed
 
 COLUMNS = "truth n censoring method replicate parameter estimate sd lower upper ess iat rhat acceptance status"
@@ -218,7 +218,7 @@ def test_covariates_outliers_and_mixed_censoring_survive_saving(tmp_path):
     ],
 )
 def test_auto_precision_takes_float32_only_far_from_its_limits(changes, n, expected):
-    plan = Plan(
+    design = Design(
         PAPER_MODEL,
         truth=D1 | changes,
         n=n,
@@ -231,7 +231,7 @@ def test_auto_precision_takes_float32_only_far_from_its_limits(changes, n, expec
         simulation={},
         precision="auto",
     )
-    assert plan.series[0].precision == expected
+    assert design.cells[0].precision == expected
 
 
 def test_calibration_passes_an_exact_sampler_and_fails_a_wrong_one():
