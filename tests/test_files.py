@@ -73,6 +73,34 @@ def test_format_1_checkpoints_resume(tmp_path):
     assert_frame_equal(resumed.runs[: len(before)], before)
 
 
+def test_a_format_1_regression_study_resumes_and_replays_in_its_own_precision(tmp_path):
+    out = shutil.copytree(SAVED / "format_1_regression" / "study", tmp_path / "out")
+    before = jc.load(out)
+    row = before.replicates.query("replicate == 3 and parameter == 'rate[x]'").iloc[0]
+    again = before.replay(replicate=3).fit.summary().loc["rate[x]"]
+    assert abs(again["mean"] - row["estimate"]) < 4 * np.hypot(again["mcse"], row["sd"] / row["ess"] ** 0.5)
+
+    model, truth = jc.Model(**before.record["model"]["arguments"]), before.record["truth"]
+    resumed = jc.study.run(model, truth, 60, 0.2, "auto", 22, covariates={"x": "normal(0, 1)"}, out=out)
+    assert_frame_equal(resumed.runs[:20], before.runs)
+    assert set(resumed.runs["precision"]) == {"float64"}
+
+
+@pytest.mark.parametrize("case", json.loads((SAVED / "format_1_regression" / "simulated.json").read_text()))
+def test_a_seed_simulates_the_released_data(case):
+    arguments = {name: x for name, x in case.items() if name not in ("time", "event")}
+    data = jc.simulate(**arguments | {"model": jc.Model(**case["model"])})
+    np.testing.assert_allclose(data.time, case["time"], rtol=1e-12)
+    assert data.event.tolist() == case["event"]
+
+
+def test_the_systems_own_files_are_passed_over_and_kept(best, tmp_path):
+    (tmp_path / "Thumbs.db").write_text("theirs")
+    best.save(tmp_path)
+    best.save(tmp_path)
+    assert (tmp_path / "Thumbs.db").read_text() == "theirs"
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

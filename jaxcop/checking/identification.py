@@ -8,6 +8,7 @@ from jaxcop.copulas import Copula
 from jaxcop.data import Data
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError
+from jaxcop.model import Model, formula
 from jaxcop.model.coordinates import Coordinates
 from jaxcop.model.form import Form
 from jaxcop.model.formula import Columns
@@ -37,17 +38,31 @@ def before_fit(structure: Structure, data: Data, has_prior: bool) -> list[str]:
     return notes
 
 
+def check_pair_covariates(model: Model, data: Data) -> None:
+    """Name a copula's covariate that one member lacks, which would otherwise seem to differ between the members."""
+    texts = [text for key, text in model.formulas.items() if model.copula and key in model.copula.parameters]
+    for name in sorted({name for text in texts for name in formula.variables(text)} & data.encoded.keys()):
+        if (values := data.encoded[name].values).ndim == 2:
+            for row, member in np.argwhere(np.isnan(values) & (True if data.missing is None else ~data.missing))[:1]:
+                raise _not_finite(name, data._place(row, member))
+
+
+def _not_finite(name: str, place: str) -> InputError:
+    return InputError(f"The covariate {name!r} is missing or infinite for {place}. Fill it in, or leave that pair out.")
+
+
 def _check_design(group: Group, columns: Columns, matrices: tuple[np.ndarray, ...], data: Data) -> None:
     missing = np.zeros((data.n, 2), bool) if data.missing is None else data.missing.reshape(data.n, -1)
     parts = []
     for rows, member in zip(matrices, group.members or (None,), strict=True):
         is_seen = ~np.asarray(missing.any(1) if member is None else missing[:, member])
         for row, column in np.argwhere(~np.isfinite(rows) & is_seen[:, None])[:1]:
-            pair = f"row {row}" if data.ids is None else f"pair {data.ids[row]}"
-            raise InputError(
-                f"The covariate {columns.names[column]!r} is missing or infinite for {pair}. "
-                "Fill it in, or leave that pair out."
-            )
+            absent = [
+                x
+                for x in sorted(columns.variables(column))
+                if np.isnan(data.encoded[x].of_member(member or 0).values[row])
+            ]
+            raise _not_finite(absent[0] if absent else columns.names[column], data._place(row, member or 0))
         parts.append(rows[is_seen])
 
     matrix = np.concatenate(parts)

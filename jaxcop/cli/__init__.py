@@ -2,30 +2,50 @@
 
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from jaxcop.cli import options
+from jaxcop.cli import interrupts, options
+from jaxcop.core import collector
 from jaxcop.errors import ConvergenceWarning, DataWarning, InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0, 2 for a user's mistake, 1 for a failed write, or 130 for Ctrl-C."""
+    watch = interrupts.Watch()
+    if argv is None and threading.current_thread() is threading.main_thread():
+        watch.start()
+    try:
+        status = _run(argv, watch)
+        if not watch.is_interrupted:
+            return status
+        advice = ""
+    except BaseException as error:
+        # An interrupted import may raise anything.
+        if not (isinstance(error, KeyboardInterrupt) or watch.is_interrupted):
+            raise
+        advice = str(error) if isinstance(error, KeyboardInterrupt) else ""
+    watch.last_words = ""
+    return _complain(f"stopped. {advice}", interrupts.STATUS)
+
+
+def _run(argv: Sequence[str] | None, watch: interrupts.Watch) -> int:
     try:
         arguments = options.parser().parse_args(argv)
-        from jaxcop.cli import commands
+        if arguments.command == "study" and "out" in arguments:
+            watch.last_words += f" The finished batches are in {arguments.out}. Run the same study again to resume."
+        with collector.paused():
+            from jaxcop.cli import commands
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", ConvergenceWarning)
-            # The reader's notes are printed in full, and include these.
-            warnings.simplefilter("ignore", DataWarning)
+            warnings.simplefilter("default", DataWarning)
             warnings.showwarning = _show_warning
             commands.run(arguments)
     except InputError as error:
         return _complain(f"error: {error}", 2)
-    except KeyboardInterrupt as stop:
-        return _complain(f"stopped. {stop}", 130)
     except BrokenPipeError:
         # The reader of our output has gone, as `head` does. Python must not flush to it at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -2,15 +2,16 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import jaxcop as jc
-from jaxcop.cli import translate, values
+from jaxcop.cli import outputs, translate, values
 from jaxcop.cli.translate import Options, pick
-from jaxcop.errors import InputError, check_choice, check_level
+from jaxcop.errors import DataWarning, InputError, check_choice, check_level
 from jaxcop.fitting.base import Fit
 from jaxcop.optimise.mle import INTERVALS
 from jaxcop.saving import folders
@@ -30,9 +31,10 @@ def run(arguments: argparse.Namespace) -> None:
             jc.enable_cache()
         except OSError as error:
             _note(f"Compiled programs will not be kept: {error}.")
-    for name in ("report", "plot"):
-        if name in options:
-            _check_file(options[name])
+    checks = {"report": outputs.check_report, "plot": outputs.check_plot}
+    checks |= {"out": outputs.check_folder} if options["command"] in ("fit", "study") else {}
+    for name in checks.keys() & options.keys():
+        checks[name](options[name])
     _COMMANDS[options["command"]](options)
 
 
@@ -45,6 +47,7 @@ def _fit(options: Options) -> None:
     if "interval" in asked:
         is_mle = isinstance(_method(options), jc.MLE)
         check_choice("interval", asked["interval"], INTERVALS if is_mle else ("equal_tailed", "hpd"))
+    _check_estimation(options)
     result = _estimate(_model(options, data), data, options)
     if "out" in options:
         result.save(options["out"])
@@ -55,6 +58,9 @@ def _fit(options: Options) -> None:
 def _compare(options: Options) -> None:
     paths = options["files"]
     if len(paths) > 1 or Path(paths[0]).is_dir():
+        _warn_of_idle(
+            options, " ".join(options.keys() - {"command", "files", "criterion", "format", "no_cache"}), "on saved fits"
+        )
         fits: Any = {path: jc.load(path) for path in paths}
     else:
         data = _read(paths[0], options)
@@ -62,6 +68,7 @@ def _compare(options: Options) -> None:
             options.get("copula", "amh,fgm,clayton,frank,gumbel,independence" if data.is_paired else "none")
         )
         choices = [{"copula": c, "margins": [m]} for c in copulas for m in options.get("margins", ["weibull"])]
+        _check_estimation(options)
         fits = []
         for model in [_model({**options, **choice}, data) for choice in choices]:
             _note(f"Fitting {model.label}.")
@@ -75,13 +82,13 @@ def _simulate(options: Options) -> None:
         if name not in keys:
             raise InputError(f"simulate needs --{name}.")
     keys |= {name: translate.single(name, keys[name]) for name in ("truth", "n", "censoring") if name in keys}
+    _warn_of_idle(options, "priors", "on a simulation")
+    write = outputs.table_writer(options["out"], options.get("format")) if "out" in options else None
     table = jc.simulate(named.model_from(translate.model_keys(options, {})), **keys).to_frame()
-    text = jc.report.table(table, options.get("format", "csv"))
-    if "out" in options:
-        _check_file(options["out"])
-        folders.write_atomically(Path(options["out"]), lambda draft: draft.write_text(text, encoding="utf-8"))
+    if write is None:
+        sys.stdout.write(jc.report.table(table, options.get("format", "csv")))
     else:
-        sys.stdout.write(text)
+        write(table)
 
 
 def _study(options: Options) -> None:
@@ -99,6 +106,7 @@ def _study(options: Options) -> None:
     keys |= pick(options, "methods replicates fit chains estimate interval level out progress precision device")
     keys["methods"] = translate.with_settings(keys.get("methods", "auto"), options)
     arguments = named.arguments({"progress": True, **keys})
+    _check_methods(options, keys["methods"])
     name = options.get("table", "overall")
     if name == "selection" and "fit" not in keys:
         raise InputError("--table selection needs --fit.")
@@ -117,8 +125,10 @@ def _report(options: Options) -> None:
         _show(result._main_table(), options)
     if "format" not in options or "out" in options:
         path = options.get("out", f"{Path(options['saved']).resolve()}.html")
-        _check_file(path)
+        outputs.check_report(path)
         _write_report(result, path, options.get("title"))
+    else:
+        _warn_of_idle(options, "title", "without a report")
 
 
 def _bench(options: Options) -> None:
@@ -127,6 +137,7 @@ def _bench(options: Options) -> None:
     if model_keys := translate.model_keys(options, {}):
         keys["model"] = named.model_from(model_keys)
     methods = translate.with_settings(options.get("methods", ["auto", "nuts", "rwm"]), options)
+    _check_methods(options, methods)
     result = jc.bench.run(methods, precision=values.items(options.get("precision", "auto")), **keys)
     if options.get("format") == "json":
         print(result.to_json())
@@ -137,9 +148,11 @@ def _bench(options: Options) -> None:
 
 
 def _read(path: str, options: Options) -> jc.Data:
-    data = jc.read(path, **pick(options, _READING))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        data = jc.read(sys.stdin.buffer if path == "-" else path, **pick(options, _READING))
     for note in data.notes:
-        _note(note)
+        _note(f"warning: {note}" if note in [str(warning.message) for warning in caught] else note)
     return data
 
 
@@ -151,13 +164,31 @@ def _method(options: Options) -> Any:
     return translate.with_settings([options.get("sampler", "auto")], options)[0]
 
 
+def _warn_of_idle(options: Options, names: str, where: str) -> None:
+    for name in sorted(pick(options, names)):
+        _note(f"warning: --{name.replace('_', '-')} has no effect {where}.")
+
+
+def _check_estimation(options: Options) -> None:
+    if isinstance(_method(options), jc.MLE):
+        _warn_of_idle(options, "chains seed precision priors", "on maximum likelihood")
+    if str(options.get("copula")).lower() in ("none", "independence"):
+        _warn_of_idle(options, "two_step", "without a dependence")
+
+
+def _check_methods(options: Options, methods: Any) -> None:
+    if all(isinstance(x, jc.MLE) for x in (methods.values() if isinstance(methods, dict) else methods)):
+        _warn_of_idle(options, "chains estimate interval precision priors", "on maximum likelihood")
+
+
 def _estimate(model: jc.Model, data: jc.Data, options: Options) -> Any:
     method = _method(options)
+    common = {"progress": True, **pick(options, "device")}
+    if "start" in options:
+        common["start"] = {name: values.number_or_text(x) for name, x in translate.mapping(options["start"]).items()}
     if isinstance(method, jc.MLE):
-        return jc.mle(
-            model, data, two_step=options.get("two_step", method.two_step), progress=True, **pick(options, "device")
-        )
-    return jc.fit(model, data, method, progress=True, **pick(options, "chains seed two_step precision device"))
+        return jc.mle(model, data, two_step=options.get("two_step", method.two_step), **common)
+    return jc.fit(model, data, method, **common, **pick(options, "chains seed two_step precision"))
 
 
 @contextmanager
@@ -191,14 +222,6 @@ def _write_report(result: Fit | jc.study.StudyResult, path: str | None, title: s
     if path is not None:
         jc.report.write(result, path, title)
         _note(f"Wrote {path}.")
-
-
-def _check_file(path: str) -> None:
-    """Find a bad destination before the work, not after it."""
-    parent = next(folder for folder in Path(path).absolute().parents if folder.exists())
-    if Path(path).is_dir() or not parent.is_dir():
-        raise InputError(f"Cannot write the file {path}: it is a folder, or lies under a file.")
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
 
 
 def _note(message: str) -> None:

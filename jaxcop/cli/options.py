@@ -91,10 +91,11 @@ def _estimation(command: argparse.ArgumentParser) -> None:
     command.add_argument("--sampler", "--method", help="auto (default), nuts, imh, rwm, slice, grid_slice or mle")
     command.add_argument("--two-step", **_FLAG, help="estimate the margins, then the copula")
     command.add_argument("--chains", type=int, help="default 4")
+    _assignments(command, "--start", example="dependence=-5, tried beside the usual starts")
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", help="CSV, TSV, whitespace-separated text, xlsx or Parquet")
+    command.add_argument("file", help="delimited text, xlsx, Parquet, Arrow, Stata or SAS; - for standard input")
     _estimation(command)
     command.add_argument("--interval", help="equal_tailed or hpd; for mle link, natural or profile")
     command.add_argument("--level", type=float, help="of the intervals; default 0.95")
@@ -110,7 +111,7 @@ def _compare(command: argparse.ArgumentParser) -> None:
 
 def _simulate(command: argparse.ArgumentParser) -> None:
     command.add_argument("--seed", type=int, help="default 0")
-    command.add_argument("--out", metavar="FILE", help="write here, not to standard output; the default format is csv")
+    command.add_argument("--out", metavar="FILE", help="write here, in the format that its extension names")
 
 
 def _study(command: argparse.ArgumentParser) -> None:
@@ -124,7 +125,7 @@ def _study(command: argparse.ArgumentParser) -> None:
     command.add_argument("--estimate", help="the posterior's mean (default) or median")
     command.add_argument("--interval", help="equal_tailed (default) or hpd")
     command.add_argument("--level", type=float, help="of the intervals; default 0.95")
-    command.add_argument("--out", metavar="FOLDER", help="keep finished blocks here, and resume from them")
+    command.add_argument("--out", metavar="FOLDER", help="keep finished batches here, and resume from them")
     command.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
     command.add_argument("--progress", action=argparse.BooleanOptionalAction, help="on by default")
     command.add_argument("--table", choices=("overall", "summary", "replicates", "runs", "selection"), help="to print")

@@ -1,15 +1,16 @@
 """Lists and mappings as they are typed on a command line."""
 
+import re
 from typing import Any
 
 from jaxcop.errors import InputError
 
 
 def items(text: str) -> list[str]:
-    """Split at the commas that are outside brackets."""
+    """Split at the commas that are outside brackets and backticks."""
     parts, depth = [""], 0
-    for character in text:
-        depth += (character in "([") - (character in ")]")
+    for character in re.findall(r"`[^`]*`|(?<=[=(, ])(?:'[^']*'|\"[^\"]*\")(?=[ ]*[,)&|])|.", text, re.DOTALL):
+        depth += (character in ("(", "[")) - (character in (")", "]"))
         if character == "," and depth <= 0:
             parts.append("")
         else:

@@ -1,8 +1,8 @@
-"""What a column's cells mean: numbers, flags or labels."""
+"""What a column's cells mean: numbers or labels."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +11,17 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxcop.data.covariates import Covariate, encode, label
+from jaxcop.data.durations import NOT_A_LIFETIME, as_numbers, is_duration
 from jaxcop.errors import InputError
 
 TEXT = "string[pyarrow]"
+#: Stands for a workbook's cell whose value is unknown.
+UNSAVED = "(a formula with no saved value)"
 _BLANKS = ("", "na", "n/a", "nan", "#n/a", ".", "null", "<na>")
-_TRUE, _FALSE = ("true", "t", "yes", "y"), ("false", "f", "no", "n")
 _PLAIN = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)"
+# As pandas and R write a duration, and as dates are usually written.
+_DURATION = r"[0-9]+(\.[0-9]+)? days?(,? [0-9]{1,2}:[0-9]{2}:[0-9]{2}(\.[0-9]+)?)?"
+_DATE = r"([0-9]{4}([-/.][0-9]{1,2}){2}|([0-9]{1,2}[-/.]){2}[0-9]{2,4}|[0-9]{1,2}[- ]?[a-z]{3}[- ]?[0-9]{2,4})([ t].*)?"
 _SPACES = "[ \u00a0\u202f\u2009'\u2019]"
 
 
@@ -32,10 +37,11 @@ def looks_numeric(cell: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """One column. Its index holds the rows' numbers in the source."""
+    """One column. Its index holds the rows' numbers in the source, and `numbers` is as in a `Grid`."""
 
     name: str
     cells: pd.Series
+    numbers: pd.Series | None = None
 
     @property
     def is_typed(self) -> bool:
@@ -47,7 +53,39 @@ class Column:
         """The cells as trimmed text, with "" for a missing one."""
         cells = self.cells.map(label, na_action="ignore") if self.cells.dtype.kind == "f" else self.cells
         text = cells.astype(TEXT).fillna("").str.strip()
+        if (is_foreign := text.str.contains(r"[^\x00-\x7f]")).any():
+            text = text.mask(is_foreign, text[is_foreign].map(label))
         return text.mask(text.str.lower().isin(_BLANKS), "")
+
+    @cached_property
+    def days(self) -> np.ndarray | None:
+        """The cells in days, if they are durations."""
+        if self.is_typed or self.is_blank.all():
+            return None
+        first = int(self.is_blank.argmin())
+        if is_duration(self.cells.iloc[first]):
+            return as_numbers(f"Column {self.name!r}", self.cells)[0]
+        if (
+            re.fullmatch(_DURATION, self.text.iloc[first])
+            and (self.text.str.fullmatch(_DURATION) | self.is_blank).all()
+        ):
+            return as_numbers(self.name, pd.to_timedelta(self.text.mask(self.is_blank)))[0]
+        return None
+
+    @property
+    def written(self) -> "Column":
+        """Only the cells that are text in the file, with the others blank."""
+        return self if self.numbers is None else Column(self.name, self.text.mask(self.numbers.notna(), ""))
+
+    @cached_property
+    def has_plus(self) -> np.ndarray:
+        """Where a time is marked as censored, as in `6+`."""
+        return (
+            np.zeros(len(self.cells), bool) if self.is_typed else self.text.str.contains(r"[0-9.] ?\+$").to_numpy(bool)
+        )
+
+    def without_plus(self) -> "Column":
+        return replace(self, cells=self.text.str.replace(r" ?\+$", "", regex=True)) if self.has_plus.any() else self
 
     @cached_property
     def is_blank(self) -> np.ndarray:
@@ -82,7 +120,8 @@ class NumberStyle:
             if decimal not in (".", ","):
                 raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
             return cls(decimal, True)
-        texts = [Column("", c.cells.iloc[:: len(c.cells) // 20_000 + 1]).text for c in columns if not c.is_typed]
+        cells = [c.written.cells.iloc[:: len(c.cells) // 20_000 + 1] for c in columns if not c.is_typed]
+        texts = [Column("", x).without_plus().text for x in cells]
         sample = pd.concat(texts) if texts else pd.Series([], dtype=TEXT)
         votes, groups = {}, {}
         for mark, other in (".,", ",."):
@@ -98,6 +137,10 @@ class NumberStyle:
         """The column's numbers, with NaN for blanks."""
         if column.is_typed:
             return column.cells.to_numpy(float, na_value=np.nan)
+        if column.days is not None:
+            return column.days
+        if column.numbers is not None:
+            return np.where(column.numbers.notna(), column.numbers, self.parse(column.written))
         text = column.text.str.lower().str.replace("\u2212", "-")
         if self.mark != "." or not (text.str.fullmatch(_PLAIN) | column.is_blank).all():
             text = self._plain(text, column)
@@ -120,6 +163,7 @@ class NumberStyle:
         is_text = ~(plain.str.fullmatch(_PLAIN) | column.is_blank) | text.str.contains(other, regex=False)
         if is_text.any():
             hint = f", as the decimal mark here is {mark!r}" if looks_numeric(text[is_text].iloc[0]) else ""
+            hint = f", and {NOT_A_LIFETIME}" if re.fullmatch(_DATE, text[is_text].iloc[0]) else hint
             raise column.fault(is_text, f"is not a number{hint}")
         return plain
 
@@ -129,6 +173,8 @@ def labels(column: Column, style: NumberStyle) -> np.ndarray:
     codes, distinct = pd.factorize(column.text)
     try:
         numbers = style.parse(Column(column.name, pd.Series(distinct)))
+        if column.numbers is not None and not isinstance(column.cells.dtype, pd.CategoricalDtype):
+            numbers = style.parse(column)[np.unique(codes, return_index=True)[1]]
     except InputError:
         return column.text.to_numpy(object)
     # "007" and "7" are different labels, though "7" and "7.0" are not.
@@ -150,6 +196,8 @@ def covariate(column: Column, style: NumberStyle) -> Covariate:
             return Covariate(np.where(codes < 0, np.nan, np.asarray(levels.str.lower() == "true", bool)[codes]))
         sample = column.text[~column.is_blank][:1000]
         doubt = str(error) if sum(map(looks_numeric, sample)) > len(sample) / 2 else None
+        if UNSAVED in levels:
+            doubt = str(column.fault(column.text == UNSAVED, "cannot be read"))
         return Covariate(np.where(codes < 0, np.nan, codes), tuple(levels), doubt)
 
 
@@ -157,38 +205,3 @@ def normalised(cell: Any) -> str:
     """One spelling for `1`, `1.0` and `1,0`, and for either case."""
     text = str(cell).strip().casefold()
     return label(float(text.replace(",", "."))) if re.fullmatch(r"[+-]?[0-9]+([.,]0*)?", text) else text
-
-
-def flags(
-    columns: Sequence[Column], meaning: str, set_values: Sequence[Any] | None
-) -> tuple[list[np.ndarray], str, bool]:
-    """Each column as 0, 1 or NaN; how they were read; and whether that needed an assumption.
-
-    The columns are read alike. `meaning` is what a set flag says: "event" or "censored".
-    """
-    factorised = [pd.factorize(column.cells if column.is_typed else column.text) for column in columns]
-    spelled = [[normalised(x) for x in distinct] for _, distinct in factorised]
-    found = {word for words in spelled for word in words} - {""}
-    is_r_style = set_values is None and meaning == "event" and "2" in found and found <= {"1", "2"}
-    is_set = {"2"} if is_r_style else {"1", *_TRUE}
-    if set_values is not None:
-        is_set = {normalised(value) for value in set_values}
-        if not is_set & found:
-            raise InputError(f"event_value is {list(set_values)}, but the flags are {', '.join(sorted(found)[:12])}.")
-    elif not is_r_style:
-        for column, (codes, _), words in zip(columns, factorised, spelled, strict=True):
-            odd = [k for k, word in enumerate(words) if word not in ("", "0", "1", *_TRUE, *_FALSE)]
-            if odd:
-                raise column.fault(
-                    np.isin(codes, odd),
-                    f"is ambiguous as a flag: the values are {', '.join(sorted(found)[:12])}, not 0/1, 1/2, "
-                    f"TRUE/FALSE or yes/no. Say which means {meaning} with event_value= (--event-value)",
-                )
-    values = [
-        np.array([*(np.nan if not word else word in is_set for word in words), np.nan], dtype=float)[codes]
-        for (codes, _), words in zip(factorised, spelled, strict=True)
-    ]
-    opposite = "censored" if meaning == "event" else "event"
-    parts = [(found & is_set, meaning), (found - is_set, opposite)]
-    reading = ", ".join(f"{' or '.join(sorted(words)[:12])} = {what}" for words, what in parts if words)
-    return (values, f"Flags in {' and '.join(repr(c.name) for c in columns)} were read as {reading}.", is_r_style)

@@ -1,13 +1,15 @@
 """The data set that every model takes."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxcop.data.covariates import Covariate, encode_all
-from jaxcop.errors import InputError
+from jaxcop.data.covariates import Covariate, alike_levels, columns_of, encode_all
+from jaxcop.data.durations import IN_DAYS, as_numbers
+from jaxcop.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +37,7 @@ class Data:
 
     Args:
         time: When the event was seen, or the last time the member was known to be event-free.
+            Durations are read as days, here and in `upper` and `entry`.
         event: 1 where the event was seen at `time`, and 0 elsewhere.
         covariates: A mapping or a DataFrame. A covariate has shape (n,), or (n, 2) if it differs
             between members. Text is categorical.
@@ -57,8 +60,10 @@ class Data:
     encoded: dict[str, Covariate]
     members: tuple[str, ...] | None = None
     ids: np.ndarray | None = None
-    #: What `jc.read` interpreted on the way from the file.
+    #: What was interpreted on the way from the file or the arrays.
     notes: tuple[str, ...] = ()
+    #: The row of its file that each record came from, of shape (n, members).
+    _source_rows: np.ndarray | None = None
 
     def __init__(
         self,
@@ -72,32 +77,39 @@ class Data:
         members: Sequence[str] | None = None,
         ids: Any = None,
     ) -> None:
-        self.time = _numbers("time", time)
+        self.time = self._numbers("time", time)
         shape = self.time.shape
         if len(shape) == 0 or shape[0] == 0 or shape[1:] not in ((), (2,)):
             raise InputError(f"time must have shape (n, 2), or (n,), with n >= 1, not {shape}.")
-        self.event = _numbers("event", event, shape)
-        self.upper = None if upper is None else _numbers("upper", upper, shape)
-        self.entry = None if entry is None else _numbers("entry", entry, shape)
-        self.missing = None if missing is None else _numbers("missing", missing, shape) != 0
-        self.encoded = encode_all(covariates)
+        self.event = self._numbers("event", event, shape)
+        self.upper = None if upper is None else self._numbers("upper", upper, shape)
+        self.entry = None if entry is None else self._numbers("entry", entry, shape)
+        self.missing = None if missing is None else self._numbers("missing", missing, shape) != 0
+        columns = columns_of(covariates)
+        self.encoded = encode_all(columns)
         self.members = None if members is None else tuple(map(str, members))
         self.ids = None if ids is None else np.asarray(ids)
         self._check_shapes()
         self._check_values()
         self._normalise()
+        for doubt in alike_levels({k: x for k, x in self.encoded.items() if x is not columns[k]}):
+            warnings.warn(doubt, DataWarning, stacklevel=2)
 
     @classmethod
     def from_intervals(cls, lower: Any, upper: Any, covariates: Any = None, **more: Any) -> "Data":
         """Data whose events lie in `(lower, upper]`. Further keywords are those of `Data`.
 
-        Equal ends give an exact time, a `lower` of 0 left censoring, and an infinite `upper`
+        Equal ends give an exact time, a `lower` of 0 or -inf left censoring, and an infinite `upper`
         right censoring.
         """
-        lower = _numbers("lower", lower)
-        upper = _numbers("upper", upper, lower.shape)
+        (lower, lower_in_days), (upper, upper_in_days) = as_numbers("lower", lower), as_numbers("upper", upper)
+        if upper.shape != lower.shape:
+            raise InputError(f"upper has shape {upper.shape}, but the times have shape {lower.shape}.")
+        lower = np.where(lower == -np.inf, 0.0, lower)
         is_exact = lower == upper
-        return cls(lower, is_exact, covariates, upper=np.where(is_exact, np.inf, upper), **more)
+        data = cls(lower, is_exact, covariates, upper=np.where(is_exact, np.inf, upper), **more)
+        data.notes = (IN_DAYS,) if lower_in_days or upper_in_days else data.notes
+        return data
 
     @property
     def n(self) -> int:
@@ -166,6 +178,19 @@ class Data:
     def tree_unflatten(cls, _: None, children: Any) -> "Data":
         return cls.unchecked(children[0], **children[1])
 
+    def _numbers(self, name: str, values: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+        array, is_in_days = as_numbers(name, values)
+        if shape is not None and array.shape != shape:
+            raise InputError(f"{name} has shape {array.shape}, but the times have shape {shape}.")
+        self.notes = (IN_DAYS,) if is_in_days else self.notes
+        return array
+
+    def _place(self, pair: int, member: int) -> str:
+        """Where a user finds a record."""
+        if self._source_rows is None:
+            return f"row {pair}" if self.ids is None else f"pair {self.ids[pair]}"
+        return f"row {self._source_rows[pair, member]}" + ("" if self.ids is None else f" (pair {self.ids[pair]})")
+
     def _check_shapes(self) -> None:
         for name, covariate in self.encoded.items():
             if covariate.values.shape not in ((self.n,), self.time.shape):
@@ -215,13 +240,3 @@ class Data:
         self.upper = self.upper if self.upper is not None and (self.upper < np.inf).any() else None
         self.entry = self.entry if self.entry is not None and self.entry.any() else None
         self.missing = self.missing if self.missing is not None and self.missing.any() else None
-
-
-def _numbers(name: str, values: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}.") from None
-    if shape is not None and array.shape != shape:
-        raise InputError(f"{name} has shape {array.shape}, but the times have shape {shape}.")
-    return array

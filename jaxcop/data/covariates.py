@@ -1,5 +1,6 @@
 """Covariates as numbers that JAX can carry."""
 
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,7 +9,9 @@ import jax
 import numpy as np
 
 from jaxcop.core import calls
-from jaxcop.errors import InputError
+from jaxcop.data.durations import as_numbers, is_duration, is_missing
+from jaxcop.data.foreign import as_pandas
+from jaxcop.errors import InputError, unknown
 
 
 @jax.tree_util.register_dataclass
@@ -28,7 +31,7 @@ class Covariate:
         return replace(self, values=values)
 
     def of_member(self, member: int) -> "Covariate":
-        return self if self.values.ndim == 1 else self.with_values(self.values[:, member])
+        return self if np.ndim(self.values) < 2 else self.with_values(self.values[:, member])
 
     def decoded(self) -> np.ndarray:
         """The numbers, or the labels with None where one is missing."""
@@ -51,14 +54,16 @@ def encode(name: str, column: Any) -> Covariate:
         values = np.asarray(column, dtype=object if isinstance(column, list | tuple) else None)
     except ValueError:
         raise InputError(f"The covariate {name!r} is not a rectangular array.") from None
-    if declared is None and values.dtype.kind in "biuf":
-        return Covariate(values.astype(float))
-    cells = [None if _is_missing(cell) else cell for cell in values.ravel().tolist()]
+    if declared is None and values.dtype.kind in "biufm":
+        return Covariate(as_numbers(name, values)[0])
+    cells = [None if is_missing(cell) else cell for cell in values.ravel().tolist()]
     present = [cell for cell in cells if cell is not None]
     if declared is None and all(isinstance(cell, int | float | np.number) for cell in present):
         return Covariate(np.array(cells, dtype=float).reshape(values.shape))
+    if declared is None and all(map(is_duration, present)):
+        return Covariate(as_numbers(name, values)[0])
     used = {label(cell) for cell in present}
-    order = sorted(used) if declared is None else [x for x in map(label, declared) if x in used]
+    order = sorted(used) if declared is None else [x for x in dict.fromkeys(map(label, declared)) if x in used]
     position = {level: index for index, level in enumerate(order)}
     codes = [np.nan if cell is None else position[label(cell)] for cell in cells]
     return Covariate(np.array(codes, dtype=float).reshape(values.shape), tuple(order))
@@ -66,21 +71,54 @@ def encode(name: str, column: Any) -> Covariate:
 
 def encode_all(covariates: Any) -> dict[str, Covariate]:
     """Encode a mapping or a DataFrame of covariates."""
-    if covariates is None:
+    return {name: encode(name, column) for name, column in columns_of(covariates).items()}
+
+
+def columns_of(covariates: Any) -> dict[str, Any]:
+    """The columns of a mapping or of a table, by name."""
+    if (covariates := as_pandas(covariates)) is None:
         return {}
     if not (isinstance(covariates, Mapping) or hasattr(covariates, "columns")):
         raise InputError(
             f"covariates must be a mapping of names to arrays, or a DataFrame, not a {type(covariates).__name__}."
         )
-    return {str(name): encode(str(name), column) for name, column in covariates.items()}
+    return {str(name): column for name, column in covariates.items()}
+
+
+def encode_like(fitted: Covariate, name: str, column: Any) -> Covariate:
+    """New values of a covariate, as numbers or as positions in its fitted levels, however they are typed."""
+    cells = np.asarray(column.decoded() if isinstance(column, Covariate) else column)
+    if cells.dtype.kind != "m":
+        cells = np.asarray(column, object) if isinstance(column, list | tuple) else cells.astype(object)
+    if any(map(is_missing, cells.ravel().tolist())):
+        raise InputError(f"A value of the covariate {name!r} is missing.")
+    if fitted.levels is None:
+        try:
+            return Covariate(as_numbers(name, cells)[0])
+        except InputError:
+            raise InputError(f"The covariate {name!r} takes numbers, not {cells.ravel()[0]!r}.") from None
+    codes = {label(level).strip(): k for k, level in enumerate(fitted.levels)}
+    codes |= {label(level): k for k, level in enumerate(fitted.levels)}
+    words = [label(x) if label(x) in codes else label(x).strip() for x in cells.ravel().tolist()]
+    for word in [word for word in words if word not in codes]:
+        raise unknown(f"level of {name!r}:", word, fitted.levels)
+    return fitted.with_values(np.reshape([float(codes[word]) for word in words], cells.shape))
+
+
+def alike_levels(covariates: Mapping[str, Covariate]) -> list[str]:
+    """A warning for each covariate that has levels which differ only in case or in spaces."""
+    doubts = []
+    for name, covariate in covariates.items():
+        spellings: dict[str, list[str]] = {}
+        for level in covariate.levels or ():
+            spellings.setdefault(" ".join(level.casefold().split()), []).append(level)
+        if alike := [" and ".join(map(repr, levels)) for levels in spellings.values() if len(levels) > 1]:
+            doubts.append(
+                f"In {name!r}, levels that differ only in case or spaces are kept apart: {'; '.join(alike[:5])}."
+            )
+    return doubts
 
 
 def label(value: Any) -> str:
-    """A level as text. The number 1 and the number 1.0 are the same level."""
-    return calls.number(value) if isinstance(value, float) else str(value)
-
-
-def _is_missing(cell: Any) -> bool:
-    # pandas' NA and NaT are matched by name, so that pandas need not be loaded.
-    is_nan = isinstance(cell, float) and cell != cell
-    return cell is None or is_nan or type(cell).__name__ in ("NAType", "NaTType")
+    """A level as text. The number 1 and the number 1.0 are the same level, as are two Unicode forms of a word."""
+    return calls.number(value) if isinstance(value, float) else unicodedata.normalize("NFC", str(value))

@@ -6,16 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.data import cells, pairing, sources
+from jaxcop.data import cells, flags, pairing, sources
 from jaxcop.data.cells import Column, NumberStyle
 from jaxcop.data.container import BadValueError, Data
-from jaxcop.data.covariates import Covariate
+from jaxcop.data.covariates import Covariate, alike_levels
+from jaxcop.data.durations import IN_DAYS
+from jaxcop.data.grid import Grid
 from jaxcop.data.pairing import Pairing
 from jaxcop.data.table import Table
 from jaxcop.errors import DataWarning, InputError
 
 #: For each of time, event, censored, lower, upper and entry that is given: a column a member.
 Roles = dict[str, list[Any]]
+_NAME_THE_COLUMNS = (
+    "Name the columns: time and event (--time, --event); time and censored (--censored); lower and upper "
+    "(--lower, --upper); or time alone with uncensored=True (--uncensored). Give two of each for a row a pair, "
+    "or pair (--pair) for a row a member."
+)
 
 
 def read(
@@ -38,14 +45,15 @@ def read(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> Data:
-    """Read lifetimes from delimited text, an .xlsx or a Parquet file, or a DataFrame.
+    """Read lifetimes from a text, .xlsx, Parquet, Arrow, Stata or SAS file, or a pandas, Polars or Arrow table.
 
     A column is a name, in any case, or a number from 1. Two columns for a role mean a row a pair;
     one column with `pair` means a row a member; one alone means a single lifetime. The other
     columns become covariates. The result's `notes` say what was interpreted.
 
     Args:
-        time, event: The times, and flags that are set where the event was seen.
+        time, event: The times, and flags that are set where the event was seen. Times that are
+            written as `6+` where censored need no flags. Durations are read as days.
         censored: In place of `event`, flags that are set where it was not. None in a pair of
             columns means that the member is never censored.
         lower, upper: In place of all those, the ends of the interval that holds the event.
@@ -60,16 +68,22 @@ def read(
         `read("eyes.csv", time="futime", event="status", pair="id", member="trt", members=[1, 0])`
     """
     given = {"time": time, "lower": lower, "upper": upper, "event": event, "censored": censored, "entry": entry}
-    asked = _checked_roles(given, uncensored, pair, member, members)
+    grid = sources.load(source, delimiter, encoding, sheet)
+    asked = _checked_roles(grid, given, uncensored, pair, member, members)
     wanted = [name for name in (*(x for names in asked.values() for x in names), pair, member) if name is not None]
-    table = Table(sources.load(source, delimiter, encoding, sheet), wanted, header)
+    table = Table(grid, wanted, header)
     roles: Roles = {role: [None if x is None else table.find(x) for x in names] for role, names in asked.items()}
     pair_column, member_column = (None if x is None else table.find(x) for x in (pair, member))
     style = NumberStyle.of(table.columns, decimal, table.delimiter)
     notes = table.notes + (["Commas were read as decimal marks."] if style.mark == "," else [])
-    doubts: list[str] = []
+    options = {"header": header, "delimiter": delimiter, "encoding": encoding, "sheet": sheet}
+    idle = [name for name, value in options.items() if value is not None and name not in grid.options]
+    idle += ["event_value"] if event_value is not None and not {"event", "censored"} & roles.keys() else []
+    doubts = grid.doubts + [f"{name}= (--{name.replace('_', '-')}) has no effect on this table." for name in idle]
 
-    numbers = _numbers(roles, style, event_value, notes, doubts)
+    if set(roles) - {"entry"} == {"time"} and not uncensored and not any(c.has_plus.any() for c in roles["time"]):
+        raise InputError(f"{_NAME_THE_COLUMNS} {_listing(table)}")
+    numbers = _numbers(roles, style, event_value, uncensored, notes, doubts)
     times = roles.get("time") or roles["lower"]
     if len(times) == 1 and pair_column is not None:
         layout = pairing.long(pair_column, member_column, members, style)
@@ -83,21 +97,26 @@ def read(
     others = table.others([pair_column, *(column for columns in roles.values() for column in columns)])
     covariates = {name: layout.covariate(cells.covariate(column, style)) for name, column in others.items()}
     notes += [f"{c.doubt} That column is kept as text." for c in covariates.values() if c.doubt]
+    notes += [f"Durations in {name!r} were read as days." for name, x in others.items() if x.days is not None]
+    doubts += alike_levels(covariates)
     data = _build(arrays, _with_joined(covariates) if len(times) == 2 else covariates, layout, roles)
+    data._source_rows = times[0].cells.index.to_numpy()[layout.rows]
     data.notes = tuple(dict.fromkeys(notes + doubts))
     for doubt in doubts:
         warnings.warn(doubt, DataWarning, stacklevel=2)
     return data
 
 
-def _checked_roles(given: dict[str, Any], uncensored: bool, pair: Any, member: Any, members: Any) -> Roles:
-    roles = {k: list(x) if isinstance(x, list | tuple) else [x] for k, x in given.items() if x is not None}
-    forms = ({"time", "event"}, {"time", "censored"}, {"lower", "upper"})
-    if set(roles) - {"entry"} not in ([{"time"}] if uncensored else forms):
-        raise InputError(
-            "Name the columns: time and event; time and censored; lower and upper; "
-            "or time alone with uncensored=True (--uncensored)."
-        )
+def _listing(table: Table) -> str:
+    names = [column.name for column in table.columns]
+    return f"The table's columns are {', '.join(names[:60])}{', ...' * (len(names) > 60)}."
+
+
+def _checked_roles(grid: Grid, given: dict[str, Any], uncensored: bool, pair: Any, member: Any, members: Any) -> Roles:
+    roles = {role: grid.columns_named(x) for role, x in given.items() if x is not None}
+    forms = ({"time"}, {"time", "event"}, {"time", "censored"}, {"lower", "upper"})
+    if set(roles) - {"entry"} not in (forms[:1] if uncensored else forms):
+        raise InputError(f"{_NAME_THE_COLUMNS} {_listing(Table(grid, [], None))}")
     times = roles.get("time") or roles.get("lower", [])
     for role, names in roles.items():
         if len(names) != len(times) or len(names) not in (1, 2):
@@ -111,25 +130,36 @@ def _checked_roles(given: dict[str, Any], uncensored: bool, pair: Any, member: A
     return roles
 
 
-def _numbers(roles: Roles, style: NumberStyle, event_value: Any, notes: list[str], doubts: list[str]) -> Roles:
+def _numbers(
+    roles: Roles, style: NumberStyle, event_value: Any, uncensored: bool, notes: list[str], doubts: list[str]
+) -> Roles:
     """Each role's columns as numbers, by row of the table. `censored` becomes `event`."""
+    timed = {role: columns for role, columns in roles.items() if role not in ("event", "censored")}
     numbers: Roles = {
-        role: [None if column is None else style.parse(column) for column in columns]
-        for role, columns in roles.items()
-        if role not in ("event", "censored")
+        role: [None if c is None else style.parse(c.without_plus() if role == "time" else c) for c in columns]
+        for role, columns in timed.items()
     }
+    notes += [IN_DAYS for columns in timed.values() for c in columns if c is not None and c.days is not None]
     if "time" not in roles:
         return numbers
-    meaning = "censored" if "censored" in roles else "event"
-    columns = roles.get(meaning, [None] * len(roles["time"]))
-    values: list[np.ndarray] = []
-    if any(columns):
+    meaning, times = "censored" if "censored" in roles else "event", roles["time"]
+    columns, events = roles.get(meaning, [None] * len(times)), iter(list[np.ndarray]())
+    if any(columns) or not (uncensored or meaning in roles):
         set_values = event_value if event_value is None or isinstance(event_value, list | tuple) else [event_value]
-        values, reading, is_assumed = cells.flags([c for c in columns if c], meaning, set_values)
-        (doubts if is_assumed else notes).append(reading)
-    flags = (1 - x if meaning == "censored" else x for x in values)
-    pairs = zip(columns, numbers["time"], strict=True)
-    return numbers | {"event": [next(flags) if c else np.where(np.isnan(t), np.nan, 1.0) for c, t in pairs]}
+        found = (
+            flags.from_columns([c for c in columns if c], meaning, set_values)
+            if any(columns)
+            else flags.from_plus(times)
+        )
+        (doubts if found.is_doubtful else notes).append(found.reading)
+        columns, events = columns if any(columns) else times, iter(found.events)
+    numbers["event"] = [
+        next(events) if c else np.where(t.is_blank, np.nan, 1.0) for c, t in zip(columns, times, strict=True)
+    ]
+    for column, event in zip(times, numbers["event"], strict=True):
+        if (is_both := column.has_plus & (event == 1)).any():
+            raise column.fault(is_both, "is marked as censored by its +, but is also given as an event")
+    return numbers
 
 
 def _arrays(layout: Pairing, numbers: Roles, doubts: list[str]) -> tuple[Pairing, dict[str, np.ndarray]]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop.data.cells import Column, looks_numeric
-from jaxcop.data.sources import WHITESPACE, Grid
+from jaxcop.data.cells import UNSAVED, Column, looks_numeric
+from jaxcop.data.grid import WHITESPACE, Grid
 from jaxcop.errors import InputError, unknown
 
 _SEARCHED_ROWS = 200
@@ -34,12 +34,25 @@ class Table:
         if cells.empty:
             raise InputError("The table has no rows of data.")
         self.has_header = any(name != "" for name in names)
-        self.columns = [Column(str(name).strip() or f"V{k + 1}", cells.iloc[:, k]) for k, name in enumerate(names)]
+        self.columns = [
+            Column(
+                _flat(name) or f"V{k + 1}",
+                cells.iloc[:, k],
+                grid.numbers[k][cells.index] if k in grid.numbers else None,
+            )
+            for k, name in enumerate(names)
+        ]
         self._unnamed = {k for k, name in enumerate(names) if name == ""}
 
     def find(self, wanted: Any) -> Column:
+        column = self._find(wanted)
+        if column.numbers is not None and (is_unsaved := column.text == UNSAVED).any():
+            raise column.fault(is_unsaved, "cannot be read. Open the workbook in a spreadsheet program and save it")
+        return column
+
+    def _find(self, wanted: Any) -> Column:
         names = [column.name for column in self.columns]
-        if _is_number(wanted) and not isinstance(wanted, str) and wanted in self._labels:
+        if not isinstance(wanted, str) and wanted in self._labels:
             return self.columns[self._labels.index(wanted)]
         for spelling in (str.strip, _folded):
             matches = [k for k, name in enumerate(names) if spelling(name) == spelling(str(wanted))]
@@ -132,6 +145,11 @@ def _find_start(top: list[list[str]], wanted: Sequence[Any], header: bool | None
         return 0, 1
     is_full = first > 0 and sum(cell != "" for cell in top[first - 1]) >= max(usual - 1, min(usual, 2))
     return (first - 1 if header or (header is None and is_full) else None), first
+
+
+def _flat(name: Any) -> str:
+    """One name from two levels: `time_left` from `("time", "left")`."""
+    return "_".join(filter(None, (str(part).strip() for part in (name if isinstance(name, tuple) else [name]))))
 
 
 def _width(row: list[str]) -> int:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import psutil
 
+from jaxcop.engine import limits
 from jaxcop.errors import InputError, check_choice
 
 PRECISIONS = ("auto", "float32", "float64")
@@ -16,7 +17,8 @@ PRECISIONS = ("auto", "float32", "float64")
 
 def cores() -> int:
     """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    present = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(min(present, limits.cores()))
 
 
 def devices(device: Any = None) -> list[Any]:
@@ -66,10 +68,7 @@ def is_wide(device: Any, layout: str | None = None) -> bool:
 
 def host_memory() -> int:
     """The bytes that this process could take, within a container's or a job's limit."""
-    available = int(psutil.virtual_memory().available)
-    with suppress(OSError, ValueError):
-        available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return available
+    return int(min(psutil.virtual_memory().available, limits.memory()))
 
 
 def memory(device: Any) -> int:

@@ -129,10 +129,7 @@ class HostedLikelihood(Hosted, Likelihood):
         count, at_once = int(is_new.sum()), _FEW_POINTS if is_few else EVALUATE_AT_ONCE
         calls = math.ceil(count / at_once)
         distinct = self._widened(np.pad(points[:, is_new], ((0, 0), (0, calls * at_once - count)), mode="edge"))
-        parts = [
-            self._call(function, is_few and self._is_small, x, *more)
-            for x in np.hsplit(distinct, calls)
-        ]
+        parts = [self._call(function, is_few and self._is_small, x, *more) for x in np.hsplit(distinct, calls)]
         return np.hstack(parts)[:, is_new.cumsum() - 1]
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcop.core import collector, stages
+from jaxcop.core import collector, mistakes, stages
 
 _TUNING = {
     # XLA otherwise leaves half of each AVX-512 register empty.
@@ -89,7 +89,7 @@ class Program:
     def _build(self, arguments: Any, device: Any) -> Executable:
         began = time.perf_counter()
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), mistakes.explained():
             lowered = self._function.lower(*arguments)
         call = _compile_with(lowered, self._cpu_options if device.platform == "cpu" else {})
         return Executable(call, time.perf_counter() - began)

@@ -127,6 +127,8 @@ def maximise(
 def _prepare(model: Model, data: Data, method: Sampler | MLE) -> tuple[Model, Structure, list[str]]:
     if not isinstance(model, Model):
         raise InputError(f"model must be a jc.Model, not {model!r}.")
+    model._check_members(data)
+    identification.check_pair_covariates(model, data)
     model = model.adapted_to(data)
     structure = model.structure_for(data)
     methods.check_applies(method, structure, data.entry is not None)

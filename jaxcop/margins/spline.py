@@ -3,15 +3,43 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxcop.core.numerics import as_float, ordered
 from jaxcop.core.parameters import Parameter, Params, log_of
 from jaxcop.errors import InputError, check_count, check_positive
 from jaxcop.margins.base import SHAPE, Margin, hazard_multiplier
+
+
+class _Cubic(NamedTuple):
+    """`slope * u + square * u**2 + cube * u**3`, for `u` from 0 to `width` past `start`."""
+
+    start: float
+    width: float
+    slope: Any
+    square: Any
+    cube: Any
+
+    def slope_at(self, u: Any) -> Any:
+        return self.slope + u * (2 * self.square + 3 * self.cube * u)
+
+    def fall(self, x: Array) -> Array:
+        """How far it has fallen by `x`, in all. It can turn only at the two roots of its slope."""
+        # The slope is zero at a root, so moving one changes nothing to the first order.
+        a, b, c = lax.stop_gradient((as_float(3 * self.cube), as_float(self.square), as_float(self.slope)))
+        q = -b - jnp.where(b < 0, -1.0, 1.0) * jnp.sqrt(jnp.maximum(b * b - a * c, 0.0))
+        roots = [jnp.clip(jnp.nan_to_num(root), 0.0, self.width) for root in (q / a, c / q)]
+        total: Any = 0.0
+        turns: list[Any] = [0.0, *ordered(*roots), self.width]
+        for low, high in itertools.pairwise(turns):
+            u = jnp.clip(x - self.start, low, high)
+            rise = (u - low) * (self.slope + self.square * (u + low) + self.cube * (u * u + u * low + low * low))
+            total -= jnp.where(self.slope_at((low + high) / 2) < 0, rise, 0.0)
+        return total
 
 
 class Spline(Margin):
@@ -19,6 +47,9 @@ class Spline(Margin):
 
     `v1`, `v2`, ... are Royston and Parmar's basis functions, one for each inner knot, divided by
     the squared distance between the outer knots. With no inner knot it is the Weibull.
+
+    A hazard cannot be negative, so wherever that spline would fall, `log H` stays level instead,
+    and then rises from there as the spline does.
 
     Args:
         df: The number of inner knots plus one. A fit puts the knots at equally spaced quantiles
@@ -56,15 +87,41 @@ class Spline(Margin):
         return Spline(knots=knots)
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
-        return log_of(params, "rate") + self._log_baseline(log_t, params)
+        pieces = self._pieces(params)
+        fall = sum(piece.fall(log_t) for piece in pieces[:-1])
+        fall += jnp.maximum(-pieces[-1].slope, 0.0) * jnp.maximum(log_t - pieces[-1].start, 0.0)
+        return log_of(params, "rate") + self._log_baseline(log_t, params) + fall
 
-    def _log_baseline(self, log_t: Array, params: Params) -> Array:
+    def log_hazard(self, log_t: Array, params: Params) -> Array:
+        slope = params["shape"]
+        for piece in self._pieces(params):
+            slope = jnp.where(log_t > piece.start, piece.slope_at(jnp.minimum(log_t - piece.start, piece.width)), slope)
+        log_slope = jnp.where(slope > 0, jnp.log(jnp.where(slope > 0, slope, 1.0)), -jnp.inf)
+        return self.log_cumulative_hazard(log_t, params) + log_slope - log_t
+
+    def _pieces(self, params: Params) -> list[_Cubic]:
+        """The spline from each knot to the next, and last the straight line beyond them."""
+        first, *inner, last = knots = self._log_knots()
+        weights = [params[f"weight{number}"] / (last - first) ** 2 for number in range(1, self.df)]
+        # Each knot but the last adds a multiple of (x - knot)**3.
+        cubes = [-sum(w * (last - knot) / (last - first) for w, knot in zip(weights, inner, strict=True)), *weights]
+        pieces = [_Cubic(first, 0.0, params["shape"], 0.0, 0.0)]
+        for cube, (start, end) in zip(cubes, itertools.pairwise(knots), strict=True):
+            before = pieces[-1]
+            square = before.square + 3 * before.cube * before.width
+            pieces.append(_Cubic(start, end - start, before.slope_at(before.width), square, before.cube + cube))
+        return [*pieces[1:], _Cubic(last, 0.0, pieces[-1].slope_at(pieces[-1].width), 0.0, 0.0)]
+
+    def _log_knots(self) -> list[float]:
         if self.knots is None:
             raise InputError(
                 "This spline has no knots yet. Give them, as in 'spline(knots=[0.1, 1, 5])', "
                 "or use the `model` of a fit."
             )
-        first, *inner, last = map(math.log, self.knots)
+        return [math.log(knot) for knot in self.knots]
+
+    def _log_baseline(self, log_t: Array, params: Params) -> Array:
+        first, *inner, last = self._log_knots()
         span = last - first
         # Past the last knot the cubes cancel to a straight line; continue that line exactly.
         x, beyond = jnp.where(log_t < last, log_t, last), jnp.where(log_t < last, 0.0, log_t - last)

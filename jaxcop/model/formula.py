@@ -6,7 +6,7 @@ from simulated covariates inside its compiled program.
 
 import itertools
 import math
-from collections.abc import Mapping
+import re
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
@@ -14,32 +14,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcop.core.drivers import AnyArray, namespace
-from jaxcop.data.covariates import Covariate, label
+from jaxcop.data.covariates import label
 from jaxcop.errors import InputError, unknown
-from jaxcop.model.expressions import Expression
+from jaxcop.model import bases, syntax
+from jaxcop.model.expressions import Covariates, Expression
 
 INTERCEPT = "Intercept"
 _MAX_COLUMNS = 200
 Term = tuple[Expression, ...]
-Covariates = Mapping[str, Covariate]
 
 
 @cache
 def parse(formula: str) -> tuple[Term, ...]:
     """The terms of a formula, by degree. The intercept is the term with no factors."""
+    algebra, trees = syntax.split(formula)
+    terms = tuple(tuple(Expression.of(trees[int(name[1:])]) for name in term) for term in _expanded(algebra, formula))
+    if not terms or not all(factor.variables for term in terms for factor in term):
+        raise InputError(f"Each term of the formula {formula!r} must name a covariate.")
+    return terms
+
+
+def _expanded(algebra: str, formula: str) -> list[list[str]]:
+    # formulaic takes a twentieth of a first fit's time to import, and a plain sum has nothing to expand.
+    if re.fullmatch(r"f\d+( \+ f\d+)*", algebra):
+        return [[], *([name] for name in dict.fromkeys(algebra.split(" + ")))]
     from formulaic import Formula
     from formulaic.errors import FormulaicError
 
     try:
-        parsed: Any = Formula(formula.rpartition("~")[2])
-        factors = [[(f.expr, f.eval_method.value) for f in term.factors] for term in parsed]
+        parsed: Any = Formula(algebra)
+        terms = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in parsed]
     except (FormulaicError, SyntaxError, AttributeError, ValueError, RecursionError) as error:
-        reason = str(error).splitlines()[0]
+        reason = "Two terms have no + between them." if re.search(r"f\d+ f\d", algebra) else str(error).splitlines()[0]
         raise InputError(f"Cannot read the formula {formula!r}: {reason}") from None
-    terms = tuple(tuple(Expression(text, kind == "lookup") for text, kind in term if text != "1") for term in factors)
-    if not terms or not all(factor.variables for term in terms for factor in term):
-        raise InputError(f"Each term of the formula {formula!r} must name a covariate.")
-    return terms
+    return terms if all(re.fullmatch(r"f\d+", name) for term in terms for name in term) else []
 
 
 def variables(formula: str) -> set[str]:
@@ -48,13 +56,15 @@ def variables(formula: str) -> set[str]:
 
 
 class Factor(NamedTuple):
-    """An expression's value, or the indicator of one of its levels."""
+    """An expression's value, one of its columns, or the indicator of one of its levels."""
 
     expression: Expression
     level: str | None = None
+    column: int = 0
 
     def evaluate(self, covariates: Covariates, member: int) -> AnyArray:
-        covariate = self.expression.evaluate(lambda name: covariates[name].of_member(member))
+        own = {name: covariates[name].of_member(member) for name in self.expression.variables}
+        covariate = self.expression.evaluate(own, self.column)
         xp = namespace(covariate.values)
         values = xp.asarray(covariate.values, float)
         if self.level is None:
@@ -92,14 +102,17 @@ class Columns:
         return namespace(columns).stack(columns, axis=1)
 
 
-def lay_out(formula: str, covariates: Covariates) -> Columns:
+def lay_out(formula: str, covariates: Covariates, known: bases.Learned | None = None) -> Columns:
     """Lay out a formula's columns for these covariates, with treatment contrasts as in R."""
     for name in sorted(variables(formula) - set(covariates)):
         raise unknown(f"covariate in the formula {formula!r}:", name, covariates)
     names: list[str] = []
     columns: list[tuple[Factor, ...]] = []
     spanned: set[frozenset[Expression]] = set()
-    for term in parse(formula):
+    learned = {
+        factor: factor.learn(covariates, known or {}) for factor in dict.fromkeys(itertools.chain(*parse(formula)))
+    }
+    for term in (tuple(learned[factor] for factor in term) for term in parse(formula)):
         levels = {factor: _levels(factor, covariates) for factor in term}
         for coding in _codings(term, [f for f in term if levels[f]], spanned):
             choices = [_choices(f, levels[f], coding[f]) for f in term if f in coding]
@@ -140,6 +153,8 @@ def _codings(
 
 
 def _choices(factor: Expression, levels: list[str] | None, keeps_all: bool) -> list[tuple[str, Factor]]:
+    if factor.width:
+        return [(f"{factor.text}[{k + 1}]", Factor(factor, column=k)) for k in range(factor.width)]
     if levels is None:
         return [(factor.text, Factor(factor))]
     mark, kept = ("", levels) if keeps_all else ("T.", levels[1:])
@@ -150,15 +165,15 @@ def _levels(factor: Expression, covariates: Covariates) -> list[str] | None:
     """A categorical factor's levels, its reference first; None for a numeric one."""
     if not (factor.is_name or factor.is_categorical):
         return None
-    (name,) = factor.variables
-    covariate = covariates[name]
+    name = factor.variables[0]
+    with np.errstate(all="ignore"):
+        covariate = factor.evaluate({name: covariates[name].of_member(0) for name in factor.variables})
     if covariate.doubt and factor.is_name:
         raise InputError(f"{covariate.doubt} Correct it, or write C({name}) to use it as categories.")
     if covariate.levels is not None:
         levels = list(covariate.levels)
     elif factor.is_categorical:
-        values = np.asarray(covariate.values, dtype=float)
-        levels = [label(value) for value in np.unique(values[~np.isnan(values)]).tolist()]
+        levels = [label(value) for value in np.unique(factor.values(covariates)).tolist()]
     else:
         return None
     if len(levels) < 2:

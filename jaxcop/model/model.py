@@ -1,5 +1,6 @@
 """The model that users declare."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,6 +16,8 @@ from jaxcop.data import Data
 from jaxcop.errors import InputError, check_choice
 from jaxcop.margins import CURES, Margin
 from jaxcop.model import formula, groups, prior, quantities
+from jaxcop.model.bases import Learned
+from jaxcop.model.expressions import Covariates
 from jaxcop.model.form import Form, Values
 from jaxcop.model.likelihood import pointwise
 from jaxcop.model.prior_density import add_prior, densities
@@ -63,6 +66,7 @@ class Model:
         self.priors = {k: distributions.resolve(p) for k, p in _mapping("priors", priors).items()}
         self.formulas = _mapping("formulas", formulas)
         self.shared = (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared))
+        self._learned: Learned = {}
         self._check_settings()
 
     def parameter_names(self, data: Data | None = None) -> tuple[str, ...]:
@@ -86,21 +90,24 @@ class Model:
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, as in `model.replace(copula="frank")`."""
-        return Model(**(self._arguments() | changes))
+        return Model(**(self._arguments() | changes))._knowing(self._learned)
 
     def adapted_to(self, data: Data) -> "Model":
-        """A copy with what the margins take from the data filled in, such as a spline's knots."""
+        """A copy with what it takes from the data filled in: a spline's knots, and a formula's centres and knots."""
         self._check_members(data)
         times = [data.event_times(member) for member in range(len(self.margins))]
         if self.shared:
             times = [np.concatenate(times)] * 2
-        return self.replace(margins=[m.adapted_to(t) for m, t in zip(self.margins, times, strict=True)])
+        adapted = self.replace(margins=[m.adapted_to(t) for m, t in zip(self.margins, times, strict=True)])
+        return adapted._knowing(adapted.structure(data.encoded).learned)
 
-    def structure(self, covariates: formula.Covariates) -> Structure:
+    def structure(self, covariates: Covariates) -> Structure:
         """This model laid out for the given covariates."""
         declared = self._groups()
         keys = [group.setting(self.formulas) for group in declared]
-        formulas = tuple(None if key is None else formula.lay_out(self.formulas[key], covariates) for key in keys)
+        formulas = tuple(
+            None if key is None else formula.lay_out(self.formulas[key], covariates, self._learned) for key in keys
+        )
         laid_out = tuple(replace(g, width=len(x.names)) if x else g for g, x in zip(declared, formulas, strict=True))
         structure = Structure(Form(self.copula, self._cured_margins(), laid_out), formulas)
         prior.given(structure, self.priors)
@@ -140,10 +147,15 @@ class Model:
         return f"Model({copula!r}, {margins[0] if len(set(margins)) == 1 else margins!r}{rest})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._arguments() == other._arguments()
+        return isinstance(other, Model) and (self._arguments(), self._learned) == (other._arguments(), other._learned)
 
     def __hash__(self) -> int:
         return hash((self.copula, self.margins, self.cure, self.shared))
+
+    def _knowing(self, learned: Learned) -> "Model":
+        model = copy.copy(self)
+        model._learned = learned
+        return model
 
     def _arguments(self) -> dict[str, Any]:
         names = ("copula", "margins", "cure", "priors", "formulas", "shared")

@@ -11,8 +11,10 @@ from jaxcop.core.numerics import as_float
 from jaxcop.core.parameters import Range
 from jaxcop.data import Data
 from jaxcop.errors import InputError, unknown
+from jaxcop.model.bases import Learned
+from jaxcop.model.expressions import Covariates
 from jaxcop.model.form import Form
-from jaxcop.model.formula import Columns, Covariates
+from jaxcop.model.formula import Columns
 from jaxcop.model.groups import Group
 from jaxcop.model.sample import Designs, Sample
 
@@ -45,6 +47,12 @@ class Structure:
     def covariates(self) -> set[str]:
         """The covariates in its formulas."""
         return {name for columns in self.columns.values() for name in columns.variables()}
+
+    @property
+    def learned(self) -> Learned:
+        """The centres and knots of its formulas."""
+        factors = [factor for columns in self.columns.values() for column in columns.factors for factor in column]
+        return dict(item for factor in factors for item in factor.expression.learned)
 
     def check_names(self, params: Any) -> None:
         """Refuse anything but a mapping with one entry for each of `names`."""

@@ -1,7 +1,8 @@
 """Predictions from a fit: what may be asked, and the table that answers it."""
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,9 @@ import pandas as pd
 
 from jaxcop.core.parameters import Range
 from jaxcop.data import Covariate, Data
-from jaxcop.data.covariates import encode_all
-from jaxcop.errors import InputError, check_choice, check_positive, unknown
+from jaxcop.data.covariates import columns_of, encode_like
+from jaxcop.data.durations import IN_DAYS, as_numbers, is_duration
+from jaxcop.errors import DataWarning, InputError, check_choice, check_positive, unknown
 from jaxcop.model.sample import Designs
 from jaxcop.model.structure import Structure
 from jaxcop.prediction.distribution import Asked
@@ -60,6 +62,7 @@ class Question:
             raise InputError("A condition on the other member needs member=1 or member=2.")
         members = (None,) if quantity in _OF_THE_PAIR else tuple(allowed[:2]) if member is None else (member,)
         event, time = given[0] if given else (None, 1.0)
+        time = _in_unit_of(data, "The other member's time", time) if is_duration(time) else time
         return cls(quantity, members, event, check_positive("The other member's time", time), bool(average))
 
 
@@ -74,7 +77,7 @@ def predict(
     level: float,
 ) -> pd.DataFrame:
     """The table of `Fit.predict`. `summarise` gives the estimates and their intervals."""
-    points = _points(question.quantity, times, p)
+    points = _points(data, question.quantity, times, p)
     rows, shown = _covariate_rows(structure, data, covariates, question.average)
     inputs = designs_at(structure, rows)[0], points.to_numpy(float), question.given_time
     parts = []
@@ -89,16 +92,20 @@ def predict(
     return pd.concat(parts, ignore_index=True)
 
 
-def _points(quantity: str, times: Any, p: Any) -> pd.DataFrame:
+def _in_unit_of(data: Data, name: str, times: Any) -> np.ndarray:
+    values, is_in_days = as_numbers(name, times)
+    if is_in_days and IN_DAYS not in data.notes:
+        warnings.warn(f"{IN_DAYS} That is right only if the data's times are days too.", DataWarning, stacklevel=2)
+    return values
+
+
+def _points(data: Data, quantity: str, times: Any, p: Any) -> pd.DataFrame:
     if quantity in ("cure_fraction", "kendall_tau"):
         return pd.DataFrame(index=[0])
     name, given = ("p", p) if quantity == "quantile" else ("times", times)
     if quantity == "quantile" and times is not None:
         raise InputError("A quantile is asked for by its probability: give p=, not times.")
-    try:
-        values = np.atleast_1d(np.asarray(given, dtype=float))
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
+    values = np.atleast_1d(_in_unit_of(data, name, given))
     allowed = Range(0, 1) if name == "p" else Range(0, math.inf, "lower")
     shapes = [(), (2,)] if quantity == "joint_survival" else [()]
     if not (values.size and allowed.contains(values).all() and values.shape[1:] in shapes):
@@ -113,12 +120,13 @@ def _covariate_rows(
 ) -> tuple[dict[str, Covariate], pd.DataFrame]:
     """The covariates to predict at, and the columns that show them."""
     nothing_shown = pd.DataFrame(index=[0])
-    rows = encode_all(given)
     if given is None and average:
         return complete_rows(structure, data), nothing_shown
-    for name in [name for name in rows if name not in data.encoded]:
-        raise unknown("covariate", name, data.encoded)
-    rows = {name: rows.get(name) or _as_in_data(name, data) for name in sorted(structure.covariates)}
+    columns = _columns(given, data)
+    rows = {
+        name: encode_like(data.encoded[name], name, columns[name]) if name in columns else _as_in_data(name, data)
+        for name in sorted(structure.covariates)
+    }
     sizes = {len(np.atleast_1d(c.values)) for c in rows.values()} - {1}
     if len(sizes) > 1 or any(c.values.shape[1:] not in ((), (2,)) for c in rows.values()):
         raise InputError("Each covariate needs one value, or one for each row, or shape (rows, 2).")
@@ -132,6 +140,15 @@ def _covariate_rows(
         labels = [name] if covariate.values.ndim < 2 else [f"{name}_1", f"{name}_2"]
         shown |= dict(zip(labels, rows[name].decoded().reshape(count, -1).T, strict=True))
     return rows, nothing_shown if average or not shown else pd.DataFrame(shown)
+
+
+def _columns(given: Any, data: Data) -> dict[str, Any]:
+    """A table may have other columns too, as rows of the fitted one do. In a mapping they would be slips."""
+    columns = {name.strip() if name not in data.encoded else name: x for name, x in columns_of(given).items()}
+    for name in [name for name in columns if name not in data.encoded and isinstance(given, Mapping)]:
+        raise unknown("covariate", name, data.encoded)
+    stems = [x for x in data.encoded if x not in columns and {f"{x}_1", f"{x}_2"} <= columns.keys()]
+    return columns | {x: np.column_stack([columns[f"{x}_1"], columns[f"{x}_2"]]) for x in stems}
 
 
 def designs_at(structure: Structure, rows: dict[str, Covariate]) -> tuple[Designs, int]:
@@ -164,11 +181,8 @@ def _as_in_data(name: str, data: Data) -> Covariate:
 def _check_values(name: str, new: Covariate, fitted: Covariate, structure: Structure) -> None:
     if not np.isfinite(new.values).all():
         raise InputError(f"A value of the covariate {name!r} is missing or infinite.")
-    if (new.levels is None) != (fitted.levels is None):
-        wanted = "numbers" if fitted.levels is None else f"one of {', '.join(fitted.levels)}"
-        raise InputError(f"The covariate {name!r} takes {wanted}.")
     factors = [f for columns in structure.columns.values() for column in columns.factors for f in column]
-    if any(f.level is not None and name in f.expression.variables for f in factors):
+    if any(f.level is not None and f.expression.is_of(name) for f in factors):
         known = [x for x in dict.fromkeys(fitted.decoded().ravel().tolist()) if x is not None]
         for level in [x for x in np.ravel(new.decoded()).tolist() if x not in known]:
             raise unknown(f"level of {name!r}:", level, known)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core import random
+from jaxcop.core import mistakes, random
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.core.method import Method, Status
 from jaxcop.core.target import Target
@@ -97,7 +98,10 @@ class Sampler(Method, ABC):
         """A result of `sample`, marked if it misses a mode. Chains that all miss it would pass every diagnostic."""
         if self.knows_modes:
             return result
-        return result._replace(misses_a_mode=modes.of_posterior(target).are_missed_by(result.draws))
+        # The search needs a gradient, which the sampler itself may not.
+        with suppress(mistakes.NoDerivativeError), mistakes.explained():
+            return result._replace(misses_a_mode=modes.of_posterior(target).are_missed_by(result.draws))
+        return result
 
     def status(self, result: Chains, ess: AnyArray, rhat: AnyArray) -> AnyArray:
         """The status of a fit, given the diagnostics of its free parameters."""

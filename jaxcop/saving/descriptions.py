@@ -1,6 +1,7 @@
 """Models and data in the plain form in which they are saved."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxcop import copulas
 from jaxcop.core.parameters import Family
 from jaxcop.data import Covariate, Data
 from jaxcop.errors import InputError
-from jaxcop.model import Model
+from jaxcop.model import Model, bases
 
 
 def own_families(model: Model) -> list[Family]:
@@ -25,7 +26,8 @@ def describe_model(model: Model) -> dict[str, Any]:
     """A model's arguments, and the names of the families and priors in it that are a user's own."""
     own = [family.name for family in own_families(model)]
     own += [str(prior) for prior in model.priors.values() if not _is_ours(prior)]
-    return {"arguments": model.to_dict(), "label": model.label, "own": sorted(set(own))}
+    learned = {"learned": {text: asdict(basis) for text, basis in model._learned.items()}} if model._learned else {}
+    return {"arguments": model.to_dict(), "label": model.label, "own": sorted(set(own)), **learned}
 
 
 def rebuild_model(description: Mapping[str, Any], families: Sequence[Any]) -> Model | None:
@@ -42,7 +44,8 @@ def rebuild_model(description: Mapping[str, Any], families: Sequence[Any]) -> Mo
 
     arguments = dict(description["arguments"])
     arguments["priors"] = {key: find(prior) for key, prior in arguments["priors"].items()}
-    return Model(find(arguments.pop("copula")), [find(m) for m in arguments.pop("margins")], **arguments)
+    model = Model(find(arguments.pop("copula")), [find(m) for m in arguments.pop("margins")], **arguments)
+    return model._knowing({text: bases.from_json(x) for text, x in description.get("learned", {}).items()})
 
 
 def needs_families(description: Mapping[str, Any]) -> InputError:

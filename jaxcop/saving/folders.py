@@ -3,9 +3,11 @@
 import json
 import os
 import platform
+import re
 import shutil
 import uuid
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,8 @@ FORMAT = 1
 MANIFEST = "manifest.json"
 #: In the `out` folder of a study: the file that says which study it is, and the folder of its last result.
 STUDY_IDENTITY, STUDY_RESULT = "study.json", "result"
+# What file browsers and editors leave in any folder that they show.
+_LITTER = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory|\.ipynb_checkpoints|Icon\r|\.nfs\w+", re.I)
 PathLike = str | os.PathLike[str]
 
 
@@ -75,6 +79,9 @@ def save(path: PathLike, kind: str, content: Mapping[str, Any], tables: Mapping[
         if folder.exists():
             folder.rename(old)
         draft.rename(folder)
+        for item in [item for item in old.glob("*") if _LITTER.fullmatch(item.name)]:
+            with suppress(OSError):
+                item.rename(folder / item.name)
     finally:
         if old.exists() and not folder.exists():
             old.rename(folder)
@@ -87,12 +94,17 @@ def check_destination(path: PathLike) -> None:
     folder = Path(path)
     if folder.is_file():
         raise InputError(f"{folder} is a file, but a result is saved as a folder.")
-    present = {item.name for item in folder.iterdir()} if folder.is_dir() else set()
+    present = contents(folder)
     if MANIFEST in present:
         tables = read_manifest(folder / MANIFEST).get("tables", [])
         present -= {MANIFEST, *(f"{name}.parquet" for name in tables)}
     if present:
         raise InputError(f"{folder} holds other files, such as {min(present)}. Save to a new folder.")
+
+
+def contents(folder: Path) -> set[str]:
+    """The names in a folder, if there is one, but for the system's own files."""
+    return {item.name for item in folder.glob("*") if not _LITTER.fullmatch(item.name)}
 
 
 def read_tables(folder: Path, manifest: Mapping[str, Any]) -> dict[str, pd.DataFrame]:

@@ -14,6 +14,7 @@ from jaxcop import priors
 from jaxcop.core import calls, identity, random
 from jaxcop.core.numerics import as_float
 from jaxcop.data.covariates import Covariate, encode
+from jaxcop.data.foreign import as_pandas
 from jaxcop.errors import InputError, check_number
 
 
@@ -111,6 +112,7 @@ class CovariateGenerator:
     """Covariates from a mapping of names to sources, or from a JAX function of `(key, n)`."""
 
     def __init__(self, given: Any) -> None:
+        given = as_pandas(given)
         self.function = given if callable(given) else None
         self.token = None if self.function is None else identity.token(self.function)
         if not (given is None or callable(given) or isinstance(given, Mapping) or hasattr(given, "columns")):

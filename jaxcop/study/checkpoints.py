@@ -62,6 +62,7 @@ def opened(path: folders.PathLike, design: Design) -> Iterator[Checkpoints]:
     """Lock a folder for this study. One that holds anything else is refused, and left untouched."""
     folder = Path(path)
     _merged_identity(folder, design)
+    folders.check_destination(folder / folders.STUDY_RESULT)
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / _LOCK)
     try:
@@ -85,7 +86,7 @@ def _merged_identity(folder: Path, design: Design) -> dict[str, Any]:
     if folder.is_file():
         raise InputError(f"out must be a folder, but {folder} is a file.")
     if not (folder / STUDY_IDENTITY).exists():
-        others = [item.name for item in folder.glob("*") if item.name != _LOCK and item.suffix != ".tmp"]
+        others = [name for name in folders.contents(folder) if name != _LOCK and not name.endswith(".tmp")]
         if others:
             raise InputError(f"{folder} holds other files, such as {min(others)}. Give out a new folder.")
         return {"identity": identity, "labels": labels}

@@ -1,8 +1,9 @@
 """Studies written in TOML: a user's file, or one of the papers' that ship with the package."""
 
 import inspect
+import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -28,11 +29,42 @@ def specification(source: str, quick: bool = False) -> dict[str, Any]:
         keys = tomllib.loads(file.read_text(encoding="utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise InputError(f"{source} is not valid TOML: {error}.") from None
+    _check_places(source, keys)
     smaller = keys.pop("quick", {"replicates": 20})
     # A model's keys may also stand at the top.
     model = {name: keys.pop(name) for name in inspect.signature(Model).parameters if name in keys}
     keys["model"] = model | _table("model", keys.get("model", {}))
     return keys | (_table("quick", smaller) if quick else {})
+
+
+def _check_places(source: str, keys: Mapping[str, Any]) -> None:
+    """TOML gives a key to the last [table] above it, which is easily overlooked."""
+    of_model = set(inspect.signature(Model).parameters)
+    known = of_model | set(inspect.signature(run).parameters)
+
+    def check(table: Mapping[str, Any], path: list[str]) -> None:
+        is_model = path == ["model"] or (len(path) == 2 and path[0] == "fit")
+        own = of_model if is_model else {"truth", "n", "censoring"} if path[:1] == ["only"] else set()
+        for key, value in table.items():
+            # A covariate or a label may happen to have such a name.
+            is_name = path[:1] == ["covariates"] and re.search(rf"\b{re.escape(key)}\b", formulas)
+            is_label = path in (["methods"], ["fit"], ["truth"]) and isinstance(value, Mapping)
+            if path and key in known - own and not (is_name or is_label):
+                raise InputError(
+                    f"In {source}, the key {key!r} stands under [{'.'.join(path)}], which has no such key. "
+                    "Move it above the first [table]."
+                )
+            if isinstance(value, Mapping):
+                check(value, [] if [*path, key] == ["quick"] else [*path, key])
+
+    formulas = " ".join(_formulas_in(keys))
+    check(keys, [])
+
+
+def _formulas_in(table: Mapping[str, Any]) -> Iterator[str]:
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from map(str, value.values()) if key == "formulas" else _formulas_in(value)
 
 
 def arguments(keys: Mapping[str, Any]) -> dict[str, Any]:

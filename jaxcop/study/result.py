@@ -166,13 +166,13 @@ class StudyResult(Displayed):
             done, numbers = done.fallback, batch.numbers
         arrays = batch.run(replace(done, keeps_all=True), numbers)
         simulated, chains = jax.tree.map(lambda x: x[numbers.index(replicate)], (arrays["data"], arrays["chains"]))
-        data = as_data(simulated)
+        data, fitted = as_data(simulated), cell.model._knowing(done.structure.learned)
         if isinstance(done.method, Sampler):
             record = {"method": describe_method(cell.replicate.method), "ran": done.method.name}
             record |= {"seed": self.record["seed"], "precision": cell.precision}
-            return Replay(data, BayesFit.from_chains(cell.model, data, chains, done.method, record, []))
+            return Replay(data, BayesFit.from_chains(fitted, data, chains, done.method, record, []))
         if isinstance(done.method, MLE):
-            return Replay(data, maximise(cell.model, data, done.method))
+            return Replay(data, maximise(fitted, data, done.method))
         with jax.enable_x64(True):
             return Replay(data, done.method.function(data))  # type: ignore[attr-defined]
 

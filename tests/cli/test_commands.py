@@ -1,8 +1,11 @@
 import gzip
 import io
 import json
+import os
+import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pandas as pd
@@ -96,9 +99,49 @@ def test_bench_writes_figures_a_plot_and_a_trace_with_the_stages(jaxcop, tmp_pat
     assert {"update_shape", "update_rate", "random_numbers", "simulate"} <= names
 
 
+@pytest.mark.parametrize("name", ["a.parquet", "a.xlsx", "a.tsv", "a.feather"])
+def test_a_simulated_file_is_of_its_extensions_kind(name, jaxcop, tmp_path):
+    jaxcop("simulate", "--truth=D1", "--n=5", "--out", tmp_path / name)
+    read = {"tsv": pd.read_table, "xlsx": pd.read_excel}.get(name[2:]) or getattr(pd, f"read_{name[2:]}")
+    np.testing.assert_allclose(read(tmp_path / name), jc.simulate(PAPER_MODEL, D1, 5).to_frame())
+
+
+def test_standard_input_is_read_and_idle_options_are_named(jaxcop, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"weeks\n6\n6+\n8\n")))
+    options = ["--margins=exponential", "--method=mle", "--start=rate=3", "--chains=2", "--sheet=1", "--format=csv"]
+    printed = jaxcop("fit", "-", "--time=weeks", *options)
+    assert csv(printed)["estimate"][0] == pytest.approx(0.1)
+    assert "warning: --chains has no effect" in printed.err
+    assert "(--sheet) has no effect" in printed.err
+
+
+def test_a_misplaced_toml_key_is_named(jaxcop, tmp_path):
+    (tmp_path / "a.toml").write_text("n = 5\n[truth]\nrate = 1\nreplicates = 9\n")
+    assert "'replicates' stands under [truth]" in jaxcop("study", tmp_path / "a.toml", status=2).err
+
+
+@pytest.mark.parametrize("wait", [0.7, pytest.param(2, marks=pytest.mark.slow), 7])
+def test_ctrl_c_stops_imports_and_compilation(wait, tmp_path):
+    command = [sys.executable, "-m", "jaxcop", "study", "--truth=D1", "--n=99", "--methods=slice", f"--out={tmp_path}"]
+    cold = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "XLA_FLAGS": ""}
+    # A shell leaves Ctrl-C ignored in a background job, and so in that job's children.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=cold, cwd=ROOT) as process:
+        signal.signal(signal.SIGINT, before)
+        time.sleep(wait)
+        process.send_signal(signal.SIGINT)
+        said = process.communicate(timeout=60)[1]
+    assert process.returncode == 130
+    assert "jaxcop: stopped" in said
+    assert "Traceback" not in said
+
+
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
+        (["fit", EYES[0]], "columns are id, laser"),
+        (["simulate", "--truth=D1", "--n=5", "--out=a.dta"], "Cannot write a .dta"),
+        (["fit", *EYES, "--report=a.pdf"], ".html"),
         (["fit", "absent.csv", "--time=t", "--event=d"], "absent.csv"),
         (["fit", *EYES, "--copula=claytn"], "claytn"),
         (["fit", *EYES, "--thin=3"], "--thin is not a setting of auto"),

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcop as jc
-from jaxcop.data import sources
+from jaxcop.data import grid
 from tests.support import EYES_COLUMNS, EYES_CSV, shared_file
 
 LONG = pd.read_csv(EYES_CSV)
@@ -149,12 +149,12 @@ def test_text_in_a_numeric_covariate_is_refused_when_it_is_used(read):
 
 def test_limits_are_checked_before_reading(tmp_path, read, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(sources.MAX_BYTES + 1)
+        file.truncate(grid.MAX_BYTES + 1)
     with pytest.raises(jc.InputError, match="limit is 2,000,000,000"):
         jc.read(tmp_path / "huge.csv", **SMALL)
     with pytest.raises(jc.InputError, match="rows, and the limit is 10,000,000"):
         read("t,d\n" + "1,1\n" * 10_001_000, **SMALL)
-    monkeypatch.setattr(sources, "MAX_BYTES", 100_000)
+    monkeypatch.setattr(grid, "MAX_BYTES", 100_000)
     with zipfile.ZipFile(tmp_path / "bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/worksheets/sheet1.xml", " " * 200_000)
     with pytest.raises(jc.InputError, match="when unpacked"):

@@ -1,0 +1,51 @@
+"""What a container or a batch job allows this process, which may be far less than the machine has."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+_GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def cores() -> float:
+    """The least of the control groups' quotas and SLURM's count; infinite if there is none."""
+    found = [_slurm_cores()]
+    for folder in _folders("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):
+                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                found += [math.ceil(quota / period)] if quota > 0 else []
+    return min(found)
+
+
+def memory() -> float:
+    """In bytes, likewise."""
+    found = [2**20 * _setting("SLURM_MEM_PER_NODE"), 2**20 * _setting("SLURM_MEM_PER_CPU") * _slurm_cores()]
+    for folder in _folders("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                found.append(int((folder / name).read_text()))
+    return min(found)
+
+
+def _folders(controller: str) -> Iterator[Path]:
+    """This process's control group and all above it, in versions 1 and 2. Each may set a limit."""
+    lines = ["0::/", f"0:{controller}:/"]
+    with suppress(OSError):
+        lines += _MEMBERSHIP.read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines if line.count(":") >= 2):
+        if controllers == "" or controller in controllers.split(","):
+            own = Path(group.lstrip("/"))
+            yield from (_GROUPS / controllers / part for part in (own, *own.parents))
+
+
+def _slurm_cores() -> float:
+    return min(_setting("SLURM_CPUS_PER_TASK"), _setting("SLURM_CPUS_ON_NODE"))
+
+
+def _setting(name: str) -> float:
+    """SLURM writes 0 for no limit."""
+    text = os.environ.get(name, "")
+    return (int(text) if text.isdecimal() else 0) or math.inf

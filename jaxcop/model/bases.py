@@ -1,0 +1,103 @@
+"""R's `scale`, `poly` and `bs`, which take their centres and knots from the data.
+
+Each function here learns a `Basis` from a covariate's values, with R's arguments. The basis then
+gives the same columns for any other values: a prediction's, or a replicate's.
+"""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcop.core.drivers import AnyArray, namespace
+from jaxcop.errors import InputError, check_count, check_number, check_positive
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """`p[k + 1] = (x - centres[k]) * p[k] - ratios[k] * p[k - 1]` from `p[0] = 1`, each divided by its norm."""
+
+    centres: tuple[float, ...]
+    ratios: tuple[float, ...]
+    norms: tuple[float, ...]
+
+    def __call__(self, x: AnyArray) -> list[AnyArray]:
+        terms: list[Any] = [0.0, 1.0]
+        for centre, ratio in zip(self.centres, self.ratios, strict=True):
+            terms.append((x - centre) * terms[-1] - ratio * terms[-2])
+        return [term / norm for term, norm in zip(terms[2:], self.norms, strict=True)]
+
+
+@dataclass(frozen=True)
+class BSplines:
+    """All but the first B-spline, by de Boor's (1972) recurrence. The outer pieces go on past the outer knots."""
+
+    knots: tuple[float, ...]
+    degree: int
+
+    def __call__(self, x: AnyArray) -> list[AnyArray]:
+        xp, ends = namespace(x), [-np.inf, *self.knots[1:-1], np.inf]
+        knots = [self.knots[0]] * self.degree + list(self.knots) + [self.knots[-1]] * self.degree
+        pieces = [xp.asarray((x >= a) & (x < b), float) for a, b in itertools.pairwise(ends)]
+        splines = [0.0] * self.degree + pieces + [0.0] * self.degree
+        for order in range(1, self.degree + 1):
+            widths = [knots[k + order] - knots[k] for k in range(len(splines))]
+            shares = [spline / width if width else 0.0 for spline, width in zip(splines, widths, strict=True)]
+            splines = [
+                (x - knots[k]) * shares[k] + (knots[k + order + 1] - x) * shares[k + 1] for k in range(len(shares) - 1)
+            ]
+        return splines[1:]
+
+
+Basis = Polynomials | BSplines
+#: By the text of the call that made it, such as `poly(age, 2)`.
+Learned = Mapping[str, Basis]
+
+
+def from_json(fields: Mapping[str, Any]) -> Basis:
+    """The inverse of `dataclasses.asdict`."""
+    kind: Any = BSplines if "knots" in fields else Polynomials
+    return kind(**{name: tuple(x) if isinstance(x, list | tuple) else x for name, x in fields.items()})
+
+
+def scale(x: np.ndarray, center: Any = True, scale: Any = True) -> Basis:
+    """`(x - mean) / sd`. Either may be given as a number, or left out with FALSE."""
+    centre = center * x.mean() if isinstance(center, bool) else check_number("center", center)
+    if scale is True:
+        scale = np.sqrt(((x - centre) ** 2).sum() / max(x.size - 1, 1))
+    return Polynomials((float(centre),), (0.0,), (1.0 if scale is False else check_positive("the scale", scale),))
+
+
+def poly(x: np.ndarray, degree: Any = 1, raw: Any = False) -> Basis:
+    """Polynomials that are orthonormal over the data (Forsythe, 1957), or with `raw` the plain powers."""
+    degree = check_count("degree", degree)
+    if degree >= np.unique(x).size:
+        raise InputError(f"the degree must be less than the number of distinct values, {np.unique(x).size}.")
+    if raw:
+        return Polynomials((0.0,) * degree, (0.0,) * degree, (1.0,) * degree)
+    before, term, rows = np.zeros_like(x), np.ones_like(x), []
+    for _ in range(degree):
+        centre, ratio = (x * term) @ term / (term @ term), term @ term / (before @ before or 1.0)
+        before, term = term, (x - centre) * term - ratio * before
+        rows.append((float(centre), float(ratio), float(np.linalg.norm(term))))
+    return Polynomials(*zip(*rows, strict=True))
+
+
+def bs(x: np.ndarray, df: Any = None, knots: Any = None, degree: Any = 3, boundary_knots: Any = None) -> Basis:
+    """A B-spline basis of `df` columns, with inner knots at equally spaced quantiles unless they are given."""
+    degree, ends = check_count("degree", degree), [x.min(), x.max()] if boundary_knots is None else boundary_knots
+    if np.shape(ends) != (2,):
+        raise InputError("Boundary.knots must be two numbers, as in c(0, 100).")
+    first, last = sorted(check_number("a knot", end) for end in ends)
+    if knots is None:
+        count = 0 if df is None else min(check_count("df", df, degree), x.size + degree) - degree
+        knots = np.quantile(x[(x >= first) & (x <= last)], np.linspace(0, 1, count + 2)[1:-1])
+    inner = sorted(check_number("a knot", knot) for knot in np.ravel(knots).tolist())
+    if not (first < last and all(first < knot < last for knot in inner)):
+        raise InputError(f"the knots {inner} must lie between {first:g} and {last:g}. Lower df, or give other knots.")
+    return BSplines((first, *inner, last), degree)
+
+
+BY_NAME: dict[str, Any] = {"scale": scale, "poly": poly, "bs": bs}

@@ -1,0 +1,56 @@
+import os
+import zlib
+
+import jax.numpy as jnp
+import pytest
+
+from jaxcop.engine import cache, limits, program
+
+
+def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
+    monkeypatch.setattr(program, "_CPU_OPTIONS", {"xla_cpu_a_dropped_option": 1})
+    assert program.Program(jnp.negative)(2.0) == -2
+
+
+def test_the_cache_drops_damaged_and_old_programs(tmp_path, monkeypatch):
+    whole = zlib.compress(os.urandom(1000))
+    for age, (name, content) in enumerate({"cut": whole[:500], "empty": b"", "new": whole, "old": whole}.items()):
+        (tmp_path / f"{name}-cache").write_bytes(content)
+        os.utime(tmp_path / f"{name}-cache", (1e9 - age, 1e9 - age))
+    (tmp_path / "mine.txt").write_text("kept")
+    monkeypatch.setattr(cache, "_MOST_BYTES", 1500)
+    cache._tidy(tmp_path)
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {"new-cache", "mine.txt"}
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "settings"),
+    [
+        (
+            "0::/job/step",
+            {"job/memory.max": "2147483648", "job/step/memory.max": "max", "cpu.max": "250000 100000"},
+            {},
+        ),
+        (
+            "4:memory:/slurm/job\n3:cpu,cpuacct:/slurm/job",
+            {
+                "memory/slurm/job/memory.limit_in_bytes": "2147483648",
+                "cpu,cpuacct/slurm/job/cpu.cfs_quota_us": "300000",
+                "cpu,cpuacct/slurm/job/cpu.cfs_period_us": "100000",
+                "cpu/cpu.cfs_quota_us": "-1",
+                "cpu/cpu.cfs_period_us": "100000",
+            },
+            {"SLURM_MEM_PER_NODE": "0"},
+        ),
+        ("", {}, {"SLURM_CPUS_PER_TASK": "3", "SLURM_MEM_PER_NODE": "2048"}),
+    ],
+    ids=["cgroup v2", "cgroup v1", "slurm"],
+)
+def test_a_jobs_limits_are_found(membership, files, settings, tmp_path, monkeypatch):
+    for name, text in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(limits, "_GROUPS", tmp_path)
+    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(os, "environ", settings)
+    assert (limits.cores(), limits.memory()) == (3, 2**31)

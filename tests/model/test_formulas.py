@@ -1,0 +1,99 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from formulaic import model_matrix
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcop as jc
+from jaxcop.data.covariates import encode_all
+from jaxcop.model import formula
+
+RNG = np.random.default_rng(0)
+X, KIND = RNG.uniform(1, 9, 40), np.array(["a", "b^c", "d"])[np.arange(40) % 3]
+FRAME = pd.DataFrame({"x": X, "kind": KIND, "ph.ecog": X % 2, "class": X - 1, "it's ~ 5%, (odd)": 2 * X})
+
+
+def columns(text, frame=FRAME):
+    return formula.lay_out(text, encode_all(frame)).matrix(encode_all(frame), 0, len(frame))[:, 1:]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("I(x^2 + 1)", X**2 + 1),
+        ("I(2^(x / 10))", 2 ** (X / 10)),
+        ("I(-x^2)", -(X**2)),
+        ("I(kind == 'b^c')", KIND == "b^c"),
+        ('I("a" != kind)', KIND != "a"),
+        ("I(kind %in% c('a', 'd'))", KIND != "b^c"),
+        ("I(x > 3 & x < 6 | !(x < 8))", (X > 3) & (X < 6) | (X >= 8)),
+        ("as.factor(x > 5)", X > 5),
+        ("relevel(factor(kind), ref = 'd')", np.c_[KIND == "a", KIND == "b^c"]),
+        ("Surv(t, d) ~ sqrt(ph.ecog) + exp(class)", np.c_[np.sqrt(X % 2), np.exp(X - 1)]),
+        ("`it's ~ 5%, (odd)` + log(`it's ~ 5%, (odd)`)", np.c_[2 * X, np.log(2 * X)]),
+        ("I(scale(log(x))^2)", ((np.log(X) - np.log(X).mean()) / np.log(X).std(ddof=1)) ** 2),
+        ("scale(x, scale = FALSE)", X - X.mean()),
+        ("poly(x, 2, raw = TRUE)", np.c_[X, X**2]),
+    ],
+)
+def test_a_formula_means_what_it_does_in_r(text, expected):
+    np.testing.assert_allclose(columns(text), expected.reshape(40, -1))
+
+
+@pytest.mark.parametrize("text", ["scale(x)", "poly(x, 3)", "bs(x)", "bs(x, df=6)", "bs(x, knots=[3, 4], degree=2)"])
+def test_bases_are_formulaics(text):
+    np.testing.assert_allclose(columns(text), model_matrix(text, FRAME).to_numpy()[:, 1:], atol=1e-12)
+
+
+def test_a_comparison_keeps_a_missing_value_missing():
+    assert np.isnan(columns("I(x > 1)", pd.DataFrame({"x": [0, np.nan, 2]}))[:, 0]).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("I(kind == 'e')", "Unknown level"),
+        ("I(x == 'a')", "categorical"),
+        ("poly(x, 99)", "distinct"),
+        ("x y", "no \\+"),
+    ],
+)
+def test_a_slip_is_named(text, message):
+    with pytest.raises(jc.InputError, match=message):
+        columns(text)
+
+
+PIECES = ["x", "kind", "I(", "poly(", "bs(", "scale(", "factor(", "`", "'a'", "==", "%in%", "c(", *"()+-*:^,~{}2&!=. "]
+
+
+@given(st.lists(st.sampled_from(PIECES), max_size=8))
+def test_any_text_gives_columns_or_an_input_error(pieces):
+    try:
+        assert len(columns("".join(pieces))) == 40
+    except jc.InputError:
+        return
+
+
+def test_predictions_and_saved_fits_use_the_fitted_centres_and_knots(tmp_path):
+    data = jc.Data(RNG.exponential(size=40), np.ones(40), {"x": X})
+    fits = [
+        jc.mle(jc.Model(None, "exponential", formulas={"rate": text}), data)
+        for text in ("x + I(x^2) + I(x^3)", "poly(x, 3)", "bs(scale(x))")
+    ]
+    fits[2].save(tmp_path)
+    tables = [fit.predict("survival", 1, {"x": [2, 3, 10]}) for fit in (*fits, jc.load(tmp_path))]
+    np.testing.assert_allclose(tables[1:], [tables[0]] * 3, rtol=1e-5)
+    with jax.enable_x64(True):
+        some = jax.jit(fits[1].model.log_likelihood)(
+            fits[1].estimates, jc.Data(data.time[:5], np.ones(5), {"x": X[:5]})
+        )
+        np.testing.assert_allclose(some, fits[0].model.log_likelihood(fits[0].estimates, data)[:5], rtol=1e-6)
+
+
+def test_a_replay_keeps_its_studys_centres():
+    model = jc.Model(None, "exponential", formulas={"rate": "scale(x)"})
+    truth = {"rate[Intercept]": 0, "rate[scale(x)]": 0.5}
+    result = jc.study.run(model, truth, 40, methods="mle", replicates=1, covariates={"x": "normal(50, 10)"})
+    np.testing.assert_allclose([*result.replay().fit.estimates.values()], result.replicates["estimate"][:2], rtol=1e-6)
