@@ -10,11 +10,13 @@ from jaxcop.core import collector as _collector
 from jaxcop.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
-    from jaxcop import bench, copulas, datasets, diagnostics, margins, plots, priors, report, samplers, study
+    from jaxcop import bench, copulas, datasets, diagnostics, kernels, margins, plots, priors, report, samplers, study
     from jaxcop.checking.comparison import compare
+    from jaxcop.checking.nesting import likelihood_ratio
     from jaxcop.checking.nonparametric import kaplan_meier
     from jaxcop.copulas import Copula
     from jaxcop.core.parameters import Parameter
+    from jaxcop.custom import Target
     from jaxcop.data import Data
     from jaxcop.data.reader import read
     from jaxcop.engine.cache import enable_cache
@@ -43,6 +45,7 @@ __all__ = [
     "Model",
     "Outliers",
     "Parameter",
+    "Target",
     "bench",
     "censoring",
     "compare",
@@ -52,6 +55,8 @@ __all__ = [
     "enable_cache",
     "fit",
     "kaplan_meier",
+    "kernels",
+    "likelihood_ratio",
     "load",
     "margins",
     "mle",
@@ -74,10 +79,12 @@ _HOMES = {
     "Model": "model",
     "Outliers": "simulation.outliers",
     "Parameter": "core.parameters",
+    "Target": "custom",
     "compare": "checking.comparison",
     "enable_cache": "engine.cache",
     "fit": "fitting.running",
     "kaplan_meier": "checking.nonparametric",
+    "likelihood_ratio": "checking.nesting",
     "load": "saving.loading",
     "mle": "fitting.running",
     "read": "data.reader",

@@ -10,6 +10,20 @@ class InputError(ValueError):
     """A mistake in what was passed to jaxcop. The message names the value and what is allowed."""
 
 
+class BadValueError(InputError):
+    """Values that break a rule. It keeps where they are, so that the reader can name their rows."""
+
+    def __init__(self, name: str, values: Any, is_wrong: Any, rule: str) -> None:
+        self.name, self.is_wrong, self.rule = name, is_wrong, rule
+        index, value = [int(axis[0]) for axis in is_wrong.nonzero()], values[is_wrong][0]
+        shown = "missing (nan)" if value != value else f"{value:g}"
+        more = f" {is_wrong.sum()} values break this rule." if is_wrong.sum() > 1 else ""
+        super().__init__(f"{name}{index} is {shown}, but {rule}.{more}")
+
+    def __reduce__(self) -> Any:
+        return InputError, self.args
+
+
 class ConvergenceWarning(UserWarning):
     """A result is doubtful: a chain has not mixed, or the data do not suit the model."""
 

@@ -1,5 +1,6 @@
 """Traces for Perfetto."""
 
+import copy
 import gzip
 import json
 import re
@@ -9,8 +10,8 @@ from pathlib import Path
 
 import jax
 
-from jaxcop.samplers import NUTS
-from jaxcop.samplers.sweeps import Sweep
+from jaxcop.samplers import NUTS, FromKernel
+from jaxcop.samplers.sweeps import Sweeping
 from jaxcop.saving.folders import PathLike
 from jaxcop.study.batch import Batch
 
@@ -39,10 +40,11 @@ def trace(batch: Batch, folder: PathLike, name: str) -> None:
 def _shortened(batch: Batch) -> Batch:
     """A trace has an event for every kernel of every step, so it shows only the first steps."""
     method = batch.cell.replicate.method
-    if isinstance(method, Sweep):
-        method = replace(method, iterations=min(method.iterations, 40), burn_in=0, thin=1)
-    elif isinstance(method, NUTS):
-        method = replace(method, draws=10, warmup=20)
+    shorter = {"draws": 10, "warmup": 20} if isinstance(method, NUTS | FromKernel) else {}
+    if isinstance(method, Sweeping):
+        shorter = {"iterations": min(method.iterations, 40), "burn_in": 0, "thin": 1}
+    method = copy.copy(method)
+    vars(method).update(shorter)
     return replace(batch, cell=replace(batch.cell, replicate=replace(batch.cell.replicate, method=method)))
 
 

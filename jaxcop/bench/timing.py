@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 
 from jaxcop import display
-from jaxcop.bench import profiling
+from jaxcop.bench import accuracy, profiling
+from jaxcop.core.outline import Specification
+from jaxcop.custom import Target
 from jaxcop.engine import hardware
 from jaxcop.errors import InputError, check_count
 from jaxcop.model import Model
+from jaxcop.samplers import Sampler
 from jaxcop.saving import folders
 from jaxcop.study import named
 from jaxcop.study.axes import listed
-from jaxcop.study.batch import Batch
+from jaxcop.study.batch import Batch, Columns
 from jaxcop.study.design import Design
 from jaxcop.study.replicate import Settings
 
@@ -31,7 +34,10 @@ class Benchmark:
     Attributes:
         table: A row for each method, size, batch and precision. Rates are over the whole batch,
             simulation and summaries included. `ess_per_second` sums each replicate's worst free
-            parameter. `peak_megabytes` is what XLA allocates for a call.
+            parameter. `peak_megabytes` is what XLA allocates for a call. `error` is the worst
+            parameter's error in its mean, in posterior sds, against a long reference run, and `error_mcse` is
+            what chance alone would give. `sd_error` is the relative error of an sd. `biased` marks a
+            sampler whose error is beyond its own Monte Carlo error; its speed then means nothing.
     """
 
     table: pd.DataFrame
@@ -53,21 +59,27 @@ def run(
     batch: int | Sequence[int] | None = None,
     precision: str | Sequence[str] = "auto",
     *,
-    model: Model | None = None,
+    model: Specification | None = None,
     truth: Mapping[str, float] | None = None,
-    censoring: Any = 0.2,
+    censoring: Any = None,
     covariates: Any = None,
     entry: Any = None,
     seed: int = 0,
     device: Any = None,
     layout: str | None = None,
     profile: folders.PathLike | None = None,
+    chains: int = 1,
+    reference: bool = True,
+    terminal: int | None = None,
+    cluster_size: Any = None,
 ) -> Benchmark:
     """Time one call of a study's program, on one device, for each combination of the first four.
 
     Args:
         batch: Replicates in a call. By default as many as a study would take.
         model, truth: By default the AMH-Weibull model, with its paper's priors and truth D1.
+        censoring: By default 0.2, or none for a `Target`.
+        reference: False leaves out the reference run, and so the errors.
         profile: A folder for a trace of each run, which ui.perfetto.dev opens.
 
     The other arguments are those of `jc.study.run`.
@@ -77,18 +89,19 @@ def run(
     paper = named.specification("amh-weibull")
     sizes = [None] if batch is None else [check_count("batch", size) for size in listed("batch", batch)]
     rows = []
+    references: dict[Any, Any] = {}
     for asked in listed("precision", precision):
         design = Design(
             model or Model(**paper["model"]),
             truth=truth or paper["truth"]["D1"],
             n=n,
-            censoring=[censoring],
+            censoring=[(0.0 if isinstance(model, Target) else 0.2) if censoring is None else censoring],
             methods=methods,
             replicates=1,
             seed=seed,
             fit=None,
-            settings=Settings(),
-            simulation={"covariates": covariates, "entry": entry},
+            settings=Settings(chains),
+            simulation={"covariates": covariates, "entry": entry, "terminal": terminal, "cluster_size": cluster_size},
             precision=asked,
             device=device,
             layout=layout,
@@ -96,8 +109,13 @@ def run(
         design.cells = [replace(cell, batch_size=size or cell.batch_size) for cell in design.cells for size in sizes]
         design.check_memory(workers=1)
         for cell in design.cells:
-            timed = Batch(cell, range(cell.batch_size), hardware.name_of(design.devices[0]))
-            rows.append(_measure(timed))
+            is_judged = reference and isinstance(cell.replicate.method, Sampler)
+            judged = replace(cell, replicate=replace(cell.replicate, keeps_all=is_judged))
+            timed = Batch(judged, range(cell.batch_size), hardware.name_of(design.devices[0]))
+            row, columns = _measure(timed)
+            if is_judged and (key := (cell.labels["n"], cell.precision)) not in references:
+                references[key] = accuracy.reference_for(timed)
+            rows.append(row | (accuracy.measure(columns["draws"], references[key]) if is_judged else accuracy.BLANK))
             if profile is not None:
                 profiling.trace(
                     timed, profile, "-".join(str(rows[-1][k]) for k in ("method", "n", "batch", "precision"))
@@ -108,7 +126,7 @@ def run(
     )
 
 
-def _measure(batch: Batch) -> dict[str, Any]:
+def _measure(batch: Batch) -> tuple[dict[str, Any], Columns]:
     executable, cell = batch.compile(), batch.cell
     times: list[float] = []
     while len(times) < 5 and sum(times) < _PATIENCE_SECONDS:
@@ -125,5 +143,6 @@ def _measure(batch: Batch) -> dict[str, Any]:
         "compile_seconds": executable.compile_seconds,
         "seconds": seconds,
         **{f"{name}_per_second": total / seconds for name, total in totals.items()},
+        "ess_per_evaluation": totals["ess"] / totals["evaluations"],
         "peak_megabytes": executable.peak_bytes / 1e6,
-    }
+    }, columns

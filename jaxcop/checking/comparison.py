@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -15,7 +16,7 @@ from jaxcop.errors import InputError, check_choice
 class Fit(Protocol):
     """What a result needs, to be compared."""
 
-    data: Data
+    data: Any
 
     def criteria(self) -> dict[str, float]: ...
 
@@ -37,7 +38,7 @@ def compare(*fits: Any, criterion: str | None = None) -> pd.DataFrame:
     for label, fit in labelled.items():
         if type(fit) is not type(first):
             raise InputError("Bayesian and maximum likelihood fits have different criteria; compare each kind apart.")
-        if not _are_same(fit.data, first.data):
+        if not are_same(fit.data, first.data):
             raise InputError(f"The fit {label!r} is of other data, so its criteria are not comparable.")
     table = pd.DataFrame([fit.criteria() for fit in labelled.values()], pd.Index(labelled, name="model"))
     criterion = criterion or ("aic" if "aic" in table else "loo")
@@ -52,7 +53,7 @@ def compare(*fits: Any, criterion: str | None = None) -> pd.DataFrame:
         column, factor = ("log_cpo", 1) if criterion == "lpml" else (criterion, 2)
         best = labelled[loss.idxmin()]._terms[column]
         gaps = [fit._terms[column] - best for fit in labelled.values()]
-        table["difference_se"] = [factor * gap.std() * len(gap) ** 0.5 for gap in gaps]
+        table["difference_se"] = [factor * _error_of_sum(gap.to_numpy(), first._weights) for gap in gaps]
     table["status"] = [fit.status for fit in labelled.values()]
     table = table.sort_values("difference_from_best", kind="stable")
     table.insert(0, "rank", range(1, len(table) + 1))
@@ -70,6 +71,17 @@ def _labelled(fits: Any) -> dict[Any, Any]:
     return dict(zip(unique, given, strict=True))
 
 
-def _are_same(a: Data, b: Data) -> bool:
-    pairs = zip(a.arrays().values(), b.arrays().values(), strict=True)
-    return all(x is y if x is None or y is None else np.array_equal(x, y, equal_nan=True) for x, y in pairs)
+def _error_of_sum(terms: np.ndarray, weights: np.ndarray | None) -> float:
+    weights = np.ones(terms.size) if weights is None else weights
+    squares = weights @ (terms - np.average(terms, weights=weights)) ** 2
+    return float(np.sqrt(squares * weights.sum() / (weights.sum() - 1))) if weights.sum() > 1 else np.nan
+
+
+def are_same(a: Any, b: Any) -> bool:
+    """Whether two data sets have the same records. Their covariates may differ."""
+    first, second = (
+        jax.tree.leaves((x.arrays(), x.weights, x._clusters) if isinstance(x, Data) else x) for x in (a, b)
+    )
+    return len(first) == len(second) and all(
+        np.array_equal(x, y, equal_nan=not isinstance(x, str)) for x, y in zip(first, second, strict=True)
+    )

@@ -45,19 +45,20 @@ def terms(target: Likelihood, draws: AnyArray, ess: AnyArray) -> Terms:
     return target.by_observation(reduce, xp.concatenate([draws, means[:, None]], axis=1))
 
 
-def totals(terms: Terms, parameters: int) -> dict[str, Any]:
-    deviance = -2 * terms.mean.sum()
+def totals(terms: Terms, parameters: int, weights: Any = None) -> dict[str, Any]:
+    sums = Terms(*(x.sum() if weights is None else x @ weights for x in terms))
+    log_n, deviance = math.log(terms.mean.size if weights is None else weights.sum()), -2 * sums.mean
     return {
-        "dic": 2 * deviance + 2 * terms.at_means.sum(),
+        "dic": 2 * deviance + 2 * sums.at_means,
         "eaic": deviance + 2 * parameters,
-        "ebic": deviance + parameters * math.log(terms.mean.size),
-        "lpml": terms.log_cpo.sum(),
-        "waic": -2 * terms.waic.sum(),
-        "loo": -2 * terms.loo.sum(),
+        "ebic": deviance + parameters * log_n,
+        "lpml": sums.log_cpo,
+        "waic": -2 * sums.waic,
+        "loo": -2 * sums.loo,
     }
 
 
-def penalised(loglik: Any, parameters: int, n: int) -> dict[str, Any]:
+def penalised(loglik: Any, parameters: int, n: float) -> dict[str, Any]:
     return {"aic": -2 * loglik + 2 * parameters, "bic": -2 * loglik + parameters * math.log(n)}
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxcop import display
-from jaxcop.core import random
+from jaxcop.core import random, weighted
 from jaxcop.data import Data
 from jaxcop.engine import batches
 from jaxcop.engine.program import compiled
@@ -58,10 +58,14 @@ class DependenceCheck:
 def check_dependence(structure: Structure, data: Data, points: np.ndarray, seed: int) -> DependenceCheck:
     from scipy.stats import kendalltau
 
+    if data._clusters is not None:
+        structure, data = structure.as_pairs(), _as_pairs(data)
     if not data.is_paired:
         raise InputError("The dependence check needs pairs, but the model has one lifetime.")
     complete = np.flatnonzero(np.isfinite(data.time).all(1))
-    chosen = complete[np.linspace(0, complete.size - 1, min(complete.size, _MAX_PAIRS)).astype(int)]
+    chosen = complete[
+        weighted.spread_evenly(complete.size, None if data.weights is None else data.weights[complete], _MAX_PAIRS)
+    ]
     keys = batches.keys(["check", check_count("seed", seed, 0)], range(len(points)))
     completed = compiled(_complete, structure.form)(
         keys, points, structure.observe(jax.tree.map(lambda x: x[chosen], data))
@@ -77,6 +81,21 @@ def check_dependence(structure: Structure, data: Data, points: np.ndarray, seed:
         for region in _REGIONS
     ]
     return DependenceCheck(pd.DataFrame(rows, columns=["draw", "region", "observed", "replicated"]))
+
+
+def _as_pairs(data: Data) -> Data:
+    """Each cluster's members, two by two. No member is in two pairs."""
+    order = np.argsort(data.cluster, kind="stable")
+    labels = data.cluster[order]
+    firsts = np.flatnonzero(
+        (labels[:-1] == labels[1:]) & ((np.arange(order.size) - np.searchsorted(labels, labels))[:-1] % 2 == 0)
+    )
+    if not firsts.size:
+        raise InputError("The dependence check needs clusters of two or more.")
+    rows = order[firsts[:, None] + np.arange(2)]
+    weights = None if data.weights is None else data._row_weights[rows[:, 0]]
+    covariates, arrays = jax.tree.map(lambda x: x[rows], (data.encoded, data.arrays()))
+    return Data.unchecked(covariates, weights=weights, **arrays)
 
 
 def _complete(form: Form, keys: Array, points: Array, sample: Sample) -> Array:

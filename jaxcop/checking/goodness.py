@@ -2,6 +2,7 @@
 
 Under delayed entry a pair is seen only if both members outlive their entry times. A member's law
 in the data is then its law given that its partner outlived its entry, and that is what is compared.
+A member whose follow-up a terminal event ends is compared by its cause-specific hazard.
 """
 
 from typing import Any
@@ -11,28 +12,34 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxcop.checking.nonparametric import curves
+from jaxcop.checking.nonparametric import curves, is_competed
+from jaxcop.core.numerics import tiny
 from jaxcop.data import Data
 from jaxcop.engine.program import compiled, is_brief
 from jaxcop.model.form import Form
 from jaxcop.model.sample import Designs
 from jaxcop.model.structure import Structure
-from jaxcop.prediction.distribution import Asked, Pair, evaluate
-from jaxcop.prediction.questions import Question, complete_rows, designs_at
+from jaxcop.prediction.distribution import Asked, Inputs, Pair, evaluate
+from jaxcop.prediction.questions import Question, complete_rows, complete_shares, designs_at
 
 # Under delayed entry, the curve that a fit expects is summed over at most this many steps of time.
 _MAX_STEPS = 1000
 
 
 def cox_snell(structure: Structure, data: Data, point: np.ndarray) -> pd.DataFrame:
-    """Cox and Snell's (1968) residuals. A row a record: pair, member, residual and event, and any upper and entry."""
+    """Cox and Snell's (1968) residuals. A row a record: its residual and event, and any upper, entry or weight."""
     present = [name for name in ("time", "upper", "entry") if getattr(data, name) is not None]
     times = [np.stack([data.column(name, j) for name in present]) for j in range(data.time.ndim)]
-    program = compiled(_cumulative_hazards, structure.form, is_brief=is_brief(10 * data.n))
+    competed = next((j for j in range(data.time.ndim) if is_competed(data, j)), None)
+    program = compiled(
+        _cumulative_hazards, structure.form, competed, is_brief=competed is None and is_brief(10 * data._rows)
+    )
+    label = {"pair": np.arange(data.n)} if data.cluster is None else {"cluster": data.cluster}
     parts = []
     for member, hazards in enumerate(program(point, structure.observe(data).designs, data.entry, times)):
-        table = pd.DataFrame({"pair": np.arange(data.n), "member": member + 1, "residual": hazards[0]})
+        table = pd.DataFrame(label | {"member": member + 1, "residual": hazards[0]})
         table = table.assign(event=data.column("event", member), **dict(zip(present[1:], hazards[1:], strict=True)))
+        table = table if data.weights is None else table.assign(weight=data._row_weights)
         parts.append(table[np.isfinite(data.column("time", member))])
     return pd.concat(parts, ignore_index=True)
 
@@ -42,7 +49,8 @@ def residual_hazards(residuals: pd.DataFrame) -> list[tuple[np.ndarray, np.ndarr
     found = []
     for _, rows in residuals.groupby("member"):
         arrays = {name: rows[name].to_numpy() for name in ("event", "upper", "entry") if name in rows}
-        curve = curves(Data.unchecked({}, time=rows["residual"].to_numpy(), **arrays))
+        weights = rows["weight"].to_numpy() if "weight" in rows else None
+        curve = curves(Data.unchecked({}, time=rows["residual"].to_numpy(), weights=weights, **arrays))
         curve, origin = curve[curve["survival"] > 1e-3], rows["entry"].min() if "entry" in rows else 0.0
         found.append((np.append(origin, curve["time"]), origin - np.log(np.append(1, curve["survival"]))))
     return found
@@ -52,18 +60,21 @@ def joint_survival(structure: Structure, data: Data, point: np.ndarray, rows: An
     """At one point and pairs of times, averaged over the covariate rows."""
     Question.checked(data, "joint_survival", None, None, None, True)
     designs, count = designs_at(structure, rows)
-    asked = Asked(structure.form, "joint_survival", None, None, True)
-    return compiled(evaluate, asked, is_brief=is_brief(count * len(times)))(point, (designs, times, 1.0))[0]
+    asked, inputs = (
+        Asked(structure.form, "joint_survival", None, None),
+        Inputs(designs, times, shares=np.full(count, 1 / count)),
+    )
+    return compiled(evaluate, asked, is_brief=is_brief(inputs.work))(point, inputs)[0]
 
 
 def kaplan_meier_rmse(structure: Structure, data: Data, point: np.ndarray) -> float:
     observed, total = curves(data), 0.0
     for member in range(data.time.ndim):
         time, curve = data.column("time", member), observed[observed["member"] == member + 1]
-        time = time[time > 0]
+        time, weights = time[time > 0], 1.0 if data.weights is None else data._row_weights[time > 0]
         stepped = np.append(1.0, curve["survival"])[np.searchsorted(curve["time"], time, "right")]
-        total += ((expected_curve(structure, data, point, member, time) - stepped) ** 2).sum()
-    return float(np.sqrt(total / data.n))
+        total += (weights * (expected_curve(structure, data, point, member, time) - stepped) ** 2).sum()
+    return float(np.sqrt(total / (data._rows if data.weights is None else data._row_weights.sum())))
 
 
 def expected_curve(structure: Structure, data: Data, point: np.ndarray, member: int, times: np.ndarray) -> np.ndarray:
@@ -72,19 +83,48 @@ def expected_curve(structure: Structure, data: Data, point: np.ndarray, member: 
     That is the survival averaged over the covariates. Under delayed entry it is `exp(-A)`, where
     `A` adds up the mean hazard of those who are at risk at each time.
     """
+    if is_competed(data, member):
+        return 1 - _expected_incidence(structure, data, point, member, times)
     if data.entry is None:
-        designs, count = designs_at(structure, complete_rows(structure, data))
-        program = compiled(_mean_survival, structure.form, member, is_brief=is_brief(count * len(times)))
-        return program(point, designs, times)
+        (designs, count), (distinct, places) = (
+            designs_at(structure, complete_rows(structure, data)),
+            np.unique(times, return_inverse=True),
+        )
+        program = compiled(_mean_survival, structure.form, member, is_brief=is_brief(count * len(distinct)))
+        return program(point, designs, complete_shares(data), distinct)[places]
     entry, time, upper = (data.column(name, member) for name in ("entry", "time", "upper"))
     # One whose event lies in an interval counts as at risk to the middle of it.
     leaving = time if upper is None else np.where(upper < np.inf, (time + upper) / 2, time)
     is_seen = np.isfinite(time)
-    edges = np.unique([entry[is_seen], leaving[is_seen]])
-    edges = edges[np.unique(np.linspace(0, edges.size - 1, _MAX_STEPS + 1).round().astype(int))]
-    program = compiled(_hazard_of_those_at_risk, structure.form, member, is_brief=is_brief(data.n * edges.size))
-    steps = program(point, structure.observe(data).designs, data.entry, (entry, leaving), edges)
+    edges = _edges(entry[is_seen], leaving[is_seen])
+    (steps,) = _steps_of_those_at_risk(structure, data, point, (member,), (entry, leaving), edges)
     return np.exp(-np.interp(times, edges, np.append(0.0, np.cumsum(steps))))
+
+
+def _expected_incidence(
+    structure: Structure, data: Data, point: np.ndarray, member: int, times: np.ndarray
+) -> np.ndarray:
+    """From the two cause-specific hazards of those who are still free of both events."""
+    leaving = data.time.min(1)
+    entry = np.zeros(data.n) if data.entry is None else data.entry[:, 0]
+    edges = _edges(entry, leaving)
+    own, other = _steps_of_those_at_risk(structure, data, point, (member, 1 - member), (entry, leaving), edges)
+    free = np.exp(-np.append(0.0, np.cumsum(own + other)))
+    return np.interp(times, edges, np.append(0.0, np.cumsum(-np.diff(free) * own / np.maximum(own + other, 1e-300))))
+
+
+def _edges(entry: np.ndarray, leaving: np.ndarray) -> np.ndarray:
+    edges = np.unique([entry, leaving])
+    return edges[np.unique(np.linspace(0, edges.size - 1, _MAX_STEPS + 1).round().astype(int))]
+
+
+def _steps_of_those_at_risk(
+    structure: Structure, data: Data, point: np.ndarray, members: tuple[int, ...], spans: Any, edges: np.ndarray
+) -> np.ndarray:
+    """With two `members`, their hazards are the cause-specific ones."""
+    program = compiled(_hazards_of_those_at_risk, structure.form, members, is_brief=is_brief(data.n * edges.size))
+    weights = np.ones(data.n) if data.weights is None else data.weights
+    return program(point, structure.observe(data).designs, data.entry, (*spans, weights), edges).T
 
 
 def _seen_hazard(pair: Pair, member: int, entry: Array | None, time: Array) -> Array:
@@ -97,25 +137,45 @@ def _seen_hazard(pair: Pair, member: int, entry: Array | None, time: Array) -> A
     return jnp.where((time > 0) & (time < jnp.inf), -log_survival, time)
 
 
-def _cumulative_hazards(form: Form, point: Array, designs: Designs, entry: Any, times: list[Array]) -> list[Array]:
+def _cumulative_hazards(
+    form: Form, competed: int | None, point: Array, designs: Designs, entry: Any, times: list[Array]
+) -> list[Array]:
+    def cause_specific(row: tuple[Designs, Array]) -> Array:
+        hazards = Pair.at(form, point, row[0]).first_event(competed or 0, jnp.log(jnp.maximum(row[1], tiny())))[1]
+        return jnp.where(row[1] > 0, hazards, 0.0)
+
     pair = Pair.at(form, point, designs)
-    return [_seen_hazard(pair, member, entry, time) for member, time in enumerate(times)]
+    return [
+        lax.map(cause_specific, (designs, time.T), batch_size=64).T
+        if j == competed
+        else _seen_hazard(pair, j, entry, time)
+        for j, time in enumerate(times)
+    ]
 
 
-def _mean_survival(form: Form, member: int, point: Array, designs: Designs, times: Array) -> Array:
+def _mean_survival(form: Form, member: int, point: Array, designs: Designs, shares: Array, times: Array) -> Array:
     pair = Pair.at(form, point, designs)
-    return lax.map(lambda t: jnp.exp(pair.log_margin(member, jnp.log(t))).mean(), times)
+    return lax.map(lambda t: jnp.sum(jnp.exp(pair.log_margin(member, jnp.log(t))) * (shares if designs else 1)), times)
 
 
-def _hazard_of_those_at_risk(
-    form: Form, member: int, point: Array, designs: Designs, entry: Array, spans: tuple[Array, Array], edges: Array
+def _hazards_of_those_at_risk(
+    form: Form, members: tuple[int, ...], point: Array, designs: Designs, entry: Array, spans: Any, edges: Array
 ) -> Array:
-    """For each step between the edges, the mean rise in the cumulative hazard of those at risk in its middle."""
-    pair, (first, last) = Pair.at(form, point, designs), spans
+    """For each step between the edges, the mean rise in the cumulative hazards of those at risk in its middle."""
+    pair, (first, last, weights) = Pair.at(form, point, designs), spans
 
-    def advance(before: tuple[Array, Array], edge: Array) -> tuple[tuple[Array, Array], Array]:
-        hazards, middle = _seen_hazard(pair, member, entry, jnp.full(first.shape, edge)), (before[0] + edge) / 2
-        is_at_risk = (first < middle) & (middle <= last)
-        return (edge, hazards), jnp.where(is_at_risk, hazards - before[1], 0.0).sum() / jnp.maximum(is_at_risk.sum(), 1)
+    def rise(member: int, ends: Array, middle: Array) -> Array:
+        if len(members) == 1:
+            hazards = _seen_hazard(pair, member, entry, ends)
+        else:
+            log_times = [jnp.log(jnp.maximum(x, tiny())) for x in (ends, middle)]
+            hazards = -pair.log_partial(*(log_times if member == 0 else log_times[::-1]), 0, 0)  # type: ignore[call-arg]
+        return hazards[1] - hazards[0]
 
-    return lax.scan(advance, (edges[0], jnp.zeros(first.shape)), edges)[1][1:]
+    def step(ends: Array) -> Array:
+        middle = ends.mean()
+        shares = weights * ((first < middle) & (middle <= last))
+        rises = jnp.stack([rise(member, ends[:, None] + jnp.zeros_like(first), middle) for member in members])
+        return jnp.where(shares > 0, rises, 0.0) @ shares / jnp.where(shares.any(), shares.sum(), 1.0)
+
+    return lax.map(step, jnp.stack([edges[:-1], edges[1:]], axis=1))

@@ -13,6 +13,7 @@ from jaxcop.model.coordinates import Coordinates
 from jaxcop.model.form import Form
 from jaxcop.model.formula import Columns
 from jaxcop.model.groups import Group
+from jaxcop.model.sample import offset_key
 from jaxcop.model.structure import Structure
 
 
@@ -20,20 +21,27 @@ def before_fit(structure: Structure, data: Data, has_prior: bool) -> list[str]:
     """Raise if the data cannot identify the model. Returns warnings about lesser faults."""
     notes = []
     for member, label in enumerate(data.member_names):
-        own = [group.name for group in structure.form.groups_of(member) if len(group.members) == 1]
-        if not data.event_times(member).size and (own or not data.event_times(1 - member).size):
+        own = [
+            group.name
+            for group in structure.form.groups_of(member)
+            if len(group.members) == 1 and group in structure.free_groups
+        ]
+        if not data.event_times(member).size and (own or not data.event_times(data.time.ndim - 1 - member).size):
             whose = f"Member {member + 1} ({label})" if data.members else label.capitalize()
             cause = f"{whose} has no events, only censored times"
             if not has_prior:
                 raise InputError(f"{cause}, so the likelihood has no maximum.")
             notes.append(f"{cause}: its estimates come mostly from the prior.")
-    if data.n < len(structure.names):
+    if (count := data._total_weight if data._clusters is None else data._rows) < len(structure.names):
         notes.append(
-            f"There are fewer {'pairs' if data.is_paired else 'lifetimes'} ({data.n}) than "
+            f"There are fewer {'pairs' if data.is_paired else 'lifetimes'} ({count:g}) than "
             f"parameters ({len(structure.names)}), too few to identify the model."
         )
-    designs = structure.designs(data.encoded, data.n)
+    designs = structure.designs(data.encoded, data._rows)
     for group, columns in structure.columns.items():
+        for member, offset in zip(group.members or (0,), designs.get(offset_key(group.name), ()), strict=False):
+            for row in np.flatnonzero(~np.isfinite(offset[:, 0]) & np.isfinite(data.column("time", member)))[:1]:
+                raise _not_finite(", ".join(sorted(columns.variables())), data._place(row, member))
         _check_design(group, columns, designs[group.name], data)
     return notes
 
@@ -52,7 +60,7 @@ def _not_finite(name: str, place: str) -> InputError:
 
 
 def _check_design(group: Group, columns: Columns, matrices: tuple[np.ndarray, ...], data: Data) -> None:
-    missing = np.zeros((data.n, 2), bool) if data.missing is None else data.missing.reshape(data.n, -1)
+    missing = np.zeros((data._rows, 2), bool) if data.missing is None else data.missing.reshape(data._rows, -1)
     parts = []
     for rows, member in zip(matrices, group.members or (None,), strict=True):
         is_seen = ~np.asarray(missing.any(1) if member is None else missing[:, member])
@@ -89,10 +97,10 @@ def loosest(structure: Structure, data: Data, covariance: np.ndarray) -> list[st
 
     Those are free of units, so their errors can be compared. A slope's is taken per sd of its covariate.
     """
-    form, sample = structure.form, structure.observe(data)
-    whitening, scaling = Coordinates.of(form, sample).whitening, np.eye(form.size)
+    coordinates = Coordinates.of(structure.form, structure.observe(data), structure.held)
+    form, whitening, scaling = coordinates.free, coordinates.whitening, np.eye(len(covariance))
     for group, columns in structure.columns.items():
-        own, (root, means, _, inverse) = form.split(np.arange(form.size))[group.name], whitening[group.name]
+        own, (root, means, _, inverse, _) = form.split(np.arange(form.size))[group.name], whitening[group.name]
         variances = (root**2).sum(0) - columns.has_intercept * means**2
         scaling[np.ix_(own, own)] = np.sqrt(np.maximum(variances, 0))[:, None] * inverse
         # The intercept is taken at the covariates' means, and gives way to a slope that drags it along.
@@ -109,7 +117,7 @@ def dependence_limits(form: Form, draws: Mapping[str, np.ndarray]) -> list[str]:
     a coefficient of variation near 1, where a posterior that levels off has at most 0.76.
     """
     groups = form.groups_of(None)
-    if form.copula is None or len(groups) != 1 or groups[0].width:
+    if form.copula is None or len(groups) != 1 or groups[0].name not in draws:
         return []
     declared, values = groups[0].parameter, draws[groups[0].name]
     ends = [(declared.lower, declared.includes_lower), (declared.upper, declared.includes_upper)]

@@ -6,7 +6,9 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from jaxcop.data import Data
+from jaxcop.checking import estimators
+from jaxcop.checking.estimators import Records
+from jaxcop.data import Data, terminal
 from jaxcop.errors import DataWarning, InputError, check_level
 
 # Times that differ by less than this share are one time that was computed in two ways, as 0.1 + 0.2 and 0.3 are.
@@ -20,7 +22,11 @@ def kaplan_meier(data: Data, level: float = 0.95) -> pd.DataFrame:
     of Greenwood's interval on the log-log scale. Members count as at risk from their entry.
     Interval-censored members get Turnbull's (1976) estimate, which has no such interval.
 
-    Under delayed entry a `DataWarning` says where the curve may not be the member's survival function.
+    With clusters the interval allows for them (Williams, 1995). A member whose follow-up a terminal
+    event ends gets one less its cumulative incidence (Aalen and Johansen, 1978): the chance of never
+    having had its event, dead or alive.
+
+    Then, and under delayed entry, a `DataWarning` says where the curve may not be the member's survival function.
     """
     if not isinstance(data, Data):
         raise InputError(f"data must be a jc.Data, not a {type(data).__name__}.")
@@ -33,22 +39,47 @@ def kaplan_meier(data: Data, level: float = 0.95) -> pd.DataFrame:
 def curves(data: Data, level: float = 0.95) -> pd.DataFrame:
     """`kaplan_meier`, without its checks and warnings."""
     width, parts = NormalDist().inv_cdf((1 + level) / 2), []
+    weights = np.ones(data._rows, int) if data.weights is None else data._row_weights
     for member in range(data.time.ndim):
         is_seen = np.isfinite(data.column("time", member))
         own = {k: data.column(k, member)[is_seen] for k, x in data.arrays().items() if x is not None}
         own |= _tied({name: own[name] for name in ("time", "upper", "entry") if name in own}, own["event"])
-        if "upper" in own:
-            estimate = _turnbull(own["time"], own["event"], own["upper"], own.get("entry"))
+        records = Records(own["time"], own["event"], weights[is_seen], own.get("entry"))
+        if is_competed(data, member):
+            estimate = estimators.aalen_johansen(records, terminal.is_ended(data.arrays(), 2 - member)[is_seen], width)
+        elif "upper" in own:
+            estimate = estimators.turnbull(records, own["upper"])
         else:
-            estimate = _product_limit(own["time"], own["event"], own.get("entry"), width)
+            estimate = estimators.product_limit(records, width, None if data._clusters is None else data._clusters.ids)
         parts.append(pd.DataFrame({"member": member + 1, **estimate}))
     return pd.concat(parts, ignore_index=True)
 
 
+def is_competed(data: Data, member: int) -> bool:
+    """Whether a terminal event ends this member's follow-up. Its checks then need exact times and one entry."""
+    if data.terminal != 2 - member:
+        return False
+    if (
+        data.upper is not None
+        or data.missing is not None
+        or (data.entry is not None and np.ptp(data.entry, axis=1).any())
+    ):
+        raise InputError(
+            "With a terminal event, curves and residuals need exact or right-censored times, both members' records, "
+            "and one entry time for a pair."
+        )
+    return True
+
+
 def _doubts(data: Data, table: pd.DataFrame) -> list[str]:
+    doubts = data._undeclared_terminal()
+    if data.terminal:
+        doubts.append(
+            f"Data alone cannot give the survival function of {data.member_names[2 - data.terminal]}, whose follow-up "
+            "the terminal event ends. Its curve is one less its cumulative incidence."
+        )
     if data.entry is None:
-        return []
-    doubts = []
+        return doubts
     if data.is_paired:
         doubts.append(
             "A pair is seen only if both members outlive their entry. If they depend on each other, a member's "
@@ -76,54 +107,3 @@ def _tied(times: dict[str, np.ndarray], event: np.ndarray) -> dict[str, np.ndarr
         is_closed = (event == 1) & (tied["entry"] >= tied["time"])
         tied["entry"] = np.where(is_closed, np.nextafter(tied["time"], 0), tied["entry"])
     return tied
-
-
-def _product_limit(
-    time: np.ndarray, event: np.ndarray, entry: np.ndarray | None, width: float
-) -> dict[str, np.ndarray]:
-    times, position = np.unique(time, return_inverse=True)
-    events = np.bincount(position, weights=event, minlength=times.size)
-    entered = time.size if entry is None else np.searchsorted(np.sort(entry), times)
-    at_risk = entered - np.searchsorted(np.sort(time), times)
-    survival = np.cumprod(1 - events / np.maximum(at_risk, 1))
-    with np.errstate(all="ignore"):
-        greenwood = np.cumsum(np.where(events > 0, events / (at_risk * (at_risk - events)), 0.0))
-        spread = np.exp(width * np.sqrt(greenwood) / -np.log(survival))
-        ends = {"lower": survival**spread, "upper": survival ** (1 / spread)}
-    return {"time": times, "at_risk": at_risk, "events": events.astype(int), "survival": survival, **ends}
-
-
-def _turnbull(
-    time: np.ndarray, event: np.ndarray, upper: np.ndarray, entry: np.ndarray | None
-) -> dict[str, np.ndarray]:
-    """Self-consistent masses on the records' upper ends, by EM.
-
-    An entry time inside an interval is an end too (Frydman, 1994): mass before it costs the later entrants nothing.
-    """
-    upper = np.where(event == 1, time, upper)
-    ends = np.unique(np.append(upper, np.inf))
-    if entry is not None:
-        is_interval = (event == 0) & (upper < np.inf)
-        begun, closed = (np.searchsorted(np.sort(x[is_interval]), entry) for x in (time, upper))
-        ends = np.union1d(ends, entry[begun > closed])
-    # A record covers the ends from `first` up to, but not including, `last`.
-    first = np.where(event == 1, np.searchsorted(ends, time), np.searchsorted(ends, time, "right"))
-    last = np.searchsorted(ends, upper, "right")
-    entered = np.zeros_like(first) if entry is None else np.searchsorted(ends, entry, "right")
-
-    def covering(start: np.ndarray, stop: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        steps = np.bincount(start, weights, ends.size + 1) - np.bincount(stop, weights, ends.size + 1)
-        return np.cumsum(steps)[:-1]
-
-    mass = np.full(ends.size, 1 / ends.size)
-    for _ in range(20_000):
-        below = np.append(0.0, np.cumsum(mass))
-        counts = mass * covering(first, last, 1 / np.maximum(below[last] - below[first], 1e-300))
-        # Each late entrant stands for others who failed unseen before they could enter.
-        counts += mass * covering(0 * entered, entered, 1 / np.maximum(1 - below[entered], 1e-300))
-        mass, before = counts / counts.sum(), mass
-        if np.abs(mass - before).max() < 1e-8:
-            break
-    blank = np.full(ends.size - 1, np.nan)
-    survival = np.clip(1 - np.cumsum(mass)[:-1], 0, 1)
-    return {"time": ends[:-1], "at_risk": blank, "events": blank, "survival": survival, "lower": blank, "upper": blank}

@@ -19,7 +19,7 @@ from jaxcop.study import named
 
 _READING = (
     "time event censored lower upper entry pair member members uncensored event_value decimal "
-    "delimiter encoding sheet header"
+    "delimiter encoding sheet header weights terminal cluster"
 )
 
 
@@ -47,11 +47,18 @@ def _fit(options: Options) -> None:
     if "interval" in asked:
         is_mle = isinstance(_method(options), jc.MLE)
         check_choice("interval", asked["interval"], INTERVALS if is_mle else ("equal_tailed", "hpd"))
+    if "bootstrap" in options and not isinstance(_method(options), jc.MLE):
+        raise InputError("--bootstrap needs --method mle.")
     _check_estimation(options)
     result = _estimate(_model(options, data), data, options)
     if "out" in options:
         result.save(options["out"])
-    _show(result.summary(**asked), options, result._heading())
+    if "bootstrap" in options:
+        _warn_of_idle(options, "interval", "on the bootstrap")
+        table = result.bootstrap(options["bootstrap"], progress=True, **pick(options, "seed level"))
+    else:
+        table = result.summary(**asked)
+    _show(table, options, result._heading())
     _write_report(result, options.get("report"))
 
 
@@ -64,8 +71,9 @@ def _compare(options: Options) -> None:
         fits: Any = {path: jc.load(path) for path in paths}
     else:
         data = _read(paths[0], options)
+        usual = "clayton,positive_stable,frank,independence" if "cluster" in options else "none"
         copulas = values.items(
-            options.get("copula", "amh,fgm,clayton,frank,gumbel,independence" if data.is_paired else "none")
+            options.get("copula", "amh,fgm,clayton,frank,gumbel,independence" if data.is_paired else usual)
         )
         choices = [{"copula": c, "margins": [m]} for c in copulas for m in options.get("margins", ["weibull"])]
         _check_estimation(options)
@@ -74,6 +82,31 @@ def _compare(options: Options) -> None:
             _note(f"Fitting {model.label}.")
             fits.append(_estimate(model, data, options))
     _show(jc.compare(fits, criterion=options.get("criterion")), options)
+
+
+def _test(options: Options) -> None:
+    paths = options["files"]
+    if len(paths) != (1 if "null" in options else 2):
+        raise InputError("Give a data file and --null, or two saved fits with the smaller first.")
+    if "null" in options:
+        data = _read(paths[0], options)
+        model = _model(options, data)
+        fits = [jc.mle(x, data) for x in (model.replace(fixed=model.fixed | translate.numbers(options["null"])), model)]
+    else:
+        fits = [jc.load(path) for path in paths]
+    _show(jc.likelihood_ratio(*fits).to_frame().T.astype({"df": int}), options)
+
+
+def _sample_size(options: Options) -> None:
+    keys = translate.simulation(options, {}) | pick(options, "power level replicates precision device")
+    for name in [name for name in ("truth", "null") if name not in options]:
+        raise InputError(f"sample-size needs --{name}.")
+    keys |= {name: translate.single(name, keys[name]) for name in ("truth", "censoring") if name in keys}
+    model, method = named.model_from(translate.model_keys(options, {})), _method({"sampler": "mle", **options})
+    found = jc.study.sample_size(model, null=translate.numbers(options["null"]), method=method, progress=True, **keys)
+    _show(found.curve, options, [repr(found).partition("\n")[0]])
+    if "plot" in options:
+        jc.plots.power(found).savefig(options["plot"], dpi=200)
 
 
 def _simulate(options: Options) -> None:
@@ -107,12 +140,14 @@ def _study(options: Options) -> None:
     keys["methods"] = translate.with_settings(keys.get("methods", "auto"), options)
     arguments = named.arguments({"progress": True, **keys})
     _check_methods(options, keys["methods"])
-    name = options.get("table", "overall")
+    name = options.get("table", "power" if "null" in options else "overall")
+    if (name == "power") != ("null" in options):
+        raise InputError("--table power and --null go together.")
     if name == "selection" and "fit" not in keys:
         raise InputError("--table selection needs --fit.")
     with _cluster(options.get("scheduler")) as executor:
         result = jc.study.run(**arguments, executor=executor)
-    table = getattr(result, name)
+    table = result.power(translate.numbers(options["null"])) if name == "power" else getattr(result, name)
     _show(table() if callable(table) else table, options, result._heading())
     if name == "overall" and options.get("format", "table") == "table":
         _show(result.efficiency(), options, heading=[])
@@ -132,7 +167,7 @@ def _report(options: Options) -> None:
 
 
 def _bench(options: Options) -> None:
-    keys = translate.simulation(options, {}) | pick(options, "batch layout profile device")
+    keys = translate.simulation(options, {}) | pick(options, "batch layout profile device chains reference")
     keys |= {name: translate.single(name, keys[name]) for name in ("truth", "censoring") if name in keys}
     if model_keys := translate.model_keys(options, {}):
         keys["model"] = named.model_from(model_keys)
@@ -171,7 +206,9 @@ def _warn_of_idle(options: Options, names: str, where: str) -> None:
 
 def _check_estimation(options: Options) -> None:
     if isinstance(_method(options), jc.MLE):
-        _warn_of_idle(options, "chains seed precision priors", "on maximum likelihood")
+        _warn_of_idle(
+            options, "chains precision priors" + " seed" * ("bootstrap" not in options), "on maximum likelihood"
+        )
     if str(options.get("copula")).lower() in ("none", "independence"):
         _warn_of_idle(options, "two_step", "without a dependence")
 
@@ -185,7 +222,7 @@ def _estimate(model: jc.Model, data: jc.Data, options: Options) -> Any:
     method = _method(options)
     common = {"progress": True, **pick(options, "device")}
     if "start" in options:
-        common["start"] = {name: values.number_or_text(x) for name, x in translate.mapping(options["start"]).items()}
+        common["start"] = translate.numbers(options["start"])
     if isinstance(method, jc.MLE):
         return jc.mle(model, data, two_step=options.get("two_step", method.two_step), **common)
     return jc.fit(model, data, method, **common, **pick(options, "chains seed two_step precision"))
@@ -231,6 +268,8 @@ def _note(message: str) -> None:
 _COMMANDS = {
     "fit": _fit,
     "compare": _compare,
+    "test": _test,
+    "sample-size": _sample_size,
     "simulate": _simulate,
     "study": _study,
     "report": _report,

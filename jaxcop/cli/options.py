@@ -9,6 +9,7 @@ from jaxcop.errors import InputError
 
 _EYES = "eyes.csv --time futime --event status --pair id --member trt --members 1,0"
 _D1 = "shape_1=2,rate_1=1,shape_2=3,rate_2=1,dependence=0.5"
+_TERMINAL = "1 or 2: the member whose event ends the other's follow-up"
 _LIST: dict[str, Any] = {"type": values.items, "action": "extend"}
 _NUMBERS: dict[str, Any] = {"type": values.numbers, "action": "extend"}
 _FLAG: dict[str, Any] = {"action": "store_true"}
@@ -42,6 +43,12 @@ def parser() -> argparse.ArgumentParser:
             (_compare, _data, _model, _sampling),
         ),
         (
+            "test",
+            "test a model against a larger one by their likelihood ratio",
+            f"{_EYES} --copula clayton --null dependence=0",
+            (_test, _data, _model),
+        ),
+        (
             "simulate",
             "simulate a data set",
             f"--truth {_D1} --n 100 --censoring 0.2 > pairs.csv",
@@ -52,6 +59,13 @@ def parser() -> argparse.ArgumentParser:
             "run a Monte Carlo study",
             f"--truth {_D1} --n 25,100 --censoring 0.2 --methods auto,mle",
             (_study, _model, _generation, _sampling),
+        ),
+        (
+            "sample-size",
+            "find by simulation the size that gives a test its power",
+            "--copula clayton --shared shape,rate --formula rate=trt --covariate 'trt=(1, 0)' --censoring 0.4 \\\n"
+            "    --truth 'shape=1,rate[Intercept]=0,rate[trt]=-0.4,kendall_tau=0.3' --null 'rate[trt]=0'",
+            (_sample_size, _model, _generation, _sampling),
         ),
         ("report", "write the report of a saved fit or study", "saved_fit --out report.html", (_report,)),
         (
@@ -80,7 +94,13 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-_OPERANDS = {"fit": "FILE ", "compare": "FILE | SAVED... ", "study": "[TOML | NAME] ", "report": "SAVED "}
+_OPERANDS = {
+    "fit": "FILE ",
+    "test": "FILE | SMALLER LARGER ",
+    "compare": "FILE | SAVED... ",
+    "study": "[TOML | NAME] ",
+    "report": "SAVED ",
+}
 
 
 def _assignments(group: Any, *flags: str, example: str) -> None:
@@ -99,6 +119,9 @@ def _fit(command: argparse.ArgumentParser) -> None:
     _estimation(command)
     command.add_argument("--interval", help="equal_tailed or hpd; for mle link, natural or profile")
     command.add_argument("--level", type=float, help="of the intervals; default 0.95")
+    command.add_argument(
+        "--bootstrap", type=int, metavar="REFITS", help="for mle: errors and intervals by the bootstrap"
+    )
     command.add_argument("--out", "--save", metavar="FOLDER", help="save the fit")
     command.add_argument("--report", metavar="HTML", help="write a report")
 
@@ -107,6 +130,20 @@ def _compare(command: argparse.ArgumentParser) -> None:
     command.add_argument("files", nargs="+", help="a data file, fitted with each --copula and --margins; or saved fits")
     _estimation(command)
     command.add_argument("--criterion", help="to rank by; default loo, or aic for mle")
+
+
+def _test(command: argparse.ArgumentParser) -> None:
+    command.add_argument("files", nargs="+", help="a data file, fitted with and without --null; or two saved fits")
+    _assignments(command, "--null", example="dependence=0, which the smaller model fixes")
+
+
+def _sample_size(command: argparse.ArgumentParser) -> None:
+    _assignments(command, "--null", example="'rate[trt]=0'")
+    command.add_argument("--power", type=float, help="default 0.8")
+    command.add_argument("--level", type=float, help="one less the test's size; default 0.95")
+    command.add_argument("--method", "--sampler", dest="sampler", help="default mle")
+    command.add_argument("--replicates", type=int, help="for each size; default 1500")
+    command.add_argument("--plot", metavar="FILE", help="save the power curve, such as power.png")
 
 
 def _simulate(command: argparse.ArgumentParser) -> None:
@@ -128,7 +165,10 @@ def _study(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", metavar="FOLDER", help="keep finished batches here, and resume from them")
     command.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
     command.add_argument("--progress", action=argparse.BooleanOptionalAction, help="on by default")
-    command.add_argument("--table", choices=("overall", "summary", "replicates", "runs", "selection"), help="to print")
+    _assignments(command, "--null", example="'rate[trt]=0', for the table of power")
+    command.add_argument(
+        "--table", choices=("overall", "summary", "replicates", "runs", "selection", "power"), help="to print"
+    )
     command.add_argument("--report", metavar="HTML", help="write a report")
 
 
@@ -141,6 +181,8 @@ def _report(command: argparse.ArgumentParser) -> None:
 def _bench(command: argparse.ArgumentParser) -> None:
     command.add_argument("--methods", **_LIST, help="default auto,nuts,rwm")
     command.add_argument("--batch", **_NUMBERS, help="replicates in a call; default as in a study")
+    command.add_argument("--chains", type=int, help="for each replicate; default 1")
+    command.add_argument("--reference", action=argparse.BooleanOptionalAction, help="judge errors; on by default")
     command.add_argument("--layout", help="grouped or wide; default that of the device")
     command.add_argument("--plot", metavar="FILE", help="save a plot, such as bench.png")
     command.add_argument("--profile", metavar="DIR", help="save traces that ui.perfetto.dev opens")
@@ -162,6 +204,9 @@ def _data(command: argparse.ArgumentParser) -> None:
     group.add_argument("--pair", metavar="COLUMN", help="labels of the pairs, in a file with a row a member")
     group.add_argument("--member", metavar="COLUMN", help="labels of the members")
     group.add_argument("--members", type=values.items, metavar="A,B", help="those of members 1 and 2; default sorted")
+    group.add_argument("--cluster", metavar="COLUMN", help="labels of clusters of any size, with a row a lifetime")
+    group.add_argument("--weights", metavar="COLUMN", help="how many times each pair or cluster counts")
+    group.add_argument("--terminal", type=int, metavar="MEMBER", help=_TERMINAL)
     group.add_argument("--uncensored", **_FLAG, help="there are no flags, as every time is an event")
     group = command.add_argument_group("when a file is ambiguous")
     group.add_argument("--event-value", type=values.items, metavar="VALUES", help="what a set flag looks like")
@@ -174,14 +219,16 @@ def _data(command: argparse.ArgumentParser) -> None:
 
 def _model(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("model")
-    copulas = (
-        "amh (default), fgm, clayton, frank, gumbel, positive_stable, joe, gaussian, bb1, independence, rotated_NAME"
-    )
+    copulas = "amh (default), fgm, clayton, frank, gumbel, positive_stable, joe, gaussian, bb1, plackett, "
+    copulas += "independence, rotated_NAME"
     group.add_argument("--copula", "--copulas", help=f"{copulas}, or none for one lifetime")
-    margins = "weibull (default), modified_weibull, exponential, rayleigh, lognormal, loglogistic, gompertz or spline"
+    margins = "weibull (default), modified_weibull, exponential, rayleigh, lognormal, loglogistic, gompertz, "
+    margins += "gamma, generalised_gamma, 'piecewise(cuts=[1, 5])' or spline"
     group.add_argument("--margins", type=values.items, help=f"{margins}; two for a pair")
     group.add_argument("--cure", help="promotion or mixture")
     group.add_argument("--shared", **_LIST, metavar="NAMES", help="parameters common to both members")
+    group.add_argument("--clustered", **_FLAG, help="for clusters; --cluster and --cluster-size imply it")
+    _assignments(group, "--fixed", example="shape=1")
     _assignments(group, "--priors", "--prior", example="'shape=gamma(0.01, 0.01)'")
     _assignments(group, "--formulas", "--formula", example="'rate=age + sex'")
 
@@ -192,6 +239,8 @@ def _generation(command: argparse.ArgumentParser) -> None:
     group.add_argument("--n", **_NUMBERS, help="pairs in a data set")
     group.add_argument("--censoring", **_NUMBERS, help="a share, or as in 'exponential(0.3)' or 'type1(time=10)'")
     _assignments(group, "--covariates", "--covariate", example="'x=bernoulli(0.5)'")
+    group.add_argument("--terminal", type=int, metavar="MEMBER", help=_TERMINAL)
+    group.add_argument("--cluster-size", **_NUMBERS, help="a size, or several to draw from")
     group.add_argument("--entry", help="the distribution of entry times, as in 'uniform(0, 1)'")
 
 

@@ -23,8 +23,16 @@ def mapping(texts: Iterable[str]) -> dict[str, Any]:
     return dict(pair for text in texts for pair in values.assignments(text))
 
 
+def numbers(texts: Iterable[str]) -> dict[str, Any]:
+    return {name: values.number_or_text(text) for name, text in mapping(texts).items()}
+
+
 def model_keys(options: Options, base: Mapping[str, Any]) -> dict[str, Any]:
-    keys = dict(base) | pick(options, "copula margins cure shared")
+    keys = dict(base) | pick(options, "copula margins cure shared clustered")
+    if options.keys() & {"cluster", "cluster_size", "clustered"}:
+        keys |= {"clustered": True, "copula": options.get("copula") or base.get("copula") or "clayton"}
+    if "fixed" in options:
+        keys["fixed"] = {**keys.get("fixed", {}), **numbers(options["fixed"])}
     if len(options.get("margins", ())) == 1:
         keys["margins"] = options["margins"][0]
     for name, texts in pick(options, "priors formulas").items():
@@ -34,9 +42,9 @@ def model_keys(options: Options, base: Mapping[str, Any]) -> dict[str, Any]:
 
 def simulation(options: Options, known: Mapping[str, Any]) -> dict[str, Any]:
     """The truths by label, and the rest that a simulation takes. `known` truths may go by name."""
-    keys = pick(options, "n censoring entry seed")
+    keys = pick(options, "n censoring entry seed terminal cluster_size")
     if "covariates" in options:
-        keys["covariates"] = mapping(options["covariates"])
+        keys["covariates"] = {name: _source(text) for name, text in mapping(options["covariates"]).items()}
     known = named.specification("amh-weibull")["truth"] | dict(known)
     texts = options.get("truth", ())
     for k, text in enumerate(texts):
@@ -54,6 +62,11 @@ def simulation(options: Options, known: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"--truth has the label {label!r} twice.")
         truths[label] = {name: values.number_or_text(x) for name, x in values.assignments(rest)}
     return keys
+
+
+def _source(text: str) -> Any:
+    """A distribution or a number, or in brackets one for each member."""
+    return tuple(map(_source, values.items(text[1:-1]))) if text[0] in "([" else values.number_or_text(text)
 
 
 def single(name: str, given: Any) -> Any:

@@ -10,6 +10,7 @@ from jaxcop.copulas.gaussian import Gaussian
 from jaxcop.copulas.gumbel import Gumbel, PositiveStable
 from jaxcop.copulas.independence import Independence
 from jaxcop.copulas.joe import Joe
+from jaxcop.copulas.plackett import Plackett
 from jaxcop.copulas.rotated import Rotated
 from jaxcop.errors import InputError, unknown
 
@@ -24,11 +25,12 @@ __all__ = [
     "Gumbel",
     "Independence",
     "Joe",
+    "Plackett",
     "PositiveStable",
     "Rotated",
 ]
 
-_KINDS = (AMH, FGM, Clayton, Frank, PositiveStable, Gumbel, Joe, Gaussian, BB1, Independence)
+_KINDS = (AMH, FGM, Clayton, Frank, PositiveStable, Gumbel, Joe, Gaussian, BB1, Plackett, Independence)
 BY_NAME: dict[str, Copula] = {kind().name: kind() for kind in _KINDS}
 
 

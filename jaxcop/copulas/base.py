@@ -1,5 +1,6 @@
 """The interface of a copula, with every derived form by autodiff, root finding or quadrature."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcop.core.clusters import Clusters, Members
 from jaxcop.core.numerics import as_float, gauss_legendre, solve_increasing, tiny
 from jaxcop.core.parameters import Family, Params
 
@@ -81,6 +83,32 @@ class Copula(Family, ABC):
     def spearman_rho(self, params: Params) -> Array:
         """Spearman's rho, `12 * integral of C - 3` over the unit square."""
         return 12 * _integrate_square(lambda *point: jnp.exp(self.log_cdf(*point)), params) - 3
+
+
+class ClusterCopula(Copula):
+    """An Archimedean copula that serves clusters of any size: `C = psi(sum of phi(u))`.
+
+    Its generator `psi` is the Laplace transform of a frailty that the members share, and `phi` is its inverse.
+    """
+
+    #: The most members that a cluster may have.
+    most_members: float = math.inf
+
+    def in_clusters(self) -> "ClusterCopula":
+        """The family, with the range in which it is a copula in every dimension."""
+        return self
+
+    @abstractmethod
+    def log_cluster(self, members: Members, params: Params) -> Array:
+        """For each cluster, the log of `C` differentiated in the survival of each of its `d` events.
+
+        That is `log |psi^(d)(sum of phi(u))|` plus `log -phi'(u)` for each event (Prenen, Braekers and
+        Duchateau, 2017). A parameter has one value, or one for each cluster.
+        """
+
+    @abstractmethod
+    def draw_hazards(self, key: Array, exponentials: Array, clusters: Clusters, params: Params) -> Array:
+        """Members' cumulative hazards `-log psi(E / frailty)`, from exponentials (Marshall and Olkin, 1988)."""
 
 
 def by_events(d1: Any, d2: Any, neither: Array, first: Array, second: Array, both: Array) -> Array:

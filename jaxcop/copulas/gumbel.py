@@ -6,12 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas.base import ClosedFormCopula, by_events
+from jaxcop.copulas import stable
+from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula, by_events
+from jaxcop.core.clusters import Clusters, Members
 from jaxcop.core.numerics import as_float, expm1, log1p, ordered
 from jaxcop.core.parameters import Parameter, Params
 
 
-class Gumbel(ClosedFormCopula):
+class Gumbel(ClosedFormCopula, ClusterCopula):
     """`C = exp(-((-log u)**delta + (-log v)**delta)**(1 / delta))`, for delta = dependence >= 1.
 
     Early times are the most dependent. Kendall's tau is `1 - 1 / delta`.
@@ -20,6 +22,8 @@ class Gumbel(ClosedFormCopula):
     name = "gumbel"
     float32_safe = True
     parameters = {"dependence": Parameter(1, math.inf, closed="lower", prior="gamma(1, 0.2)")}
+    special_cases = {"gumbel": {}, "positive_stable": {}}
+    most_members = stable.HIGHEST_ORDER
 
     def _power(self, params: Params) -> Array:
         return as_float(params["dependence"])
@@ -35,6 +39,20 @@ class Gumbel(ClosedFormCopula):
         norm = high + excess
         density = first + second + norm + jnp.log(norm + (delta - 1)) - log_high - log_rise
         return by_events(d1, d2, -norm, first, second, density)
+
+    def log_cluster(self, members: Members, params: Params) -> Array:
+        """`psi(s) = exp(-s**(1 / delta))`."""
+        delta, clusters = self._power(params), members.clusters
+        each, log_h = clusters.spread(delta), members.log_hazards
+        log_s = clusters.log_sum_exp(each * log_h, members.is_seen)
+        slopes = members.of_events(jnp.log(each) + (each - 1) * log_h + members.hazards)
+        is_empty = clusters.sum(members.is_seen.astype(int)) == 0
+        return jnp.where(is_empty, 0.0, stable.log_derivative(1 / delta, log_s, members.series()) + slopes)
+
+    def draw_hazards(self, key: Array, exponentials: Array, clusters: Clusters, params: Params) -> Array:
+        alpha = 1 / self._power(params)
+        log_power = stable.draw_log_power(key, alpha, clusters.count)
+        return jnp.exp(clusters.spread(alpha) * jnp.log(exponentials) - clusters.spread(log_power))
 
     def kendall_tau(self, params: Params) -> Array:
         return 1 - 1 / self._power(params)

@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas.base import ClosedFormCopula
+from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula
+from jaxcop.core.clusters import Clusters, Members
 from jaxcop.core.parameters import Params
 
 
-class Independence(ClosedFormCopula):
+class Independence(ClosedFormCopula, ClusterCopula):
     """`C = u * v`. It has no parameter."""
 
     name = "independence"
@@ -21,6 +22,12 @@ class Independence(ClosedFormCopula):
 
     def invert_conditional(self, log_u: Array, log_p: Array, params: Params) -> Array:
         return log_p
+
+    def log_cluster(self, members: Members, params: Params) -> Array:
+        return -members.clusters.sum(jnp.where(members.is_event, 0.0, members.hazards))
+
+    def draw_hazards(self, key: Array, exponentials: Array, clusters: Clusters, params: Params) -> Array:
+        return exponentials
 
     def kendall_tau(self, params: Params) -> Array:
         return jnp.zeros(())

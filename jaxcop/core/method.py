@@ -3,7 +3,9 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import ClassVar
+from typing import ClassVar, Self
+
+from jaxcop.core.outline import Outline
 
 
 class Status(IntEnum):
@@ -44,6 +46,25 @@ class Method:
     def fallback(self) -> "Method | None":
         """The method for the fits whose status is `not_mixed` or `failed`."""
         return None
+
+    @property
+    def is_two_step(self) -> bool:
+        return False
+
+    @property
+    def own_code(self) -> dict[str, str]:
+        """The fingerprint of a user's function in it, by which a checkpoint knows it again."""
+        return {}
+
+    def as_it_stands(self) -> Self:
+        """The method, with the values that its user's function reads now. A program is compiled for those."""
+        return self
+
+    def check_applies(self, outline: Outline, has_entry: bool = False, has_terminal: bool = False) -> None:
+        """Refuse settings for parameters that the model lacks, and a first step that would be biased."""
+        self.check_names(dict.fromkeys(name for names in outline.aliases for name in names[:-3:-1] if "[" not in name))
+        if self.is_two_step:
+            outline.check_two_step(has_entry, has_terminal)
 
     def check_names(self, names: Collection[str]) -> None:
         """Refuse a setting for a parameter that is not among those of the model."""

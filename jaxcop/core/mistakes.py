@@ -8,12 +8,12 @@ from pathlib import Path
 
 import jax
 
+from jaxcop.core.identity import is_from_library
 from jaxcop.errors import InputError
 
 _NO_DERIVATIVE = re.compile(
     r"Differentiation rule|support JVP|forward-mode autodiff|gradient with respect to|Reverse-mode diff|Transpose rule"
 )
-_LIBRARIES = (*(str(Path(x).parent) for x in (jax.__file__, traceback.__file__)), str(Path(__file__).parents[1]))
 
 
 class NoDerivativeError(InputError):
@@ -44,6 +44,5 @@ def explained() -> Iterator[None]:
 
 
 def _culprit(error: BaseException) -> str:
-    frames = [x for x in traceback.extract_tb(error.__traceback__) if not x.filename.startswith(_LIBRARIES)]
-    frames = [x for x in frames if "site-packages" not in x.filename]
+    frames = [x for x in traceback.extract_tb(error.__traceback__) if not is_from_library(x.filename)]
     return f"{frames[-1].name} ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else "Your code"

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
-from jaxcop.errors import InputError, check_choice
+from jaxcop.errors import InputError, check_choice, check_count
 
 Params = Mapping[str, Any]
 Ends = Literal["neither", "lower", "upper", "both"]
@@ -82,7 +82,7 @@ class Range:
 
 @dataclass(frozen=True)
 class Parameter(Range):
-    """One named parameter of a copula or a margin.
+    """One named parameter of a copula, a margin or a `Target`.
 
     Args:
         lower, upper: The ends of its range.
@@ -95,6 +95,7 @@ class Parameter(Range):
         offset: `offset(params, log_m)`, added on the link scale, gives the unit-free value where
             that depends on the margin's other parameters.
         offset_in_prior: False if the offset only straightens the posterior for the samplers.
+        size: In a `Target`, the length of a vector of such parameters.
 
     Example:
         `Parameter(0, math.inf, prior="gamma(1, 0.2)")` is a Weibull's shape.
@@ -105,9 +106,12 @@ class Parameter(Range):
     start: float | None = None
     offset: Callable[[Params, Array], Array] | None = None
     offset_in_prior: bool = True
+    size: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("value of closed", self.closed, ("neither", "lower", "upper", "both"))
+        if self.size is not None:
+            object.__setattr__(self, "size", check_count("size", self.size))
         if not self.lower < self.upper:
             raise InputError(f"A parameter's range must have lower < upper, not {self}.")
         if self.has_time_unit and not (self.is_real_line or self.is_positive_line):
@@ -156,6 +160,9 @@ class Family:
     #: Whether float32 evaluates it well enough for `precision="auto"` to choose float32.
     float32_safe: bool = False
 
+    #: By the name of a simpler family, the values at which this one becomes it, where those end a range.
+    special_cases: Mapping[str, Mapping[str, float]] = {}
+
     #: The name under which results record it. By default its class's name.
     name: Any
 
@@ -163,6 +170,10 @@ class Family:
         # An inherited name would let a user's variant be saved, and loaded, as the original.
         if "name" not in vars(cls):
             cls.name = cls.__name__
+
+    def reduction_to(self, simpler: "Family") -> Mapping[str, float] | None:
+        """Its entry of `special_cases`, or None if it is not one."""
+        return {} if simpler == self else self.special_cases.get(simpler.name)
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{key}={value!r}" for key, value in sorted(vars(self).items()))

@@ -21,6 +21,8 @@ from jaxcop.core.numerics import as_float
 Shape = tuple[int, ...]
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+# So few may be drawn in a small loop, which XLA compiles whole unless it holds a barrier.
+_FEW_WORDS = 256
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
@@ -36,7 +38,10 @@ def bits(key: AnyArray, shape: Shape, stream: Any = 0) -> AnyArray:
     if isinstance(key, np.ndarray):
         with np.errstate(over="ignore"):
             return _threefry(key, np.uint32(stream), shape)
-    return once(_traced_threefry(*once((jax.random.key_data(key), jnp.asarray(stream, jnp.uint32))), shape))
+    arguments = jax.random.key_data(key), jnp.asarray(stream, jnp.uint32)
+    if math.prod(shape) < _FEW_WORDS:
+        return _traced_threefry(*arguments, shape)
+    return once(_traced_threefry(*once(arguments), shape))
 
 
 def split(key: AnyArray, count: int = 2, stream: Any = 0) -> AnyArray:
@@ -130,7 +135,7 @@ def log_gamma(key: Array, concentration: Any, shape: Shape, stream: int = 0) -> 
         return jnp.where(jnp.isnan(found) & is_accepted, log_cube, found), next_stream + 2
 
     def is_unfinished(state: tuple[Array, Array]) -> Array:
-        return jnp.isnan(state[0]).any() & (d > 0) & jnp.isfinite(d)
+        return (jnp.isnan(state[0]) & (d > 0) & jnp.isfinite(d)).any()
 
     start = jnp.full(shape, jnp.nan), jnp.asarray(stream + 1)
     draws = lax.while_loop(is_unfinished, attempt, start)[0] + jnp.log(d)

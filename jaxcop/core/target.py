@@ -9,7 +9,7 @@ computes directly; `engine.hosted.Hosted` is the same target for a method that r
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxcop.core.conditionals import Conditionals
 from jaxcop.core.drivers import AnyArray, namespace, once
+from jaxcop.core.parameters import Range
 
 # Every call of `evaluate`, and of `slopes`, has the same size. A fit then needs one program for
 # each, and within a study's program XLA compiles the repeated kernels once.
@@ -27,6 +28,9 @@ from jaxcop.core.drivers import AnyArray, namespace, once
 EVALUATE_AT_ONCE = 1040
 #: The positions in a call of `slopes`.
 SLOPES_AT_ONCE = 8
+_CACHED_NUMBERS = 40_000
+# How near a maximum likelihood search may come to a finite end that is not part of the range.
+_MARGIN = 1e-6
 
 
 class Box(NamedTuple):
@@ -39,6 +43,21 @@ class Box(NamedTuple):
     @classmethod
     def unlimited(cls, size: int) -> "Box":
         return cls(np.full(size, -np.inf), np.full(size, np.inf), np.zeros((2, size), bool))
+
+    @classmethod
+    def of(cls, ranges: Sequence[Range | None], sizes: Sequence[int]) -> "Box":
+        """For runs of coordinates that are each within a range, or with None unlimited."""
+        rows = [
+            (
+                x.lower + _MARGIN * (not x.includes_lower),
+                x.upper - _MARGIN * (not x.includes_upper),
+                x.includes_lower,
+                x.includes_upper,
+            )
+            for x in (allowed or Range() for allowed in ranges)
+        ]
+        table = np.repeat(rows, sizes, axis=0).T
+        return cls(table[0], table[1], table[2:] > 0)
 
     @property
     def limited(self) -> np.ndarray:
@@ -101,6 +120,23 @@ class Target(ABC):
         return np.zeros(self.size, bool)
 
     @property
+    def vectors(self) -> list[tuple[str, int]]:
+        """The coordinates in order, as named runs of some length."""
+        return [("coordinates", self.size)]
+
+    def magnitude(self, z: AnyArray) -> AnyArray:
+        """In each coordinate, the distance against which a density counts as flat. It is 1 for a unit-free one."""
+        return np.ones(self.size)
+
+    def position(self, point: Array) -> Array:
+        """The traced inverse of `point`. Where the point is NaN, a parameter is as at the usual start."""
+        raise NotImplementedError
+
+    def log_prior(self, point: Array) -> Array:
+        """Of a posterior: the log prior density at one traced point, on the scale of the tables."""
+        raise NotImplementedError
+
+    @property
     def rounding(self) -> float:
         """The relative rounding error of its arithmetic."""
         return float(np.finfo(self.starts.dtype).eps)
@@ -156,6 +192,24 @@ class Likelihood(Target):
 
     @property
     @abstractmethod
+    def weights(self) -> Any:
+        """How many times each term counts, or None for once."""
+
+    @abstractmethod
+    def reweighted(self, weights: AnyArray) -> Self:
+        """The same likelihood, in the same coordinates, with other weights."""
+
+    @property
+    def total_weight(self) -> Any:
+        return self.observations if self.weights is None else self.weights.sum()
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether a few terms cost less to compute than all."""
+        return False
+
+    @property
+    @abstractmethod
     def quantity_count(self) -> int:
         """The number of rows of `quantities`."""
 
@@ -168,12 +222,26 @@ class Likelihood(Target):
         """For points that are a column each, their parameters and below those the derived quantities."""
 
     def by_observation(self, reduce: Callable[[AnyArray], Any], points: AnyArray) -> Any:
-        """Reduce each observation's log-likelihoods at the points, along a last axis, in bounded memory."""
+        """Reduce each observation's log-likelihoods at the points, along a last axis."""
+        if not self.is_separable:
+            return jax.lax.map(reduce, self.log_likelihoods(points, 0, self.observations))
         return jax.lax.map(lambda k: reduce(self.log_likelihoods(points, k, 1)[0]), jnp.arange(self.observations))
 
     def quantity_slopes(self, z: AnyArray, numbers: AnyArray) -> tuple[AnyArray, AnyArray]:
         """For `SLOPES_AT_ONCE` positions, a row each: one numbered quantity, and its gradient."""
         return jax.vmap(jax.value_and_grad(lambda x, k: self.quantities(self.point(x)[:, None])[k, 0]))(z, numbers)
+
+
+def over_columns(function: Callable[[Array], Any], columns: Array, work: int) -> Any:
+    """`function` of each column, stacked along a last axis. `work` is the numbers that one call computes.
+
+    It takes as many at once as stay in a core's cache.
+    """
+    count = columns.shape[1]
+    at_once = max(k for k in range(1, count + 1) if count % k == 0 and (k == 1 or k * work <= _CACHED_NUMBERS))
+    if at_once == count:
+        return jax.vmap(function, 1, -1)(columns)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), jax.lax.map(function, columns.T, batch_size=at_once))
 
 
 def as_reported(points: AnyArray, is_logged: np.ndarray) -> AnyArray:

@@ -84,6 +84,9 @@ class Column:
             np.zeros(len(self.cells), bool) if self.is_typed else self.text.str.contains(r"[0-9.] ?\+$").to_numpy(bool)
         )
 
+    def of_rows(self, rows: np.ndarray) -> "Column":
+        return Column(self.name, self.cells.iloc[rows], None if self.numbers is None else self.numbers.iloc[rows])
+
     def without_plus(self) -> "Column":
         return replace(self, cells=self.text.str.replace(r" ?\+$", "", regex=True)) if self.has_plus.any() else self
 

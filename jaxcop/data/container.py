@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxcop.core.clusters import Clusters
+from jaxcop.data import grouping
+from jaxcop.data import terminal as terminal_events
 from jaxcop.data.covariates import Covariate, alike_levels, columns_of, encode_all
 from jaxcop.data.durations import IN_DAYS, as_numbers
-from jaxcop.errors import DataWarning, InputError
+from jaxcop.errors import BadValueError, DataWarning, InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,23 +20,9 @@ if TYPE_CHECKING:
 _ARRAYS = ("time", "event", "upper", "entry", "missing")
 
 
-class BadValueError(InputError):
-    """Values that break a rule. It keeps where they are, so that the reader can name their rows."""
-
-    def __init__(self, name: str, values: np.ndarray, is_wrong: np.ndarray, rule: str) -> None:
-        self.name, self.is_wrong, self.rule = name, is_wrong, rule
-        index, value = np.argwhere(is_wrong)[0].tolist(), values[is_wrong][0]
-        shown = "missing (nan)" if np.isnan(value) else f"{value:g}"
-        more = f" {is_wrong.sum()} values break this rule." if is_wrong.sum() > 1 else ""
-        super().__init__(f"{name}{index} is {shown}, but {rule}.{more}")
-
-    def __reduce__(self) -> Any:
-        return InputError, self.args
-
-
 @jax.tree_util.register_pytree_node_class
 class Data:
-    """Censored lifetimes: arrays of shape (n, 2) for pairs, or (n,) for one lifetime.
+    """Censored lifetimes: arrays of shape (n, 2) for pairs, or of one dimension for one lifetime or for clusters.
 
     Args:
         time: When the event was seen, or the last time the member was known to be event-free.
@@ -46,6 +35,11 @@ class Data:
         missing: True where a member has no record. Its partner then contributes only its margin.
         members: Labels of the members, for tables and plots.
         ids: Labels of the pairs.
+        weights: How many times each pair counts. Whole weights give the results of repeating the rows,
+            so a row of weight 0 is left out. With clusters they are a cluster's, given once or in each of its rows.
+        terminal: The member, 1 or 2, whose event ends the other's follow-up, as death does for relapse.
+        cluster: For each lifetime, the label of its cluster. `n` then counts the clusters, `ids` holds
+            their labels in sorted order, and `weights` has one for each.
 
     Example:
         >>> Data(time=[[0.4, 1.3], [2.0, 0.7]], event=[[1, 0], [1, 1]]).n
@@ -58,6 +52,9 @@ class Data:
     entry: Any
     missing: Any
     encoded: dict[str, Covariate]
+    weights: Any = None
+    terminal: int | None = None
+    _clusters: Clusters | None = None
     members: tuple[str, ...] | None = None
     ids: np.ndarray | None = None
     #: What was interpreted on the way from the file or the arrays.
@@ -76,6 +73,9 @@ class Data:
         missing: Any = None,
         members: Sequence[str] | None = None,
         ids: Any = None,
+        weights: Any = None,
+        terminal: int | None = None,
+        cluster: Any = None,
     ) -> None:
         self.time = self._numbers("time", time)
         shape = self.time.shape
@@ -91,8 +91,14 @@ class Data:
         self.ids = None if ids is None else np.asarray(ids)
         self._check_shapes()
         self._check_values()
+        self.terminal = terminal_events.checked(terminal, self.arrays())
+        if cluster is not None:
+            self.ids, self._clusters = grouping.clusters_of(cluster, self.arrays(), self.ids)
+        if weights is not None:
+            self._weigh(grouping.checked_weights(weights, len(self.time), self._clusters))
         self._normalise()
-        for doubt in alike_levels({k: x for k, x in self.encoded.items() if x is not columns[k]}):
+        doubts = alike_levels({k: x for k, x in self.encoded.items() if not isinstance(columns[k], Covariate)})
+        for doubt in doubts + self._undeclared_terminal():
             warnings.warn(doubt, DataWarning, stacklevel=2)
 
     @classmethod
@@ -108,13 +114,36 @@ class Data:
         lower = np.where(lower == -np.inf, 0.0, lower)
         is_exact = lower == upper
         data = cls(lower, is_exact, covariates, upper=np.where(is_exact, np.inf, upper), **more)
-        data.notes = (IN_DAYS,) if lower_in_days or upper_in_days else data.notes
+        data.notes = tuple(dict.fromkeys((IN_DAYS,) * (lower_in_days or upper_in_days) + data.notes))
         return data
 
     @property
     def n(self) -> int:
-        """The number of pairs."""
+        """The number of pairs, or of clusters."""
+        return self.time.shape[0] if self._clusters is None else self._clusters.count
+
+    @property
+    def cluster(self) -> Any:
+        """For each lifetime the label of its cluster, or in a compiled program its number. None without clusters."""
+        if self._clusters is None:
+            return None
+        return self._clusters.ids if self.ids is None else self.ids[self._clusters.ids]
+
+    @property
+    def _rows(self) -> int:
         return self.time.shape[0]
+
+    @property
+    def _row_weights(self) -> Any:
+        return self.weights if self.weights is None or self._clusters is None else self.weights[self._clusters.ids]
+
+    @property
+    def _total_weight(self) -> Any:
+        return self.n if self.weights is None else self.weights.sum()
+
+    @property
+    def _unit(self) -> str:
+        return "pairs" if self.is_paired else "lifetimes" if self._clusters is None else "clusters"
 
     @property
     def is_paired(self) -> bool:
@@ -140,6 +169,13 @@ class Data:
         exact = time[self.column("event", member) == 1]
         return exact if upper is None else np.append(exact, ((time + upper) / 2)[upper < np.inf])
 
+    def _event_weights(self, member: int) -> np.ndarray | None:
+        """Those of `event_times`."""
+        if (weights := self._row_weights) is None:
+            return None
+        exact, upper = weights[self.column("event", member) == 1], self.column("upper", member)
+        return exact if upper is None else np.append(exact, weights[upper < np.inf])
+
     def to_frame(self) -> "pd.DataFrame":
         """A table with a row a pair, and the columns `time_1`, `event_1`, `time_2`, ..."""
         from jaxcop.data.frames import wide_frame
@@ -157,26 +193,44 @@ class Data:
 
     def __repr__(self) -> str:
         covariates = f", covariates {', '.join(self.encoded)}" if self.encoded else ""
-        heading = f"<Data: {self.n} {'pairs' if self.is_paired else 'lifetimes'}{covariates}>"
+        heading = f"<Data: {self.n} {self._unit}{covariates}>"
         return "\n".join([heading, *self.notes])
 
     @classmethod
-    def unchecked(cls, encoded: dict[str, Covariate], **arrays: Any) -> "Data":
+    def unchecked(cls, encoded: dict[str, Covariate], **fields: Any) -> "Data":
         """Data from arrays that may be traced, and so cannot be checked."""
         data = cls.__new__(cls)
-        vars(data).update({name: arrays.get(name) for name in _ARRAYS}, encoded=encoded)
+        vars(data).update(dict.fromkeys(_ARRAYS) | fields, encoded=encoded)
         return data
 
     def arrays(self) -> dict[str, Any]:
         """`time`, `event`, `upper`, `entry` and `missing`, by name."""
         return {name: getattr(self, name) for name in _ARRAYS}
 
-    def tree_flatten(self) -> tuple[Any, None]:
-        return (self.encoded, self.arrays()), None
+    def tree_flatten(self) -> tuple[Any, int | None]:
+        return (self.encoded, self.arrays() | {"weights": self.weights, "_clusters": self._clusters}), self.terminal
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> "Data":
-        return cls.unchecked(children[0], **children[1])
+    def tree_unflatten(cls, terminal: int | None, children: Any) -> "Data":
+        return cls.unchecked(children[0], terminal=terminal, **children[1])
+
+    def _weigh(self, weights: np.ndarray) -> None:
+        self.weights = weights
+        if (is_kept := self._row_weights > 0).all():
+            return
+        vars(self).update({name: x[is_kept] for name, x in self.arrays().items() if x is not None})
+        self.encoded = {name: covariate.subset(is_kept) for name, covariate in self.encoded.items()}
+        if self._clusters is None:
+            self.ids = None if self.ids is None else self.ids[is_kept]
+        else:
+            self.ids, self._clusters = grouping.clusters_of(self.cluster[is_kept], self.arrays(), None)
+        self.weights, self.notes = (
+            weights[weights > 0],
+            (*self.notes, f"Rows of weight 0 were left out: {(~is_kept).sum()}."),
+        )
+
+    def _undeclared_terminal(self) -> list[str]:
+        return terminal_events.doubts(self.arrays(), self.weights) if self.terminal is None else []
 
     def _numbers(self, name: str, values: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
         array, is_in_days = as_numbers(name, values)
@@ -187,6 +241,9 @@ class Data:
 
     def _place(self, pair: int, member: int) -> str:
         """Where a user finds a record."""
+        if self._clusters is not None:
+            row = pair if self._source_rows is None else self._source_rows[pair, 0]
+            return f"row {row} (cluster {self.cluster[pair]})"
         if self._source_rows is None:
             return f"row {pair}" if self.ids is None else f"pair {self.ids[pair]}"
         return f"row {self._source_rows[pair, member]}" + ("" if self.ids is None else f" (pair {self.ids[pair]})")
@@ -218,8 +275,8 @@ class Data:
             if upper is not None:
                 in_time = np.where(time == 0, entry < upper, in_time)
             self._require("entry", in_time, "a member must enter before its event or censoring")
-        if self.missing is not None and self.missing.reshape(self.n, -1).all(1).any():
-            row = self.missing.reshape(self.n, -1).all(1).argmax()
+        if self.missing is not None and self.missing.reshape(self._rows, -1).all(1).any():
+            row = self.missing.reshape(self._rows, -1).all(1).argmax()
             raise InputError(f"Every member of row {row} is missing; leave that row out.")
 
     def _require(self, name: str, is_valid: np.ndarray, rule: str) -> None:

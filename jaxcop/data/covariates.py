@@ -33,6 +33,15 @@ class Covariate:
     def of_member(self, member: int) -> "Covariate":
         return self if np.ndim(self.values) < 2 else self.with_values(self.values[:, member])
 
+    def subset(self, rows: np.ndarray) -> "Covariate":
+        """Some rows, with only the levels that they have."""
+        values = self.values[rows]
+        if self.levels is None:
+            return self.with_values(values)
+        used = np.unique(values[~np.isnan(values)])
+        codes = np.where(np.isnan(values), np.nan, np.searchsorted(used, values))
+        return replace(self, values=codes, levels=tuple(self.levels[int(k)] for k in used))
+
     def decoded(self) -> np.ndarray:
         """The numbers, or the labels with None where one is missing."""
         values = np.asarray(self.values)

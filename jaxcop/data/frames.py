@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcop.core import weighted
+
 
 def wide_frame(data: Any) -> pd.DataFrame:
-    """A row a pair. Intervals appear as `lower` and `upper`, as `jc.read` takes them."""
+    """A row a pair, or with clusters a row a lifetime. Intervals appear as `lower` and `upper`."""
     arrays = {"time": data.time, "event": data.event}
     if data.upper is not None:
         arrays = {"lower": data.time, "upper": np.where(data.event == 1, data.time, data.upper)}
@@ -17,28 +19,32 @@ def wide_frame(data: Any) -> pd.DataFrame:
         arrays = {name: np.where(data.missing, np.nan, values) for name, values in arrays.items()}
 
     columns: list[tuple[str, Any]] = [] if data.ids is None else [("pair", data.ids)]
+    columns = columns if data.cluster is None else [("cluster", data.cluster)]
     for member, suffix in enumerate(("_1", "_2") if data.is_paired else ("",)):
-        columns += [(name + suffix, x.reshape(data.n, -1)[:, member]) for name, x in arrays.items()]
+        columns += [(name + suffix, x.reshape(data._rows, -1)[:, member]) for name, x in arrays.items()]
+    columns += [] if data.weights is None else [("weight", data._row_weights)]
     for name, values in data.covariates.items():
         names = [name] if values.ndim == 1 else [f"{name}_1", f"{name}_2"]
-        columns += zip(names, values.reshape(data.n, -1).T, strict=True)
+        columns += zip(names, values.reshape(data._rows, -1).T, strict=True)
     return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
 
 
 def describe(data: Any) -> pd.DataFrame:
     """A row a member: counts by kind of observation, and the range of the times."""
-    rows = []
+    rows, weights = [], np.ones(data._rows, int) if data.weights is None else data._row_weights
+    weights = weights.astype(int) if (weights % 1 == 0).all() else weights
     for member in range(data.time.ndim):
         time, upper = data.column("time", member), data.column("upper", member)
-        seen, events = int(np.isfinite(time).sum()), int(data.column("event", member).sum())
-        intervals = 0 if upper is None else int((upper < np.inf).sum())
+        is_seen = np.isfinite(time)
+        seen, events = weights @ is_seen, weights @ data.column("event", member)
+        intervals = 0 if upper is None else weights @ (upper < np.inf)
         row: dict[str, Any] = {"observed": seen, "events": events}
         if upper is not None:
-            row["left_censored"] = int((time == 0).sum())
+            row["left_censored"] = weights @ (time == 0)
             row["interval_censored"] = intervals - row["left_censored"]
         row["right_censored"] = seen - events - intervals
         if data.missing is not None:
-            row["missing"] = data.n - seen
-        times = pd.Series(time)
-        rows.append(row | {"least": times.min(), "median": times.median(), "greatest": times.max()})
+            row["missing"] = weights @ ~is_seen
+        ends = weighted.quantile(time[is_seen], weights[is_seen], [0, 0.5, 1]) if is_seen.any() else [np.nan] * 3
+        rows.append(row | dict(zip(("least", "median", "greatest"), ends, strict=True)))
     return pd.DataFrame(rows, index=pd.Index(data.member_names, name="member"))

@@ -33,7 +33,7 @@ def wide(count: int, names: Sequence[str], pair: Column | None, style: NumberSty
     """A row a pair. With labels they are sorted by those, so that the rows' order cannot matter."""
     order, ids = np.arange(count), None
     if pair is not None:
-        ids, order, codes = np.unique(_labels(pair, style), return_index=True, return_inverse=True)
+        ids, order, codes = np.unique(full_labels(pair, style), return_index=True, return_inverse=True)
         if ids.size < count:
             raise pair.fault(order[codes] != np.arange(count), "repeats an earlier row's label, but each row is a pair")
     return Pairing(np.tile(order[:, None], len(names)), ids, tuple(names) if len(names) == 2 else None)
@@ -41,11 +41,12 @@ def wide(count: int, names: Sequence[str], pair: Column | None, style: NumberSty
 
 def long(pair: Column, member: Column | None, members: Sequence[Any] | None, style: NumberStyle) -> Pairing:
     """A row a member."""
-    ids, codes, counts = np.unique(_labels(pair, style), return_inverse=True, return_counts=True)
+    ids, codes, counts = np.unique(full_labels(pair, style), return_inverse=True, return_counts=True)
     for code in np.flatnonzero(counts > 2)[:1]:
         rows = ", ".join(map(str, pair.cells.index[codes == code][:10]))
         raise InputError(
-            f"Column {pair.name!r}: pair {ids[code]} has {counts[code]} rows (rows {rows}), but a pair has two members."
+            f"Column {pair.name!r}: pair {ids[code]} has {counts[code]} rows (rows {rows}), but a pair has two "
+            "members. For groups of any size, give that column as cluster= (--cluster) in place of pair=."
         )
     if counts.max() == 1:
         raise InputError(f"No two rows have the same {pair.name!r}, so there are no pairs. Is that the right column?")
@@ -65,7 +66,7 @@ def long(pair: Column, member: Column | None, members: Sequence[Any] | None, sty
 
 
 def _members(column: Column, members: Sequence[Any] | None, style: NumberStyle) -> tuple[np.ndarray, tuple[str, ...]]:
-    distinct, codes = np.unique(_labels(column, style), return_inverse=True)
+    distinct, codes = np.unique(full_labels(column, style), return_inverse=True)
     words = [normalised(x) for x in distinct.tolist()]
     spelling = dict(zip(words[::-1], distinct.tolist()[::-1], strict=True))
     order = list(dict.fromkeys(words)) if members is None else [normalised(x) for x in members]
@@ -79,7 +80,7 @@ def _members(column: Column, members: Sequence[Any] | None, style: NumberStyle) 
     return which, tuple(f"{column.name} = {label(spelling[word])}" for word in order)
 
 
-def _labels(column: Column, style: NumberStyle) -> np.ndarray:
+def full_labels(column: Column, style: NumberStyle) -> np.ndarray:
     if column.is_blank.any():
         raise column.fault(column.is_blank, "must hold a label")
     return labels(column, style)

@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxcop.data import cells, flags, pairing, sources
 from jaxcop.data.cells import Column, NumberStyle
-from jaxcop.data.container import BadValueError, Data
+from jaxcop.data.container import Data
 from jaxcop.data.covariates import Covariate, alike_levels
 from jaxcop.data.durations import IN_DAYS
 from jaxcop.data.grid import Grid
 from jaxcop.data.pairing import Pairing
 from jaxcop.data.table import Table
-from jaxcop.errors import DataWarning, InputError
+from jaxcop.errors import BadValueError, DataWarning, InputError
 
 #: For each of time, event, censored, lower, upper and entry that is given: a column a member.
 Roles = dict[str, list[Any]]
@@ -44,6 +44,9 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    weights: str | int | None = None,
+    terminal: int | None = None,
+    cluster: str | int | None = None,
 ) -> Data:
     """Read lifetimes from a text, .xlsx, Parquet, Arrow, Stata or SAS file, or a pandas, Polars or Arrow table.
 
@@ -63,6 +66,9 @@ def read(
         event_value: The value or values of a set flag, where that is not clear.
         uncensored: True if there are no flags because every time is an event.
         header, delimiter, decimal, encoding, sheet: For when the file leaves these unclear.
+        weights: The column that says how many times each pair, or each cluster, counts.
+        terminal: The member, 1 or 2, whose event ends the other's follow-up.
+        cluster: The column that labels the clusters, in a table with a row a lifetime.
 
     Example:
         `read("eyes.csv", time="futime", event="status", pair="id", member="trt", members=[1, 0])`
@@ -70,10 +76,18 @@ def read(
     given = {"time": time, "lower": lower, "upper": upper, "event": event, "censored": censored, "entry": entry}
     grid = sources.load(source, delimiter, encoding, sheet)
     asked = _checked_roles(grid, given, uncensored, pair, member, members)
-    wanted = [name for name in (*(x for names in asked.values() for x in names), pair, member) if name is not None]
+    wanted = [
+        name
+        for name in (*(x for names in asked.values() for x in names), pair, member, weights, cluster)
+        if name is not None
+    ]
     table = Table(grid, wanted, header)
     roles: Roles = {role: [None if x is None else table.find(x) for x in names] for role, names in asked.items()}
-    pair_column, member_column = (None if x is None else table.find(x) for x in (pair, member))
+    pair_column, member_column, weight_column, cluster_column = (
+        None if x is None else table.find(x) for x in (pair, member, weights, cluster)
+    )
+    if cluster is not None and (pair is not None or any(len(columns) == 2 for columns in roles.values())):
+        raise InputError("cluster is for a table with a row a lifetime: give one time column, and no pair.")
     style = NumberStyle.of(table.columns, decimal, table.delimiter)
     notes = table.notes + (["Commas were read as decimal marks."] if style.mark == "," else [])
     options = {"header": header, "delimiter": delimiter, "encoding": encoding, "sheet": sheet}
@@ -94,14 +108,25 @@ def read(
         layout = pairing.wide(len(times[0].cells), [column.name for column in times], pair_column, style)
 
     layout, arrays = _arrays(layout, numbers, doubts)
-    others = table.others([pair_column, *(column for columns in roles.values() for column in columns)])
+    others = table.others(
+        [pair_column, weight_column, cluster_column, *(column for columns in roles.values() for column in columns)]
+    )
     covariates = {name: layout.covariate(cells.covariate(column, style)) for name, column in others.items()}
     notes += [f"{c.doubt} That column is kept as text." for c in covariates.values() if c.doubt]
     notes += [f"Durations in {name!r} were read as days." for name, x in others.items() if x.days is not None]
     doubts += alike_levels(covariates)
-    data = _build(arrays, _with_joined(covariates) if len(times) == 2 else covariates, layout, roles)
-    data._source_rows = times[0].cells.index.to_numpy()[layout.rows]
-    data.notes = tuple(dict.fromkeys(notes + doubts))
+    arrays["terminal"] = terminal
+    if cluster_column is not None:
+        arrays["cluster"] = pairing.full_labels(cluster_column.of_rows(layout.rows[:, 0]), style)
+    if weight_column is not None:
+        roles["weights"], arrays["weights"] = [weight_column] * 2, _weights(weight_column, style, layout)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        data = _build(arrays, _with_joined(covariates) if len(times) == 2 else covariates, layout, roles)
+    doubts += data._undeclared_terminal()
+    rows = layout.rows if weight_column is None else layout.rows[arrays["weights"] > 0]
+    data._source_rows = times[0].cells.index.to_numpy()[rows]
+    data.notes = tuple(dict.fromkeys([*notes, *data.notes, *doubts]))
     for doubt in doubts:
         warnings.warn(doubt, DataWarning, stacklevel=2)
     return data
@@ -162,7 +187,7 @@ def _numbers(
     return numbers
 
 
-def _arrays(layout: Pairing, numbers: Roles, doubts: list[str]) -> tuple[Pairing, dict[str, np.ndarray]]:
+def _arrays(layout: Pairing, numbers: Roles, doubts: list[str]) -> tuple[Pairing, dict[str, Any]]:
     """Each role by pair and member, and which members are missing: those with a blank record."""
     arrays = {
         role: np.stack(
@@ -183,6 +208,16 @@ def _arrays(layout: Pairing, numbers: Roles, doubts: list[str]) -> tuple[Pairing
     return layout, {role: x[is_kept] if x.shape[1] == 2 else x[is_kept, 0] for role, x in arrays.items()}
 
 
+def _weights(column: Column, style: NumberStyle, layout: Pairing) -> np.ndarray:
+    weights = layout.covariate(Covariate(style.parse(column))).values
+    if weights.ndim == 2:
+        rows = layout.rows[(weights[:, 0] != weights[:, 1]) & (layout.rows >= 0).all(1), 1]
+        raise column.fault(
+            np.isin(np.arange(len(column.cells)), rows), "differs from the weight in its pair's other row"
+        )
+    return weights
+
+
 def _with_joined(covariates: dict[str, Covariate]) -> dict[str, Covariate]:
     """Numeric columns `x_1` and `x_2` are also the covariate `x`, with a value a member."""
     numeric = {name: c.values for name, c in covariates.items() if c.levels is None}
@@ -195,8 +230,7 @@ def _build(arrays: dict[str, np.ndarray], covariates: dict[str, Covariate], layo
     more: dict[str, Any] = {
         "members": layout.members,
         "ids": layout.ids,
-        "missing": arrays["missing"],
-        "entry": arrays.get("entry"),
+        **{name: arrays.get(name) for name in ("missing", "entry", "weights", "terminal", "cluster")},
     }
     try:
         if "time" in arrays:
@@ -207,7 +241,7 @@ def _build(arrays: dict[str, np.ndarray], covariates: dict[str, Covariate], layo
         return Data.from_intervals(lower, upper, covariates, **more)
     except BadValueError as error:
         role = next(role for role in (error.name, "censored" if error.name == "event" else "lower") if role in roles)
-        is_wrong = error.is_wrong.reshape(layout.rows.shape)
+        is_wrong = error.is_wrong.reshape(len(layout.rows), -1) & (layout.rows >= 0 if role == "weights" else True)
         member = int(is_wrong.any(0).argmax())
         column: Column = roles[role][member]
         sides = [j for j, other in enumerate(roles[role]) if other is column]

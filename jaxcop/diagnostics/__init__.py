@@ -25,6 +25,7 @@ __all__ = [
     "hpd",
     "iat",
     "mcse_mean",
+    "nested_rhat",
     "rhat",
     "split_rhat",
 ]
@@ -43,3 +44,4 @@ autocorrelation, ess, iat = map(_returning_jax, (geyer.autocorrelation, geyer.es
 coda_ess, gelman_rubin, hpd = map(_returning_jax, (coda.coda_ess, coda.gelman_rubin, intervals.hpd))
 ess_bulk, ess_split, ess_tail = map(_returning_jax, (rank.ess_bulk, rank.ess_split, rank.ess_tail))
 mcse_mean, rhat, split_rhat = map(_returning_jax, (rank.mcse_mean, rank.rhat, rank.split_rhat))
+nested_rhat = _returning_jax(rank.nested_rhat)

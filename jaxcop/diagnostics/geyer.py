@@ -72,6 +72,8 @@ def ess_and_iat(chains: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Both at once. The lags are taken a few at a time, as a chain that mixes well needs only its first."""
     driver, (count, length) = driver_of(chains), chains.shape
     xp, pair = driver.xp, np.arange(_LAGS_AT_ONCE // 2)
+    if length < 2:
+        return xp.where(xp.ptp(chains) > 0, xp.asarray(count, chains.dtype), 0.0), xp.full((), np.nan)
     # Neither depends on the scale, and squares of tiny draws would underflow.
     chains = chains - chains[0, 0]
     chains = chains / xp.maximum(abs(chains).max(), np.finfo(chains.dtype).tiny)

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.diagnostics.geyer import as_chains, ess_as_in_stan
+from jaxcop.errors import InputError, check_count
 
 
 def split_rhat(draws: Any) -> AnyArray:
@@ -20,6 +23,30 @@ def rhat(draws: Any) -> AnyArray:
     xp = namespace(chains)
     folded = abs(chains - xp.median(chains))
     return xp.fmax(_rhat(_normal_scores(_split(chains))), _rhat(_normal_scores(_split(folded))))
+
+
+def nested_rhat(draws: Any, superchains: Any) -> AnyArray:
+    """R-hat for many short chains (Margossian and others, 2024), as R's `posterior::rhat_nested`.
+
+    It is `sqrt(1 + B / W)`, for the variance `B` of the superchains' means and the mean variance
+    `W` within a superchain, between its chains and along them. A superchain's chains should share
+    their start. One draw a chain is enough.
+
+    Args:
+        superchains: How many there are, each a run of consecutive chains; or a label for each chain.
+    """
+    chains = as_chains(draws)
+    if np.ndim(superchains):
+        _, groups, sizes = np.unique(superchains, return_inverse=True, return_counts=True)
+        if groups.size != len(chains) or np.ptp(sizes):
+            raise InputError(f"superchains needs a label for each of the {len(chains)} chains, each used as often.")
+        chains, superchains = chains[groups.argsort(kind="stable")], sizes.size
+    if len(chains) % check_count("superchains", superchains, 2):
+        raise InputError(f"{len(chains)} chains do not make {superchains} superchains of one size.")
+    nested = (chains - chains[0, 0]).reshape(int(superchains), -1, chains.shape[1])
+    between_chains = nested.mean(2).var(1, ddof=1).mean() if nested.shape[1] > 1 else 0.0
+    along_chains = nested.var(2, ddof=1).mean() if nested.shape[2] > 1 else 0.0
+    return namespace(chains).sqrt(1 + nested.mean((1, 2)).var(ddof=1) / (between_chains + along_chains))
 
 
 def ess_split(draws: Any) -> AnyArray:

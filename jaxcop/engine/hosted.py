@@ -17,7 +17,8 @@ from jaxcop.core import stages
 from jaxcop.core.target import EVALUATE_AT_ONCE, Box, Likelihood, Slopes, Target
 from jaxcop.engine.program import compiled, place
 
-_OBSERVATIONS_AT_ONCE = 64
+# Terms at once, where each can be computed alone and where they all must be.
+_OBSERVATIONS_AT_ONCE, _INSEPARABLE_AT_ONCE = 64, 2048
 # Points for a quantity are this many at once if they are few, and otherwise `EVALUATE_AT_ONCE`.
 _FEW_POINTS = 32
 
@@ -56,6 +57,13 @@ class Hosted(Target):
     @property
     def rounding(self) -> float:
         return float(np.finfo(self._placement["precision"]).eps)
+
+    @property
+    def vectors(self) -> list[tuple[str, int]]:
+        return self._target.vectors
+
+    def magnitude(self, z: np.ndarray) -> np.ndarray:
+        return self._target.magnitude(z)
 
     def log_density(self, z: Array) -> Array:
         return self._target.log_density(z)
@@ -101,20 +109,28 @@ class HostedLikelihood(Hosted, Likelihood):
         return self._target.observations
 
     @property
+    def weights(self) -> Any:
+        return self._target.weights
+
+    def reweighted(self, weights: np.ndarray) -> Self:
+        return type(self)(self._target.reweighted(weights), self._is_small, **self._placement)
+
+    @property
     def quantity_count(self) -> int:
         return self._target.quantity_count
 
     def log_likelihoods(self, points: np.ndarray, first: int, count: int) -> np.ndarray:
-        assert count <= _OBSERVATIONS_AT_ONCE
+        assert count <= _at_once(self._padded)
         return self._over_points(_log_likelihoods, points, first)[:count]
 
     def quantities(self, points: np.ndarray) -> np.ndarray:
         return self._over_points(_quantities, points)[: self.quantity_count]
 
     def by_observation(self, reduce: Callable[[np.ndarray], Any], points: np.ndarray) -> Any:
+        at_once = _at_once(self._padded)
         parts = [
-            reduce(self.log_likelihoods(points, first, min(_OBSERVATIONS_AT_ONCE, self.observations - first)))
-            for first in stages.counted(range(0, self.observations, _OBSERVATIONS_AT_ONCE))
+            reduce(self.log_likelihoods(points, first, min(at_once, self.observations - first)))
+            for first in stages.counted(range(0, self.observations, at_once))
         ]
         return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
@@ -133,6 +149,10 @@ class HostedLikelihood(Hosted, Likelihood):
         return np.hstack(parts)[:, is_new.cumsum() - 1]
 
 
+def _at_once(target: Likelihood) -> int:
+    return _OBSERVATIONS_AT_ONCE if target.is_separable else min(_INSEPARABLE_AT_ONCE, target.observations)
+
+
 def _evaluate(target: Target, z: Array) -> Any:
     return target.evaluate(z)
 
@@ -142,7 +162,7 @@ def _slopes(target: Target, z: Array) -> Any:
 
 
 def _log_likelihoods(target: Likelihood, points: Array, first: Array) -> Any:
-    return target.log_likelihoods(points, first, _OBSERVATIONS_AT_ONCE)
+    return target.log_likelihoods(points, first, _at_once(target))
 
 
 def _quantities(target: Likelihood, points: Array) -> Any:

@@ -101,6 +101,9 @@ def _compile_with(lowered: Any, options: dict[str, Any]) -> Any:
     try:
         return lowered.compile(options or None)
     except jax.errors.JaxRuntimeError as error:
+        if "opt-barrier" in str(error) and "xla_disable_hlo_passes" in options:
+            # XLA tried to compile a whole loop as one kernel, which cannot hold a barrier.
+            return _compile_with(lowered, {k: x for k, x in options.items() if k != "xla_disable_hlo_passes"})
         if not (refused := {name for name in options if name in str(error)}):
             raise
         _dropped_options.update(refused)

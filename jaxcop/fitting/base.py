@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.checking import dependence, goodness
-from jaxcop.data import Data
+from jaxcop.core.outline import Outline, Specification
 from jaxcop.display import Displayed
 from jaxcop.engine.hosted import HostedLikelihood
-from jaxcop.errors import check_level
+from jaxcop.errors import InputError, check_level
 from jaxcop.fitting import targets
-from jaxcop.model import Model
 from jaxcop.model.structure import Structure
 from jaxcop.prediction import questions
-from jaxcop.prediction.distribution import Asked
-from jaxcop.saving import descriptions, folders
+from jaxcop.prediction.distribution import Asked, Inputs
+from jaxcop.saving import data_sets, descriptions, folders
 
 
 class Fit(Displayed):
@@ -34,16 +33,14 @@ class Fit(Displayed):
 
     _kind: ClassVar[str]
 
-    def __init__(
-        self, model: Model | None, data: Data, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
-    ) -> None:
+    def __init__(self, model: Any, data: Any, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
         self._model, self.data, self.record, self._tables = model, data, dict(record), dict(tables)
         self.status: str = record["status"]
         self.warnings = tuple(record["warnings"])
         self.parameter_names = tuple(record["parameters"])
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Any:
         """The model, with anything that it took from the data, such as a spline's knots."""
         if self._model is None:
             raise descriptions.needs_families(self.record["model"])
@@ -79,11 +76,13 @@ class Fit(Displayed):
         survived_to: float | None = None,
         average: bool = False,
         level: float = 0.95,
+        cluster: Any = None,
     ) -> pd.DataFrame:
         """Estimates and intervals, in a table with a row for each member, covariate row and time.
 
         Args:
-            quantity: At `times`: `survival`, `hazard`, `cumulative_hazard`, `restricted_mean`, or
+            quantity: At `times`: `survival`, `hazard`, `cumulative_hazard`, `restricted_mean`,
+                `cumulative_incidence`, which allows for a terminal event, or
                 `joint_survival`, for which a time may be a pair. At probabilities `p`: `quantile`.
                 At neither: `cure_fraction` and `kendall_tau`.
             covariates: A mapping or a DataFrame of values for the formulas' covariates. A value of
@@ -93,20 +92,32 @@ class Fit(Displayed):
             failed_at, survived_to: Condition on the other member's having failed at, or having
                 survived to, this time.
             average: Average over the rows of `covariates`, or without them over the data's.
+            cluster: Predict for a new member given the rest of its cluster: a label in the data, or a
+                `Data` of the other members' records.
 
         Example:
             `fit.predict("survival", [12, 24], member=1, failed_at=6)`
         """
+        structure = self._structure
         question = questions.Question.checked(self.data, quantity, member, failed_at, survived_to, average)
         return questions.predict(
-            self._structure, self.data, question, times, p, covariates, self._summarise, check_level(level)
+            structure, self.data, question, times, p, covariates, self._summarise, check_level(level), cluster
         )
+
+    def frailties(self, level: float = 0.95) -> pd.DataFrame:
+        """A row a cluster: its size, its events, and its mean frailty given its records.
+
+        Given the frailty `W`, members are independent, with survival `exp(-W * phi(S(t)))`. Under Clayton
+        it has a mean of 1. `lower` and `upper` carry the parameters' uncertainty, not the spread of `W`.
+        """
+        return questions.frailties(self._structure, self.data, self._summarise, check_level(level))
 
     def residuals(self) -> pd.DataFrame:
         """Cox-Snell residuals: each record's cumulative hazard at `estimates`.
 
         If the margins fit, they are a sample of standard exponentials, censored as the data are.
         Under delayed entry the hazard is that given the partner's survival to its own entry.
+        Where a terminal event ends a member's follow-up, it is that member's cause-specific hazard.
         """
         return goodness.cox_snell(self._structure, self.data, self._point)
 
@@ -125,33 +136,61 @@ class Fit(Displayed):
 
     def save(self, path: folders.PathLike) -> None:
         """Write a folder that `jc.load` opens, in this and every later release."""
-        table, description = descriptions.data_to_table(self.data)
+        table, description = data_sets.to_table(self.data)
         content = {"record": self.record, "data": description}
         folders.save(path, self._kind, content, {"data": table, **self._tables_to_save()})
 
     @classmethod
     def _load(cls, manifest: Mapping[str, Any], tables: dict[str, pd.DataFrame], families: Sequence[Any]) -> Self:
-        data, record = descriptions.data_from_table(tables.pop("data"), manifest["data"]), manifest["record"]
+        data, record = data_sets.from_table(tables.pop("data"), manifest["data"]), manifest["record"]
         return cls(descriptions.rebuild_model(record["model"], families), data, record, tables)
 
     @staticmethod
-    def _base_record(model: Model, structure: Structure) -> dict[str, Any]:
+    def _base_record(model: Specification, outline: Outline, likelihood: HostedLikelihood) -> dict[str, Any]:
         return {
             "model": descriptions.describe_model(model),
-            "parameters": structure.names,
+            "parameters": outline.names,
+            "observations": likelihood.observations,
             "versions": folders.versions(),
         }
 
+    @property
+    def _has_lifetimes(self) -> bool:
+        return not descriptions.is_of_target(self.record["model"])
+
+    @property
+    def _weights(self) -> Any:
+        return self.data.weights if self._has_lifetimes else None
+
+    @property
+    def _total_weight(self) -> float:
+        return self.data._total_weight if self._has_lifetimes else self.record["observations"]
+
+    @property
+    def _unit(self) -> str:
+        return self.data._unit if self._has_lifetimes else "observations"
+
     @cached_property
+    def _outline(self) -> Any:
+        return self.model._outline_for(self.data)
+
+    @property
     def _structure(self) -> Structure:
-        return self.model.structure_for(self.data)
+        if not self._has_lifetimes:
+            raise InputError("Predictions, residuals and survival curves need a model of lifetimes, not a Target.")
+        return self._outline.structure
 
     def _likelihood(self) -> HostedLikelihood:
-        return targets.likelihood(self._structure, self.data)
+        return targets.likelihood(self._outline, self.data)
+
+    @property
+    def _point(self) -> np.ndarray:
+        """The estimates as a point of the model's form, with any fixed parameters."""
+        return self._structure.whole_points(self._free_point)
 
     @property
     @abstractmethod
-    def _point(self) -> np.ndarray:
+    def _free_point(self) -> np.ndarray:
         """The estimates, as a point of the model's target."""
 
     def _tables_to_save(self) -> dict[str, pd.DataFrame]:
@@ -159,18 +198,17 @@ class Fit(Displayed):
 
     @abstractmethod
     def _plausible(self, count: int) -> np.ndarray:
-        """Points for a predictive check, of shape (count, parameters)."""
+        """Points for a predictive check, a row each, with any fixed parameters."""
 
     @abstractmethod
-    def _summarise(self, asked: Asked, inputs: Any, level: float) -> np.ndarray:
+    def _summarise(self, asked: Asked, inputs: Inputs, level: float) -> np.ndarray:
         """The estimate and the interval of a prediction, stacked."""
 
     def _main_table(self) -> pd.DataFrame:
         return self.summary()
 
     def _first_line(self) -> str:
-        unit = "pairs" if self.data.is_paired else "lifetimes"
-        return f"{self.record['model']['label']}, {self.data.n} {unit}"
+        return f"{self.record['model']['label']}, {self._total_weight:.10g} {self._unit}"
 
     def _range_note(self) -> list[str]:
         """A line for the heading, if a parameter is too large or too small for a table to show."""

@@ -12,17 +12,16 @@ from jax import Array
 from jaxcop.checking import criteria, identification
 from jaxcop.core.method import Status
 from jaxcop.core.stages import stage
-from jaxcop.core.target import as_reported, central_point
-from jaxcop.data import Data
+from jaxcop.core.target import Target, as_reported, central_point
 from jaxcop.diagnostics import coda, geyer, intervals, rank
 from jaxcop.engine.program import compiled, is_brief
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
 from jaxcop.fitting import targets
 from jaxcop.fitting.base import Fit
-from jaxcop.model import Model, prior, quantities
-from jaxcop.prediction.distribution import Asked, evaluate
-from jaxcop.samplers.base import MAX_RHAT, MISSED_MODE, Chains, Sampler, in_proportion
-from jaxcop.samplers.sweeps import Sweep
+from jaxcop.model import Model
+from jaxcop.prediction.distribution import Asked, Inputs, evaluate
+from jaxcop.samplers import NUTS, Auto
+from jaxcop.samplers.base import MISSED_MODE, Chains, Nesting, Sampler, in_proportion
 from jaxcop.samplers.two_step import TwoStep
 
 _EXTRAS: dict[str, Callable[[np.ndarray], Any]] = {
@@ -56,9 +55,7 @@ class BayesFit(Fit):
 
     _kind = "bayes_fit"
 
-    def __init__(
-        self, model: Model | None, data: Data, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
-    ) -> None:
+    def __init__(self, model: Any, data: Any, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
         super().__init__(model, data, record, tables)
         self._all = {str(k): x.to_numpy().reshape(record["chains"], -1) for k, x in tables["draws"].items()}
         self.draws = _Draws({name: self._all[name] for name in self.parameter_names})
@@ -68,35 +65,38 @@ class BayesFit(Fit):
 
     @classmethod
     def from_chains(
-        cls, model: Model, data: Data, chains: Chains, sampler: Sampler, record: Mapping[str, Any], notes: Sequence[str]
+        cls, model: Any, data: Any, chains: Chains, sampler: Sampler, record: Mapping[str, Any], notes: Sequence[str]
     ) -> "BayesFit":
         """Diagnose a sampler's output. `jc.fit` is the way to make one."""
-        structure, points = model.structure_for(data), np.asarray(chains.draws, float)
-        rows, free = quantities.of(structure, extras=True), len(points)
+        outline, points = model._outline_for(data), np.asarray(chains.draws, float)
+        rows, free, likelihood = outline.quantities(extras=True), len(points), targets.likelihood(outline, data)
         with stage("summarising"), np.errstate(all="ignore"):
-            values = (
-                targets.likelihood(structure, data).quantities(points.reshape(free, -1)).reshape(-1, *points.shape[1:])
+            values = likelihood.quantities(points.reshape(free, -1)).reshape(-1, *points.shape[1:])
+            table = _diagnosed(
+                in_proportion(values, rows.is_logged), rows.names, free, sampler.nesting(points.shape[1])
             )
-            table = _diagnosed(in_proportion(values, rows.is_logged), rows.names, free)
             status = Status(int(sampler.status(chains, *table[["ess", "rhat"]][:free].to_numpy().T)))
             values = as_reported(values, rows.is_logged)
         messages = [*notes, *_mixing_notes(status, table[:free], sampler, chains)]
-        if status == Status.ok:
-            messages += identification.dependence_limits(structure.form, dict(zip(rows.names, values, strict=True)))
-        full_record = cls._base_record(model, structure) | dict(record)
+        if status == Status.ok and isinstance(model, Model):
+            messages += identification.dependence_limits(
+                outline.structure.form, dict(zip(rows.names, values, strict=True))
+            )
+        full_record = cls._base_record(model, outline, likelihood) | dict(record)
         full_record |= {
             "status": status.name,
             "warnings": messages,
             "chains": values.shape[1],
-            "priors": prior.describe(structure, model.priors),
-            "acceptance": dict(zip(structure.names, np.nan_to_num(chains.acceptance).tolist(), strict=True)),
+            "evaluations": float(chains.evaluations) if np.isfinite(chains.evaluations) else None,
+            "priors": outline.prior_words(model.priors),
+            "acceptance": dict(zip(outline.names, np.nan_to_num(chains.acceptance).tolist(), strict=True)),
         }
         tables = {
             "draws": pd.DataFrame(values.reshape(len(values), -1).T, columns=list(rows.names)),
             "diagnostics": table,
         }
-        if beyond := targets.beyond_range(structure, points.reshape(free, -1)):
-            tables["points"] = pd.DataFrame(points.reshape(free, -1).T, columns=list(structure.names))
+        if beyond := targets.beyond_range(outline, points.reshape(free, -1)):
+            tables["points"] = pd.DataFrame(points.reshape(free, -1).T, columns=list(outline.names))
             full_record["beyond_range"] = beyond
         return cls(model, data, full_record, tables)
 
@@ -140,18 +140,19 @@ class BayesFit(Fit):
         terms = self._terms
         if (doubtful := int((terms["pareto_k"] > 0.7).sum())) > 0:
             message = (
-                f"{doubtful} of {len(terms)} pairs are so influential (Pareto k over 0.7) that loo, "
+                f"{doubtful} of {len(terms)} {self._unit} are so influential (Pareto k over 0.7) that loo, "
                 "waic and lpml are imprecise. See influence()."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        totals = criteria.totals(criteria.Terms(*terms.to_numpy().T), len(self.parameter_names))
+        totals = criteria.totals(criteria.Terms(*terms.to_numpy().T), len(self.parameter_names), self._weights)
         return {name: float(value) for name, value in totals.items()}
 
     def influence(self) -> pd.DataFrame:
         """A row a pair, in the data's order: cpo, kl, calibration and pareto_k.
 
         `cpo` is the pair's density given the others. `kl` is the Kullback-Leibler divergence of
-        the posterior without the pair, and `calibration = (1 + sqrt(1 - exp(-2 * kl))) / 2`.
+        the posterior without the pair, or without one of its weight's copies, and
+        `calibration = (1 + sqrt(1 - exp(-2 * kl))) / 2`.
         Where `pareto_k` is over 0.7 the pair is so influential that these are imprecise.
         """
         kl = (self._terms["mean"] - self._terms["log_cpo"]).clip(lower=0)
@@ -160,34 +161,46 @@ class BayesFit(Fit):
         return pd.DataFrame(columns | {"calibration": calibration, "pareto_k": self._terms["pareto_k"]})
 
     def log_likelihood(self) -> np.ndarray:
-        """Each pair's log-likelihood at each draw, of shape (chains, draws, pairs)."""
+        """Each pair's log-likelihood at each draw, of shape (chains, draws, pairs), as if its weight were 1."""
         by_pair = self._likelihood().by_observation(np.asarray, self._matrix)
-        return by_pair.T.reshape(self.record["chains"], -1, self.data.n)
+        return by_pair.T.reshape(self.record["chains"], -1, len(by_pair))
 
     def to_arviz(self) -> Any:
-        """The draws and the pointwise log-likelihoods, as ArviZ takes them. Needs the `arviz` extra."""
+        """The draws, the pointwise log-likelihoods and the log-prior, as ArviZ takes them. Needs the `arviz` extra."""
         try:
             import arviz
         except ImportError:
             raise InputError("to_arviz needs ArviZ: install jaxcop's `arviz` extra.") from None
         # ArviZ's names are paths, in which a slash would begin a new group.
         posterior = {name.replace("/", "\N{DIVISION SLASH}"): draws for name, draws in self._all.items()}
-        groups = {"posterior": posterior, "log_likelihood": {"lifetimes": self.log_likelihood()}}
-        dims = {"lifetimes": ["pair"]}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, dims=dims)
-        return arviz.from_dict(groups, dims=dims)
+        terms, weights = self.log_likelihood(), self._weights
+        if weights is not None:
+            terms = terms * weights if (weights % 1).any() else terms.repeat(weights.astype(int), axis=2)
+        name, dimension = ("lifetimes", "pair") if self._has_lifetimes else ("observations", "observation")
+        groups, dims = {"posterior": posterior, "log_likelihood": {name: terms}}, {name: [dimension]}
+        log_prior = {"log_prior": {"joint": self._log_prior().reshape(terms.shape[:2])}}
+        if not arviz.__version__.startswith("0."):
+            return arviz.from_dict(groups | log_prior, dims=dims)
+        converted = arviz.from_dict(**groups, dims=dims)
+        converted.add_groups(log_prior=arviz.dict_to_dataset(log_prior["log_prior"]))
+        return converted
+
+    def _log_prior(self) -> np.ndarray:
+        """At each draw, as a density on the scale of the tables."""
+        outline, priors = self._outline, self.model.priors
+        posterior = outline.posterior(outline.prior_arguments(priors), self.data)
+        return compiled(_log_priors, is_brief=True)(posterior, self._matrix) + outline.log_prior_constant(priors)
 
     @property
     def _matrix(self) -> np.ndarray:
         """The draws as points of the model's target, a column each."""
         if "points" in self._tables:
             return self._tables["points"].to_numpy().T
-        return targets.as_points(self._structure, np.stack([draws.ravel() for draws in self.draws.values()]))
+        return targets.as_points(self._outline, np.stack([draws.ravel() for draws in self.draws.values()]))
 
     @property
-    def _point(self) -> np.ndarray:
-        return central_point(self._matrix, self._structure.form.is_logged)
+    def _free_point(self) -> np.ndarray:
+        return central_point(self._matrix, self._outline.is_logged)
 
     @property
     def _terms(self) -> pd.DataFrame:
@@ -204,12 +217,13 @@ class BayesFit(Fit):
 
     def _plausible(self, count: int) -> np.ndarray:
         matrix = self._matrix
-        return matrix[:, np.linspace(0, matrix.shape[1] - 1, check_count("draws", count)).astype(int)].T
+        chosen = np.linspace(0, matrix.shape[1] - 1, check_count("draws", count)).astype(int)
+        return self._structure.whole_points(matrix[:, chosen].T)
 
-    def _summarise(self, asked: Asked, inputs: Any, level: float) -> np.ndarray:
+    def _summarise(self, asked: Asked, inputs: Inputs, level: float) -> np.ndarray:
         points = self._plausible(min(_PREDICTION_DRAWS, self._matrix.shape[1]))
-        work = len(points) * max((len(x) for x in jax.tree.leaves(inputs[0])), default=1) * len(inputs[1])
-        is_plain = asked.quantity not in ("quantile", "restricted_mean", "kendall_tau")
+        work = len(points) * inputs.work
+        is_plain = asked.quantity not in ("quantile", "restricted_mean", "kendall_tau", "cumulative_incidence")
         values = compiled(_at_each, asked, is_brief=is_plain and is_brief(work))(points, inputs)
         ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
         # A quantile may be infinite in a cure model, and then has no mean.
@@ -224,10 +238,10 @@ class BayesFit(Fit):
         return [f"Posterior of {self._first_line()}", how, *self._range_note()]
 
 
-def _diagnosed(values: np.ndarray, names: Sequence[str], free: int) -> pd.DataFrame:
+def _diagnosed(values: np.ndarray, names: Sequence[str], free: int, nesting: Nesting) -> pd.DataFrame:
     """A derived quantity that is constant has no diagnostics."""
     rows = [
-        (np.nan,) * 3 if k >= free and np.ptp(x) == 0 else (*geyer.ess_and_iat(x), rank.rhat(x))
+        (np.nan,) * 3 if k >= free and np.ptp(x) == 0 else (*geyer.ess_and_iat(x), nesting.rhat(x, rank.rhat))
         for k, x in enumerate(values)
     ]
     return pd.DataFrame(np.array(rows, float), pd.Index(names, name="parameter"), ["ess", "iat", "rhat"])
@@ -244,12 +258,18 @@ def _mixing_notes(status: Status, table: pd.DataFrame, sampler: Sampler, chains:
     faults = [] if chains.is_trusted else ["the sampler saw signs of a region that it missed"]
     if not (table["ess"] >= sampler.min_ess).all():
         faults.append(f"the ESS of {table['ess'].idxmin()} is {table['ess'].min():.0f}, under {sampler.min_ess:g}")
-    if (table["rhat"] > MAX_RHAT).any():
-        faults.append(f"the R-hat of {table['rhat'].idxmax()} is {table['rhat'].max():.2f}, over {MAX_RHAT}")
-    is_sweep = isinstance(sampler.sampler if isinstance(sampler, TwoStep) else sampler, Sweep)
-    advice = "Run longer, or use 'auto'." if is_sweep else "Check that the data identify the model."
+    nesting = sampler.nesting(chains.draws.shape[1])
+    if (table["rhat"] > nesting.max_rhat).any():
+        kind, worst = "nested R-hat" if nesting.size > 1 else "R-hat", table["rhat"].idxmax()
+        faults.append(f"the {kind} of {worst} is {table['rhat'][worst]:.3f}, over {nesting.max_rhat:.4g}")
+    is_auto = isinstance(sampler.sampler if isinstance(sampler, TwoStep) else sampler, Auto | NUTS)
+    advice = "Check that the data identify the model." if is_auto else "Run longer, or use 'auto'."
     return [] if status == Status.ok else [f"The chains have not mixed: {'; '.join(faults)}. {advice}"]
 
 
-def _at_each(asked: Asked, points: Array, inputs: Any) -> Array:
+def _log_priors(posterior: Target, points: Array) -> Array:
+    return jax.vmap(posterior.log_prior, 1)(points)
+
+
+def _at_each(asked: Asked, points: Array, inputs: Inputs) -> Array:
     return jax.lax.map(lambda point: evaluate(asked, point, inputs), points)

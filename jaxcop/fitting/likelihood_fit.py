@@ -1,6 +1,8 @@
 """The result of `mle`."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,18 +13,16 @@ from jax import Array
 
 from jaxcop.checking import criteria, identification
 from jaxcop.core.method import Status
-from jaxcop.data import Data
+from jaxcop.core.target import as_reported
 from jaxcop.engine.program import compiled, is_brief
-from jaxcop.errors import InputError, check_choice, check_count, check_level
-from jaxcop.fitting import targets
+from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
+from jaxcop.fitting import resampling, targets
 from jaxcop.fitting.base import Fit
-from jaxcop.model import Model, quantities
-from jaxcop.model.structure import Structure
 from jaxcop.optimise import intervals
-from jaxcop.optimise.mle import INTERVALS, Maximum
+from jaxcop.optimise.mle import INTERVALS, MLE, Maximum
 from jaxcop.optimise.profile import profile
 from jaxcop.prediction import bands
-from jaxcop.prediction.distribution import Asked, evaluate
+from jaxcop.prediction.distribution import Asked, Inputs, evaluate
 
 
 class MLEFit(Fit):
@@ -32,11 +32,11 @@ class MLEFit(Fit):
 
     @classmethod
     def from_maximum(
-        cls, model: Model, data: Data, target: Any, maximum: Maximum, record: Mapping[str, Any], notes: Sequence[str]
+        cls, model: Any, data: Any, target: Any, maximum: Maximum, record: Mapping[str, Any], notes: Sequence[str]
     ) -> "MLEFit":
         """Tabulate the maximum of a hosted likelihood. `jc.mle` is the way to make one."""
-        structure, status = model.structure_for(data), Status(int(maximum.status))
-        rows, free = quantities.of(structure, extras=True), list(structure.names)
+        outline, status = model._outline_for(data), Status(int(maximum.status))
+        rows, free = outline.quantities(extras=True), list(outline.names)
         point, slopes = maximum.estimates[: rows.free], maximum.slopes[:, : rows.free]
         value, se = intervals.reported(rows, maximum.estimates, maximum.se)
         lower, upper = intervals.wald(target, rows, maximum.estimates, maximum.se, 0.95, on_link=True)
@@ -50,9 +50,11 @@ class MLEFit(Fit):
             "search": _beside(maximum.position, maximum.covariance),
             "loglik": pd.DataFrame({"loglik": [float(maximum.loglik)]}),
         }
-        messages = [*notes, *_status_notes(status, structure, data, maximum, summary)]
-        full_record = cls._base_record(model, structure) | dict(record) | {"status": status.name, "warnings": messages}
-        if beyond := targets.beyond_range(structure, point[:, None]):
+        messages = [*notes, *_status_notes(status, outline, data, maximum, summary)]
+        full_record = (
+            cls._base_record(model, outline, target) | dict(record) | {"status": status.name, "warnings": messages}
+        )
+        if beyond := targets.beyond_range(outline, point[:, None]):
             tables["point"], full_record["beyond_range"] = _beside(point, covariance), beyond
         return cls(model, data, full_record, tables)
 
@@ -82,7 +84,7 @@ class MLEFit(Fit):
 
     def criteria(self) -> dict[str, float]:
         """aic and bic. Lower is better."""
-        return criteria.penalised(self.loglik, len(self.parameter_names), self.data.n)
+        return criteria.penalised(self.loglik, len(self.parameter_names), self._total_weight)
 
     def summary(self, level: float = 0.95, interval: str = "link") -> pd.DataFrame:
         """The columns estimate, se, lower and upper.
@@ -100,39 +102,62 @@ class MLEFit(Fit):
                 raise InputError("Profile intervals need a one-step fit whose likelihood has a maximum.")
         elif (level, interval) == (0.95, "link"):
             return table
-        rows, search = quantities.of(self._structure, extras=True), self._tables["search"].to_numpy()
+        rows, search = self._outline.quantities(extras=True), self._tables["search"].to_numpy()
         with np.errstate(all="ignore"):
             if interval == "profile":
                 # Each end takes about twenty gradients of each of a few climbs.
-                target = targets.likelihood(self._structure, self.data, gradients=80 * len(table))
+                target = targets.likelihood(self._outline, self.data, gradients=80 * len(table))
                 ends = profile(target, rows, search[:, 0], search[:, 1:], self.loglik, level)
             else:
                 value, se = table[["estimate", "se"]].to_numpy(copy=True).T
-                value[: rows.free], se[: rows.free] = self._point, np.sqrt(np.diag(self._point_covariance))
+                value[: rows.free], se[: rows.free] = self._free_point, np.sqrt(np.diag(self._point_covariance))
                 ends = intervals.wald(self._likelihood(), rows, value, se, level, interval == "link")
         table["lower"], table["upper"] = ends
         return table
 
+    def bootstrap(
+        self, replicates: int = 1000, seed: int = 0, *, level: float = 0.95, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """A table like `summary()`, from refits of resampled pairs or clusters (Efron, 1979).
+
+        `se` is the refits' standard deviation, and `lower` and `upper` are their percentiles. `failed`
+        counts the refits that found no maximum and are left out. A two-step fit repeats both steps.
+        """
+        if self.status not in ("ok", "boundary"):
+            raise InputError(f"The bootstrap needs a fit that has a maximum, but the status is {self.status}.")
+        method, position = MLE(two_step=self.record["two_step"]), self._tables["search"].to_numpy()[:, 0]
+        replicates, level = check_count("replicates", replicates, 2), check_level(level)
+        target = replace(self._outline.likelihood(self.data, extras=True), given_starts=position[None])
+        values = resampling.refits(target, method, replicates, check_count("seed", seed, 0), progress)
+        values = as_reported(values.T, self._outline.quantities(extras=True).is_logged)
+        if (failed := replicates - values.shape[1]) > 0.05 * replicates:
+            message = f"{failed} of {replicates} refits found no maximum, so the bootstrap may understate the spread."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        spread = pd.DataFrame(values.T, columns=self._tables["summary"].index)
+        ends = {"lower": spread.quantile((1 - level) / 2), "upper": spread.quantile((1 + level) / 2)}
+        return self._tables["summary"].assign(se=spread.std(), **ends, failed=failed)
+
     @property
-    def _point(self) -> np.ndarray:
+    def _free_point(self) -> np.ndarray:
         if "point" in self._tables:
             return self._tables["point"].to_numpy()[:, 0]
-        return targets.as_points(self._structure, np.array([*self.estimates.values()])[:, None])[:, 0]
+        return targets.as_points(self._outline, np.array([*self.estimates.values()])[:, None])[:, 0]
 
     @property
     def _point_covariance(self) -> np.ndarray:
         if "point" in self._tables:
             return self._tables["point"].to_numpy()[:, 1:]
-        scales = np.where(self._structure.form.is_logged, [*self.estimates.values()], 1.0)
+        scales = np.where(self._outline.is_logged, [*self.estimates.values()], 1.0)
         return self.covariance.to_numpy() / scales / scales[:, None]
 
     def _plausible(self, count: int) -> np.ndarray:
         return np.tile(self._point, (check_count("draws", count), 1))
 
-    def _summarise(self, asked: Asked, inputs: Any, level: float) -> np.ndarray:
-        work = len(self._point) * max((len(x) for x in jax.tree.leaves(inputs[0])), default=1) * len(inputs[1])
-        value, se = compiled(_delta_method, asked, is_brief=is_brief(work))(self._point, self._point_covariance, inputs)
-        return np.stack([value, *bands.wald(asked.quantity, inputs[1], value, se, level)])
+    def _summarise(self, asked: Asked, inputs: Inputs, level: float) -> np.ndarray:
+        point, free = self._point, np.eye(self._structure.form.size)[self._structure.free]
+        program = compiled(_delta_method, asked, is_brief=is_brief(len(point) * inputs.work))
+        value, se = program(point, free.T @ self._point_covariance @ free, inputs)
+        return np.stack([value, *bands.wald(asked.quantity, inputs.at, value, se, level)])
 
     def _heading(self) -> list[str]:
         how = "Two-step fit" if self.record["two_step"] else "Maximum likelihood fit"
@@ -144,14 +169,16 @@ def _beside(vector: np.ndarray, matrix: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack([vector, matrix])).rename(columns=str)
 
 
-def _status_notes(
-    status: Status, structure: Structure, data: Data, maximum: Maximum, summary: pd.DataFrame
-) -> list[str]:
-    free = summary[: len(structure.names)]
+def _status_notes(status: Status, outline: Any, data: Any, maximum: Maximum, summary: pd.DataFrame) -> list[str]:
+    free, structure = summary[: len(outline.names)], getattr(outline, "structure", None)
     if status == Status.failed:
         return ["The search for a maximum failed, so the estimates mean nothing."]
     if status == Status.no_maximum:
-        loose = identification.loosest(structure, data, maximum.covariance)
+        loose = (
+            identification.loosest(structure, data, maximum.covariance)
+            if structure
+            else [outline.names[np.diag(maximum.covariance).argmax()]]
+        )
         return [
             f"The likelihood has no finite maximum, or is flat: the data do not pin down {' or '.join(loose)}. "
             "Simplify the model, or use jc.fit with informative priors."
@@ -159,13 +186,13 @@ def _status_notes(
     if status != Status.boundary:
         return []
     estimates = {str(name): np.array([value]) for name, value in free["estimate"].items()}
-    ranges = dict(zip(structure.names, structure.ranges, strict=True))
+    ranges = dict(zip(outline.names, outline.quantities().ranges, strict=False))
     at_ends = [f"{k} = {x[0]:g}" for k, x in estimates.items() if x[0] in (ranges[k].lower, ranges[k].upper)]
     note = f"The maximum lies on the boundary, at {', '.join(at_ends)}, where Wald intervals are only a guide."
-    return [" ".join([note, *identification.dependence_limits(structure.form, estimates)])]
+    return [" ".join([note, *(identification.dependence_limits(structure.form, estimates) if structure else [])])]
 
 
-def _delta_method(asked: Asked, point: Array, covariance: Array, inputs: Any) -> tuple[Array, Array]:
+def _delta_method(asked: Asked, point: Array, covariance: Array, inputs: Inputs) -> tuple[Array, Array]:
     """A prediction and its standard error, `sqrt(slopes' covariance slopes)`."""
     slopes, value = jax.jacfwd(lambda x: (evaluate(asked, x, inputs),) * 2, has_aux=True)(point)
     return value, jnp.sqrt(((slopes @ covariance) * slopes).sum(-1))

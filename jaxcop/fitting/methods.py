@@ -8,7 +8,6 @@ from jaxcop import samplers
 from jaxcop.core import calls
 from jaxcop.core.method import Method
 from jaxcop.errors import InputError
-from jaxcop.model.structure import Structure
 from jaxcop.optimise import MLE
 from jaxcop.samplers import TwoStep
 
@@ -19,7 +18,7 @@ _TWO_STEP = "two_step_"
 def resolve(method: Any, kind: str = "method") -> Method:
     """A method from itself, from its name, or from text such as `"rwm(iterations=2000, burn_in=0)"`."""
     if isinstance(method, Method):
-        return method
+        return method.as_it_stands()
     if not isinstance(method, str):
         raise InputError(f"A {kind} is a name or an object such as jc.samplers.RWM(), not {method!r}.")
     if method.startswith(_TWO_STEP):
@@ -29,20 +28,10 @@ def resolve(method: Any, kind: str = "method") -> Method:
 
 
 def describe(method: Method) -> str:
-    """Text that `resolve` reads back as the same method."""
+    """Text that `resolve` reads back as the same method, unless it holds a user's function."""
     if isinstance(method, TwoStep):
         return _TWO_STEP + describe(method.sampler)
-    settings = ", ".join(f"{field.name}={getattr(method, field.name)!r}" for field in fields(method))
+    named = [field.name for field in fields(method) if field.compare and field.repr]
+    parts = {name: repr(getattr(method, name)) for name in named} | method.own_code
+    settings = ", ".join(f"{name}={text}" for name, text in parts.items())
     return f"{method.name}({settings})"
-
-
-def check_applies(method: Method, structure: Structure, has_entry: bool) -> None:
-    """Refuse settings for parameters that the model lacks, and a first step that would be biased."""
-    form = structure.form
-    method.check_names(dict.fromkeys(name for group in form.groups for name in (group.base, group.name)))
-    is_two_step = isinstance(method, TwoStep) or (isinstance(method, MLE) and method.two_step)
-    if is_two_step and has_entry and form.is_coupled:
-        raise InputError(
-            "Two-step estimation is biased under delayed entry, because which pairs are seen "
-            "depends on the copula. Fit the model in one step."
-        )

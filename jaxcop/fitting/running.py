@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxcop.checking import identification
 from jaxcop.core.method import Status
-from jaxcop.data import Data
+from jaxcop.core.outline import Outline, Specification
+from jaxcop.custom import Target, trees
+from jaxcop.custom.targets import check_finite_start
 from jaxcop.engine import batches, hardware
 from jaxcop.engine.progress import of_stages
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count
@@ -18,7 +20,6 @@ from jaxcop.fitting.base import Fit
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.fitting.likelihood_fit import MLEFit
 from jaxcop.model import Model
-from jaxcop.model.structure import Structure
 from jaxcop.optimise import MLE
 from jaxcop.samplers import Sampler, TwoStep
 
@@ -26,8 +27,8 @@ F = TypeVar("F", bound=Fit)
 
 
 def fit(
-    model: Model,
-    data: Data,
+    model: Specification,
+    data: Any = None,
     sampler: Sampler | str = "auto",
     chains: int = 4,
     seed: int = 0,
@@ -38,10 +39,11 @@ def fit(
     start: Mapping[str, float] | None = None,
     progress: bool | None = None,
 ) -> BayesFit:
-    """Sample a model's posterior.
+    """Sample the posterior of a `Model` or a `Target`.
 
     Args:
         sampler: A name or an object of `jc.samplers`.
+        chains: From 64 on they run side by side, and are judged by nested R-hat, so each may be short.
         two_step: Sample the margins, then the copula given their posterior means.
         precision: `"float32"` or `"float64"`. `"auto"` is float64, since one fit gains little.
         device: `"cpu"`, `"gpu"`, `"gpu:1"` or a JAX device.
@@ -62,15 +64,16 @@ def fit(
     check_choice("precision", precision, hardware.PRECISIONS)
     precision = "float64" if precision == "auto" else precision
     device = hardware.devices(device)[0]
-    model, structure, notes = _prepare(model, data, method)
+    model, data, outline, notes = _prepare(model, data, method)
     needs = batches.bytes_for(
-        data.n, len(structure.names), chains * method.kept(chains), hardware.is_wide(device), method
+        targets.rows(data), len(outline.names), chains * method.kept(chains), hardware.is_wide(device), method
     )
     hardware.check_memory(sum(needs), hardware.memory(device), "This fit", "Keep fewer draws.")
 
     with of_stages("Fit", progress), np.errstate(all="ignore"):
         key = batches.keys(["fit", seed], range(1))[0]
-        target = targets.posterior(model, structure, data, start, precision, device)
+        target = targets.posterior(model, outline, data, start, precision, device)
+        _check_start(model, target)
         ran: Any = method
         while True:
             result = ran.checked(target, ran.sample(key, target, chains))
@@ -83,8 +86,8 @@ def fit(
 
 
 def mle(
-    model: Model,
-    data: Data,
+    model: Specification,
+    data: Any,
     *,
     two_step: bool = False,
     device: Any = None,
@@ -102,14 +105,14 @@ def mle(
         1669.16
     """
     method = MLE(two_step=bool(two_step))
-    model, _, notes = _prepare(model, data, method)
+    model, data, _, notes = _prepare(model, data, method)
     with of_stages("Fit", progress):
         best = maximise(model, data, method, notes, device, start)
     return _with_warnings(best)
 
 
 def maximise(
-    model: Model, data: Data, method: MLE, notes: Sequence[str] = (), device: Any = None, start: Any = None
+    model: Specification, data: Any, method: MLE, notes: Sequence[str] = (), device: Any = None, start: Any = None
 ) -> MLEFit:
     """`mle`, without the checks before it or the warnings after it."""
     method = replace(method, interval="link")
@@ -120,19 +123,34 @@ def maximise(
         "two_step": method.two_step,
     }
     with np.errstate(all="ignore"):
-        target = targets.likelihood(model.structure_for(data), data, start, hardware.devices(device)[0])
+        target = targets.likelihood(model._outline_for(data), data, start, hardware.devices(device)[0])
+        _check_start(model, target)
         return MLEFit.from_maximum(model, data, target, method.maximise(target), record, notes)
 
 
-def _prepare(model: Model, data: Data, method: Sampler | MLE) -> tuple[Model, Structure, list[str]]:
+def _prepare(model: Any, data: Any, method: Sampler | MLE) -> tuple[Specification, Any, Outline, list[str]]:
+    """The model and the data as they are fitted, and warnings about them."""
+    if isinstance(model, Target):
+        method.check_applies(model._outline)
+        if model.log_likelihood is None and isinstance(method, MLE):
+            raise InputError("mle needs a Target with a log_likelihood.")
+        # It is taken as it stands now, in case a value that its functions read has changed.
+        model = model.replace()
+        return model, trees.tidied(data), model._outline, []
     if not isinstance(model, Model):
-        raise InputError(f"model must be a jc.Model, not {model!r}.")
+        raise InputError(f"model must be a jc.Model or a jc.Target, not {model!r}.")
     model._check_members(data)
     identification.check_pair_covariates(model, data)
     model = model.adapted_to(data)
-    structure = model.structure_for(data)
-    methods.check_applies(method, structure, data.entry is not None)
-    return model, structure, identification.before_fit(structure, data, isinstance(method, Sampler))
+    outline = model._outline_for(data)
+    method.check_applies(outline, data.entry is not None, data.terminal is not None)
+    notes = identification.before_fit(outline.structure, data, isinstance(method, Sampler))
+    return model, data, outline, notes + (data._undeclared_terminal() if method.is_two_step else [])
+
+
+def _check_start(model: Specification, target: Any) -> None:
+    if isinstance(model, Target):
+        check_finite_start(target)
 
 
 def _with_warnings(result: F) -> F:

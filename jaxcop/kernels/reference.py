@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import blackjax
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.core.random import Shape
 from jaxcop.kernels import metropolis
 from jaxcop.kernels import slice as slice_sampling
 from jaxcop.kernels.base import Info, Kernel, State
@@ -18,8 +16,7 @@ from jaxcop.kernels.base import Info, Kernel, State
 class _Borrowed(Kernel):
     """BlackJAX makes its random numbers within a step, so its noise is a key."""
 
-    def noise(self, key: Array, shape: Shape) -> Any:
-        return jax.random.split(key, shape) if shape else key
+    noise = Kernel.noise
 
     def move(self, noise: Any, state: State) -> tuple[State, Info]:
         new, info = self._step(noise, state)

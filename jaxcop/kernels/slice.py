@@ -4,7 +4,7 @@ Each searches in one loop, whatever stage it is at. Under `vmap` a loop runs unt
 ends, and a loop for each stage would wait several times.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +32,7 @@ class _Search(NamedTuple):
 
 @dataclass(frozen=True)
 class Slice(Kernel):
-    """Slice sampling by stepping out and shrinkage (Neal, 2003, figures 3 and 5).
+    """Slice sampling by stepping out and shrinkage (Neal, 2003, figures 3 and 5), along each coordinate in turn.
 
     The interval grows to at most `max_steps` widths. A search that has not ended after
     `max_shrinks` more evaluations stays where it is. Both limits leave the kernel exact.
@@ -42,12 +42,31 @@ class Slice(Kernel):
     max_steps: int = 16
     max_shrinks: int = 100
 
-    def noise(self, key: Array, shape: Shape) -> Any:
-        depth = jnp.log(random.uniform(key, shape, 0))
-        uniforms = [random.uniform(key, shape, stream) for stream in (1, 2, 3)]
-        return depth, *uniforms, random.bits(key, shape, 4), random.bits(key, shape, 5)
+    def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> Any:
+        every = steps + shape
+        uniforms = [random.uniform(key, every, stream) for stream in range(4)]
+        return jnp.log(uniforms[0]), *uniforms[1:], random.bits(key, every, 4), random.bits(key, every, 5)
 
     def move(self, noise: Any, state: State) -> tuple[State, Info]:
+        if not state.position.ndim:
+            return self._move_scalar(noise, state)
+        shape = state.position.shape
+
+        def move_one(state: State, given: Any) -> tuple[State, Info]:
+            k, width, noise = given
+
+            def placed(x: Array) -> Array:
+                return state.position.ravel().at[k].set(x).reshape(shape)
+
+            along = replace(self, logdensity_fn=lambda x: self.logdensity_fn(placed(x)), width=width)
+            new, info = along._move_scalar(noise, State(state.position.ravel()[k], state.logdensity))
+            return State(placed(new.position), new.logdensity), info
+
+        each = jax.tree.map(jnp.ravel, (jnp.arange(state.position.size), self.width * jnp.ones(shape), noise))
+        state, infos = lax.scan(move_one, state, each)
+        return state, Info(infos.is_accepted.any(), infos.evaluations.sum())
+
+    def _move_scalar(self, noise: Any, state: State) -> tuple[State, Info]:
         depth, offset, split, uniform, *key_words = noise
         shrink_key = random.as_key(jnp.stack(key_words))
         level = state.logdensity + depth
@@ -97,8 +116,8 @@ class GridSlice(Kernel):
     spacing: float = 0.01
     max_steps: int = 10_000
 
-    def noise(self, key: Array, shape: Shape) -> Any:
-        return jnp.log(random.uniform(key, shape, 0)), random.uniform(key, shape, 1)
+    def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> Any:
+        return jnp.log(random.uniform(key, steps, 0)), random.uniform(key, steps, 1)
 
     def move(self, noise: Any, state: State) -> tuple[State, Info]:
         depth, uniform = noise

@@ -6,20 +6,26 @@ from jaxcop.core import calls
 from jaxcop.errors import InputError
 from jaxcop.margins.base import Margin
 from jaxcop.margins.cure import MixtureCure, PromotionCure
+from jaxcop.margins.gamma import Gamma
+from jaxcop.margins.generalised_gamma import GeneralisedGamma
 from jaxcop.margins.gompertz import Gompertz
 from jaxcop.margins.loglogistic import LogLogistic
 from jaxcop.margins.lognormal import LogNormal
 from jaxcop.margins.modified_weibull import ModifiedWeibull
+from jaxcop.margins.piecewise import Piecewise
 from jaxcop.margins.spline import Spline
 from jaxcop.margins.weibull import Exponential, Rayleigh, Weibull
 
 __all__ = [
     "Exponential",
+    "Gamma",
+    "GeneralisedGamma",
     "Gompertz",
     "LogLogistic",
     "LogNormal",
     "Margin",
     "ModifiedWeibull",
+    "Piecewise",
     "Rayleigh",
     "Spline",
     "Weibull",
@@ -34,6 +40,10 @@ BY_NAME: dict[str, Callable[..., Margin]] = {
     "loglogistic": LogLogistic,
     "log_logistic": LogLogistic,
     "gompertz": Gompertz,
+    "gamma": Gamma,
+    "generalised_gamma": GeneralisedGamma,
+    "generalized_gamma": GeneralisedGamma,
+    "piecewise": Piecewise,
     "spline": Spline,
 }
 CURES: dict[str, Callable[[Margin], Margin]] = {"promotion": PromotionCure, "mixture": MixtureCure}

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop.core import weighted
 from jaxcop.core.numerics import as_float, solve_increasing, tiny
 from jaxcop.core.parameters import Family, Parameter, Params
+
+_MOST_REPEATS = 10_000_000
 
 
 class Margin(Family, ABC):
@@ -65,6 +68,13 @@ class Margin(Family, ABC):
     def adapted_to(self, event_times: np.ndarray) -> "Margin":
         """This margin with whatever it takes from the data filled in, such as a spline's knots."""
         return self
+
+    def _adapted_to_weighted(self, event_times: np.ndarray, weights: np.ndarray | None) -> "Margin":
+        if weights is None or type(self).adapted_to is Margin.adapted_to:
+            return self.adapted_to(event_times)
+        return self.adapted_to(
+            event_times[weighted.spread_evenly(weights.size, weights, _MOST_REPEATS)] if weights.size else event_times
+        )
 
 
 def hazard_multiplier(log_baseline: Callable[[Array, Params], Array]) -> Parameter:

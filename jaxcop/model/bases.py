@@ -1,6 +1,6 @@
 """R's `scale`, `poly` and `bs`, which take their centres and knots from the data.
 
-Each function here learns a `Basis` from a covariate's values, with R's arguments. The basis then
+Each function here learns a `Basis` from a covariate's values and their weights, with R's arguments. The basis then
 gives the same columns for any other values: a prediction's, or a replicate's.
 """
 
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcop.core import weighted
 from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.errors import InputError, check_count, check_number, check_positive
 
@@ -62,22 +63,22 @@ def from_json(fields: Mapping[str, Any]) -> Basis:
     return kind(**{name: tuple(x) if isinstance(x, list | tuple) else x for name, x in fields.items()})
 
 
-def scale(x: np.ndarray, center: Any = True, scale: Any = True) -> Basis:
+def scale(x: np.ndarray, weights: np.ndarray, center: Any = True, scale: Any = True) -> Basis:
     """`(x - mean) / sd`. Either may be given as a number, or left out with FALSE."""
-    centre = center * x.mean() if isinstance(center, bool) else check_number("center", center)
+    centre = center * np.average(x, weights=weights) if isinstance(center, bool) else check_number("center", center)
     if scale is True:
-        scale = np.sqrt(((x - centre) ** 2).sum() / max(x.size - 1, 1))
+        scale = np.sqrt(weights @ (x - centre) ** 2 / max(weights.sum() - 1, 1))
     return Polynomials((float(centre),), (0.0,), (1.0 if scale is False else check_positive("the scale", scale),))
 
 
-def poly(x: np.ndarray, degree: Any = 1, raw: Any = False) -> Basis:
+def poly(x: np.ndarray, weights: np.ndarray, degree: Any = 1, raw: Any = False) -> Basis:
     """Polynomials that are orthonormal over the data (Forsythe, 1957), or with `raw` the plain powers."""
     degree = check_count("degree", degree)
     if degree >= np.unique(x).size:
         raise InputError(f"the degree must be less than the number of distinct values, {np.unique(x).size}.")
     if raw:
         return Polynomials((0.0,) * degree, (0.0,) * degree, (1.0,) * degree)
-    before, term, rows = np.zeros_like(x), np.ones_like(x), []
+    before, term, rows = np.zeros_like(x), np.sqrt(weights), []
     for _ in range(degree):
         centre, ratio = (x * term) @ term / (term @ term), term @ term / (before @ before or 1.0)
         before, term = term, (x - centre) * term - ratio * before
@@ -85,7 +86,9 @@ def poly(x: np.ndarray, degree: Any = 1, raw: Any = False) -> Basis:
     return Polynomials(*zip(*rows, strict=True))
 
 
-def bs(x: np.ndarray, df: Any = None, knots: Any = None, degree: Any = 3, boundary_knots: Any = None) -> Basis:
+def bs(
+    x: np.ndarray, weights: np.ndarray, df: Any = None, knots: Any = None, degree: Any = 3, boundary_knots: Any = None
+) -> Basis:
     """A B-spline basis of `df` columns, with inner knots at equally spaced quantiles unless they are given."""
     degree, ends = check_count("degree", degree), [x.min(), x.max()] if boundary_knots is None else boundary_knots
     if np.shape(ends) != (2,):
@@ -93,7 +96,8 @@ def bs(x: np.ndarray, df: Any = None, knots: Any = None, degree: Any = 3, bounda
     first, last = sorted(check_number("a knot", end) for end in ends)
     if knots is None:
         count = 0 if df is None else min(check_count("df", df, degree), x.size + degree) - degree
-        knots = np.quantile(x[(x >= first) & (x <= last)], np.linspace(0, 1, count + 2)[1:-1])
+        inside = (x >= first) & (x <= last)
+        knots = weighted.quantile(x[inside], weights[inside], np.linspace(0, 1, count + 2)[1:-1])
     inner = sorted(check_number("a knot", knot) for knot in np.ravel(knots).tolist())
     if not (first < last and all(first < knot < last for knot in inner)):
         raise InputError(f"the knots {inner} must lie between {first:g} and {last:g}. Lower df, or give other knots.")

@@ -20,10 +20,8 @@ from jaxcop.core.drivers import AnyArray, driver_of, namespace, static
 from jaxcop.core.target import Box
 from jaxcop.model.form import Form, Log, Values, as_params, from_link
 from jaxcop.model.groups import Group
-from jaxcop.model.sample import Sample
+from jaxcop.model.sample import Sample, offset_key
 
-# How near a maximum likelihood search may come to a finite end that is not part of the range.
-_MARGIN = 1e-6
 _SPREAD = 1.5
 
 
@@ -42,12 +40,14 @@ class Whitening(NamedTuple):
         means: Of X's columns.
         constant: The coordinates of a linear predictor that is 1 everywhere, or the nearest to it.
         inverse: From coordinates to coefficients.
+        offset: The mean of what fixed coefficients add to the predictor, or None.
     """
 
     root: AnyArray
     means: AnyArray
     constant: AnyArray
     inverse: AnyArray
+    offset: Any
 
     @classmethod
     def of(cls, group: Group, sample: Sample, unmixed: list[int]) -> "Whitening":
@@ -55,7 +55,7 @@ class Whitening(NamedTuple):
         driver = driver_of(sample)
         xp, identity = driver.xp, np.eye(group.size)
         rows = xp.concatenate(sample.designs[group.name])
-        weights = xp.concatenate([sample.seen(member) for member in group.members or (None,)])
+        weights = xp.concatenate([sample.weighted(sample.seen(member)) for member in group.members or (None,)])
         weights = weights / weights.sum()
         # QR, because X'X squares the condition number of a covariate far from zero.
         root = xp.linalg.qr(xp.sqrt(weights)[:, None] * rows, mode="r")
@@ -66,14 +66,16 @@ class Whitening(NamedTuple):
         root = xp.where(is_lost.any(), np.nan, root)
         mixing = xp.where(np.isin(np.arange(group.size), unmixed)[:, None], identity, root) if unmixed else root
         constant = driver.solve_triangular(root.T, means, lower=True)
-        return cls(root, means, constant, driver.solve_triangular(mixing, identity, lower=False))
+        offsets = sample.designs.get(offset_key(group.name))
+        offset = offsets and weights @ xp.concatenate(offsets)[:, 0]
+        return cls(root, means, constant, driver.solve_triangular(mixing, identity, lower=False), offset)
 
     def padded(self, width: int) -> "Whitening":
         def pad(x: np.ndarray) -> np.ndarray:
             ones = np.diag(np.arange(width) >= len(x)) if x.ndim == 2 else 0
             return np.pad(x, (0, width - len(x))) + ones
 
-        return Whitening(*map(pad, self))
+        return Whitening(*map(pad, self[:4]), self.offset)  # type: ignore[call-arg]
 
 
 @jax.tree_util.register_dataclass
@@ -96,13 +98,14 @@ class Coordinates:
     form: Form = static()
 
     @classmethod
-    def of(cls, form: Form, sample: Sample, supports: dict[str, Any] | None = None) -> "Coordinates":
+    def of(cls, form: Form, sample: Sample, held: Values, supports: dict[str, Any] | None = None) -> "Coordinates":
         whitening = {
             group.name: Whitening.of(group, sample, list(supports[group.name]) if supports else [])
             for group in form.groups
             if group.width
         }
-        return cls(tuple(member.log_mean_time for member in sample.members), whitening, supports, {}, form)
+        log_means = tuple(member.log_mean_time(sample.weighted(member.seen)) for member in sample.members)
+        return cls(log_means, whitening, supports, held, form)
 
     @property
     def free(self) -> Form:
@@ -138,6 +141,18 @@ class Coordinates:
             parts.append(declared.unlink(start) if self._is_natural(group) else start)
         return namespace(self.log_mean_times).concatenate(parts)
 
+    def magnitude(self, z: AnyArray) -> AnyArray:
+        """A margin's parameter on the whole line, such as a spline's weight, may be large and yet well known."""
+        groups = self.free.groups
+        is_open = np.repeat(
+            [bool(g.members) and g.parameter.is_real_line and not g.width for g in groups], [g.size for g in groups]
+        )
+        return (
+            namespace(z).where(is_open, namespace(z).maximum(abs(z), 1.0), 1.0)
+            if is_open.any()
+            else np.ones(len(is_open))
+        )
+
     def spread(self) -> np.ndarray:
         """How far from the start to look for other modes. A formula's slopes share one such distance."""
         parts = []
@@ -152,17 +167,8 @@ class Coordinates:
         return np.concatenate(parts)
 
     def box(self) -> Box:
-        rows = []
-        for group in self.free.groups:
-            p = group.parameter
-            row = (-math.inf, math.inf, False, False)
-            if self._is_natural(group):
-                lower = p.lower if p.includes_lower else p.lower + _MARGIN
-                upper = p.upper if p.includes_upper else p.upper - _MARGIN
-                row = (lower, upper, p.includes_lower, p.includes_upper)
-            rows += [row] * group.size
-        table = np.array(rows).T
-        return Box(table[0], table[1], table[2:] > 0)
+        groups = self.free.groups
+        return Box.of([g.parameter if self._is_natural(g) else None for g in groups], [g.size for g in groups])
 
     def time_scale(self, group: Group) -> Any:
         """The `scale` of a group's anchor, which no parameter changes."""
@@ -173,10 +179,10 @@ class Coordinates:
 
     def anchor(self, group: Group, values: Values, for_prior: bool = False) -> Anchor:
         """How to free a group of the unit of time, given the groups that rank before it."""
-        declared = group.parameter
+        declared, offset = group.parameter, self.whitening[group.name].offset if group.width else None
+        shift: Any = 0.0 if offset is None else self.time_scale(group) * offset
         if not (declared.has_time_unit and group.members and self._keeps_range(group)):
-            return Anchor()
-        shift: Any = 0.0
+            return Anchor(shift=shift)
         for member, parameter in zip(group.members, group.declared, strict=True):
             if parameter.offset is not None and (parameter.offset_in_prior or not for_prior):
                 shift += parameter.offset(self._centres(member, values), self.log_mean_times[member]) / len(
@@ -241,7 +247,8 @@ class Coordinates:
         params: dict[str, Any] = {}
         for group in self.form.groups_of(member):
             if group.name in values and group.width:
-                params |= from_link(group, self.whitening[group.name].means @ values[group.name])
+                _, means, _, _, offset = self.whitening[group.name]
+                params |= from_link(group, means @ values[group.name] + (0.0 if offset is None else offset))
             elif group.name in values:
                 params |= as_params(group, values[group.name])
         return params

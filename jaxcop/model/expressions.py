@@ -92,12 +92,12 @@ class Expression:
         """Whether it is that covariate itself, perhaps as categories."""
         return isinstance(self._inner, ast.Name) and self.variables == (name,)
 
-    def learn(self, covariates: Covariates, known: bases.Learned) -> "Expression":
+    def learn(self, covariates: Covariates, known: bases.Learned, weights: np.ndarray | None) -> "Expression":
         """With its centres and knots taken from these covariates, unless they are `known`."""
         found = self
         for node in self._nodes(self._inner):
             if isinstance(node, ast.Call) and _called(node) in bases.BY_NAME:
-                basis = known.get(ast.unparse(node)) or found._basis(node, covariates)
+                basis = known.get(ast.unparse(node)) or found._basis(node, covariates, weights)
                 found = replace(found, learned=(*found.learned, (ast.unparse(node), basis)))
             elif isinstance(node, ast.Compare) and (matched := _matched_levels(node, covariates)):
                 name, levels = matched[0], covariates[matched[0]].levels or ()
@@ -107,7 +107,8 @@ class Expression:
 
     def values(self, covariates: Covariates) -> np.ndarray:
         """Its finite values over all members, if it is numeric."""
-        return self._pooled(self._inner, covariates)
+        values = self._pooled(self._inner, covariates)
+        return values[np.isfinite(values)]
 
     def evaluate(self, covariates: Covariates, column: int = 0) -> Covariate:
         """Its value at one member's covariates."""
@@ -187,11 +188,12 @@ class Expression:
         values = [self._number(part, covariates) for part in parts]
         return _test(_TESTS[kind], *values) if kind in _TESTS else _ARITHMETIC[kind](*values)
 
-    def _basis(self, call: ast.Call, covariates: Covariates) -> bases.Basis:
+    def _basis(self, call: ast.Call, covariates: Covariates, weights: np.ndarray | None) -> bases.Basis:
         x = self._pooled(call.args[0], covariates)
+        x, weights = x[np.isfinite(x)], np.resize(1.0 if weights is None else weights, x.size)[np.isfinite(x)]
         named = {str(k.arg).replace(".", "_").lower(): self._constant(k.value) for k in call.keywords}
         try:
-            return bases.BY_NAME[_called(call)](x, *map(self._constant, call.args[1:]), **named)
+            return bases.BY_NAME[_called(call)](x, weights, *map(self._constant, call.args[1:]), **named)
         except (TypeError, ValueError, IndexError) as error:
             raise InputError(f"In {self.text!r}: {error}") from None
 
@@ -200,8 +202,7 @@ class Expression:
         members = range(max(np.ndim(x.values) for x in used.values()) or 1)
         with np.errstate(all="ignore"):
             parts = [self._number(node, {name: x.of_member(j) for name, x in used.items()}) for j in members]
-        values = np.concatenate([np.ravel(part) for part in parts])
-        return values[np.isfinite(values)]
+        return np.concatenate([np.ravel(part) for part in parts])
 
     def _numeric(self, covariate: Covariate) -> AnyArray:
         if covariate.levels is not None:

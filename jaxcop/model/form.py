@@ -13,7 +13,7 @@ from jaxcop.core.numerics import as_float
 from jaxcop.core.parameters import Params, log_key
 from jaxcop.margins import Margin
 from jaxcop.model.groups import Group
-from jaxcop.model.sample import Designs, Rows, Sample
+from jaxcop.model.sample import Designs, Rows, Sample, offset_key
 
 #: By group name: a scalar, a `Log` of one, or a vector of coefficients.
 Values = dict[str, Any]
@@ -33,6 +33,8 @@ class Form:
     copula: Copula | None
     margins: tuple[Margin, ...]
     groups: tuple[Group, ...]
+    #: With clusters there is one margin, which all the members have.
+    is_clustered: bool = False
 
     @property
     def size(self) -> int:
@@ -91,14 +93,16 @@ class Form:
 
     def predictors(self, values: Values, designs: Designs) -> Designs:
         """The linear predictors: one matrix product for each design, however many covariates it has."""
-        return {
-            group.name: tuple(jnp.dot(x, values[group.name], precision="highest") for x in designs[group.name])
-            for group in self.groups
-            if group.name in designs
-        }
+
+        def predictor(name: str, k: int) -> Array:
+            product = jnp.dot(designs[name][k], values[name], precision="highest")
+            return product + designs[offset_key(name)][k][..., 0] if offset_key(name) in designs else product
+
+        names = [group.name for group in self.groups if group.name in designs]
+        return {name: tuple(predictor(name, k) for k in range(len(designs[name]))) for name in names}
 
     def rows(self, values: Values, sample: Sample) -> Rows:
-        return Rows(sample.members, self.predictors(values, sample.designs))
+        return sample.rows(self.predictors(values, sample.designs))
 
     def params(self, member: int | None, values: Values, predictors: Designs) -> Params:
         """What a margin, or with None the copula, takes: a value a row if there is a formula."""

@@ -7,6 +7,7 @@ from simulated covariates inside its compiled program.
 import itertools
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
@@ -78,10 +79,30 @@ class Factor(NamedTuple):
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns of a design matrix, each a product of factors, and their names."""
+    """The columns of a design matrix, each a product of factors, and their names.
+
+    Attributes:
+        fixed: The columns whose coefficients are fixed, and not at 0, with those coefficients.
+    """
 
     names: tuple[str, ...]
     factors: tuple[tuple[Factor, ...], ...]
+    fixed: tuple[tuple[tuple[Factor, ...], float], ...] = ()
+
+    def fixing(self, values: Mapping[str, float]) -> "Columns":
+        """Without some columns, whose coefficients have the given values."""
+        free = [k for k, name in enumerate(self.names) if name not in values]
+        fixed = tuple((self.factors[self.names.index(name)], x) for name, x in values.items() if x)
+        return Columns(tuple(self.names[k] for k in free), tuple(self.factors[k] for k in free), fixed)
+
+    def offset(self, covariates: Covariates, member: int, n: int) -> AnyArray:
+        """What the fixed coefficients add to a member's predictor, as one column."""
+        factors, values = zip(*self.fixed, strict=True)
+        return Columns((), factors).matrix(covariates, member, n) @ np.array(values)[:, None]
+
+    @property
+    def every_factor(self) -> list[Factor]:
+        return [factor for column in (*self.factors, *(x for x, _ in self.fixed)) for factor in column]
 
     @property
     def has_intercept(self) -> bool:
@@ -89,8 +110,8 @@ class Columns:
 
     def variables(self, column: int | None = None) -> set[str]:
         """The covariates behind one column, or behind all."""
-        columns = self.factors if column is None else [self.factors[column]]
-        return {name for factors in columns for f in factors for name in f.expression.variables}
+        factors = self.every_factor if column is None else self.factors[column]
+        return {name for factor in factors for name in factor.expression.variables}
 
     def matrix(self, covariates: Covariates, member: int, n: int) -> AnyArray:
         """A member's design matrix. It is NaN or infinite where a covariate is outside a function's domain."""
@@ -102,7 +123,7 @@ class Columns:
         return namespace(columns).stack(columns, axis=1)
 
 
-def lay_out(formula: str, covariates: Covariates, known: bases.Learned | None = None) -> Columns:
+def lay_out(formula: str, covariates: Covariates, known: bases.Learned | None = None, weights: Any = None) -> Columns:
     """Lay out a formula's columns for these covariates, with treatment contrasts as in R."""
     for name in sorted(variables(formula) - set(covariates)):
         raise unknown(f"covariate in the formula {formula!r}:", name, covariates)
@@ -110,7 +131,8 @@ def lay_out(formula: str, covariates: Covariates, known: bases.Learned | None = 
     columns: list[tuple[Factor, ...]] = []
     spanned: set[frozenset[Expression]] = set()
     learned = {
-        factor: factor.learn(covariates, known or {}) for factor in dict.fromkeys(itertools.chain(*parse(formula)))
+        factor: factor.learn(covariates, known or {}, weights)
+        for factor in dict.fromkeys(itertools.chain(*parse(formula)))
     }
     for term in (tuple(learned[factor] for factor in term) for term in parse(formula)):
         levels = {factor: _levels(factor, covariates) for factor in term}

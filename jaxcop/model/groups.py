@@ -78,6 +78,8 @@ def declare(copula: Copula | None, margins: Sequence[Margin], shared: Sequence[s
     for group in groups:
         if not isinstance(group.parameter, Parameter):
             raise InputError(f"Declare {group.base!r} as a jc.Parameter, not {group.parameter!r}.")
+        if group.parameter.size is not None:
+            raise InputError(f"A family's parameter is one number, but {group.base!r} has a size.")
         if names.count(group.name) > 1:
             raise InputError(f"The copula and the margins both have a parameter {group.name!r}.")
     return groups

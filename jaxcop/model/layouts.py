@@ -146,7 +146,7 @@ def _parts(arrays: Any, count: int, cut: Callable[..., Array]) -> list[Any]:
 
 
 def _rows(sample: Sample, predict: Predict) -> Rows:
-    return Rows(sample.members, predict(sample.designs))
+    return sample.rows(predict(sample.designs))
 
 
 def _combine(terms: Sequence[tuple[Any, Any]]) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas import Copula
+from jaxcop.core.clusters import Members
 from jaxcop.core.numerics import log1mexp, tiny
 from jaxcop.core.parameters import Params
 from jaxcop.margins import Margin
@@ -29,7 +30,30 @@ class Exposure(NamedTuple):
 
 
 def pointwise(form: Form, values: Values, rows: Rows) -> Array:
-    """The log-likelihood of each pair, for any mix of censoring and delayed entry."""
+    """The log-likelihood of each pair or cluster, as if it had a weight of 1."""
+    return _of_clusters(form, values, rows) if form.is_clustered else _of_pairs(form, values, rows)
+
+
+def cluster_members(form: Form, values: Values, rows: Rows) -> tuple[Members, Params]:
+    """Clustered lifetimes as their copula takes them, and its parameters."""
+    (member,), clusters = rows.members, rows.clusters
+    assert clusters is not None
+    log_hazards = form.margins[0].log_cumulative_hazard(member.last.log_t, form.params(0, values, rows.predictors))
+    # The copula's covariates are the same throughout a cluster.
+    sizes = jnp.maximum(clusters.sum(member.seen), 1)
+    names = [group.name for group in form.groups_of(None) if group.width]
+    predictors = {name: (clusters.sum(member.seen * rows.predictors[name][0]) / sizes,) for name in names}
+    return Members(clusters, log_hazards, member.seen > 0, member.event > 0), form.params(None, values, predictors)
+
+
+def _of_clusters(form: Form, values: Values, rows: Rows) -> Array:
+    members, params = cluster_members(form, values, rows)
+    log_hazard = form.margins[0].log_hazard(rows.members[0].last.log_t, form.params(0, values, rows.predictors))
+    return members.of_events(log_hazard - members.hazards) + form.copula.log_cluster(members, params)  # type: ignore[union-attr]
+
+
+def _of_pairs(form: Form, values: Values, rows: Rows) -> Array:
+    """For any mix of censoring and delayed entry."""
     total: Any = 0.0
     last, upper, entry = [], [], []
     for j, (margin, member) in enumerate(zip(form.margins, rows.members, strict=True)):

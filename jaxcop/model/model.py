@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,21 +13,24 @@ from jaxcop import copulas
 from jaxcop import margins as margin_families
 from jaxcop import priors as distributions
 from jaxcop.copulas import Copula
+from jaxcop.copulas.base import ClusterCopula
+from jaxcop.core.outline import Specification
 from jaxcop.data import Data
-from jaxcop.errors import InputError, check_choice
+from jaxcop.data.grouping import SUPPORTED
+from jaxcop.errors import InputError, check_choice, check_number
 from jaxcop.margins import CURES, Margin
-from jaxcop.model import formula, groups, prior, quantities
+from jaxcop.model import formula, groups, prior, quantities, settings
 from jaxcop.model.bases import Learned
 from jaxcop.model.expressions import Covariates
 from jaxcop.model.form import Form, Values
 from jaxcop.model.likelihood import pointwise
+from jaxcop.model.outline import ModelOutline
 from jaxcop.model.prior_density import add_prior, densities
 from jaxcop.model.structure import Structure
-from jaxcop.model.targets import Posterior
 from jaxcop.priors import Prior
 
 
-class Model:
+class Model(Specification):
     """A survival copula over two margins: `P(T1 > t1, T2 > t2) = C(S1(t1), S2(t2))`.
 
     Args:
@@ -37,6 +41,8 @@ class Model:
             are left out get weak priors that are free of the units of time and covariates.
         formulas: By parameter likewise: covariates on its link scale, such as `"age + sex"`.
         shared: Parameters that both members have in common.
+        fixed: Parameters that are held at a value, named as in `priors`, such as `{"rate[trt]": 0}`.
+        clustered: For clusters of any size. Their members have one margin, so parameters have no suffix.
 
     Example:
         >>> Model("amh", "weibull", priors={"shape": "gamma(0.01, 0.01)"}).parameter_names()
@@ -52,12 +58,19 @@ class Model:
         priors: Mapping[str, Prior | str] | None = None,
         formulas: Mapping[str, str] | None = None,
         shared: Sequence[str] = (),
+        fixed: Mapping[str, float] | None = None,
+        clustered: bool = False,
     ) -> None:
         self.copula = None if copula is None else copulas.resolve(copula)
-        count = 1 if copula is None else 2
+        self.clustered = bool(clustered)
+        if self.clustered and not isinstance(self.copula, ClusterCopula):
+            raise InputError(f"clustered=True cannot have the copula {self.copula and self.copula.name}. {SUPPORTED}")
+        if self.clustered and shared:
+            raise InputError("A cluster's members share every parameter already, so leave out shared.")
+        count = 1 if copula is None or self.clustered else 2
         given = list(margins) if isinstance(margins, list | tuple) else [margins] * count
         if len(given) != count:
-            wanted = "one margin" if copula is None else "one margin or a pair of them"
+            wanted = "one margin" if count == 1 else "one margin or a pair of them"
             raise InputError(f"With copula={copula!r}, give {wanted}, not {len(given)}.")
         self.margins = tuple(margin_families.resolve(margin) for margin in given)  # type: ignore[arg-type]
         if cure is not None:
@@ -67,62 +80,85 @@ class Model:
         self.formulas = _mapping("formulas", formulas)
         self.shared = (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared))
         self._learned: Learned = {}
-        self._check_settings()
+        self.fixed = {str(k): check_number(f"The fixed {k}", x) + 0.0 for k, x in _mapping("fixed", fixed).items()}
+        settings.check(self._groups(), self.formulas, self.priors, self.fixed)
 
     def parameter_names(self, data: Data | None = None) -> tuple[str, ...]:
         """The free parameters. With formulas they depend on the data's covariates."""
-        return self.structure({} if data is None else data.encoded).names
+        return (self.structure({}) if data is None else self.structure(data.encoded, data._row_weights)).names
 
     def log_likelihood(self, params: Mapping[str, Any], data: Data) -> Array:
-        """The log-likelihood of each pair. `jit`, `vmap` and `grad` work on it."""
+        """The log-likelihood of each pair or cluster, times its weight. `jit`, `vmap` and `grad` work on it."""
         structure = self.structure_for(data)
         form, values = structure.form, _values(structure, params)
-        return pointwise(form, values, form.rows(values, structure.observe(data)))
+        terms = pointwise(form, values, form.rows(values, structure.observe(data)))
+        return terms if data.weights is None else terms * data.weights
 
     def log_posterior(self, params: Mapping[str, Any], data: Data) -> Array:
         """The log-likelihood plus the log prior density of `params`; -inf outside their range."""
         structure = self.structure_for(data)
-        posterior = Posterior.of(structure, prior.as_arguments(structure, self.priors), data)
-        parts = densities(posterior.coordinates, posterior.priors)
-        constant = sum(distributions.as_argument(x).log_constant() for x in prior.each(structure, self.priors))
+        outline = ModelOutline(structure)
+        posterior = outline.posterior(outline.prior_arguments(self.priors), data)
+        parts, constant = densities(posterior.coordinates, posterior.priors), outline.log_prior_constant(self.priors)
         constant += sum(part.log_scale() for part in parts)
         return add_prior(self.log_likelihood(params, data).sum() + constant, parts, _values(structure, params))
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, as in `model.replace(copula="frank")`."""
-        return Model(**(self._arguments() | changes))._knowing(self._learned)
+        margins = self.margins[0] if len(set(self.margins)) == 1 else self.margins
+        return Model(**(self._arguments() | {"margins": margins} | changes))._knowing(self._learned)
 
     def adapted_to(self, data: Data) -> "Model":
         """A copy with what it takes from the data filled in: a spline's knots, and a formula's centres and knots."""
         self._check_members(data)
-        times = [data.event_times(member) for member in range(len(self.margins))]
+        members = range(len(self.margins))
+        events = [(data.event_times(j), data._event_weights(j)) for j in members]
         if self.shared:
-            times = [np.concatenate(times)] * 2
-        adapted = self.replace(margins=[m.adapted_to(t) for m, t in zip(self.margins, times, strict=True)])
-        return adapted._knowing(adapted.structure(data.encoded).learned)
+            events = [jax.tree.map(lambda *x: np.concatenate(x), *events)] * 2
+        adapted = self.replace(margins=[self.margins[j]._adapted_to_weighted(*events[j]) for j in members])
+        return adapted._knowing(adapted.structure_for(data).learned)
 
-    def structure(self, covariates: Covariates) -> Structure:
+    def structure(self, covariates: Covariates, weights: Any = None) -> Structure:
         """This model laid out for the given covariates."""
         declared = self._groups()
-        keys = [group.setting(self.formulas) for group in declared]
-        formulas = tuple(
-            None if key is None else formula.lay_out(self.formulas[key], covariates, self._learned) for key in keys
-        )
+        keys = {group: key for group in declared if (key := group.setting(self.formulas))}
+        whole = {g: formula.lay_out(self.formulas[key], covariates, self._learned, weights) for g, key in keys.items()}
+        settings.check_coefficients("priors", self.priors, whole)
+        settings.check_coefficients("fixed", self.fixed, whole)
+        formulas = tuple(settings.free_columns(g, whole[g], self.fixed) if g in whole else None for g in declared)
         laid_out = tuple(replace(g, width=len(x.names)) if x else g for g, x in zip(declared, formulas, strict=True))
-        structure = Structure(Form(self.copula, self._cured_margins(), laid_out), formulas)
+        fixed = tuple((g.name, self.fixed[key]) for g in laid_out if not g.width and (key := g.setting(self.fixed)))
+        structure = Structure(Form(self._family(), self._cured_margins(), laid_out, self.clustered), formulas, fixed)
         prior.given(structure, self.priors)
         for group, columns in structure.columns.items():
             for name in () if group.members else sorted(columns.variables()):
                 if covariates[name].values.ndim == 2:
                     raise InputError(
-                        f"The formula of {group.name!r} uses {name!r}, which differs between "
-                        "members. The copula's covariates must belong to the pair."
+                        f"The formula of {group.name!r} uses {name!r}, which differs between members. "
+                        f"The copula's covariates must belong to the {'cluster' if self.clustered else 'pair'}."
                     )
         return structure
 
     def structure_for(self, data: Data) -> Structure:
         self._check_members(data)
-        return self.structure(data.encoded)
+        structure = self.structure(data.encoded, data._row_weights)
+        if self.clustered and isinstance(data.time, np.ndarray):
+            _check_clusters(structure, data)
+        return structure
+
+    def _outline_for(self, data: Data) -> ModelOutline:
+        return ModelOutline(self.structure_for(data))
+
+    @property
+    def _own_code(self) -> list[Any]:
+        copula = self.copula
+        while isinstance(copula, copulas.Rotated):
+            copula = copula.base
+        return [
+            x
+            for x in (copula, *self.margins, *self.priors.values())
+            if x and not type(x).__module__.startswith("jaxcop.")
+        ]
 
     @property
     def label(self) -> str:
@@ -133,7 +169,9 @@ class Model:
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments as plain text and lists, with each family by name."""
-        return self._arguments() | {
+        # A setting that is not used is left out, so that a study's checkpoints are known by the same text as ever.
+        given = {name: x for name, x in self._arguments().items() if x or name not in ("fixed", "clustered")}
+        return given | {
             "copula": None if self.copula is None else self.copula.name,
             "margins": [margin.name for margin in self.margins],
             "priors": {key: str(x) for key, x in self.priors.items()},
@@ -141,9 +179,9 @@ class Model:
         }
 
     def __repr__(self) -> str:
-        settings = self.to_dict()
-        copula, margins = settings.pop("copula"), settings.pop("margins")
-        rest = "".join(f", {name}={value!r}" for name, value in settings.items() if value)
+        given = self.to_dict()
+        copula, margins = given.pop("copula"), given.pop("margins")
+        rest = "".join(f", {name}={value!r}" for name, value in given.items() if value)
         return f"Model({copula!r}, {margins[0] if len(set(margins)) == 1 else margins!r}{rest})"
 
     def __eq__(self, other: object) -> bool:
@@ -158,47 +196,48 @@ class Model:
         return model
 
     def _arguments(self) -> dict[str, Any]:
-        names = ("copula", "margins", "cure", "priors", "formulas", "shared")
+        names = ("copula", "margins", "cure", "priors", "formulas", "shared", "fixed", "clustered")
         return {name: getattr(self, name) for name in names}
 
     def _cured_margins(self) -> tuple[Margin, ...]:
         return tuple(map(CURES[self.cure], self.margins)) if self.cure else self.margins
 
+    def _family(self) -> Copula | None:
+        return self.copula.in_clusters() if self.clustered and isinstance(self.copula, ClusterCopula) else self.copula
+
     def _groups(self) -> list[groups.Group]:
-        return groups.declare(self.copula, self._cured_margins(), self.shared)
+        return groups.declare(self._family(), self._cured_margins(), self.shared)
 
     def _check_members(self, data: Data) -> None:
         if not isinstance(data, Data):
             raise InputError(f"data must be a jc.Data (see jc.read), not a {type(data).__name__}.")
+        if data._clusters is not None and not self.clustered:
+            raise InputError(
+                "The data hold clusters, so the model needs clustered=True and a copula, such as 'clayton'."
+            )
+        if data._clusters is None and self.clustered:
+            raise InputError("The model is clustered, so the data need a row a lifetime, and cluster= (--cluster).")
         if data.is_paired and self.copula is None:
             raise InputError("The data hold pairs, but copula=None models a single lifetime.")
-        if not data.is_paired and self.copula is not None:
+        if not (data.is_paired or self.clustered) and self.copula is not None:
             raise InputError("The data hold a single lifetime, so the model needs copula=None.")
 
-    def _check_settings(self) -> None:
-        declared = self._groups()
-        allowed = dict.fromkeys(name for group in declared for name in (group.base, group.name))
-        for key, text in self.formulas.items():
-            check_choice("parameter in formulas:", key, allowed)
-            if not isinstance(text, str):
-                raise InputError(f"The formula of {key!r} must be text, not {text!r}.")
-            formula.parse(text)
-        with_formula = [group for group in declared if group.setting(self.formulas)]
-        for key in self.priors:
-            name, bracket, _ = str(key).partition("[")
-            check_choice("parameter in priors:", name, allowed)
-            if bracket and not any(name in (g.name, g.base) for g in with_formula):
-                raise InputError(f"There is a prior for {key!r}, but no formula for {name!r}.")
-        for group in declared:
-            own = group.setting(self.priors)
-            if group not in with_formula:
-                prior.chosen(group, None, self.priors)
-            elif own is not None and not self.priors[own].support.is_real_line:
-                raise InputError(
-                    f"{group.name!r} has a formula, so its prior applies to coefficients on the "
-                    f"link scale and must cover the real line, which {self.priors[own]} does not. "
-                    "Use normal(mean, sd)."
-                )
+
+def _check_clusters(structure: Structure, data: Data) -> None:
+    copula: Any = structure.form.copula
+    ids = data._clusters.ids  # type: ignore[union-attr]
+    if (largest := np.bincount(ids).max()) > copula.most_members:
+        raise InputError(
+            f"A cluster has {largest} members, but {copula.name} takes {copula.most_members}. Clayton takes any."
+        )
+    firsts = np.unique(ids, return_index=True)[1][ids]
+    for name in sorted({x for g, columns in structure.columns.items() if not g.members for x in columns.variables()}):
+        values = data.encoded[name].values
+        for row in np.flatnonzero(np.abs(values - values[firsts]) > 0)[:1]:
+            raise InputError(
+                f"The copula's formula uses {name!r}, which changes within a cluster, at {data._place(row, 0)}. "
+                "The copula's covariates must belong to the cluster."
+            )
 
 
 def _values(structure: Structure, params: Any) -> Values:
@@ -207,7 +246,7 @@ def _values(structure: Structure, params: Any) -> Values:
         others = set(params.keys()) - set(structure.names)
         derived = others & set(quantities.of(structure, extras=True).names) if others else others
         params = {name: x for name, x in params.items() if name not in derived}
-    return structure.form.split(structure.vector(params))
+    return structure.values(ModelOutline(structure).vector(params))
 
 
 def _mapping(name: str, value: Any) -> dict[str, Any]:

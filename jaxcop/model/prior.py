@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.scipy.special import erfc, ndtri
+from jax.scipy.special import erfc
 
 from jaxcop import priors as distributions
-from jaxcop.core.drivers import static
+from jaxcop.core.drivers import AnyArray, driver_of, static
 from jaxcop.core.parameters import Range
-from jaxcop.errors import InputError, unknown
+from jaxcop.errors import InputError
 from jaxcop.model.formula import Columns
 from jaxcop.model.groups import Group
 from jaxcop.model.structure import Structure
@@ -48,8 +48,11 @@ class Support:
         lower, upper = self.ends
         return lower + (upper - lower) * erfc(-z * 0.5**0.5) / 2, -(z**2) / 2
 
-    def link(self, x: Array) -> Array:
-        return self.line.link(x) if self.line else ndtri((x - self.ends[0]) / (self.ends[1] - self.ends[0]))
+    def link(self, x: AnyArray) -> AnyArray:
+        if self.line is not None:
+            return self.line.link(x)
+        share = (x - self.ends[0]) / (self.ends[1] - self.ends[0])
+        return driver_of(share).special.ndtri(share)
 
 
 @jax.tree_util.register_dataclass
@@ -98,30 +101,23 @@ Priors = dict[str, Any]
 def chosen(group: Group, columns: Columns | None, priors: Mapping[str, Prior]) -> tuple[Prior | None, ...]:
     """The user's prior for each of a group's numbers, fitted to its range."""
     keys = [group.setting(priors, column) for column in (columns.names if columns else [None])]
-    return tuple(None if key is None else _fitted(group, key, priors[key]) for key in keys)
+    return tuple(None if key is None else fitted_to(group.range, key, priors[key]) for key in keys)
 
 
-def _fitted(group: Group, key: str, prior: Prior) -> Prior:
+def fitted_to(allowed: Range, key: str, prior: Prior) -> Prior:
+    """A prior as it applies to a parameter with that range."""
     try:
-        prior = prior.over(group.range)
+        prior = prior.over(allowed)
     except InputError as error:
         raise InputError(f"The prior of {key!r}: {error}") from None
-    if prior.support.lower >= group.range.upper or prior.support.upper <= group.range.lower:
-        raise InputError(f"The prior {prior} of {key!r} has no mass in its range, {group.range}.")
+    if prior.support.lower >= allowed.upper or prior.support.upper <= allowed.lower:
+        raise InputError(f"The prior {prior} of {key!r} has no mass in its range, {allowed}.")
     return prior
 
 
 def given(structure: Structure, priors: Mapping[str, Prior]) -> Given:
-    """Share out a model's priors, and refuse one for a coefficient that it does not have."""
-    coefficients = [
-        f"{name}[{column}]"
-        for group, columns in structure.columns.items()
-        for name in dict.fromkeys((group.name, group.base))
-        for column in columns.names
-    ]
-    for key in [key for key in priors if "[" in key and key not in coefficients]:
-        raise unknown("coefficient in priors:", key, dict.fromkeys(coefficients))
-    return {g.name: chosen(g, x, priors) for g, x in zip(structure.form.groups, structure.formulas, strict=True)}
+    """Share out a model's priors."""
+    return {group.name: chosen(group, structure.columns.get(group), priors) for group in structure.free_groups}
 
 
 def default(group: Group, columns: Columns | None = None, index: int = 0) -> Prior:
@@ -135,8 +131,8 @@ def each(structure: Structure, priors: Mapping[str, Prior]) -> list[Prior]:
     """Every free parameter's prior, the defaults too."""
     own = given(structure, priors)
     return [
-        prior or default(group, columns, k)
-        for group, columns in zip(structure.form.groups, structure.formulas, strict=True)
+        prior or default(group, structure.columns.get(group), k)
+        for group in structure.free_groups
         for k, prior in enumerate(own[group.name])
     ]
 
@@ -144,7 +140,7 @@ def each(structure: Structure, priors: Mapping[str, Prior]) -> list[Prior]:
 def as_arguments(structure: Structure, priors: Mapping[str, Prior]) -> Priors:
     """By group name, its `ScalarPrior` or its `CoefficientPrior`."""
     found: Priors = {}
-    for group, (name, own) in zip(structure.form.groups, given(structure, priors).items(), strict=True):
+    for group, (name, own) in zip(structure.free_groups, given(structure, priors).items(), strict=True):
         if group.width:
             found[name] = _of_coefficients(group, structure.columns[group], own)
         else:
@@ -167,7 +163,8 @@ def _of_coefficients(group: Group, columns: Columns, own: tuple[Prior | None, ..
 def describe(structure: Structure, priors: Mapping[str, Prior]) -> dict[str, str]:
     """Each free parameter's prior, in words."""
     words, own = {}, given(structure, priors)
-    for group, columns in zip(structure.form.groups, structure.formulas, strict=True):
+    for group in structure.free_groups:
+        columns = structure.columns.get(group)
         for index, (name, prior) in enumerate(zip(structure.names_of(group), own[group.name], strict=True)):
             scales = []
             if columns:

@@ -67,21 +67,21 @@ def _select(structure: Structure, extras: bool) -> tuple[Quantities, np.ndarray]
     rows.sort(key=lambda row: row[0])
     names = structure.names + tuple(row[1] for row in rows)
     own = form.groups_of(None)
-    dependence = names.index(own[0].name) if len(own) == 1 and not own[0].width else None
+    dependence = names.index(own[0].name) if len(own) == 1 and own[0].name in names else None
     reported = Quantities(
         names,
         structure.ranges + tuple(_RANGES.get(row[2], Range()) for row in rows),
-        form.size,
-        np.pad(form.is_logged, (0, len(rows))),
+        len(structure.free),
+        np.pad(form.is_logged[structure.free], (0, len(rows))),
         dependence,
         tuple(names.index(x) for x in ("kendall_tau", "spearman_rho") if x in names and dependence is not None),
     )
     # JAX remembers how it converted an array, so one that is kept must suit both precisions.
-    return reported, np.array([*range(form.size), *(row[3] for row in rows)], np.int32)
+    return reported, np.array([*structure.free, *(row[3] for row in rows)], np.int32)
 
 
 def candidates(form: Form, point: Array, designs: Designs, seen: list[Any], extras: bool) -> Array:
-    """The point, and then every quantity that may be derived from it. `seen` marks each member's records."""
+    """The point, and then every quantity that may be derived from it. `seen` weighs each member's records."""
     derived = _derived(form, form.unpack(point), designs, seen, extras)
     return jnp.concatenate([point, *map(jnp.atleast_1d, derived.values())])
 

@@ -1,11 +1,13 @@
 """A data set as the likelihood reads it: log times, masks and design matrices. They may be NumPy's or traced."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxcop.core.clusters import Clusters
 from jaxcop.core.drivers import AnyArray, namespace, once
 from jaxcop.data import Data
 
@@ -15,6 +17,11 @@ Designs = Mapping[str, tuple[AnyArray, ...]]
 # An interval narrower than this share of its upper end counts as its midpoint's density times
 # its width. Either way of computing it errs by a few parts in a million there, and less elsewhere.
 _NARROW = 6e-4
+
+
+def offset_key(name: str) -> str:
+    """The entry of `Designs` that holds, as one column, what a group's fixed coefficients add to its predictor."""
+    return f"offset({name})"
 
 
 class Times(NamedTuple):
@@ -46,13 +53,12 @@ class Member(NamedTuple):
         seen = self.last.masked(xp.ones_like(self.event))
         return seen if self.upper is None else xp.maximum(seen, self.upper.mask)
 
-    @property
-    def log_mean_time(self) -> AnyArray:
+    def log_mean_time(self, shares: AnyArray) -> AnyArray:
         """The log of the geometric mean time. A left-censored record counts by its upper end."""
         xp, log_t = namespace(self.event), self.last.log_t
         if self.upper is not None:
             log_t = xp.where(self.last.mask > 0, log_t, self.upper.log_t)
-        return (self.seen * log_t).sum() / xp.maximum(self.seen.sum(), 1)
+        return (shares * log_t).sum() / xp.where(shares.sum() > 0, shares.sum(), 1)
 
 
 class Rows(NamedTuple):
@@ -60,20 +66,25 @@ class Rows(NamedTuple):
 
     members: tuple[Member, ...]
     predictors: Designs
+    weights: Any = None
+    clusters: Clusters | None = None
 
 
 class Sample(NamedTuple):
-    """The pairs' records, and their design matrices."""
+    """The pairs' records, and their design matrices. With clusters a row is a lifetime, and a weight is a cluster's."""
 
     members: tuple[Member, ...]
     designs: Designs
+    weights: Any = None
+    clusters: Clusters | None = None
 
     @classmethod
     def of(cls, data: Data, designs: Designs, users: Mapping[str, tuple[int, ...]]) -> "Sample":
         """Prepare a data set. `users` says which members each design belongs to; none means the pair."""
         xp = namespace(data.arrays())
         with np.errstate(all="ignore"):
-            sample = once(cls(tuple(_member(xp, data, j) for j in range(data.time.ndim)), designs))
+            members = tuple(_member(xp, data, j) for j in range(data.time.ndim))
+        sample = cls(*once((members, designs)), data.weights, data._clusters)
         if data.missing is None:
             return sample
 
@@ -87,6 +98,20 @@ class Sample(NamedTuple):
     @property
     def size(self) -> int:
         return self.members[0].event.size
+
+    @property
+    def observations(self) -> int:
+        """The number of pairs, or of clusters."""
+        return self.size if self.clusters is None else self.clusters.count
+
+    def rows(self, predictors: Designs) -> Rows:
+        return Rows(self.members, predictors, self.weights, self.clusters)
+
+    def weighted(self, x: AnyArray) -> AnyArray:
+        """An array with an entry for each row, times the rows' weights."""
+        if self.weights is None:
+            return x
+        return x * (self.weights if self.clusters is None else self.weights[self.clusters.ids])
 
     @property
     def is_right_censored(self) -> bool:
@@ -114,7 +139,10 @@ class Sample(NamedTuple):
             Member(pad(last), zeros(event), pad(upper), pad(entry), jax.tree.map(zeros, width))
             for last, event, upper, entry, width in self.members
         )
-        return Sample(members, jax.tree.map(repeats, self.designs))
+        if self.clusters is None:
+            return Sample(members, jax.tree.map(repeats, self.designs), jax.tree.map(zeros, self.weights))
+        clusters = replace(self.clusters, ids=repeats(self.clusters.ids))
+        return Sample(members, jax.tree.map(repeats, self.designs), self.weights, clusters)
 
 
 def _member(xp: Any, data: Data, member: int) -> Member:

@@ -1,30 +1,63 @@
 """A model laid out for particular covariates: the name of every number that is to be estimated."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
-import jax.numpy as jnp
-from jax import Array
+import jax
+import numpy as np
 
+from jaxcop.core.drivers import AnyArray
 from jaxcop.core.numerics import as_float
 from jaxcop.core.parameters import Range
 from jaxcop.data import Data
-from jaxcop.errors import InputError, unknown
 from jaxcop.model.bases import Learned
 from jaxcop.model.expressions import Covariates
-from jaxcop.model.form import Form
+from jaxcop.model.form import Form, Log, Values
 from jaxcop.model.formula import Columns
 from jaxcop.model.groups import Group
-from jaxcop.model.sample import Designs, Sample
+from jaxcop.model.sample import Designs, Sample, offset_key
 
 
 @dataclass(frozen=True)
 class Structure:
-    """A form, and for each of its groups the columns of its formula, or None."""
+    """A form, and for each of its groups the columns of its formula, or None.
+
+    Attributes:
+        fixed: The groups without a formula that are held at a value. A form's points include them, and
+            `names` does not.
+    """
 
     form: Form
     formulas: tuple[Columns | None, ...]
+    fixed: tuple[tuple[str, float], ...] = ()
+
+    @property
+    def free_groups(self) -> list[Group]:
+        return [group for group in self.form.groups if group.name not in dict(self.fixed)]
+
+    @property
+    def free(self) -> np.ndarray:
+        """Where the free parameters lie in a point of the form."""
+        groups = self.form.groups
+        return np.flatnonzero(np.repeat([g in self.free_groups for g in groups], [g.size for g in groups]))
+
+    @property
+    def held(self) -> Values:
+        """The fixed values, as the likelihood takes them."""
+        logged = {group.name for group in self.form.groups if group.is_logged}
+        return {name: Log(np.log(x)) if name in logged else np.float64(x) for name, x in self.fixed}
+
+    def whole_points(self, points: np.ndarray) -> np.ndarray:
+        """Points of the free parameters, along a last axis, with the fixed ones put in."""
+        whole = np.zeros((*points.shape[:-1], self.form.size))
+        whole[..., self.free] = points
+        whole[..., np.setdiff1d(np.arange(self.form.size), self.free)] = jax.tree.leaves([*self.held.values()])
+        return whole
+
+    def values(self, vector: AnyArray) -> Values:
+        """From the free parameters on the scale of the tables, in the order of `names`."""
+        return replace(self.form, groups=tuple(self.free_groups)).split(vector) | {
+            k: as_float(x) for k, x in self.fixed
+        }
 
     @property
     def columns(self) -> dict[Group, Columns]:
@@ -37,11 +70,11 @@ class Structure:
     @property
     def names(self) -> tuple[str, ...]:
         """The free parameters."""
-        return tuple(name for group in self.form.groups for name in self.names_of(group))
+        return tuple(name for group in self.free_groups for name in self.names_of(group))
 
     @property
     def ranges(self) -> tuple[Range, ...]:
-        return tuple(group.range for group in self.form.groups for _ in range(group.size))
+        return tuple(group.range for group in self.free_groups for _ in range(group.size))
 
     @property
     def covariates(self) -> set[str]:
@@ -51,31 +84,24 @@ class Structure:
     @property
     def learned(self) -> Learned:
         """The centres and knots of its formulas."""
-        factors = [factor for columns in self.columns.values() for column in columns.factors for factor in column]
+        factors = [factor for columns in self.columns.values() for factor in columns.every_factor]
         return dict(item for factor in factors for item in factor.expression.learned)
-
-    def check_names(self, params: Any) -> None:
-        """Refuse anything but a mapping with one entry for each of `names`."""
-        names = self.names
-        if not isinstance(params, Mapping):
-            raise InputError(f"Give the parameters as a mapping with the keys {list(names)}.")
-        for name in [name for name in params if name not in names]:
-            raise unknown("parameter", name, names)
-        if absent := [name for name in names if name not in params]:
-            raise InputError(f"No value is given for {', '.join(absent)}.")
-
-    def vector(self, params: Mapping[str, Any]) -> Array:
-        """Parameters that are given by name, in the order of `names`. They may be traced."""
-        self.check_names(params)
-        return jnp.stack(jnp.broadcast_arrays(*(as_float(params[name]) for name in self.names)))
 
     def designs(self, covariates: Covariates, n: int) -> Designs:
         """The design matrices of `n` rows of covariates."""
-        return {
-            group.name: tuple(columns.matrix(covariates, j, n) for j in group.members or (0,))
-            for group, columns in self.columns.items()
-        }
+        designs = {}
+        for group, columns in self.columns.items():
+            designs[group.name] = tuple(columns.matrix(covariates, j, n) for j in group.members or (0,))
+            if columns.fixed:
+                designs[offset_key(group.name)] = tuple(columns.offset(covariates, j, n) for j in group.members or (0,))
+        return designs
 
     def observe(self, data: Data) -> Sample:
         """Prepare data, which may be traced, for the likelihood."""
-        return Sample.of(data, self.designs(data.encoded, data.n), {g.name: g.members for g in self.form.groups})
+        users = {key: group.members for group in self.form.groups for key in (group.name, offset_key(group.name))}
+        return Sample.of(data, self.designs(data.encoded, data._rows), users)
+
+    def as_pairs(self) -> "Structure":
+        """The law of two members of a cluster."""
+        groups = [replace(g, members=(0, 1), declared=g.declared * 2) if g.members else g for g in self.form.groups]
+        return replace(self, form=Form(self.form.copula, self.form.margins * 2, tuple(groups)))

@@ -10,16 +10,17 @@ from functools import partial
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcop.core.conditionals import Conditionals
 from jaxcop.core.drivers import AnyArray, namespace, static
-from jaxcop.core.target import Box, Likelihood, Target
+from jaxcop.core.target import Box, Likelihood, Target, over_columns
 from jaxcop.data import Data
 from jaxcop.model import quantities
 from jaxcop.model.coordinates import Coordinates
-from jaxcop.model.form import Form
+from jaxcop.model.form import Form, Values
 from jaxcop.model.layouts import Layout, PairsInLanes, PointsInLanes
 from jaxcop.model.likelihood import pointwise
 from jaxcop.model.prior import Priors
@@ -73,35 +74,45 @@ class _ModelTarget(Target):
     def is_logged(self) -> np.ndarray:
         return self.coordinates.free.is_logged
 
+    def magnitude(self, z: AnyArray) -> AnyArray:
+        return self.coordinates.magnitude(z)
+
     def point(self, z: Array) -> Array:
         return self.coordinates.free.pack(self.coordinates.values(z)[0])
+
+    def position(self, point: Array) -> Array:
+        return self.coordinates.position(point)
+
+    def _values(self, point: Array) -> Values:
+        return self.coordinates.held | self.coordinates.free.unpack(point)
 
     def total(self, layout: Any = Layout) -> TotalLikelihood:
         return TotalLikelihood(self.form, self.sample, self.events, layout)
 
     def first_step(self) -> Self | None:
-        if not self.form.groups_of(None):
+        leading = self.coordinates.free.margins_only()
+        if leading.size in (0, self.size):
             return None
         form = self.form.margins_only()
         whitening = {g.name: self.coordinates.whitening[g.name] for g in form.groups if g.width}
-        starts = None if self.given_starts is None else self.given_starts[:, : form.size]
+        starts = None if self.given_starts is None else self.given_starts[:, : leading.size]
         return replace(self, coordinates=replace(self.coordinates, form=form, whitening=whitening), given_starts=starts)
 
     def given(self, leading: AnyArray) -> Self:
-        held = self.form.margins_only().unpack(leading)
+        held = self.coordinates.held | self.coordinates.free.margins_only().unpack(leading)
         starts = None if self.given_starts is None else self.given_starts[:, len(leading) :]
         return replace(self, coordinates=replace(self.coordinates, held=held), given_starts=starts)
 
     def padded(self, tightly: bool) -> tuple[Self, np.ndarray]:
         n = self.sample.size
-        sample = self.sample.padded(_size_class(n, tightly) - n)
+        sample = _with_more_clusters(self.sample.padded(_size_class(n, tightly) - n))
         if tightly:
             return replace(self, sample=sample, real=n), np.arange(self.size)
         form = self.form.widened()
         widths = {group.name: group.size for group in form.groups}
 
         def widen(designs: Any) -> Any:
-            return {k: tuple(_pad_columns(x, widths[k]) for x in xs) for k, xs in designs.items() if k in widths}
+            return {k: tuple(_pad_columns(x, widths.get(k, x.shape[-1])) for x in xs) for k, xs in designs.items()}
 
         coordinates = self.coordinates.widened(form)
         events = tuple(x._replace(designs=widen(x.designs)) for x in self.events)
@@ -125,12 +136,27 @@ class ModelLikelihood(_ModelTarget, Likelihood):
     @classmethod
     def of(cls, structure: Structure, data: Data, extras: bool = False) -> "ModelLikelihood":
         sample = structure.observe(data)
-        coordinates, chosen = Coordinates.of(structure.form, sample), quantities.chosen(structure, extras)
+        coordinates, chosen = (
+            Coordinates.of(structure.form, sample, structure.held),
+            quantities.chosen(structure, extras),
+        )
         return cls(sample, _events(sample), coordinates, None, None, chosen, extras)
 
     @property
     def observations(self) -> int:
-        return self.sample.size
+        return self.sample.observations
+
+    @property
+    def weights(self) -> Any:
+        return self.sample.weights
+
+    @property
+    def is_separable(self) -> bool:
+        return not self.form.is_clustered
+
+    def reweighted(self, weights: AnyArray) -> Self:
+        sample = self.sample._replace(weights=namespace(weights).pad(weights, (0, self.observations - len(weights))))
+        return replace(self, sample=sample, events=_events(sample))
 
     @property
     def quantity_count(self) -> int:
@@ -140,17 +166,24 @@ class ModelLikelihood(_ModelTarget, Likelihood):
         return self.total()(self.coordinates.values(z)[0])
 
     def log_likelihoods(self, points: Array, first: Any, count: int) -> Array:
-        some = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, count), self.sample)
+        cut = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=count)
 
-        def at(point: Array) -> Array:
-            values = self.form.unpack(point)
-            return pointwise(self.form, values, self.form.rows(values, some))
+        def at(sample: Sample, point: Array) -> Array:
+            values = self._values(point)
+            return pointwise(self.form, values, self.form.rows(values, sample))
 
-        return jax.vmap(at, 1, 1)(points)
+        if self.is_separable:
+            return jax.vmap(partial(at, jax.tree.map(cut, self.sample)), 1, 1)(points)
+        terms = over_columns(partial(at, self.sample), points, self.sample.size)
+        return cut(jnp.pad(terms, ((0, count), (0, 0))))
 
     def quantities(self, points: Array) -> Array:
-        seen = [member.seen for member in self.sample.members]
-        at = partial(quantities.candidates, self.form, designs=self.sample.designs, seen=seen, extras=self.extras)
+        seen = [self.sample.weighted(member.seen) for member in self.sample.members]
+
+        def at(point: Array) -> Array:
+            whole = self.form.pack(self._values(point)) if self.coordinates.held else point
+            return quantities.candidates(self.form, whole, self.sample.designs, seen, self.extras)
+
         if quantities.is_averaged(self.form) and points.shape[1] > _AVERAGED_AT_ONCE:
             return lax.map(at, points.T, batch_size=_AVERAGED_AT_ONCE).T[self.chosen]
         return jax.vmap(at, 1, 1)(points)[self.chosen]
@@ -175,15 +208,25 @@ class Posterior(_ModelTarget):
     def of(cls, structure: Structure, priors: Priors, data: Data, wide: bool = False) -> "Posterior":
         """`priors` come from `prior.as_arguments`."""
         sample, form = structure.observe(data), structure.form
-        supports = {g.name: priors[g.name].supports if g.width else priors[g.name].support for g in form.groups}
-        return cls(sample, _events(sample), Coordinates.of(form, sample, supports), None, None, priors, wide)
+        supports = {
+            g.name: priors[g.name].supports if g.width else priors[g.name].support for g in structure.free_groups
+        }
+        return cls(
+            sample, _events(sample), Coordinates.of(form, sample, structure.held, supports), None, None, priors, wide
+        )
 
     def log_density(self, z: Array) -> Array:
         return self._evaluate(self.total(), z)[0]
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
+        if self.form.is_clustered and not self.wide:
+            return over_columns(partial(self._evaluate, self.total()), z, self.sample.size)
         total = self.total(Layout if self.wide else partial(PointsInLanes, real=self.real))
         return jax.vmap(partial(self._evaluate, total), 1, (0, 1))(z)
+
+    def log_prior(self, point: Array) -> Array:
+        parts = densities(self.coordinates, self.priors)
+        return add_prior(sum((part.log_scale() for part in parts), jnp.zeros(())), parts, self._values(point))
 
     def conditionals(self) -> Conditionals:
         total = self.total(Layout if self.wide else PairsInLanes)
@@ -195,7 +238,7 @@ class Posterior(_ModelTarget):
         return log_density, self.coordinates.free.pack(values)
 
     def _with_widened(self, narrow: Form) -> Self:
-        groups = self.form.groups
+        groups = [group for group in self.form.groups if group.name in self.priors]
         return replace(
             self,
             priors={g.name: self.priors[g.name].padded(g.size) if g.width else self.priors[g.name] for g in groups},
@@ -212,6 +255,15 @@ def _size_class(n: int, tightly: bool) -> int:
         return max(256, 1 << (n - 1).bit_length())
     step = 20 if tightly else 64
     return step * math.ceil(1.25 ** math.ceil(math.log(max(n / step, 1), 1.25)))
+
+
+def _with_more_clusters(sample: Sample) -> Sample:
+    """Empty clusters, and a looser bound on the largest, bring a sample to a size class."""
+    if (clusters := sample.clusters) is None:
+        return sample
+    count, largest = _size_class(clusters.count, tightly=True), _size_class(clusters.largest, tightly=True)
+    weights = None if sample.weights is None else np.pad(sample.weights, (0, count - clusters.count))
+    return sample._replace(weights=weights, clusters=replace(clusters, count=count, largest=largest))
 
 
 def _pad_columns(x: np.ndarray, width: int) -> np.ndarray:

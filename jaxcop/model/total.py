@@ -48,10 +48,17 @@ class Events(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, member: int) -> "Events":
-        flags = sample.members[member].event
-        weights = flags / namespace(flags).maximum(flags.sum(), 1)
+        flags = sample.weighted(sample.members[member].event)
+        weights = flags / namespace(flags).where(flags.sum() > 0, flags.sum(), 1)
         means = jax.tree.map(lambda x: weights @ x, (sample.members[member].last.log_t, sample.designs))
         return cls(flags.sum(), *means)
+
+
+def _weighted(weights: Any, addend: Any, factor: Any) -> tuple[Any, Any]:
+    """A term, counted as often as its weight says. A bootstrap's weights are often 0."""
+    if weights is None:
+        return addend, factor
+    return jnp.where(weights > 0, weights * (addend if factor is None else addend + jnp.log(factor)), 0.0), None
 
 
 class TotalLikelihood:
@@ -66,7 +73,8 @@ class TotalLikelihood:
         self, form: Form, sample: Sample, events: Sequence[Events], layout: Callable[[Sample, bool], Layout] = Layout
     ) -> None:
         self.form, self.events = form, events
-        self.has_shortcuts = sample.is_right_censored
+        self.has_shortcuts = sample.is_right_censored and not form.is_clustered
+        layout = Layout if form.is_clustered else layout
         self._has_factor = form.copula is not None and type(form.copula).factor is not Copula.factor
         self._layout = layout(sample, self.has_shortcuts and (self._has_factor or not form.is_coupled))
 
@@ -74,7 +82,7 @@ class TotalLikelihood:
         form, members = self.form, range(len(self.form.margins))
         predict = partial(form.predictors, values)
         if not self.has_shortcuts:
-            return self._layout.sum(lambda row: (pointwise(form, values, row), None), predict)
+            return self._layout.sum(lambda row: _weighted(row.weights, pointwise(form, values, row), None), predict)
 
         def term(row: Rows, *stored: Any) -> tuple[Any, Any]:
             own: Any = 0.0
@@ -88,7 +96,7 @@ class TotalLikelihood:
                     hazard = self._hazard(j, values, row)
                     own += self._event_term(j, values, row) - row.members[j].last.masked(hazard)
                     arguments.append(self._argument(hazard, row, j))
-            return self._with_copula(own, arguments, values, row)
+            return _weighted(row.weights, *self._with_copula(own, arguments, values, row))
 
         total = sum(self._outside_loop(j, values, known[j]) for j in members)
         if not form.is_coupled and all(known[j] is not None for j in members):
@@ -114,7 +122,11 @@ class TotalLikelihood:
         return Settled(self._argument(hazards, self._layout.sample, member), own)
 
     def _terms(self, member: int, values: Values) -> Baseline:
-        rows, add = self.form.rows(values, self._layout.sample), self._layout.add
+        rows = self.form.rows(values, self._layout.sample)
+
+        def add(x: Array) -> Array:
+            return self._layout.add(_weighted(rows.weights, x, None)[0])
+
         hazards, log_hazards = self._hazard(member, values, rows), self._outside_loop(member, values, None)
         if not self._is_power_law(member):
             log_hazards += add(self._event_term(member, values, rows))

@@ -29,8 +29,8 @@ class Stencil(NamedTuple):
         xp, box, rounding = namespace(centre), target.box, target.rounding
         size = xp.maximum(xp.abs(centre), 1.0)
         width = xp.fmin(xp.abs(xp.diag(curvature)) ** -0.5, size)
-        # Each share balances the formula's own error against the rounding of a long sum.
-        share = (300 * rounding) ** (1 / 3 if is_central else 1 / 2)
+        # This share balances a central difference's own error against the rounding of a long sum.
+        share = (300 * rounding) ** (1 / 3)
         step = xp.maximum(share * width, 100 * rounding * xp.abs(centre))
         second = -step
         if box.limited.size:

@@ -93,6 +93,10 @@ class MLE(Method):
     def needs_float64(self) -> bool:
         return True
 
+    @property
+    def is_two_step(self) -> bool:
+        return self.two_step
+
     def maximise(self, target: Likelihood) -> Maximum:
         margins: Any = target.first_step() if self.two_step else None
         if margins is None:
@@ -117,7 +121,8 @@ def _in_two_steps(target: Likelihood, margins: Likelihood) -> tuple[_Top, AnyArr
     scores = xp.concatenate([first.scores(margins), top.scores(target)[:, size:]], axis=1)
     slopes = xp.concatenate([xp.pad(first.peak.curvature, ((0, 0), (0, rest.size))), top.peak.curvature[size:]])
     influence = driver_of(slopes).solve(slopes, scores.T)
-    return top, influence @ influence.T, xp.maximum(_status(margins, first.peak), _status(rest, second.peak))
+    weighted = influence if target.weights is None else influence * target.weights
+    return top, weighted @ influence.T, xp.maximum(_status(margins, first.peak), _status(rest, second.peak))
 
 
 class _Rest(Target):
@@ -138,6 +143,9 @@ class _Rest(Target):
     def box(self) -> Box:
         return Box(*(x[..., self._own] for x in self._whole.box))
 
+    def magnitude(self, z: AnyArray) -> AnyArray:
+        return self._whole.magnitude(self._joined(z))[self._own]
+
     def log_density(self, z: AnyArray) -> AnyArray:
         return self._whole.log_density(self._joined(z))
 
@@ -157,7 +165,8 @@ def _status(target: Target, peak: Peak) -> AnyArray:
     xp, box = namespace(peak), target.box
     at_ends = xp.stack([peak.position <= box.lower, peak.position >= box.upper])
     has_arrived = peak.gain < _ARRIVED
-    is_flat = _least_eigenvalue(newton.unpinned(peak.curvature, peak.is_pinned)) < _FLAT
+    units = target.magnitude(peak.position)
+    is_flat = _least_eigenvalue(newton.unpinned(units * peak.curvature * units[:, None], peak.is_pinned)) < _FLAT
     # A search that is still rising has run off if it is far out, or at the edge of float64.
     sizes = xp.where(target.is_logged, 1.0, xp.abs(peak.point))
     is_extreme = ((sizes > 0) & (xp.abs(xp.log10(sizes)) > 100)).any()

@@ -21,8 +21,6 @@ from jaxcop.optimise import bfgs, newton
 from jaxcop.optimise.bfgs import Climbers
 from jaxcop.optimise.newton import Peak
 
-#: A flat direction of a posterior is taken to be as wide as this curvature makes it.
-LEAST_CURVATURE = 1e-2
 # A mode with less than this share of the best one's mass changes no summary.
 _REAL_MASS = 0.002
 _MAX_SCOUT_TURNS, _MAX_FURTHER_CLIMBS = 60, 3
@@ -61,7 +59,7 @@ def highest(target: Target) -> Peak:
 
 def _log_mass(peak: Peak) -> AnyArray:
     xp = namespace(peak)
-    return peak.value - xp.log(xp.maximum(peak.eigenvalues, LEAST_CURVATURE)).sum() / 2
+    return peak.value - xp.log(xp.maximum(peak.eigenvalues, peak.least_curvature)).sum() / 2
 
 
 class _Search(NamedTuple):
@@ -120,7 +118,7 @@ def _with(modes: Modes, new: Peak, merit: Any) -> Modes:
 
 def _scout(target: Target, usual: AnyArray, known: Peak) -> tuple[AnyArray, AnyArray]:
     """Where the scouts end, and their heights there; -inf for those that were heading for the known mode."""
-    xp, covariance = namespace(usual), known.covariance(1.0)
+    xp, covariance = namespace(usual), known.covariance(100 * known.least_curvature)
 
     def heads_home(scouts: Climbers) -> AnyArray:
         """Whether a Newton step, with the known mode's curvature, would at least halve the distance to it."""
@@ -129,13 +127,13 @@ def _scout(target: Target, usual: AnyArray, known: Peak) -> tuple[AnyArray, AnyA
         is_lower = xp.isfinite(scouts.value) & (scouts.value < known.value + 0.05)
         return is_lower & ((before < _NEAR**2) | (after < before / 4))
 
-    scouts = Climbers.setting_out(usual, _scatter(target.size) * target.spread, covariance)
+    scouts = Climbers.setting_out(usual, scatter(target.size) * target.spread, covariance)
     scouts = bfgs.climb(target, target.slopes, scouts, lambda x: heads_home(x) | (x.gain < 1e-3), _MAX_SCOUT_TURNS)
     return scouts.position, xp.where(heads_home(scouts), -np.inf, scouts.value)
 
 
 @lru_cache
-def _scatter(size: int) -> np.ndarray:
+def scatter(size: int) -> np.ndarray:
     """A fixed Latin hypercube (McKay, Beckman and Conover, 1979): each coordinate takes each of some levels once."""
     order = random.bits(np.zeros(2, np.uint32), (size, SLOPES_AT_ONCE)).argsort(1)
     return np.linspace(-1, 1, SLOPES_AT_ONCE)[order].T

@@ -14,6 +14,7 @@ from jaxcop.optimise.differences import Stencil, slopes_at
 
 #: What is left of a step that has failed.
 SHORTENING = 0.3
+_LEAST_CURVATURE = 1e-2
 
 
 class Peak(NamedTuple):
@@ -26,6 +27,7 @@ class Peak(NamedTuple):
             positive, so that a step goes uphill from a saddle too.
         step: Newton's next step.
         gain: The rise that it promises, times two.
+        least_curvature: A flat direction of a posterior is taken to be as wide as this makes it.
     """
 
     position: AnyArray
@@ -38,6 +40,7 @@ class Peak(NamedTuple):
     axes: AnyArray
     step: AnyArray
     gain: AnyArray
+    least_curvature: AnyArray
 
     @classmethod
     def nowhere(cls, position: AnyArray) -> "Peak":
@@ -45,7 +48,9 @@ class Peak(NamedTuple):
         xp, size = namespace(position), len(position)
         zeros, identity = xp.zeros(size), xp.eye(size)
         shape = 100 * identity, xp.zeros(size, bool), zeros + 100, identity
-        return cls(position, zeros + np.nan, xp.full((), -np.inf), zeros, *shape, zeros, xp.full((), np.inf))
+        return cls(
+            position, zeros + np.nan, xp.full((), -np.inf), zeros, *shape, zeros, xp.full((), np.inf), xp.ones(())
+        )
 
     @classmethod
     def of(cls, target: Target, stencil: Stencil, slopes: Any) -> "Peak":
@@ -57,9 +62,10 @@ class Peak(NamedTuple):
         step = xp.where(is_pinned, 0.0, axes @ xp.clip(along / eigenvalues, -reach(z), reach(z)))
         value = xp.where(is_usable(slopes.value[0], gradient), slopes.value[0], -np.inf)
         gain = (along**2 / eigenvalues).sum()
-        return cls(z, slopes.point[0], value, gradient, curvature, is_pinned, eigenvalues, axes, step, gain)
+        least = xp.asarray(_LEAST_CURVATURE / target.magnitude(z).max() ** 2, z.dtype)
+        return cls(z, slopes.point[0], value, gradient, curvature, is_pinned, eigenvalues, axes, step, gain, least)
 
-    def covariance(self, least_curvature: float = 0.0) -> AnyArray:
+    def covariance(self, least_curvature: Any = 0.0) -> AnyArray:
         """Of the normal approximation here. `least_curvature` gives a flat direction a finite width."""
         return (self.axes / namespace(self.axes).maximum(self.eigenvalues, least_curvature)) @ self.axes.T
 

@@ -2,7 +2,7 @@
 
 from jaxcop.plots.chains import autocorrelation, ergodic_mean, gelman_rubin, pairs, trace
 from jaxcop.plots.fits import dependence_check, influence, joint_survival, residuals, survival
-from jaxcop.plots.studies import bench, calibration, study
+from jaxcop.plots.studies import bench, calibration, power, study
 
 __all__ = [
     "autocorrelation",
@@ -14,6 +14,7 @@ __all__ = [
     "influence",
     "joint_survival",
     "pairs",
+    "power",
     "residuals",
     "study",
     "survival",

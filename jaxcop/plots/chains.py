@@ -10,9 +10,11 @@ from jaxcop.errors import check_choice, check_count
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.plots import style
 
+_MOST_CHAINS = 16
+
 
 def trace(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
-    """Each chain's draws in order."""
+    """Each chain's draws in order. Of many chains, 16 are shown."""
     return _by_chain(fit, parameters, lambda chain: chain, "", linewidth=0.3, alpha=0.7, rasterized=True)
 
 
@@ -95,6 +97,6 @@ def _by_chain(
     chosen = _chosen(fit, parameters)
     figure, panels = style.panels(list(chosen), "Draw", y_label)
     for panel, draws in zip(panels, chosen.values(), strict=True):
-        for k, chain in enumerate(draws):
+        for k, chain in enumerate(draws[:: -(-len(draws) // _MOST_CHAINS)]):
             panel.plot(np.arange(1, chain.size + 1), curve(chain), color=style.colour(k), **look)  # type: ignore[arg-type]
     return figure

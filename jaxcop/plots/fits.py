@@ -7,10 +7,13 @@ from matplotlib.figure import Figure
 
 from jaxcop.checking import dependence, goodness
 from jaxcop.checking.nonparametric import curves as nonparametric_curves
+from jaxcop.checking.nonparametric import is_competed
+from jaxcop.core import weighted
+from jaxcop.errors import InputError
 from jaxcop.fitting.base import Fit
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.plots import style
-from jaxcop.prediction.questions import complete_rows
+from jaxcop.prediction.questions import complete_rows, complete_shares
 
 # A curve is averaged over at most this many of the data's covariate rows, spread evenly.
 _MAX_ROWS = 200
@@ -21,12 +24,11 @@ def survival(fit: Fit, level: float = 0.95) -> Figure:
 
     With covariates the fitted curve is averaged over the data's. Under delayed entry it is the curve
     that the model expects of those at risk, which is what Kaplan-Meier's estimates, and has no band.
+    A member whose follow-up a terminal event ends is shown by one less its cumulative incidence.
     """
     style.expect(fit, Fit, "jc.fit or jc.mle")
-    data, curves = fit.data, nonparametric_curves(fit.data)
+    rows, data, curves = _some_rows(fit), fit.data, nonparametric_curves(fit.data)
     times = np.linspace(0, 1, 81) ** 1.5 * curves["time"].max()
-    if data.entry is None:
-        fitted = fit.predict("survival", times, _some_rows(fit), average=True, level=level)
     figure, axes = style.grid(1, 1, 5.4, 3.4)
     panel, handles, labels = axes[0, 0], [], []
     for j, name in enumerate(data.member_names):
@@ -34,9 +36,12 @@ def survival(fit: Fit, level: float = 0.95) -> Figure:
         handles += panel.step(
             np.append(0, steps["time"]), np.append(1, steps["survival"]), where="post", linewidth=1, **look
         )
-        labels.append(f"{name}: {'Kaplan-Meier' if data.upper is None else 'Turnbull'}")
+        kind = "1 - incidence" if is_competed(data, j) else "Kaplan-Meier" if data.upper is None else "Turnbull"
+        labels.append(f"{name}: {kind}")
         if data.entry is None:
-            line = fitted[j * times.size : (j + 1) * times.size]
+            quantity = "cumulative_incidence" if is_competed(data, j) else "survival"
+            line = fit.predict(quantity, times, rows, member=j + 1, average=True, level=level)
+            line = 1 - line[["estimate", "lower", "upper"]] if is_competed(data, j) else line
             band = panel.fill_between(times, line["lower"], line["upper"], alpha=0.18, linewidth=0, **look)
             handles.append((band, *panel.plot(times, line["estimate"], linestyle="--", **look)))
             labels.append(f"{name}: fit, {level:.0%} band")
@@ -52,13 +57,13 @@ def survival(fit: Fit, level: float = 0.95) -> Figure:
 def joint_survival(fit: Fit) -> Figure:
     """Contours of the chance that both members outlive the given times, over the recorded times."""
     style.expect(fit, Fit, "jc.fit or jc.mle")
-    data = fit.data
+    rows, data = _some_rows(fit), fit.data
+    if not data.is_paired:
+        raise InputError("This plot needs pairs. For two members of a cluster, use predict('joint_survival').")
     first, second = np.meshgrid(
         *(np.linspace(0, 1, 41) ** 1.5 * x for x in np.nanmax(data.time.reshape(data.n, -1), 0) * [1, 1])
     )
-    heights = goodness.joint_survival(
-        fit._structure, data, fit._point, _some_rows(fit), np.c_[first.ravel(), second.ravel()]
-    )
+    heights = goodness.joint_survival(fit._structure, data, fit._point, rows, np.c_[first.ravel(), second.ravel()])
     figure, axes = style.grid(1, 1, 4.2, 4.2)
     panel, both = axes[0, 0], data.event.all(1)
     look = {"s": 10, "linewidths": 0.6, "rasterized": data.n > 2000}
@@ -116,7 +121,8 @@ def dependence_check(check: dependence.DependenceCheck | Fit) -> Figure:
 
 
 def _some_rows(fit: Fit) -> Any:
-    def some(values: np.ndarray) -> np.ndarray:
-        return values[np.linspace(0, len(values) - 1, min(len(values), _MAX_ROWS)).astype(int)]
-
-    return {name: c.with_values(some(c.values)) for name, c in complete_rows(fit._structure, fit.data).items()}
+    rows, shares = complete_rows(fit._structure, fit.data), complete_shares(fit.data)
+    chosen = weighted.spread_evenly(
+        shares.size, None if fit.data.weights is None else shares * max(_MAX_ROWS, shares.size), _MAX_ROWS
+    )
+    return {name: c.with_values(c.values[chosen]) for name, c in rows.items()}

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.stats import binom
+from scipy.stats import binom, norm
 
 from jaxcop.bench import Benchmark
 from jaxcop.errors import check_choice
 from jaxcop.plots import style
 from jaxcop.simulation import censoring as schemes
-from jaxcop.study import Calibration, StudyResult
+from jaxcop.study import Calibration, SampleSize, StudyResult
 
 _TITLES = {"rmse": "RMSE", "ess": "ESS", "mse": "MSE", "iat": "IAT", "mbias": "MBias"}
 _MOST_SIZES_WITH_BARS = 12
@@ -20,6 +20,7 @@ _BENCH_TITLES = {
     "sweeps_per_second": "Sweeps a second",
     "evaluations_per_second": "Evaluations a second",
     "ess_per_second": "Worst ESS a second",
+    "error": "Error (posterior sds)",
     "peak_megabytes": "Peak memory (MB)",
 }
 
@@ -97,9 +98,38 @@ def study(
     return figure
 
 
-def calibration(result: Calibration) -> Figure:
-    """Histograms of the ranks, over the band that holds a uniform bin 99 times in 100."""
+def power(result: SampleSize) -> Figure:
+    """The simulated power against size, with two Monte Carlo errors each way; its fitted curve; and the needed size."""
+    style.expect(result, SampleSize, "jc.study.sample_size")
+    figure, axes = style.grid(1, 1, 4.6, 3.0)
+    panel, curve = axes[0, 0], result.curve
+    sizes = np.linspace(0.7 * curve["n"].min(), 1.2 * curve["n"].max())
+    panel.plot(sizes, norm.cdf(result.line[0] + result.line[1] * np.sqrt(sizes)), color=style.colour(0), linewidth=1)
+    panel.errorbar(curve["n"], curve["power"], 2 * curve["power_mcse"], fmt="o", markersize=4, color=style.colour(0))
+    panel.axhline(result.power, **style.GUIDE)
+    panel.axvline(result.n, **style.GUIDE)
+    panel.axvspan(*result.interval, color="0.9", zorder=0)
+    panel.set(xlabel="n", ylabel="Power")
+    panel.set_title(f"n = {result.n} ({result.interval[0]} to {result.interval[1]})", fontsize=10)
+    return figure
+
+
+def calibration(result: Calibration, kind: str = "histogram") -> Figure:
+    """The ranks, over the band that uniform ones keep to 99 times in 100.
+
+    Args:
+        kind: `"histogram"`, whose band is for each bin; or `"ecdf"` for the difference of their ECDF
+            from the uniform one, whose band is for the whole curve at once.
+    """
     style.expect(result, Calibration, "jc.study.calibrate")
+    check_choice("kind", kind, ("histogram", "ecdf"))
+    if kind == "ecdf":
+        table = result.ecdf()
+        figure, panels = style.panels(list(result.ranks), "Share of the ranks' range", "ECDF less uniform")
+        for panel, name in zip(panels, result.ranks, strict=True):
+            panel.fill_between(table.index, table["lower"], table["upper"], step="post", color="0.88", linewidth=0)
+            panel.step(table.index, table[name], where="post", color=style.colour(0), linewidth=1)
+        return figure
     counts = result.counts()
     figure, panels = style.panels(list(counts), "Rank", "Replicates")
     edges = np.linspace(0, result.draws + 1, len(counts) + 1)
@@ -110,15 +140,20 @@ def calibration(result: Calibration) -> Figure:
 
 
 def bench(result: Benchmark) -> Figure:
-    """A bar for each run and figure, on log scales."""
+    """A bar for each run and figure, on log scales. A method that is biased is hatched, and says so."""
     style.expect(result, Benchmark, "jc.bench.run")
     table = result.table
-    labels = [style.plain(f"{r.method}, n = {r.n}, batch {r.batch}, {r.precision}") for r in table.itertuples()]
+    labels = [
+        style.plain(f"{r.method}, n = {r.n}, batch {r.batch}, {r.precision}{' (biased)' * bool(r.biased)}")
+        for r in table.itertuples()
+    ]
     figure, axes = style.grid(1, len(_BENCH_TITLES), 2.3, 0.6 + 0.28 * len(table), sharey=True)
     colours = [style.colour(k) for k in table["method"].factorize()[0]]
     for panel, (column, title) in zip(axes[0], _BENCH_TITLES.items(), strict=True):
-        values = table[column].where(table[column] > 0)
+        values = table[column].astype(float).where(table[column] > 0)
         bars = panel.barh(range(len(table)), values, color=colours, log=bool(values.notna().any()))
+        for bar, is_biased in zip(bars, table["biased"], strict=True):
+            bar.set(hatch="///" if is_biased else None, alpha=0.4 if is_biased else 1.0)
         panel.bar_label(bars, [f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in values], padding=2, fontsize=7)
         if values.notna().any():
             panel.set_xlim(values.min() / 10, values.max() * 30)

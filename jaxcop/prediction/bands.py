@@ -20,6 +20,8 @@ def wald(quantity: str, at: np.ndarray, value: np.ndarray, se: np.ndarray, level
         if quantity in _SURVIVALS:
             hazards = wald_ends(Range(0), -np.log(value), np.where(value > 0, se / value, 0.0), level, on_link=True)
             return np.exp(-_never_falling(hazards, at))[::-1]
+        if quantity == "cumulative_incidence":
+            return 1 - wald("survival", at, 1 - value, se, level)[::-1]
         ends = wald_ends(RANGES[quantity], value, se, level, on_link=True)
     return _never_falling(ends, at) if quantity in _RISING else ends
 

@@ -12,12 +12,12 @@ import pandas as pd
 
 from jaxcop.core.parameters import Range
 from jaxcop.data import Covariate, Data
-from jaxcop.data.covariates import columns_of, encode_like
+from jaxcop.data.covariates import columns_of, encode_like, label
 from jaxcop.data.durations import IN_DAYS, as_numbers, is_duration
 from jaxcop.errors import DataWarning, InputError, check_choice, check_positive, unknown
-from jaxcop.model.sample import Designs
+from jaxcop.model.sample import Designs, Sample, offset_key
 from jaxcop.model.structure import Structure
-from jaxcop.prediction.distribution import Asked
+from jaxcop.prediction.distribution import Asked, Inputs
 
 RANGES = {
     "survival": Range(0, 1),
@@ -28,6 +28,8 @@ RANGES = {
     "joint_survival": Range(0, 1),
     "cure_fraction": Range(0, 1),
     "kendall_tau": Range(-1, 1),
+    "cumulative_incidence": Range(0, 1),
+    "frailty": Range(0),
 }
 _OF_THE_PAIR = ("joint_survival", "kendall_tau")
 
@@ -47,12 +49,16 @@ class Question:
     def checked(
         cls, data: Data, quantity: str, member: Any, failed_at: Any, survived_to: Any, average: bool
     ) -> "Question":
-        check_choice("quantity", quantity, RANGES)
+        check_choice("quantity", quantity, [name for name in RANGES if name != "frailty"])
         allowed: list[Any] = [1, 2, "first", "last"] if data.is_paired else [1]
         if member is not None and member not in allowed:
             raise unknown("member", member, allowed)
         given = [(d, t) for d, t in ((1, failed_at), (0, survived_to)) if t is not None]
-        if not data.is_paired and (given or quantity in _OF_THE_PAIR):
+        if quantity == "cumulative_incidence" and data.terminal and (given or member == "last"):
+            raise InputError(
+                "With a terminal event, cumulative_incidence takes member=1, 2 or 'first', and no condition."
+            )
+        if not data.is_paired and data._clusters is None and (given or quantity in _OF_THE_PAIR):
             raise InputError("This prediction needs pairs, but the model has one lifetime.")
         if len(given) == 2:
             raise InputError("Give failed_at or survived_to, not both.")
@@ -75,14 +81,20 @@ def predict(
     covariates: Any,
     summarise: Callable[..., np.ndarray],
     level: float,
+    cluster: Any = None,
 ) -> pd.DataFrame:
     """The table of `Fit.predict`. `summarise` gives the estimates and their intervals."""
     points = _points(data, question.quantity, times, p)
     rows, shown = _covariate_rows(structure, data, covariates, question.average)
-    inputs = designs_at(structure, rows)[0], points.to_numpy(float), question.given_time
+    if cluster is not None and (question.given_event is not None or question.quantity in _OF_THE_PAIR):
+        raise InputError("cluster= conditions a new member's lifetime on the rest. It takes no other condition.")
+    designs, count = designs_at(structure, rows)
+    shares = complete_shares(data) if covariates is None else np.full(count, 1 / count)
+    rest = None if cluster is None else _rest_of(structure, data, cluster)
+    inputs = Inputs(designs, points.to_numpy(float), question.given_time, shares if question.average else None, rest)
     parts = []
     for member in question.members:
-        asked = Asked(structure.form, question.quantity, member, question.given_event, question.average)
+        asked = Asked(structure.form, question.quantity, member, question.given_event, data.terminal)
         summary = summarise(asked, inputs, level)
         table = shown.merge(points, how="cross", suffixes=("_covariate", ""))
         if member is not None and data.is_paired:
@@ -90,6 +102,44 @@ def predict(
         ends = pd.DataFrame(summary.reshape(3, -1).T, columns=["estimate", "lower", "upper"])
         parts.append(pd.concat([table, ends], axis=1))
     return pd.concat(parts, ignore_index=True)
+
+
+def frailties(structure: Structure, data: Data, summarise: Callable[..., np.ndarray], level: float) -> pd.DataFrame:
+    """The table of `Fit.frailties`."""
+    if data._clusters is None:
+        raise InputError("Frailties belong to clusters. Give the data cluster=, and the model clustered=True.")
+    inputs = Inputs({}, np.zeros((1, 1)), rest=structure.observe(data))
+    summary = summarise(Asked(structure.form, "frailty", None, None), inputs, level).reshape(3, -1)
+    counts = {
+        "size": np.bincount(data._clusters.ids),
+        "events": np.bincount(data._clusters.ids, data.event).astype(int),
+    }
+    return pd.DataFrame(
+        counts | dict(zip(("estimate", "lower", "upper"), summary, strict=True)), pd.Index(data.ids, name="cluster")
+    )
+
+
+def _rest_of(structure: Structure, data: Data, cluster: Any) -> Sample:
+    """The records of a cluster of the data, by its label, or of a new one."""
+    if data._clusters is None:
+        raise InputError("cluster= is for a clustered model. For a pair, give failed_at or survived_to.")
+    if isinstance(cluster, Data):
+        if cluster.is_paired or (cluster._clusters is not None and cluster.n > 1) or cluster.weights is not None:
+            raise InputError("cluster must be a label, or a jc.Data of one cluster's members, a row each.")
+        for name in sorted(structure.covariates - cluster.encoded.keys()):
+            raise InputError(f"The cluster's members need the covariate {name!r}.")
+        covariates = {
+            name: encode_like(data.encoded[name], name, cluster.encoded[name]) for name in structure.covariates
+        }
+        arrays = cluster.arrays()
+    else:
+        labels = [label(x) for x in data.ids.tolist()]  # type: ignore[union-attr]
+        if label(cluster) not in labels:
+            raise unknown("cluster", cluster, labels[:30])
+        rows = data._clusters.ids == labels.index(label(cluster))
+        covariates, arrays = jax.tree.map(lambda x: x[rows], (data.encoded, data.arrays()))
+    designs_at(structure, {name: covariates[name] for name in structure.covariates})
+    return structure.observe(Data(covariates=covariates, cluster=np.zeros(len(arrays["time"])), **arrays))
 
 
 def _in_unit_of(data: Data, name: str, times: Any) -> np.ndarray:
@@ -156,6 +206,10 @@ def designs_at(structure: Structure, rows: dict[str, Covariate]) -> tuple[Design
     count = next((len(covariate.values) for covariate in rows.values()), 1)
     designs = structure.designs(rows, count)
     for group, columns in structure.columns.items():
+        if not np.isfinite(designs.get(offset_key(group.name), 0)).all():
+            raise InputError(
+                f"A fixed term in the formula of {group.name!r} is not a finite number at these covariates."
+            )
         for _, row, k in np.argwhere(~np.isfinite(designs[group.name]))[:1]:
             values = ", ".join(f"{name} = {rows[name].decoded()[row]}" for name in sorted(columns.variables(k)))
             raise InputError(f"The formula's {columns.names[k]} is not a finite number at {values}.")
@@ -164,8 +218,17 @@ def designs_at(structure: Structure, rows: dict[str, Covariate]) -> tuple[Design
 
 def complete_rows(structure: Structure, data: Data) -> dict[str, Covariate]:
     """The formulas' covariates, for the pairs that have both members."""
-    keep = np.ones(data.n, bool) if data.missing is None else ~data.missing.reshape(data.n, -1).any(1)
-    return jax.tree.map(lambda x: x[keep], {name: data.encoded[name] for name in structure.covariates})
+    return jax.tree.map(lambda x: x[_is_complete(data)], {name: data.encoded[name] for name in structure.covariates})
+
+
+def complete_shares(data: Data) -> np.ndarray:
+    """What each of `complete_rows` counts for in an average."""
+    weights = (np.ones(data._rows) if data.weights is None else data._row_weights)[_is_complete(data)]
+    return weights / weights.sum()
+
+
+def _is_complete(data: Data) -> np.ndarray:
+    return np.ones(data._rows, bool) if data.missing is None else ~data.missing.reshape(data._rows, -1).any(1)
 
 
 def _as_in_data(name: str, data: Data) -> Covariate:
@@ -181,7 +244,7 @@ def _as_in_data(name: str, data: Data) -> Covariate:
 def _check_values(name: str, new: Covariate, fitted: Covariate, structure: Structure) -> None:
     if not np.isfinite(new.values).all():
         raise InputError(f"A value of the covariate {name!r} is missing or infinite.")
-    factors = [f for columns in structure.columns.values() for column in columns.factors for f in column]
+    factors = [factor for columns in structure.columns.values() for factor in columns.every_factor]
     if any(f.level is not None and f.expression.is_of(name) for f in factors):
         known = [x for x in dict.fromkeys(fitted.decoded().ravel().tolist()) if x is not None]
         for level in [x for x in np.ravel(new.decoded()).tolist() if x not in known]:

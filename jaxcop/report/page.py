@@ -18,6 +18,7 @@ from jaxcop.report.formats import table
 from jaxcop.saving import folders
 from jaxcop.study.result import StudyResult
 
+_MOST_PANELS = 48
 _STUDY_COLUMNS = ["true", "bias", "bias_mcse", "rmse", "rmse_mcse", "coverage", "coverage_mcse", "width", "ess"]
 
 
@@ -55,29 +56,43 @@ def _of_fit(fit: Fit) -> Iterator[str]:
     kind = "equal-tailed credible" if isinstance(fit, BayesFit) else "Wald confidence"
     yield _paragraph(f"lower and upper bound a 95% {kind} interval.")
     yield from _model(fit.record["model"], {"prior": fit.priors} if isinstance(fit, BayesFit) else {})
-    yield "<h2>Data</h2>"
-    yield _table(fit.data.summary())
-    yield from map(_paragraph, fit.data.notes)
+    if fit._has_lifetimes:
+        yield "<h2>Data</h2>"
+        yield _table(fit.data.summary())
+        yield from map(_paragraph, fit.data.notes)
     if fit.status in ("failed", "no_maximum"):
         return
 
     yield "<h2>Fit</h2>"
     yield _table(pd.DataFrame([fit.criteria()]))
-    if fit._model is not None:
-        is_late = fit.data.entry is not None
-        fitted = "the curve that the fit expects of those at risk" if is_late else "the fitted curve with its 95% band"
-        yield _figure(plots.survival(fit), f"Each member's Kaplan-Meier curve, and {fitted}.")
-        yield _figure(plots.residuals(fit), "Cox-Snell residuals. They follow the diagonal if the margins fit.")
-        if fit.data.is_paired:
-            yield _figure(plots.joint_survival(fit), "The fitted chance that both members outlive the given times.")
+    if fit._has_lifetimes and fit._model is not None:
+        try:
+            yield from list(_checks(fit))
+        except InputError as refusal:
+            yield _paragraph(str(refusal))
     if isinstance(fit, BayesFit):
-        yield _figure(plots.influence(fit), "How far the posterior moves when each pair is left out.")
+        yield _figure(plots.influence(fit), f"How far the posterior moves as the {fit._unit} are left out in turn.")
         yield "<h2>Sampling</h2>"
-        yield _figure(plots.trace(fit), "The chains. They should look alike and level.")
-        yield _figure(plots.autocorrelation(fit), "The autocorrelation of the kept draws.")
+        yield _figure(
+            plots.trace(fit, fit.parameter_names[:_MOST_PANELS]), "The chains. They should look alike and level."
+        )
+        yield _figure(
+            plots.autocorrelation(fit, fit.parameter_names[:_MOST_PANELS]), "The autocorrelation of the kept draws."
+        )
         yield _figure(
             plots.pairs(fit, fit.parameter_names[:8]), "The posterior of each parameter and each pair of them."
         )
+
+
+def _checks(fit: Fit) -> Iterator[str]:
+    from jaxcop import plots
+
+    is_late = fit.data.entry is not None
+    fitted = "the curve that the fit expects of those at risk" if is_late else "the fitted curve with its 95% band"
+    yield _figure(plots.survival(fit), f"Each member's Kaplan-Meier curve, and {fitted}.")
+    yield _figure(plots.residuals(fit), "Cox-Snell residuals. They follow the diagonal if the margins fit.")
+    if fit.data.is_paired:
+        yield _figure(plots.joint_survival(fit), "The fitted chance that both members outlive the given times.")
 
 
 def _of_study(result: StudyResult) -> Iterator[str]:

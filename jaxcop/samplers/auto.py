@@ -19,7 +19,7 @@ from jaxcop.diagnostics.pareto import log_sum_exp, pareto_k
 from jaxcop.errors import check_count
 from jaxcop.optimise import modes
 from jaxcop.samplers import nuts, proposal
-from jaxcop.samplers.base import Chains, Sampler
+from jaxcop.samplers.base import MANY_CHAINS, Chains, Nesting, Sampler
 from jaxcop.samplers.lengthen import until_mixed
 from jaxcop.samplers.proposal import Candidates, Proposal
 
@@ -74,7 +74,12 @@ class Auto(Sampler):
         return _AutoByNUTS(self.ess)
 
     def kept(self, chains: int) -> int:
-        return 256 * math.ceil(self.ess * (4 if chains == 1 else 2) / 256)
+        per_ess = 4 if chains == 1 else 2 if chains < MANY_CHAINS else 16 / chains
+        return 256 * math.ceil(self.ess * per_ess / 256)
+
+    def nesting(self, chains: int) -> Nesting:
+        # However many they are, its chains run until each has mixed.
+        return Nesting(chains, 1)
 
     def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
         driver, found = driver_of(key), modes.of_posterior(target)

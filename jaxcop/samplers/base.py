@@ -1,5 +1,6 @@
 """What every sampler takes and returns."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,26 +17,55 @@ from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.core.method import Method, Status
 from jaxcop.core.target import Target
 from jaxcop.diagnostics.geyer import ess_and_iat
-from jaxcop.diagnostics.rank import split_rhat
+from jaxcop.diagnostics.rank import nested_rhat, split_rhat
 from jaxcop.optimise import modes
 
 MIN_ESS = 100
 MAX_RHAT = 1.05
 MISSED_MODE = "the posterior has several modes, and one that holds real mass was never visited"
-_MAX_START_TRIES = 30
+#: From this number on, chains run side by side and are grouped into superchains.
+MANY_CHAINS = 64
+# A larger share of divergent transitions means that a region is being missed.
+_MAX_DIVERGENT = 0.002
+_MAX_START_TRIES, _SUPERCHAINS = 30, 16
+_START_STREAMS = 1000
+
+
+class Nesting(NamedTuple):
+    """How chains are grouped: the first `superchains * size` make superchains, each of which shares one start."""
+
+    superchains: int
+    size: int
+
+    @classmethod
+    def of(cls, chains: int) -> "Nesting":
+        return cls(chains, 1) if chains < MANY_CHAINS else cls(_SUPERCHAINS, chains // _SUPERCHAINS)
+
+    @property
+    def max_rhat(self) -> float:
+        """Converged chains of one draw each have a nested R-hat of about `sqrt(1 + 1 / size)`."""
+        return min(MAX_RHAT, max(1.01, math.sqrt(1 + 3 / self.size)))
+
+    def rhat(self, draws: AnyArray, otherwise: Callable[[AnyArray], AnyArray] = split_rhat) -> AnyArray:
+        """Of the draws and of their spread, since superchains may agree in their means alone."""
+        if self.size == 1:
+            return otherwise(draws)
+        nested = draws[: self.superchains * self.size]
+        return namespace(draws).fmax(*(nested_rhat(x, self.superchains) for x in (nested, abs(nested - nested.mean()))))
 
 
 class Mixing(NamedTuple):
-    """For each quantity: its effective sample size, autocorrelation time and split R-hat."""
+    """For each quantity: its effective sample size, autocorrelation time and split or nested R-hat."""
 
     ess: AnyArray
     iat: AnyArray
     rhat: AnyArray
 
     @classmethod
-    def of(cls, draws: AnyArray, is_logged: np.ndarray) -> "Mixing":
+    def of(cls, draws: AnyArray, is_logged: np.ndarray, nesting: Nesting | None = None) -> "Mixing":
         """From points of shape (quantities, chains, draws)."""
-        rows = driver_of(draws).map(lambda x: (*ess_and_iat(x), split_rhat(x)), in_proportion(draws, is_logged))
+        rhat = nesting.rhat if nesting else split_rhat
+        rows = driver_of(draws).map(lambda x: (*ess_and_iat(x), rhat(x)), in_proportion(draws, is_logged))
         return cls(*rows)
 
 
@@ -57,6 +87,7 @@ class Chains(NamedTuple):
         evaluations: Evaluations of the density or of its gradient, likewise.
         is_trusted: False if the sampler saw signs that it missed part of the posterior.
         misses_a_mode: True if the posterior has a mode, with real mass, that no chain has visited.
+        divergences: A chain's share of kept steps whose integrator diverged, until `pooled` has judged them.
         mixing: The draws' diagnostics, if the sampler needed them itself.
     """
 
@@ -67,11 +98,15 @@ class Chains(NamedTuple):
     is_trusted: Any = True
     misses_a_mode: Any = False
     mixing: Mixing | None = None
+    divergences: Any = None
 
     def pooled(self) -> "Chains":
         """One result from single chains that are stacked along a first axis."""
         work = self.sweeps.sum(), self.evaluations.sum()
-        return Chains(self.draws.swapaxes(0, 1), self.acceptance.mean(0), *work, self.is_trusted.all())
+        is_trusted = self.is_trusted.all()
+        if self.divergences is not None:
+            is_trusted &= self.divergences.mean() <= _MAX_DIVERGENT
+        return Chains(self.draws.swapaxes(0, 1), self.acceptance.mean(0), *work, is_trusted)
 
 
 @dataclass(frozen=True)
@@ -94,6 +129,16 @@ class Sampler(Method, ABC):
         """The effective sample size under which a fit has not mixed."""
         return MIN_ESS
 
+    def nesting(self, chains: int) -> Nesting:
+        return Nesting.of(chains)
+
+    def prepare(self, target: Target) -> Any:
+        """What `sample_prepared` needs to know of a target. A study finds it in turn, and then samples in step."""
+        return None
+
+    def sample_prepared(self, key: AnyArray, target: Target, chains: int, prepared: Any) -> Chains:
+        return self.sample(key, target, chains)
+
     def checked(self, target: Target, result: Chains) -> Chains:
         """A result of `sample`, marked if it misses a mode. Chains that all miss it would pass every diagnostic."""
         if self.knows_modes:
@@ -107,31 +152,36 @@ class Sampler(Method, ABC):
         """The status of a fit, given the diagnostics of its free parameters."""
         xp = namespace(result.draws)
         is_sound = result.is_trusted & xp.logical_not(result.misses_a_mode)
-        has_mixed = is_sound & ((ess >= self.min_ess) & (rhat <= MAX_RHAT)).all()
+        has_mixed = is_sound & ((ess >= self.min_ess) & (rhat <= self.nesting(result.draws.shape[1]).max_rhat)).all()
         mixing = xp.where(has_mixed, int(Status.ok), int(Status.not_mixed))
         return xp.where(xp.isfinite(result.draws.sum()), mixing, int(Status.failed))
 
 
-def over_chains(chain: Callable[[Array], Chains], key: Array, count: int, in_turn: bool) -> Chains:
-    """Run a traced function that makes one chain, of shape (parameters, draws), for each of `count` keys."""
+def over_chains(chain: Callable[[Array, Array], Chains], key: Array, count: int, in_turn: bool) -> Chains:
+    """Run a traced function that makes one chain, of shape (parameters, draws), from its key and its start's."""
     if count == 1:
-        return jax.tree.map(lambda x: jnp.asarray(x)[None], chain(key)).pooled()
-    keys = random.split(key, count)
-    return (lax.map(chain, keys) if in_turn else jax.vmap(chain)(keys)).pooled()
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], chain(key, key)).pooled()
+    keys = random.split(key, count), start_keys(key, count)
+    is_serial = in_turn and count < MANY_CHAINS
+    return (lax.map(lambda x: chain(*x), keys) if is_serial else jax.vmap(chain)(*keys)).pooled()
 
 
-def scattered_start(key: Array, target: Target) -> Array:
-    """A chain's first position: near the user's start or the usual one, and apart from the other chains.
+def start_keys(key: Array, chains: int) -> Array:
+    """A key for each chain's start. The chains of a superchain have the same."""
+    return random.split(key, chains, stream=1)[np.arange(chains) // Nesting.of(chains).size]
+
+
+def scattered_start(key: Array, log_density: Callable[[Array], Array], centre: Array, reach: float = 0.5) -> Array:
+    """A chain's first position: within `reach` of the centre, and apart from the other chains.
 
     Where the density is not finite it is drawn again, by turns nearer and further.
     """
-    start = target.starts[-1]
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries = state[2]
-        width = 1.25 ** jnp.where(tries % 2, -tries, tries / 2)
-        z = start + width * (random.uniform(key, start.shape, tries) - 0.5)
-        return z, jnp.isfinite(target.log_density(z)), tries + 1
+        width = 2 * reach * 1.25 ** jnp.where(tries % 2, -tries, tries / 2)
+        z = centre + width * (random.uniform(key, centre.shape, _START_STREAMS + tries) - 0.5)
+        return z, jnp.isfinite(log_density(z)), tries + 1
 
-    first = start, jnp.array(False), jnp.array(0)
+    first = centre, jnp.array(False), jnp.array(0)
     return lax.while_loop(lambda state: ~state[1] & (state[2] < _MAX_START_TRIES), attempt, first)[0]

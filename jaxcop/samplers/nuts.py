@@ -13,11 +13,11 @@ from jaxcop.core.drivers import AnyArray
 from jaxcop.core.stages import stage
 from jaxcop.core.target import Target
 from jaxcop.errors import InputError, check_count, check_number
-from jaxcop.samplers.base import Chains, Sampler, over_chains, scattered_start
+from jaxcop.samplers.base import MANY_CHAINS, Chains, Sampler, over_chains, scattered_start
 from jaxcop.samplers.lengthen import until_mixed
 
-# A larger share of divergent transitions means that a region is being missed.
-_MAX_DIVERGENT = 0.01
+# Below this, momentum moves the energy too little to explore it (Betancourt, 2016), as in a funnel.
+_LEAST_BFMI = 0.3
 # A warm-up has too few draws to estimate more parameters' covariance better than the mode's curvature does.
 _MOST_FOR_DENSE = 20
 
@@ -62,24 +62,26 @@ class Walker:
 
         kernel = blackjax.nuts(self.log_density, tuned.step_size, tuned.inverse_mass_matrix)
 
-        def step(number: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            state, totals, key = carry
+        def step(number: Array, carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
+            state, energy, totals, key = carry
             state, info = kernel.step(random.fold(key, number), state)
-            counts = [info.acceptance_rate, info.num_integration_steps, info.is_divergent]
-            return state, totals + jnp.array(counts, totals.dtype), key
+            jump = jnp.nan_to_num(info.energy - energy) ** 2
+            counts = [info.acceptance_rate, info.num_integration_steps, info.is_divergent, jump]
+            return state, info.energy, totals + jnp.array(counts, totals.dtype), key
 
-        def keep(carry: tuple[Any, Array], key: Array) -> tuple[tuple[Any, Array], Array]:
-            state, totals, _ = lax.fori_loop(0, thin, step, (*carry, key))
-            return (state, totals), state.position
+        def keep(carry: tuple[Any, Array, Array], key: Array) -> tuple[tuple[Any, Array, Array], tuple[Array, Array]]:
+            state, energy, totals, _ = lax.fori_loop(0, thin, step, (*carry, key))
+            return (state, energy, totals), (state.position, energy)
 
         with jax.named_scope("nuts"):
-            keys = random.split(key, count)
-            (state, totals), positions = lax.scan(keep, (tuned.state, jnp.zeros(3)), keys)
+            first = tuned.state, jnp.zeros(()) + jnp.nan, jnp.zeros(4)
+            (state, _, totals), (positions, energies) = lax.scan(keep, first, random.split(key, count))
         steps = jnp.zeros(()) + count * thin
         report = jax.vmap(lambda y: self.target.point(self.to_z(y)), 0, 1)
         draws = jnp.where(jnp.isfinite(state.logdensity), report(positions), jnp.nan)
         acceptance = jnp.full(draws.shape[0], totals[0] / steps)
-        chain = Chains(draws, acceptance, steps, totals[1], totals[2] <= _MAX_DIVERGENT * steps)
+        explores = totals[3] / steps >= _LEAST_BFMI * energies.var() * (count >= 100)
+        chain = Chains(draws, acceptance, steps, totals[1], explores, divergences=totals[2] / steps)
         return tuned._replace(state=state), chain
 
 
@@ -112,9 +114,9 @@ class NUTS(Sampler):
     def _sample(self, chains: int, target: Target, key: Array) -> Chains:
         walker = Walker(target)
 
-        def run_chain(key: Array) -> Chains:
-            start_key, warm_key, main_key = random.split(key, 3)
-            start = scattered_start(start_key, target)
+        def run_chain(key: Array, start_key: Array) -> Chains:
+            warm_key, main_key = random.split(key)
+            start = scattered_start(start_key, target.log_density, target.starts[-1])
             tuned = walker.warm_up(warm_key, start, self.warmup, self.target_acceptance, False)
             chain = walker.draw(main_key, tuned, self.draws, 1)[1]
             evaluations = chain.evaluations + tuned.evaluations
@@ -129,10 +131,13 @@ def from_mode(chains: int, kept: int, ess: float, target: Target, key: Array, mo
     walker, size = Walker(target, lambda y: mode + jnp.dot(root, y, precision="highest")), target.size
     # With few parameters it is an awkward shape that defeats an independence sampler, and that needs small steps.
     settings = (1000, 0.95, True) if size <= _MOST_FOR_DENSE else (300, 0.85, False)
-    tuned = lax.map(lambda key: walker.warm_up(key, jnp.zeros(size), *settings), random.split(warm_key, chains))
+    at_once = chains if target.wide or chains >= MANY_CHAINS else None
+    warm_keys = random.split(warm_key, chains)
+    tuned = lax.map(lambda key: walker.warm_up(key, jnp.zeros(size), *settings), warm_keys, batch_size=at_once)
 
     def run(key: Array, tuned: Tuned, thin: Array) -> tuple[Tuned, Chains]:
-        tuned, each = lax.map(lambda x: walker.draw(x[0], x[1], kept, thin), (random.split(key, chains), tuned))
+        given = random.split(key, chains), tuned
+        tuned, each = lax.map(lambda x: walker.draw(x[0], x[1], kept, thin), given, batch_size=at_once)
         return tuned, each.pooled()
 
     blank = Chains(jnp.zeros((size, chains, kept)), jnp.zeros(size), jnp.zeros(()), tuned.evaluations.sum())

@@ -14,7 +14,6 @@ from jaxcop.core import random
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.core.stages import stage
 from jaxcop.core.target import EVALUATE_AT_ONCE, Target
-from jaxcop.optimise.modes import LEAST_CURVATURE
 from jaxcop.optimise.newton import Peak
 
 # The shares of the mixture. Most draws are standard normal. Some have one coordinate from a
@@ -49,7 +48,7 @@ class Proposal(NamedTuple):
     def laplace(cls, mode: Peak) -> "Proposal":
         """The normal approximation at a mode. A flat direction gets a finite width, which pilot draws then correct."""
         driver = driver_of(mode)
-        xp, covariance = driver.xp, mode.covariance(LEAST_CURVATURE)
+        xp, covariance = driver.xp, mode.covariance(mode.least_curvature)
         root = driver.cholesky(covariance)
         root = xp.where(xp.isfinite(root).all(), root, xp.diag(xp.sqrt(xp.diag(covariance))))
         return cls(mode.position, root, xp.zeros_like(mode.position))

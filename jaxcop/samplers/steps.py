@@ -1,5 +1,6 @@
 """The steps of a sweep: which kernel updates each site."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -124,14 +125,13 @@ def conditionals_of(target: Target) -> Conditionals:
     return target.conditionals() or _AlongCoordinates(target)
 
 
-class _AlongCoordinates(Conditionals, Sites):
-    """For a target that offers no conditionals: each coordinate is a site, and its "prior" a normal at the start."""
-
-    names = ("coordinates",)
+class _AlongCoordinates(Conditionals):
+    """For a target that offers no conditionals: each coordinate is a site."""
 
     def __init__(self, target: Target) -> None:
-        self._target, self.sites, self.count = target, [self], target.size
-        self._mean, self._sd = target.starts[0], 2 * jnp.asarray(target.spread)
+        firsts = itertools.accumulate((size for _, size in target.vectors), initial=0)
+        self._target = target
+        self.sites = [_Coordinates(target, *x, first) for x, first in zip(target.vectors, firsts, strict=False)]
 
     def values(self, z: Array) -> Array:
         return z
@@ -142,11 +142,19 @@ class _AlongCoordinates(Conditionals, Sites):
     def log_density(self, values: Array, cache: Any = None) -> Array:
         return self._target.log_density(values)
 
+
+class _Coordinates(Sites):
+    """A run of coordinates. What stands for their prior is a normal around the start."""
+
+    def __init__(self, target: Target, name: str, count: int, first: int) -> None:
+        self.names, self.count, self._first = (name,), count, first
+        self._mean, self._sd = target.starts[0, first:], 2 * jnp.asarray(target.spread[first:])
+
     def get(self, values: Array, k: Any) -> Array:
-        return values[k]
+        return values[self._first + k]
 
     def put(self, values: Array, k: Any, x: Array) -> Array:
-        return values.at[k].set(x)
+        return values.at[self._first + k].set(x)
 
     def draw(self, key: Array, shape: random.Shape) -> Array:
         return random.normal(key, shape)

@@ -50,7 +50,7 @@ class _Chain(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sweep(Sampler):
+class Sweeping(Sampler):
     """Keeps every `thin`-th of the sweeps that follow the first `burn_in` of `iterations`."""
 
     iterations: int = 55_000
@@ -87,13 +87,14 @@ class Sweep(Sampler):
 
     def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
         with stage("sampling"):
-            return target.run(Sweep._sample, (self, chains), key)
+            return target.run(Sweeping._sample, (self, chains), key)
 
     def _sample(self, chains: int, target: Target, key: Array) -> Chains:
         conditionals = steps.conditionals_of(target)
 
-        def run_chain(key: Array) -> Chains:
-            return self._run_from(key, target, conditionals, conditionals.values(scattered_start(key, target)))
+        def run_chain(key: Array, start_key: Array) -> Chains:
+            start = scattered_start(start_key, target.log_density, target.starts[-1])
+            return self._run_from(key, target, conditionals, conditionals.values(start))
 
         return over_chains(run_chain, random.as_key(key), chains, in_turn=self.fills_lanes and not target.wide)
 
@@ -157,7 +158,7 @@ class Sweep(Sampler):
 
 
 @dataclass(frozen=True)
-class _WithBackend(Sweep):
+class _WithBackend(Sweeping):
     _: KW_ONLY
     backend: str = "jaxcop"
 
@@ -232,7 +233,7 @@ class Slice(_WithBackend):
 
 
 @dataclass(frozen=True)
-class GridSlice(Sweep):
+class GridSlice(Sweeping):
     """The papers' slice step on a fixed grid, as printed. It understates the posterior's spread."""
 
     name: ClassVar[str] = "grid_slice"

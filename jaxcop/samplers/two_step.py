@@ -10,7 +10,7 @@ from jaxcop.core.method import Method
 from jaxcop.core.target import Target, central_point
 from jaxcop.errors import InputError
 from jaxcop.samplers.auto import Auto
-from jaxcop.samplers.base import Chains, Sampler
+from jaxcop.samplers.base import Chains, Nesting, Sampler
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,20 @@ class TwoStep(Sampler):
 
     def kept(self, chains: int) -> int:
         return self.sampler.kept(chains)
+
+    def nesting(self, chains: int) -> Nesting:
+        return self.sampler.nesting(chains)
+
+    @property
+    def is_two_step(self) -> bool:
+        return True
+
+    @property
+    def own_code(self) -> dict[str, str]:
+        return self.sampler.own_code
+
+    def as_it_stands(self) -> "TwoStep":
+        return TwoStep(self.sampler.as_it_stands())
 
     def check_names(self, names: Collection[str]) -> None:
         self.sampler.check_names(names)

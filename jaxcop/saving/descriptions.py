@@ -1,41 +1,54 @@
-"""Models and data in the plain form in which they are saved."""
+"""Models in the plain form in which they are saved."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from jaxcop import copulas
+from jaxcop.core import digests
+from jaxcop.core.outline import Specification
 from jaxcop.core.parameters import Family
-from jaxcop.data import Covariate, Data
+from jaxcop.custom import Target
 from jaxcop.errors import InputError
 from jaxcop.model import Model, bases
+from jaxcop.priors import Prior
 
 
-def own_families(model: Model) -> list[Family]:
-    """The families in a model that are a user's own."""
-    copula = model.copula
-    while isinstance(copula, copulas.Rotated):
-        copula = copula.base
-    return [family for family in (copula, *model.margins) if family and not _is_ours(family)]
+def own_families(model: Specification) -> list[Any]:
+    """The families in a model that are a user's own, or the whole of a `Target`."""
+    return [part for part in model._own_code if not isinstance(part, Prior)]
 
 
-def describe_model(model: Model) -> dict[str, Any]:
-    """A model's arguments, and the names of the families and priors in it that are a user's own."""
-    own = [family.name for family in own_families(model)]
-    own += [str(prior) for prior in model.priors.values() if not _is_ours(prior)]
-    learned = {"learned": {text: asdict(basis) for text, basis in model._learned.items()}} if model._learned else {}
-    return {"arguments": model.to_dict(), "label": model.label, "own": sorted(set(own)), **learned}
+def describe_model(model: Specification) -> dict[str, Any]:
+    """A model's arguments, and the names of the parts of it that are a user's own."""
+    description = {"arguments": model.to_dict(), "label": model.label, "own": sorted(set(map(_name, model._own_code)))}
+    learned = model._learned if isinstance(model, Model) else {}
+    return description | ({"learned": {text: asdict(basis) for text, basis in learned.items()}} if learned else {})
 
 
-def rebuild_model(description: Mapping[str, Any], families: Sequence[Any]) -> Model | None:
+def identify_model(model: Specification) -> dict[str, Any]:
+    """Its description, with what tells whether the user's code in it has changed."""
+    if isinstance(model, Target):
+        return describe_model(model) | {"code": model.replace()._fingerprint}
+    families = own_families(model)
+    return describe_model(model) | ({"code": digests.of_families(families)} if families else {})
+
+
+def is_of_target(description: Mapping[str, Any]) -> bool:
+    return "parameters" in description["arguments"]
+
+
+def rebuild_model(description: Mapping[str, Any], families: Sequence[Any]) -> Any:
     """The described model, or None if it has a user's family that is not among `families`."""
     given = [family() if isinstance(family, type) else family for family in families]
-    by_name = {x.name if isinstance(x, Family) else str(x): x for x in given}
+    by_name = {_name(x): x for x in given}
     if set(description["own"]) - set(by_name):
         return None
+    if is_of_target(description):
+        target = by_name[description["label"]]
+        if not isinstance(target, Target) or target.to_dict() != description["arguments"]:
+            raise InputError(f"{target!r} does not have the saved parameters and priors, {description['arguments']}.")
+        return target
 
     def find(name: Any) -> Any:
         if isinstance(name, str) and name.startswith("rotated_") and name not in description["own"]:
@@ -53,36 +66,5 @@ def needs_families(description: Mapping[str, Any]) -> InputError:
     return InputError(f"This needs the code of {own}. Load with jc.load(path, families=[...]).")
 
 
-def _is_ours(value: object) -> bool:
-    return type(value).__module__.startswith("jaxcop.")
-
-
-def data_to_table(data: Data) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Data as a table whose column names are ours, and a description that holds the user's."""
-    arrays = {name: x for name, x in data.arrays().items() if x is not None}
-    arrays |= {f"covariate{k}": c.values for k, c in enumerate(data.encoded.values())}
-    columns = {
-        f"{name}_{j + 1}" if x.ndim == 2 else name: column
-        for name, x in arrays.items()
-        for j, column in enumerate(x.reshape(data.n, -1).T)
-    }
-    if data.ids is not None:
-        columns["id"] = data.ids.astype(str) if data.ids.dtype == object else data.ids
-    covariates = [{"name": name, "levels": c.levels} for name, c in data.encoded.items()]
-    return pd.DataFrame(columns), {"covariates": covariates, "members": data.members, "notes": data.notes}
-
-
-def data_from_table(table: pd.DataFrame, description: Mapping[str, Any]) -> Data:
-    def array(name: str) -> Any:
-        if f"{name}_1" in table:
-            return table[[f"{name}_1", f"{name}_2"]].to_numpy()
-        return np.asarray(table[name]) if name in table else None
-
-    covariates = {
-        c["name"]: Covariate(array(f"covariate{k}"), c["levels"] and tuple(c["levels"]))
-        for k, c in enumerate(description["covariates"])
-    }
-    more = {name: array(name) for name in ("upper", "entry", "missing")}
-    data = Data(array("time"), array("event"), covariates, members=description["members"], ids=array("id"), **more)
-    data.notes = tuple(description["notes"])
-    return data
+def _name(part: Any) -> str:
+    return part.name if isinstance(part, Family | Target) else str(part)

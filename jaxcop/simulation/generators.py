@@ -129,6 +129,20 @@ class CovariateGenerator:
             return {source.name: Covariate(source.parts[0].values, source.levels) for source in self.sources}
         return None
 
+    def draw_for_clusters(self, key: Array, n: int, ids: Any, places: Any) -> dict[str, Covariate]:
+        """A value a lifetime. As in a pair, one source is the cluster's, and two are its members' in turn."""
+        by_cluster, by_member = self.draw(key, n), self.draw(random.fold(key, len(self.sources)), len(ids))
+        is_drawn_anew = {x.name for x in self.sources if not any(isinstance(part, _Fixed) for part in x.parts)}
+
+        def by_row(name: str, values: Array) -> Array:
+            if values.ndim == 1:
+                return values[ids]
+            is_anew = self.function is not None or name in is_drawn_anew
+            both = by_member[name].values if is_anew else values[ids]
+            return jnp.where(places % 2 == 0, both[:, 0], both[:, 1])
+
+        return {name: x.with_values(by_row(name, x.values)) for name, x in by_cluster.items()}
+
     def draw(self, key: Array, n: int) -> dict[str, Covariate]:
         if self.function is None:
             return {

@@ -1,182 +1,119 @@
-"""How data sets are generated."""
+"""What a study knows of how its data sets are made: by a model of pairs, of clusters, or by a user's function."""
 
-import copy
-import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import asdict
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcop.core import random
-from jaxcop.core.numerics import as_float
-from jaxcop.data import Covariate, Data
-from jaxcop.engine.program import Program
+from jaxcop.core.method import Method
+from jaxcop.core.outline import Outline, Specification
 from jaxcop.errors import InputError, check_count, check_number
-from jaxcop.model import Model
-from jaxcop.model.form import Values
-from jaxcop.model.structure import Structure
 from jaxcop.simulation.censoring import Censoring
-from jaxcop.simulation.generators import CovariateGenerator, Source
-from jaxcop.simulation.outliers import Outliers
-
-# Censoring is solved for on a fixed census of this size, with evenly spread quantiles.
-CENSUS = 4096
-# Delayed entry redraws the pairs that fail before it, up to this many times.
-_MAX_REDRAWS = 20_000
 
 
-class Subjects(NamedTuple):
-    """Lifetimes and entry times of shape (members, n), with their covariates."""
+class Survey(NamedTuple):
+    """A population under some true values.
 
-    lifetimes: Array
-    entry: Array
-    covariates: dict[str, Covariate]
+    Attributes:
+        true_values: Of every quantity that summaries report.
+        cured: Each member's share that never fails.
+        seen: The share of pairs that outlive their entry times.
+        log_time_reach: The largest size of a finite log lifetime.
+    """
 
-    @property
-    def is_seen(self) -> Array:
-        return (self.lifetimes > self.entry).all(0)
+    true_values: dict[str, float]
+    cured: Any = ()
+    seen: float = 1.0
+    log_time_reach: float = 0.0
 
 
-class Population:
+class Population(ABC):
     """Everything about a simulation but its true values and its censoring, which are a program's arguments."""
 
-    def __init__(self, model: Model, n: int, covariates: Any = None, entry: Any = None, outliers: Any = None) -> None:
-        if not isinstance(model, Model):
-            raise InputError(f"model must be a jc.Model, not {model!r}.")
-        if not (outliers is None or isinstance(outliers, Outliers)):
-            raise InputError(f"outliers must be a jc.Outliers, not {outliers!r}.")
-        if model.formulas and covariates is None:
-            raise InputError(
-                "The model has formulas, so a simulation needs covariates, as in covariates={'x': 'bernoulli(0.5)'}."
-            )
-        self.model, self.n, self.outliers = model, check_count("n", n), outliers
-        self.covariates = CovariateGenerator(covariates)
-        self.entry = None if entry is None else Source("entry", entry)
-        for source in [*self.covariates.sources, *([self.entry] if self.entry else [])]:
-            source.check_size(self.n)
-            if len(source.parts) > len(model.margins):
-                raise InputError(f"{source.name!r} has two values, but the model has one lifetime.")
+    model: Any
+    #: Whether a seed gives the same data at either precision.
+    is_precision_free = True
+
+    def __init__(self, model: Specification, n: int) -> None:
+        self.model, self.n = model, check_count("n", n)
+
+    @property
+    def rows(self) -> int:
+        """Of a data set, as a measure of the work."""
+        return self.n
+
+    @property
+    def members(self) -> int:
+        """Lifetimes in a row, likewise."""
+        return 1
 
     @cached_property
-    def example_covariates(self) -> dict[str, Covariate]:
-        """Enough covariates to lay out a formula."""
-        if (fixed := self.covariates.fixed_values()) is not None:
-            return fixed
-        with jax.ensure_compile_time_eval():
-            return Program(lambda: self.covariates.draw(_fixed_key(), CENSUS), is_brief=True)()
+    def outline(self) -> Outline:
+        return self.outline_of(self.model)
 
-    @cached_property
-    def structure(self) -> Structure:
-        return self.model.structure(self.example_covariates)
+    @abstractmethod
+    def outline_of(self, model: Any) -> Outline:
+        """A model that is fitted to these data, which need not be the true one."""
 
-    def resized(self, n: int) -> "Population":
-        """The same population with another sample size, at which fixed covariates repeat."""
-        other = copy.copy(self)
-        other.n, other.outliers = n, None
-        return other
+    @abstractmethod
+    def rival(self, given: Any) -> Specification:
+        """Such a model, from an entry of a study's `fit`."""
+
+    def as_fitted(self, model: Any) -> Any:
+        """That model with all that it has taken from the population, for the fit of one replicate."""
+        return model
+
+    def check_method(self, method: Method, outline: Outline) -> None:
+        method.check_applies(outline)
 
     def check_truth(self, truth: Any) -> dict[str, float]:
         """The true values as floats, in the model's order, if they are all there and in range."""
-        structure = self.structure
-        structure.check_names(truth)
-        checked = {x: check_number(f"The true {x}", truth[x]) + 0.0 for x in structure.names}
-        for (name, value), allowed in zip(checked.items(), structure.ranges, strict=True):
+        checked = {name: check_number(f"The true {name}", x) + 0.0 for name, x in self.outline.by_name(truth).items()}
+        for (name, value), allowed in zip(checked.items(), self.outline.quantities().ranges, strict=False):
             if not allowed.contains(value):
                 raise InputError(f"The true {name} is {value:g}, but must lie in {allowed}.")
         return checked
 
-    def census(self, values: Values) -> tuple[Subjects, Array]:
-        """Fixed subjects who stand for all possible ones, and the weight of each."""
-        index = np.arange(CENSUS) + 0.5
-        # Without delayed entry only the margins matter, so the copula is left out.
-        second = index / CENSUS if self.entry is None else index * (math.sqrt(5) - 1) / 2 % 1
-        exponentials = as_float(-np.log([index / CENSUS, second]))
-        subjects = self._subjects(_fixed_key(), values, exponentials, self.entry is not None)
-        return subjects, subjects.is_seen / subjects.is_seen.sum()
+    @abstractmethod
+    def survey(self, truth: Mapping[str, float], precision: str = "float64") -> Survey: ...
 
-    def censoring_scales(self, values: Values, censoring: Censoring) -> Array:
-        subjects, weights = self.census(values)
-        return censoring.scales(jnp.maximum(subjects.lifetimes - subjects.entry, 0.0), weights)
+    @abstractmethod
+    def check_cell(self, survey: Survey, censoring: Censoring) -> None:
+        """Refuse censoring that the true values make impossible."""
 
-    def draw(self, key: Array, values: Values, censoring: Censoring, scales: Array) -> Data:
-        """One data set. `scales` come from `censoring_scales`."""
-        life_key, censoring_key = random.split(key)
-        lifetimes, entry, covariates = self._seen_subjects(life_key, values)
-        record = censoring.apply(censoring_key, lifetimes - entry, scales)
-        arrays = {"time": entry + record.time, "event": record.event.astype(int)}
-        if record.upper is not None:
-            arrays["upper"] = entry + record.upper
-        if self.entry is not None:
-            arrays["entry"] = entry
-        is_paired = self.model.copula is not None
-        data = Data.unchecked(covariates, **{k: x.T if is_paired else x[0] for k, x in arrays.items()})
-        return data if self.outliers is None else self.outliers.apply(data)
+    def suits_float32(self, outline: Outline, censoring: Censoring, survey: Survey) -> bool:
+        return False
 
-    def _seen_subjects(self, key: Array, values: Values) -> Subjects:
-        def attempt(key: Array) -> Subjects:
-            exponentials = random.to_exponential(random.bits(key, (2, self.n), stream=1))
-            return self._subjects(key, values, exponentials, is_joint=True)
+    def true_values(self, outline: Outline, survey: Survey) -> tuple[float, ...]:
+        """Of each quantity that a fitted model reports; NaN where the true one has no counterpart."""
+        return tuple(survey.true_values.get(name, np.nan) for name in outline.quantities().names)
 
-        if self.entry is None:
-            return attempt(key)
+    def solve(self, truth: Array, censoring: Censoring) -> Any:
+        """What `draw` needs that is the same for every replicate. `truth` is in the order of the outline's names."""
+        return None
 
-        def redraw(state: tuple[Subjects, Array]) -> tuple[Subjects, Array]:
-            old, count = state
-            new, keep = attempt(random.fold(key, count)), old.is_seen
-            covariates = jax.tree.map(lambda a, b: jnp.where(keep, a.T, b.T).T, old.covariates, new.covariates)
-            times = (jnp.where(keep, a, b) for a, b in zip(old[:2], new[:2], strict=True))
-            return Subjects(*times, covariates), count + 1  # type: ignore[call-arg,arg-type]
+    @abstractmethod
+    def draw(self, key: Array, truth: Array, censoring: Censoring, solved: Any) -> Any:
+        """One traced data set."""
 
-        unseen = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, key))
-        subjects, _ = lax.while_loop(
-            lambda s: ~s[0].is_seen.all() & (s[1] < _MAX_REDRAWS), redraw, (unseen, jnp.array(0))
-        )
-        return subjects._replace(lifetimes=jnp.where(subjects.is_seen, subjects.lifetimes, jnp.nan))
+    def as_data(self, simulated: Any) -> Any:
+        """A program's output as a user gets it."""
+        return simulated
 
-    def _subjects(self, key: Array, values: Values, exponentials: Array, is_joint: bool) -> Subjects:
-        """Invert the conditional copula, then each margin. A cured subject's lifetime is infinite."""
-        form, n = self.structure.form, exponentials.shape[1]
-        covariate_key, entry_key = random.split(key)
-        covariates = self.covariates.draw(covariate_key, n)
-        predictors = form.predictors(values, self.structure.designs(covariates, n))
-        hazards = list(exponentials)
-        if form.copula is not None and is_joint:
-            params = form.params(None, values, predictors)
-            hazards[1] = -form.copula.invert_conditional(-hazards[0], -hazards[1], params)
-        log_times = [
-            margin.log_time(jnp.log(hazards[j]), form.params(j, values, predictors))
-            for j, margin in enumerate(form.margins)
-        ]
-        lifetimes = jnp.exp(jnp.stack(log_times))
-        entry = jnp.zeros_like(lifetimes)
-        if self.entry is not None:
-            entry += jnp.maximum(self.entry.draw(entry_key, n).T, 0.0)
-        return Subjects(lifetimes, entry, covariates)
+    def as_traced(self, simulated: Any) -> Any:
+        """A traced data set as a user's compiled estimator gets it."""
+        return simulated
 
     def describe(self) -> dict[str, Any]:
         """Its settings other than the model and the size, as JSON."""
-        return {
-            "covariates": {source.name: source.describe() for source in self.covariates.sources} or None,
-            "entry": self.entry and self.entry.describe(),
-            "outliers": self.outliers and asdict(self.outliers),
-        }
-
-    @staticmethod
-    def arguments_from(description: Mapping[str, Any]) -> dict[str, Any]:
-        """The arguments that `describe` stands for."""
-        outliers = description["outliers"]
-        return dict(description) | {"outliers": outliers and Outliers(**outliers)}
+        return {}
 
     @property
-    def _identity(self) -> tuple[Any, ...]:
-        """Priors play no part in a simulation."""
-        sources = tuple((source.name, str(source)) for source in self.covariates.sources)
-        return self.model.replace(priors=None), self.n, sources, self.covariates.token, str(self.entry), self.outliers
+    @abstractmethod
+    def _identity(self) -> tuple[Any, ...]: ...
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Population) and self._identity == other._identity
@@ -185,9 +122,10 @@ class Population:
         return hash(self._identity)
 
     def __getstate__(self) -> dict[str, Any]:
-        # The structure holds the families' lambdas, which cannot travel to a worker.
-        return {key: value for key, value in vars(self).items() if key != "structure"}
+        # These hold the families' lambdas, which cannot travel to a worker.
+        return {key: value for key, value in vars(self).items() if key not in ("outline", "structure")}
 
 
-def _fixed_key() -> Array:
-    return random.as_key(jnp.array([0, 1], jnp.uint32))
+def as_vector(truth: Mapping[str, float]) -> np.ndarray:
+    """True values from `Population.check_truth`, as a program takes them."""
+    return np.array(list(truth.values()))

@@ -1,44 +1,29 @@
-"""Simulating one data set, and what a study must know of a cell before it runs."""
+"""Simulating one data set."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcop.core import random
-from jaxcop.data import Data
+from jaxcop.core.outline import Specification
+from jaxcop.custom import Target
+from jaxcop.data.grouping import SUPPORTED
 from jaxcop.engine import batches, hardware
 from jaxcop.engine.program import compiled, is_brief
 from jaxcop.errors import InputError, check_count
-from jaxcop.model import Model, quantities
+from jaxcop.model import Model
 from jaxcop.simulation import censoring as schemes
-from jaxcop.simulation.censoring import Censoring, TypeII, Visits
+from jaxcop.simulation.censoring import Censoring
+from jaxcop.simulation.clusters import ClusteredLifetimes
+from jaxcop.simulation.custom import CustomPopulation
 from jaxcop.simulation.outliers import Outliers
-from jaxcop.simulation.population import CENSUS, Population
-
-_LEAST_SEEN = 0.002
-
-
-class Survey(NamedTuple):
-    """A population under some true values.
-
-    Attributes:
-        derived: The true value of every derived quantity that summaries report.
-        cured: Each member's share that never fails.
-        seen: The share of pairs that outlive their entry times.
-        log_time_reach: The largest size of a finite log lifetime.
-    """
-
-    derived: Any
-    cured: Any
-    seen: Any
-    log_time_reach: Any
+from jaxcop.simulation.pairs import Pairs
+from jaxcop.simulation.population import Population, as_vector
 
 
 def simulate(
-    model: Model,
+    model: Specification,
     truth: Mapping[str, float],
     n: int,
     censoring: float | str | Censoring = 0.0,
@@ -47,11 +32,13 @@ def simulate(
     covariates: Any = None,
     entry: Any = None,
     outliers: Outliers | None = None,
-) -> Data:
-    """Simulate `n` pairs. They are replicate 0 of a study of the same cell and seed.
+    terminal: int | None = None,
+    cluster_size: Any = None,
+) -> Any:
+    """Simulate `n` pairs or clusters. They are replicate 0 of a study of the same cell and seed.
 
     Args:
-        truth: A value for each of the model's free parameters.
+        truth: A value for each of the model's free parameters. `kendall_tau` may stand for `dependence`.
         censoring: Each member's expected censored share under uniform censoring, or a scheme of
             `jc.censoring`.
         covariates: A mapping from names to distributions (`"bernoulli(0.5)"`, `"normal(0, 1)"`,
@@ -60,18 +47,50 @@ def simulate(
         entry: The entry time's distribution, or a pair of them. Only pairs in which both members
             outlive their entry are seen.
         outliers: Times to lengthen afterwards.
+        terminal: The member, 1 or 2, whose event ends the other's follow-up. `censoring` is then that
+            member's, and ends the follow-up of both.
+        cluster_size: For a clustered model: the members of each cluster, or a list of sizes to draw from.
+            As in a pair, a covariate is the cluster's, or if it has two entries its members' in turn.
 
     Example:
         >>> simulate(Model(None, "weibull"), {"shape": 2, "rate": 1}, n=50, censoring=0.2)
         <Data: 50 lifetimes>
     """
-    population, scheme = Population(model, n, covariates, entry, outliers), schemes.resolve(censoring)
+    settings = {"covariates": covariates, "entry": entry, "outliers": outliers, "terminal": terminal}
+    population, scheme = population_of(model, n, **settings, cluster_size=cluster_size), schemes.resolve(censoring)
     values = population.check_truth(truth)
-    hardware.check_memory(400.0 * population.n, hardware.host_memory(), "This data set", "Lower n.")
-    check_cell(population, survey(population, values), scheme)
+    hardware.check_memory(400.0 * population.rows, hardware.host_memory(), "This data set", "Lower n.")
+    population.check_cell(population.survey(values), scheme)
     key = batches.keys(address(check_count("seed", seed, 0), values, population.n, scheme), range(1))
-    program = compiled(_simulate, population, is_brief=is_brief(100 * population.n))
-    return as_data(program(key[0], as_vector(values), scheme))
+    program = compiled(_simulate, population, is_brief=is_brief(100 * population.rows))
+    return population.as_data(program(key[0], as_vector(values), scheme))
+
+
+def population_of(model: Any, n: int, **settings: Any) -> Population:
+    """The population of a `Model` or a `Target`, from the keywords of `simulate`."""
+    given = {name: x for name, x in settings.items() if x is not None}
+    if isinstance(model, Target):
+        for name in given:
+            raise InputError(f"{name} needs a model of lifetimes. A Target's own simulate makes its data whole.")
+        # It is taken as it stands now, in case a value that its functions read has changed.
+        return CustomPopulation(model.replace(), n)
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a jc.Model or a jc.Target, not {model!r}.")
+    if not model.clustered:
+        if "cluster_size" in given:
+            raise InputError("cluster_size needs a model with clustered=True (--clustered).")
+        return Pairs(model, n, **given)
+    for name in sorted(given.keys() - {"covariates", "cluster_size"}):
+        raise InputError(f"Clusters cannot be simulated with {name}. {SUPPORTED}")
+    return ClusteredLifetimes(model, n, given.get("cluster_size"), given.get("covariates"))
+
+
+def settings_from(description: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords that `Population.describe` stands for."""
+    if isinstance(description.get("covariates"), str):
+        raise InputError("Functions are not saved. Run the study again, with the same out=, and replay from that.")
+    outliers = description.get("outliers")
+    return dict(description) | {"outliers": outliers and Outliers(**outliers)}
 
 
 def address(seed: int, truth: Mapping[str, float], n: int, censoring: Censoring) -> list[Any]:
@@ -79,59 +98,5 @@ def address(seed: int, truth: Mapping[str, float], n: int, censoring: Censoring)
     return [seed, dict(truth), n, censoring.label]
 
 
-def survey(population: Population, truth: Mapping[str, float]) -> Survey:
-    return compiled(_survey, population.resized(CENSUS), is_brief=True)(as_vector(truth))
-
-
-def as_vector(truth: Mapping[str, float]) -> np.ndarray:
-    """True values from `Population.check_truth`, as a program takes them."""
-    return np.array(list(truth.values()))
-
-
-def check_cell(population: Population, found: Survey, censoring: Censoring) -> None:
-    """Refuse censoring, or entry times, that the true values make impossible."""
-    if not found.seen >= _LEAST_SEEN:
-        raise InputError(
-            f"Only {float(found.seen):.2%} of pairs would outlive their entry times; "
-            f"a simulation needs {_LEAST_SEEN:.1%}. Make the entry times earlier."
-        )
-    if isinstance(censoring, TypeII) and censoring.setting == "failures":
-        if censoring.value > population.n:
-            raise InputError(f"{censoring.label} asks for more failures than n = {population.n}.")
-    elif not isinstance(censoring, Visits) and censoring.setting == "share":
-        member = int(np.argmax(found.cured))
-        if found.cured[member] > 0 and censoring.value <= found.cured[member]:
-            whose = f" of member {member + 1}" if len(found.cured) == 2 else ""
-            raise InputError(
-                f"A censored share of {censoring.value:g} is impossible: the cure fraction{whose} is "
-                f"{found.cured[member]:.3f}, and the cured are always censored. Ask for a larger "
-                "share, or for a fixed end such as 'type1(time=10)'."
-            )
-
-
-def as_data(simulated: Data) -> Data:
-    """Checked data from a program's output."""
-    try:
-        return Data(covariates=simulated.encoded, **simulated.arrays())
-    except InputError as error:
-        raise InputError(f"These true values give lifetimes that no computer number holds: {error}") from None
-
-
-def _simulate(population: Population, key: Array, truth: Array, censoring: Censoring) -> Data:
-    values = population.structure.form.split(truth)
-    data_key = random.split(random.as_key(key))[0]
-    return population.draw(data_key, values, censoring, population.censoring_scales(values, censoring))
-
-
-def _survey(population: Population, truth: Array) -> Survey:
-    structure, form = population.structure, population.structure.form
-    values = form.split(truth)
-    subjects, weights = population.census(values)
-    is_cured, designs = jnp.isinf(subjects.lifetimes), structure.designs(subjects.covariates, CENSUS)
-    candidates = quantities.candidates(form, form.pack(values), designs, [weights] * 2, extras=False)
-    return Survey(
-        candidates[quantities.chosen(structure, extras=False)[form.size :]],
-        is_cured @ weights,
-        subjects.is_seen.mean(),
-        jnp.where(is_cured, 0.0, jnp.abs(jnp.log(subjects.lifetimes))).max(),
-    )
+def _simulate(population: Population, key: Array, truth: Array, censoring: Censoring) -> Any:
+    return population.draw(random.split(random.as_key(key))[0], truth, censoring, population.solve(truth, censoring))

@@ -11,7 +11,7 @@ from jaxcop.core.method import Status
 from jaxcop.engine import batches, hardware
 from jaxcop.engine.program import Executable, Program, compiled
 from jaxcop.samplers.base import MISSED_MODE
-from jaxcop.simulation.simulating import as_data, as_vector
+from jaxcop.simulation.population import as_vector
 from jaxcop.study import estimator
 from jaxcop.study.cell import Cell
 from jaxcop.study.replicate import Arrays, Replicate, run_batch
@@ -54,7 +54,7 @@ class Batch:
     @property
     def effort(self) -> float:
         """Its rough cost, for the progress bar."""
-        return self.cell.replicate.method.effort * self.cell.replicate.population.n * len(self.numbers)
+        return self.cell.replicate.method.effort * self.cell.replicate.population.rows * len(self.numbers)
 
     def compile(self, replicate: Replicate | None = None, numbers: range | None = None) -> Executable:
         """What `run` needs. By default that is for the cell's own program, and a whole batch."""
@@ -99,7 +99,7 @@ class Batch:
         for number in self.numbers:
             simulated = jax.tree.map(lambda x, row=number % self.cell.batch_size: x[row], arrays["data"])
             try:
-                returned, error = replicate.method.function(as_data(simulated)), ""
+                returned, error = replicate.method.function(replicate.population.as_data(simulated)), ""
             except Exception as raised:  # Failure is data: no replicate stops a study.
                 returned, error = {names[0]: np.nan}, f"{type(raised).__name__}: {raised}"
             table = np.array(estimator.as_rows(returned, names, replicate.settings.level), dtype=float)
@@ -126,6 +126,11 @@ class Compilation:
 def _as_columns(arrays: Arrays, replicate: Replicate) -> Columns:
     arrays = dict(arrays)
     status = np.array([Status(int(code)).name for code in arrays.pop("status")], dtype=object)
+    chains, _ = arrays.pop("chains", None), arrays.pop("data", None)
     numbers = {**arrays.pop("criteria", {}), **arrays}
     ran = np.full(status.size, replicate.method.name, dtype=object)
-    return {name: np.array(x, dtype=float) for name, x in numbers.items()} | {"status": status, "ran": ran}
+    columns = {name: np.array(x, dtype=float) for name, x in numbers.items()} | {"status": status, "ran": ran}
+    if chains is not None:
+        # A fallback keeps another number of draws, so each replicate has an array of its own.
+        columns["draws"] = np.fromiter(chains.draws, object, status.size)
+    return columns

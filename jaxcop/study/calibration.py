@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -12,20 +11,18 @@ from jax import Array
 
 from jaxcop import display
 from jaxcop.core import random
-from jaxcop.core.target import as_reported
+from jaxcop.core.drivers import once
+from jaxcop.core.outline import Outline, Specification
 from jaxcop.engine import batches, hardware, pool
 from jaxcop.engine import progress as progress_bar
 from jaxcop.engine.program import compiled
-from jaxcop.errors import InputError, check_count
+from jaxcop.errors import InputError, check_count, check_level
 from jaxcop.fitting import methods
-from jaxcop.model import Model, prior
-from jaxcop.model.prior import Priors
-from jaxcop.model.structure import Structure
-from jaxcop.model.targets import Posterior
-from jaxcop.priors import Prior, as_argument
+from jaxcop.priors import Prior
 from jaxcop.samplers import Sampler
 from jaxcop.simulation import censoring as schemes
-from jaxcop.simulation.population import Population
+from jaxcop.simulation.population import Population, Survey
+from jaxcop.simulation.simulating import population_of
 
 _BINS = 10
 _LEVEL = 0.01
@@ -52,6 +49,23 @@ class Calibration:
         bins = self.ranks * _BINS // (self.draws + 1)
         return pd.DataFrame({name: np.bincount(x, minlength=_BINS) for name, x in bins.items()})
 
+    def ecdf(self, level: float = 0.99) -> pd.DataFrame:
+        """For each share of the ranks' range, how far each column's ECDF lies above the uniform one.
+
+        A column of uniform ranks stays between `lower` and `upper`, at every share at once, with the
+        chance `level` (Säilynoja, Bürkner and Vehtari, 2022).
+        """
+        from scipy.stats import binom
+
+        count, cells = len(self.ranks), self.draws + 1
+        shares = np.arange(1, cells) / cells
+        uniform = np.random.default_rng(0).multinomial(count, np.full(cells, 1 / cells), 4000).cumsum(1)[:, :-1]
+        tails = np.minimum(binom.cdf(uniform, count, shares), binom.sf(uniform - 1, count, shares))
+        least = np.quantile(tails.min(1), 1 - check_level(level))
+        counts = {name: np.bincount(x, minlength=cells).cumsum()[:-1] for name, x in self.ranks.items()}
+        counts |= {"lower": binom.ppf(least, count, shares), "upper": binom.isf(least, count, shares)}
+        return (pd.DataFrame(counts, pd.Index(shares, name="share")) / count).sub(shares, axis=0)
+
     def summary(self) -> pd.DataFrame:
         """A chi-squared test of uniformity for each column. Together they have a level of 1%."""
         from scipy.stats import chisquare
@@ -70,7 +84,7 @@ class Calibration:
 
 
 def calibrate(
-    model: Model,
+    model: Specification,
     sampler: Sampler | str = "auto",
     n: int = 50,
     censoring: Any = 0.0,
@@ -81,33 +95,38 @@ def calibrate(
     covariates: Any = None,
     entry: Any = None,
     progress: bool | None = None,
+    chains: int = 1,
+    terminal: int | None = None,
+    cluster_size: Any = None,
 ) -> Calibration:
     """Draw true values from the prior, simulate, fit, and rank the truth among the draws.
 
     Args:
         model: Its priors must not depend on the data, so rates and coefficients need their own.
+            A `Target` needs `simulate`, and `priors` in place of `log_prior`.
         censoring: A share is solved for once, at the prior's medians. Solving it for each true
             value would make the censoring informative.
-        draws: How many of each chain's draws, evenly spaced, to rank among: 9, 19, 29, ...
-        covariates, entry: As in `jc.simulate`.
+        draws: How many of a fit's draws, evenly spaced over its `chains`, to rank among: 9, 19, 29, ...
+        covariates, entry, terminal, cluster_size: As in `jc.simulate`.
     """
-    population, method = Population(model, n, covariates, entry), methods.resolve(sampler, "sampler")
+    settings = {"covariates": covariates, "entry": entry, "terminal": terminal, "cluster_size": cluster_size}
+    population, method = population_of(model, n, **settings), methods.resolve(sampler, "sampler")
     if not isinstance(method, Sampler):
         raise InputError(f"Calibration needs a sampler, not {method.name!r}.")
     replicates, seed = check_count("replicates", replicates, 5 * _BINS), check_count("seed", seed, 0)
-    if (check_count("draws", draws) + 1) % _BINS or draws > method.kept(1):
-        raise InputError(f"draws must be one of 9, 19, 29, ..., and at most {method.kept(1)}, not {draws}.")
-    structure = population.structure
-    _check_priors(structure, model)
-    methods.check_applies(method, structure, has_entry=False)
-    priors = prior.as_arguments(structure, model.priors), [as_argument(x) for x in prior.each(structure, model.priors)]
-
-    scheme, wide = schemes.resolve(censoring), hardware.is_wide(hardware.devices()[0])
-    size = batches.size(population.n, len(model.margins), 1.0, method, None)
+    kept = check_count("chains", chains) * method.kept(chains)
+    if (check_count("draws", draws) + 1) % _BINS or draws > kept:
+        raise InputError(f"draws must be one of 9, 19, 29, ..., and at most {kept}, not {draws}.")
+    outline, scheme = population.outline, schemes.resolve(censoring)
+    method.check_applies(outline, has_terminal=terminal is not None)
+    priors = outline.prior_arguments(model.priors), outline.prior_laws(model.priors)
+    population.check_cell(Survey({}, np.zeros(2)), scheme)
+    wide = hardware.is_wide(hardware.devices()[0])
+    size = batches.size(population.rows, population.members, 8.0 * len(outline.names) * kept, method, None)
 
     def rank(sampler: Any, numbers: range) -> np.ndarray:
         """A replicate that its sampler does not trust is done again by that sampler's fallback, as in a study."""
-        program = compiled(_rank_batch, population, sampler, int(draws), wide)
+        program = compiled(_rank_batch, population, sampler, int(chains), int(draws), wide)
         ranks, is_trusted = map(np.array, program(batches.keys(["calibrate", seed], numbers), scheme, *priors))
         for row in np.flatnonzero(~is_trusted & (ranks >= 0).all(1)) if sampler.fallback else ():
             ranks[row] = rank(sampler.fallback, numbers[row : row + 1])[0]
@@ -129,29 +148,14 @@ def calibrate(
             f"Only {len(usable)} of {replicates} data sets from the prior could be fitted. Narrow the "
             "priors; a cure model also needs censoring with a fixed end, such as 'type1(time=10)'."
         )
-    table = pd.DataFrame(usable, columns=[*population.structure.names, "log_likelihood"])
+    table = pd.DataFrame(usable, columns=[*outline.names, "log_likelihood"])
     return Calibration(table.rename_axis("replicate"), int(draws), replicates - len(usable))
 
 
-def _check_priors(structure: Structure, model: Model) -> None:
-    given = prior.given(structure, model.priors)
-    from_data = [
-        name
-        for group in structure.form.groups
-        for name, own in zip(structure.names_of(group), given[group.name], strict=True)
-        if own is None and (group.width or group.parameter.prior_has_time_unit)
-    ]
-    if from_data:
-        raise InputError(
-            f"Calibration needs priors that do not depend on the data, but the default priors of "
-            f"{', '.join(from_data)} do. Give them priors, such as 'gamma(4, 4)' or 'normal(0, 0.5)'."
-        )
-
-
-def _draw_from_prior(structure: Structure, priors: list[Prior], key: Array) -> Array:
+def _draw_from_prior(outline: Outline, priors: list[Prior], key: Array) -> Array:
     """Of shape (parameters, tries), with NaN for a draw outside its parameter's range."""
     keys, rows = random.split(key, len(priors)), []
-    for k, (distribution, allowed) in enumerate(zip(priors, structure.ranges, strict=True)):
+    for k, (distribution, allowed) in enumerate(zip(priors, outline.quantities().ranges, strict=False)):
         tries = distribution.draw(keys[k], (_TRIES,))
         rows.append(jnp.where(allowed.contains(tries), tries, jnp.nan))
     return jnp.stack(rows)
@@ -160,32 +164,31 @@ def _draw_from_prior(structure: Structure, priors: list[Prior], key: Array) -> A
 def _rank_batch(
     population: Population,
     sampler: Sampler,
+    chains: int,
     count: int,
     wide: bool,
     keys: Array,
     censoring: schemes.Censoring,
-    priors: Priors,
+    priors: Any,
     each_prior: list[Prior],
 ) -> tuple[Array, Array]:
-    structure, form = population.structure, population.structure.form
-    if censoring.setting == "share":
-        medians = jnp.nanmedian(
-            _draw_from_prior(structure, each_prior, random.as_key(jnp.zeros(2, jnp.uint32))), axis=1
-        )
-        scales = population.censoring_scales(form.split(medians), censoring)
-    else:
-        scales = censoring.scales(jnp.ones((len(form.margins), 1)), jnp.ones(1))
+    outline = population.outline
+    medians = jnp.nanmedian(_draw_from_prior(outline, each_prior, random.as_key(jnp.zeros(2, jnp.uint32))), axis=1)
+    solved = population.solve(medians, censoring)
 
     def ranks(key: Array) -> tuple[Array, Array]:
         prior_key, data_key, fit_key = random.split(key, 3)
-        tries = _draw_from_prior(structure, each_prior, prior_key)
+        tries = _draw_from_prior(outline, each_prior, prior_key)
         truth = jnp.take_along_axis(tries, jnp.isnan(tries).argmin(1, keepdims=True), axis=1)
-        data = population.draw(data_key, form.split(truth[:, 0]), censoring, scales)
-        posterior = Posterior.of(structure, priors, data, wide)
-        result = sampler.sample(fit_key, posterior, 1)
-        chain = result.draws[:, 0, np.linspace(0, result.draws.shape[2] - 1, count).astype(int)]
-        points, total = jnp.concatenate([truth, as_reported(chain, form.is_logged)], axis=1), posterior.total()
-        points = jnp.concatenate([points, jax.vmap(lambda x: total(form.split(x)), 1)(points)[None]])
+        data = once(population.draw(data_key, truth[:, 0], censoring, solved))
+        result = sampler.sample(fit_key, outline.posterior(priors, data, wide), chains)
+        pooled, likelihood = result.draws.reshape(len(truth), -1), outline.likelihood(data)
+        if pooled.shape[1] < count:
+            raise InputError(f"The sampler keeps {pooled.shape[1]} draws, but {count} are to be ranked among.")
+        truth = jnp.where(outline.is_logged[:, None], jnp.log(truth), truth)
+        points = jnp.concatenate([truth, pooled[:, np.linspace(0, pooled.shape[1] - 1, count).astype(int)]], axis=1)
+        total = likelihood.log_likelihoods(points, 0, likelihood.observations).sum(0)
+        points = jnp.concatenate([points, total[None]])
         return jnp.where(jnp.isfinite(points).all(), (points[:, 1:] < points[:, :1]).sum(1), -1), result.is_trusted
 
     return batches.over_replicates(ranks, in_turn=sampler.fills_lanes and not wide)(random.as_key(keys))

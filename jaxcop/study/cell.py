@@ -7,9 +7,8 @@ from functools import cached_property
 from typing import Any
 
 from jaxcop.core.method import Method
+from jaxcop.core.outline import Specification
 from jaxcop.fitting import methods
-from jaxcop.model import Model
-from jaxcop.model.prior import Priors
 from jaxcop.saving import descriptions
 from jaxcop.simulation.censoring import Censoring
 from jaxcop.study.estimator import Estimator
@@ -28,7 +27,7 @@ class Cell:
     """
 
     labels: dict[str, Any]
-    model: Model
+    model: Specification
     replicate: Replicate
     truth: dict[str, float]
     censoring: Censoring
@@ -38,7 +37,7 @@ class Cell:
     true_values: tuple[float, ...]
 
     @cached_property
-    def priors(self) -> Priors:
+    def priors(self) -> Any:
         return self.replicate.priors_of(self.model)
 
     @property
@@ -46,7 +45,7 @@ class Cell:
         """Names its checkpoints. Labels count only for a user's code, which nothing else tells apart."""
         method = self.replicate.method
         identity: list[Any] = [self.address, self.model.to_dict(), describe_method(method), self.precision]
-        if isinstance(method, Estimator) or descriptions.own_families(self.model):
+        if isinstance(method, Estimator) or method.own_code or descriptions.own_families(self.model):
             identity += [self.labels.get("model"), self.labels["method"]]
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
 

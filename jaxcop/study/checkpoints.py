@@ -107,6 +107,11 @@ def _differences(saved: Any, asked: Any, path: list[str]) -> Iterator[str]:
             is_wrapper = key in ("arguments", "settings", "simulation")
             yield from _differences(saved.get(key), asked.get(key), path if is_wrapper else [*path, key])
     elif saved != asked:
+        if isinstance(saved, str) and isinstance(asked, str) and "code=" in saved and "code=" in asked:
+            # Of a user's sampler, only the settings and values that differ.
+            old, new = (text.partition("(")[2][:-1].split(", ") for text in (saved, asked))
+            if old != new:
+                saved, asked = (", ".join(x for x in a if x not in b) or "nothing" for a, b in ((old, new), (new, old)))
         yield f"its {' '.join(path)} is {saved!s:.200}, not {asked!s:.200}"
 
 

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from jaxcop.core.method import Method
+from jaxcop.core.outline import Specification
 from jaxcop.engine import batches, hardware
 from jaxcop.errors import InputError, check_choice, check_count
-from jaxcop.fitting import methods
-from jaxcop.model import Model, prior, quantities
 from jaxcop.samplers import Sampler
 from jaxcop.saving import descriptions
 from jaxcop.simulation import censoring as schemes
 from jaxcop.simulation import simulating
-from jaxcop.simulation.population import Population
-from jaxcop.study import axes, digests, precision
+from jaxcop.simulation.censoring import Censoring
+from jaxcop.simulation.population import Population, Survey
+from jaxcop.study import axes
 from jaxcop.study.cell import Cell, describe_method
 from jaxcop.study.replicate import Replicate, Settings, resolve_method
 
@@ -29,7 +30,7 @@ class Design:
 
     def __init__(
         self,
-        model: Model,
+        model: Specification,
         *,
         truth: Any,
         n: Any,
@@ -45,18 +46,19 @@ class Design:
         layout: str | None = None,
         only: Any = None,
     ) -> None:
-        self.model, self.settings, self.precision = model, settings, precision
+        self.settings, self.precision = settings, precision
         self.replicates = check_count("replicates", replicates)
         self.seed = check_count("seed", seed, 0)
         check_choice("precision", precision, hardware.PRECISIONS)
-        self.populations = [Population(model, size, **simulation) for size in axes.listed("n", n)]
+        self.populations = [simulating.population_of(model, size, **simulation) for size in axes.listed("n", n)]
+        self.model = self.populations[0].model
         self.schemes = [schemes.resolve(item) for item in axes.listed("censoring", censoring)]
         axes.check_distinct("n", [population.n for population in self.populations])
         axes.check_distinct("censoring", [scheme.label for scheme in self.schemes])
         self.truths = {label: self.populations[0].check_truth(x) for label, x in axes.truths(truth).items()}
         self.methods = axes.labelled("methods", methods, resolve_method, lambda method: method.name)
         self.only = axes.restrictions(only, self.methods)
-        self.fitted = None if fit is None else axes.labelled("fit", fit, self._fitted_model, lambda m: m.label)
+        self.fitted = None if fit is None else axes.labelled("fit", fit, self.populations[0].rival, lambda m: m.label)
         self.devices = hardware.devices(device)
         self.wide = hardware.is_wide(self.devices[0], layout)
         self.cells = [cell for label in self.truths for cell in self._cells_of(label)]
@@ -77,16 +79,12 @@ class Design:
 
     def identity(self) -> dict[str, Any]:
         """What must be equal for two runs to be parts of one study."""
-        function = self.populations[0].covariates.function
-        simulation = self.populations[0].describe()
-        if function is not None:
-            simulation["covariates"] = f"function {digests.of_function(function)}"
         return {
-            "model": digests.identify_model(self.model),
+            "model": descriptions.identify_model(self.model),
             "seed": self.seed,
             "precision": self.precision,
             "settings": asdict(self.settings),
-            "simulation": simulation,
+            "simulation": self.populations[0].describe(),
         }
 
     def labelled(self) -> dict[str, dict[str, Any]]:
@@ -94,7 +92,7 @@ class Design:
         return {
             "truth": self.truths,
             "methods": {label: describe_method(method) for label, method in self.methods.items()},
-            "fit": {label: digests.identify_model(model) for label, model in (self.fitted or {}).items()},
+            "fit": {label: descriptions.identify_model(model) for label, model in (self.fitted or {}).items()},
         }
 
     def describe(self) -> dict[str, Any]:
@@ -102,93 +100,82 @@ class Design:
         grid = {"n": [s.n for s in self.populations], "censoring": [s.label for s in self.schemes]}
         more = {"replicates": self.replicates, "layout": "wide" if self.wide else "grouped", "only": self.only}
         priors = {
-            cell.labels.get("model", self.model.label): prior.describe(cell.replicate.structure, cell.model.priors)
+            cell.labels.get("model", self.model.label): cell.replicate.outline.prior_words(cell.model.priors)
             for cell in self.cells
         }
-        return self.identity() | self.labelled() | grid | more | {"priors": priors}
+        quantities = [cell.replicate.quantities for cell in self.cells]
+        ends = {
+            k: [x for x in (r.lower, r.upper) if abs(x) < np.inf]
+            for q in quantities
+            for k, r in zip(q.names, q.ranges, strict=True)
+        }
+        return self.identity() | self.labelled() | grid | more | {"priors": priors, "ends": ends}
 
     @classmethod
     def rebuild(cls, record: Mapping[str, Any], families: Sequence[Any], method: str) -> "Design":
         """The design of a saved study, for one of its methods."""
 
-        def model_of(description: Mapping[str, Any]) -> Model:
+        def model_of(description: Mapping[str, Any]) -> Specification:
             if (model := descriptions.rebuild_model(description, families)) is None:
                 raise descriptions.needs_families(description)
             return model
 
-        is_estimator = record["methods"][method].startswith("estimator ")
-        if is_estimator or isinstance(record["simulation"]["covariates"], str):
-            raise InputError("Functions are not saved. Run the study again, with the same out=, and replay from that.")
+        text, own = record["methods"][method], {describe_method(x): x for x in families if isinstance(x, Method)}
+        if text not in own and (text.startswith("estimator ") or "code=" in text):
+            raise InputError(
+                f"Functions are not saved. Load with jc.load(path, families=[...]), giving the method {method!r}, "
+                "or run the study again with the same out=, and replay from that."
+            )
         return cls(
             model_of(record["model"]),
-            methods={method: record["methods"][method]},
+            methods={method: own.get(text, text)},
             fit={label: model_of(x) for label, x in record["fit"].items()} or None,
             settings=Settings(**record["settings"]),
-            simulation=Population.arguments_from(record["simulation"]),
+            simulation=simulating.settings_from(record["simulation"]),
             **{name: record[name] for name in ("truth", "n", "censoring", "replicates", "seed", "precision", "layout")},
         )
 
-    def _fitted_model(self, model: Any) -> Model:
-        model = self.model.replace(copula=model) if isinstance(model, str) else model
-        if not isinstance(model, Model) or len(model.margins) != len(self.model.margins):
-            raise InputError(
-                f"fit takes copula names, or models with as many lifetimes as the true one, not {model!r}."
-            )
-        return model
-
     def _cells_of(self, label: str) -> Iterator[Cell]:
-        truth, first = self.truths[label], self.populations[0]
-        survey = simulating.survey(first, truth)
-        names = quantities.of(first.structure).names
-        true_values = dict(zip(names, [*truth.values(), *survey.derived.tolist()], strict=True))
+        truth = self.truths[label]
+        survey = self.populations[0].survey(truth, "float32" if self._asked_precision == "float32" else "float64")
         for population, scheme in itertools.product(self.populations, self.schemes):
-            simulating.check_cell(population, survey, scheme)
+            population.check_cell(survey, scheme)
             place = {"truth": label, "n": population.n, "censoring": scheme.label}
             address = simulating.address(self.seed, truth, population.n, scheme)
             for labels, model, replicate in self._fits(population):
                 if any(place[axis] not in allowed for axis, allowed in self.only.get(labels["method"], {}).items()):
                     continue
-                how = (
-                    precision.choose(self.precision, replicate, scheme, true_values, survey),
-                    self._batch_size(replicate),
-                )
-                yield Cell(
-                    place | labels, model, replicate, truth, scheme, address, *how, _true_values(replicate, true_values)
-                )
+                how = self._precision(replicate, scheme, survey), self._batch_size(replicate)
+                true_values = population.true_values(replicate.outline, survey)
+                yield Cell(place | labels, model, replicate, truth, scheme, address, *how, true_values)
 
-    def _fits(self, population: Population) -> Iterator[tuple[dict[str, str], Model, Replicate]]:
+    def _fits(self, population: Population) -> Iterator[tuple[dict[str, str], Specification, Replicate]]:
         models = self.fitted or {"": self.model}
         for (model_label, model), (label, method) in itertools.product(models.items(), self.methods.items()):
             replicate = Replicate(population, model, method, self.settings, self.wide)
-            methods.check_applies(method, replicate.structure, population.entry is not None)
+            population.check_method(method, replicate.outline)
             yield ({"model": model_label} if self.fitted else {}) | {"method": label}, model, replicate
 
+    @property
+    def _asked_precision(self) -> str:
+        """Every method must see the same data, even where those depend on the precision."""
+        is_forced = not self.populations[0].is_precision_free and any(x.needs_float64 for x in self.methods.values())
+        return "float64" if is_forced else self.precision
+
+    def _precision(self, replicate: Replicate, scheme: Censoring, survey: Survey) -> str:
+        asked = "float64" if replicate.method.needs_float64 else self._asked_precision
+        if asked != "auto":
+            return asked
+        return "float32" if replicate.population.suits_float32(replicate.outline, scheme, survey) else "float64"
+
     def _bytes(self, replicate: Replicate) -> tuple[float, float]:
-        chains = self.settings.chains
-        draws = chains * replicate.method.kept(chains) if isinstance(replicate.method, Sampler) else 0
-        return batches.bytes_for(
-            replicate.population.n, len(replicate.structure.names), draws, self.wide, replicate.method
-        )
+        chains, method = self.settings.chains, replicate.method
+        draws = chains * method.kept(chains) if isinstance(method, Sampler) else 0
+        return batches.bytes_for(replicate.population.rows, len(replicate.outline.names), draws, self.wide, method)
 
     def _batch_size(self, replicate: Replicate) -> int:
-        device = self.devices[0]
+        device, population = self.devices[0], replicate.population
         device_bytes = None if device.platform == "cpu" else hardware.memory(device)
         return batches.size(
-            replicate.population.n,
-            len(replicate.model.margins),
-            self._bytes(replicate)[0],
-            replicate.method,
-            device_bytes,
+            population.rows, population.members, self._bytes(replicate)[0], replicate.method, device_bytes
         )
-
-
-def _true_values(replicate: Replicate, known: Mapping[str, float]) -> tuple[float, ...]:
-    """A parameter has a true value only if its family, and its covariates, are the true ones."""
-    fitted, foreign = replicate.structure, set()
-    forms = fitted.form, replicate.population.structure.form
-    for member in (None, *range(len(fitted.form.margins))):
-        families = [form.copula if member is None else form.margins[member] for form in forms]
-        with_formula = [{group.base for group in form.groups_of(member) if group.width} for form in forms]
-        if families[0] != families[1] or with_formula[0] != with_formula[1]:
-            foreign |= {name for group in fitted.form.groups_of(member) for name in fitted.names_of(group)}
-    return tuple(np.nan if name in foreign else known.get(name, np.nan) for name in replicate.quantities.names)

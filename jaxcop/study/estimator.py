@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
 
-from jaxcop.core import identity
+from jaxcop.core import digests, identity
 from jaxcop.core.method import Method
 from jaxcop.data import Data
 from jaxcop.errors import InputError, unknown
-from jaxcop.study import digests
 
 FIELDS = ("estimate", "sd", "lower", "upper")
 

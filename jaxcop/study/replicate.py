@@ -10,28 +10,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.checking import criteria
-from jaxcop.core import random
+from jaxcop.core import mistakes, random
 from jaxcop.core.drivers import once
 from jaxcop.core.method import Method, Status
 from jaxcop.core.numerics import as_float
+from jaxcop.core.outline import Outline, Specification
 from jaxcop.core.quantities import Quantities
 from jaxcop.core.target import Likelihood, Target, as_reported
-from jaxcop.data import Data
 from jaxcop.diagnostics.intervals import equal_tailed, hpd
 from jaxcop.engine import hardware
 from jaxcop.engine.batches import over_replicates
 from jaxcop.errors import InputError, check_choice, check_count, check_level
 from jaxcop.fitting import methods
-from jaxcop.model import Model, prior, quantities
-from jaxcop.model.prior import Priors
-from jaxcop.model.structure import Structure
-from jaxcop.model.targets import ModelLikelihood, Posterior
 from jaxcop.optimise import MLE, intervals
 from jaxcop.optimise.profile import profile
 from jaxcop.samplers import Sampler
 from jaxcop.samplers.base import Chains, Mixing
 from jaxcop.simulation import censoring as schemes
 from jaxcop.simulation.population import Population
+from jaxcop.simulation.simulating import population_of
 from jaxcop.study import estimator
 from jaxcop.study.estimator import Estimator
 
@@ -67,7 +64,7 @@ class Replicate:
     """
 
     population: Population
-    model: Model
+    model: Specification
     method: Method
     settings: Settings
     wide: bool
@@ -78,12 +75,12 @@ class Replicate:
             object.__setattr__(self, "model", self.model.replace(priors=None))
 
     @cached_property
-    def structure(self) -> Structure:
-        return self.model.structure(self.population.example_covariates)
+    def outline(self) -> Outline:
+        return self.population.outline_of(self.model)
 
     @property
     def quantities(self) -> Quantities:
-        return quantities.of(self.structure)
+        return self.outline.quantities()
 
     @property
     def is_python(self) -> bool:
@@ -95,17 +92,17 @@ class Replicate:
         method = self.method.fallback
         return None if method is None else replace(self, method=method)
 
-    def priors_of(self, model: Model) -> Priors:
+    def priors_of(self, model: Specification) -> Any:
         """A model's priors as the program takes them, if its method has a use for them."""
-        return prior.as_arguments(self.structure, model.priors) if isinstance(self.method, Sampler) else {}
+        return self.outline.prior_arguments(model.priors) if isinstance(self.method, Sampler) else {}
 
     def __getstate__(self) -> dict[str, Any]:
-        # The structure holds the families' lambdas, which cannot travel to a worker.
-        return {key: value for key, value in vars(self).items() if key != "structure"}
+        # The outline holds the families' lambdas, which cannot travel to a worker.
+        return {key: value for key, value in vars(self).items() if key != "outline"}
 
 
 def program(
-    model: Model,
+    model: Specification,
     method: Any,
     n: int,
     *,
@@ -113,6 +110,8 @@ def program(
     covariates: Any = None,
     entry: Any = None,
     outliers: Any = None,
+    terminal: int | None = None,
+    cluster_size: Any = None,
     **settings: Any,
 ) -> Callable[[Array, Mapping[str, Any], Any], Arrays]:
     """The pure function `(keys, truth, censoring) -> arrays` that a study compiles.
@@ -128,17 +127,19 @@ def program(
         settings: `chains`, `estimate`, `interval`, `level` and `criteria`, as in `run`.
     """
     wide = hardware.is_wide(hardware.devices()[0], layout)
-    population = Population(model, n, covariates, entry, outliers)
+    population = population_of(
+        model, n, covariates=covariates, entry=entry, outliers=outliers, terminal=terminal, cluster_size=cluster_size
+    )
     replicate = Replicate(population, model, resolve_method(method), Settings(**settings), wide)
     if replicate.is_python:
         raise InputError("A plain Python estimator cannot be compiled; see Estimator(compiled=True).")
-    methods.check_applies(replicate.method, replicate.structure, has_entry=False)
+    replicate.method.check_applies(replicate.outline, has_terminal=terminal is not None)
     priors = replicate.priors_of(model)
 
-    def study_program(keys: Array, truth: Mapping[str, Any], censoring: Any) -> Arrays:
+    def study_program(keys: Array, truth: Mapping[str, Any], censoring: Any = 0.0) -> Arrays:
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
-        with jax.default_matmul_precision("highest"):
-            return run_batch(replicate, keys, population.structure.vector(truth), schemes.resolve(censoring), priors)
+        with jax.default_matmul_precision("highest"), mistakes.explained():
+            return run_batch(replicate, keys, population.outline.vector(truth), schemes.resolve(censoring), priors)
 
     study_program.names = replicate.quantities.names  # type: ignore[attr-defined]
     return study_program
@@ -151,31 +152,32 @@ def resolve_method(method: Any) -> Method:
     return methods.resolve(method)
 
 
-def run_batch(replicate: Replicate, keys: Array, truth: Array, censoring: schemes.Censoring, priors: Priors) -> Arrays:
+def run_batch(replicate: Replicate, keys: Array, truth: Array, censoring: schemes.Censoring, priors: Any) -> Arrays:
     """The program: a replicate for each key."""
-    population, method, structure = replicate.population, replicate.method, replicate.structure
-    values = population.structure.form.split(truth)
+    population, method, outline = replicate.population, replicate.method, replicate.outline
+    sampler = method if isinstance(method, Sampler) else None
     with jax.named_scope("solve_censoring"):
-        scales = population.censoring_scales(values, censoring)
+        solved = population.solve(truth, censoring)
 
-    def posterior(data: Data) -> Target:
-        return Posterior.of(structure, priors, data, replicate.wide)
+    def posterior(data: Any) -> Target:
+        return outline.posterior(priors, data, replicate.wide)
 
-    def simulate_and_sample(key: Array) -> tuple[Data, Any]:
+    def simulate(key: Array) -> tuple[Any, Array, Any]:
         data_key, fit_key = random.split(key)
         with jax.named_scope("simulate"):
-            data = once(population.draw(data_key, values, censoring, scales))
-        if not isinstance(method, Sampler):
-            return data, None
-        return data, method.sample(fit_key, posterior(data), replicate.settings.chains)
+            data = once(population.draw(data_key, truth, censoring, solved))
+        return data, fit_key, sampler and sampler.prepare(posterior(data))
 
-    def summarise(data: Data, chains: Any) -> Arrays:
+    def sample(data: Any, key: Array, prepared: Any) -> tuple[Any, Any]:
+        return data, sampler and sampler.sample_prepared(key, posterior(data), replicate.settings.chains, prepared)
+
+    def summarise(data: Any, chains: Any) -> Arrays:
         with jax.named_scope("summarise"):
-            if isinstance(method, Sampler):
-                chains = method.checked(posterior(data), chains)
-                summary = _of_draws(replicate, method, ModelLikelihood.of(structure, data), chains)
+            if sampler is not None:
+                chains = sampler.checked(posterior(data), chains)
+                summary = _of_draws(replicate, sampler, outline.likelihood(data), chains)
             elif isinstance(method, MLE):
-                summary = _of_maximum(replicate, method, ModelLikelihood.of(structure, data))
+                summary = _of_maximum(replicate, method, outline.likelihood(data))
             else:
                 summary = {} if replicate.is_python else _of_estimator(replicate, data)
         blank = {field: jnp.full(len(replicate.quantities.names), jnp.nan) for field in FIELDS}
@@ -185,8 +187,8 @@ def run_batch(replicate: Replicate, keys: Array, truth: Array, censoring: scheme
 
     keys, in_turn = random.as_key(keys), not replicate.wide
     if method.fills_lanes:
-        return over_replicates(lambda key: summarise(*simulate_and_sample(key)), in_turn)(keys)
-    return over_replicates(summarise, in_turn)(*jax.vmap(simulate_and_sample)(keys))
+        return over_replicates(lambda key: summarise(*sample(*simulate(key))), in_turn)(keys)
+    return over_replicates(summarise, in_turn)(*jax.vmap(sample)(*over_replicates(simulate, in_turn)(keys)))
 
 
 def _of_draws(replicate: Replicate, sampler: Sampler, target: Likelihood, chains: Chains) -> Arrays:
@@ -201,7 +203,8 @@ def _of_draws(replicate: Replicate, sampler: Sampler, target: Likelihood, chains
     moments = over_replicates(of_quantity, not replicate.wide)(as_reported(values, rows.is_logged))
     # A sampler may have diagnosed the free parameters already.
     known = free if chains.mixing else 0
-    parts = [chains.mixing, Mixing.of(values[known:], rows.is_logged[known:]) if known < len(values) else None]
+    nesting = sampler.nesting(settings.chains)
+    parts = [chains.mixing, Mixing.of(values[known:], rows.is_logged[known:], nesting) if known < len(values) else None]
     mixing = Mixing(*map(jnp.concatenate, zip(*filter(None, parts), strict=True)))
     acceptance = jnp.pad(chains.acceptance, (0, len(values) - free), constant_values=jnp.nan)
     summary = dict(zip(FIELDS, (*moments, *mixing, acceptance), strict=True))
@@ -224,9 +227,9 @@ def _of_maximum(replicate: Replicate, method: MLE, target: Likelihood) -> Arrays
     return summary
 
 
-def _of_estimator(replicate: Replicate, data: Data) -> Arrays:
+def _of_estimator(replicate: Replicate, data: Any) -> Arrays:
     assert isinstance(replicate.method, Estimator)
-    returned = replicate.method.function(data)
+    returned = replicate.method.function(replicate.population.as_traced(data))
     rows = estimator.as_rows(returned, replicate.quantities.names, replicate.settings.level)
     table = jnp.array([[as_float(x) for x in row] for row in rows])
     is_finite = jnp.isfinite(jnp.stack([table[replicate.quantities.names.index(name), 0] for name in returned])).all()

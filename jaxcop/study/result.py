@@ -1,6 +1,6 @@
 """The result of a study."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,17 +9,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcop.data import Data
 from jaxcop.display import Displayed
 from jaxcop.engine import hardware
-from jaxcop.errors import InputError, check_count, unknown
+from jaxcop.errors import InputError, check_choice, check_count, check_number, unknown
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.fitting.running import maximise
 from jaxcop.optimise import MLE
 from jaxcop.samplers import Sampler
 from jaxcop.saving import folders
 from jaxcop.simulation import censoring as schemes
-from jaxcop.simulation.simulating import as_data
 from jaxcop.study import tables
 from jaxcop.study.batch import Batch, Columns
 from jaxcop.study.cell import Cell, describe_method
@@ -37,7 +35,7 @@ _TROUBLES = {
 class Replay(NamedTuple):
     """One replicate's data and its full fit. For an estimator, `fit` is what it returns."""
 
-    data: Data
+    data: Any
     fit: Any
 
 
@@ -116,6 +114,7 @@ class StudyResult(Displayed):
     def efficiency(self) -> pd.DataFrame:
         """A row for each cell and method: the worst free parameter's mean `ess`, and what it cost.
 
+        It is given for each sweep, each evaluation of the density or its gradient, and each second.
         `seconds` is the time of one fit on one core, without compilation. It varies between runs.
         """
         with np.errstate(all="ignore"):
@@ -133,6 +132,19 @@ class StudyResult(Displayed):
             raise unknown(by, label, labels)
         with np.errstate(all="ignore"):
             return tables.compare(self._cells, by, a, b)
+
+    def power(self, null: Mapping[str, float]) -> pd.DataFrame:
+        """A row for each cell and method: the share of replicates whose interval leaves out the `null` value.
+
+        That is a two-sided test at the study's `level`. With several values, all must be left out,
+        as for co-primary endpoints. `failed` counts the replicates that have no result and are left out.
+
+        Example:
+            `result.power({"rate[trt]": 0})`
+        """
+        null = check_null(null, dict.fromkeys(name for cell in self._cells for name in cell.names), self.record)
+        with np.errstate(all="ignore"):
+            return tables.power(self._cells, null)
 
     def selection(self) -> pd.DataFrame:
         """For a study with `fit=`: the `share` of replicates in which each criterion picks each model."""
@@ -166,7 +178,7 @@ class StudyResult(Displayed):
             done, numbers = done.fallback, batch.numbers
         arrays = batch.run(replace(done, keeps_all=True), numbers)
         simulated, chains = jax.tree.map(lambda x: x[numbers.index(replicate)], (arrays["data"], arrays["chains"]))
-        data, fitted = as_data(simulated), cell.model._knowing(done.structure.learned)
+        data, fitted = done.population.as_data(simulated), done.population.as_fitted(cell.model)
         if isinstance(done.method, Sampler):
             record = {"method": describe_method(cell.replicate.method), "ran": done.method.name}
             record |= {"seed": self.record["seed"], "precision": cell.precision}
@@ -224,6 +236,22 @@ class StudyResult(Displayed):
 
     def _main_table(self) -> pd.DataFrame:
         return self.overall()
+
+
+def check_null(null: Any, names: Iterable[str], record: Mapping[str, Any]) -> dict[str, float]:
+    if not (isinstance(null, Mapping) and null):
+        raise InputError(f"null must give a value by name, as in {{'rate[trt]': 0}}, not {null!r}.")
+    are_profiles = all(
+        "interval='profile'" in text or text.startswith("estimator ") for text in record["methods"].values()
+    )
+    for name, value in null.items():
+        check_choice("parameter in null:", name, names)
+        if check_number(f"The null {name}", value) in record.get("ends", {}).get(name, ()) and not are_profiles:
+            raise InputError(
+                f"{name} = {value:g} is an end of its range, which Wald and posterior intervals leave out even when "
+                "it is true. Use methods=jc.MLE(interval='profile')."
+            )
+    return {name: float(value) for name, value in null.items()}
 
 
 def _joined(parts: Sequence[Columns], count: int) -> Columns:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxcop.core.outline import Specification
 from jaxcop.engine import hardware, pool
 from jaxcop.engine import progress as progress_bar
 from jaxcop.errors import ConvergenceWarning
-from jaxcop.model import Model
 from jaxcop.saving.folders import STUDY_RESULT, PathLike
 from jaxcop.study import checkpoints
 from jaxcop.study.batch import Batch, Columns, Compilation
@@ -23,7 +23,7 @@ from jaxcop.study.result import StudyResult
 
 
 def run(
-    model: Model,
+    model: Specification,
     truth: Mapping[str, Any],
     n: int | Sequence[int],
     censoring: Any = 0.0,
@@ -47,10 +47,13 @@ def run(
     interval: str = "equal_tailed",
     level: float = 0.95,
     criteria: bool | None = None,
+    terminal: int | None = None,
+    cluster_size: Any = None,
 ) -> StudyResult:
     """Simulate `replicates` data sets for each truth, size and censoring, and fit each by each method.
 
     Args:
+        model: A `Model`, or a `Target` that has a `simulate`.
         truth: A dict of true values, or a dict of those by label.
         n, censoring: One value or a list. A censoring is a share or a scheme of `jc.censoring`.
         methods: Names, sampler objects, `jc.MLE` objects or estimators: a list, or a dict by label.
@@ -63,7 +66,7 @@ def run(
         layout: `"grouped"` or `"wide"`, to override the device's own.
         only: Keeps a costly method to some cells, as in `{"grid_slice": {"truth": "D1", "n": [25, 50]}}`.
         fit: Models, or copula names, to fit in place of the true one: a list, or a dict by label.
-        covariates, entry, outliers: As in `jc.simulate`.
+        covariates, entry, outliers, terminal, cluster_size: As in `jc.simulate`.
         chains: Chains for each replicate.
         estimate: The posterior's `"mean"` or `"median"`.
         interval: A posterior's `"equal_tailed"` or `"hpd"` interval, of probability `level`.
@@ -83,7 +86,13 @@ def run(
         seed=seed,
         fit=fit,
         settings=Settings(chains, estimate, interval, level, fit is not None if criteria is None else bool(criteria)),
-        simulation={"covariates": covariates, "entry": entry, "outliers": outliers},
+        simulation={
+            "covariates": covariates,
+            "entry": entry,
+            "outliers": outliers,
+            "terminal": terminal,
+            "cluster_size": cluster_size,
+        },
         precision=precision,
         device=device,
         layout=layout,

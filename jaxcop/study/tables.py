@@ -74,9 +74,13 @@ def efficiency(results: Sequence[CellResult]) -> pd.DataFrame:
     for result in results:
         counted = result.counts_in
         worst = measures.mean(result.fields["ess"][counted, : result.free].min(1))
-        sweeps = measures.mean(result.runs.get("sweeps", np.full(counted.size, np.nan))[counted])
         seconds = result.runs["seconds"].mean()
+        sweeps, evaluations = (
+            measures.mean(result.runs.get(name, np.full(counted.size, np.nan))[counted])
+            for name in ("sweeps", "evaluations")
+        )
         rates = {"ess_per_sweep": np.divide(worst.value, sweeps.value), "ess_per_second": worst.value / seconds}
+        rates["ess_per_evaluation"] = np.divide(worst.value, evaluations.value)
         rows.append(result.labels | measures.as_columns({"ess": worst}) | {"seconds": seconds} | rates)
     return pd.DataFrame(rows)
 
@@ -108,6 +112,17 @@ def compare(results: Sequence[CellResult], by: str, a: str, b: str) -> pd.DataFr
                 }
                 if not np.isnan(difference.value):
                     rows.append(first.without(by) | row)
+    return pd.DataFrame(rows)
+
+
+def power(results: Sequence[CellResult], null: Mapping[str, float]) -> pd.DataFrame:
+    rows = []
+    for result in [result for result in results if set(null) <= set(result.names)]:
+        columns, values = [result.names.index(name) for name in null], np.array([*null.values()])
+        lower, upper = (result.fields[end][result.counts_in][:, columns] for end in ("lower", "upper"))
+        rejects = np.where(np.isnan([lower, upper]).any((0, 2)), np.nan, ((values < lower) | (values > upper)).all(1))
+        counts = {"replicates": rejects.size, "failed": result.counts()["failed"]}
+        rows.append(result.labels | measures.as_columns({"power": measures.mean(rejects)}) | counts)
     return pd.DataFrame(rows)
 
 

@@ -32,7 +32,9 @@ def csv(printed):
     return pd.read_csv(io.StringIO(printed.out))
 
 
-@pytest.mark.parametrize("command", ["", "fit", "compare", "simulate", "study", "report", "bench"])
+@pytest.mark.parametrize(
+    "command", ["", "fit", "compare", "simulate", "study", "report", "bench", "test", "sample-size"]
+)
 def test_help_has_an_example_and_imports_nothing_heavy(command):
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "jaxcop", *command.split(), "--help"],
@@ -113,6 +115,31 @@ def test_standard_input_is_read_and_idle_options_are_named(jaxcop, monkeypatch):
     assert csv(printed)["estimate"][0] == pytest.approx(0.1)
     assert "warning: --chains has no effect" in printed.err
     assert "(--sheet) has no effect" in printed.err
+
+
+def test_clusters_are_simulated_tested_and_bootstrapped(jaxcop, tmp_path):
+    truth = ["--margins=exponential", "--truth=rate=1,kendall_tau=0.3", "--n=40", "--cluster-size=2,5"]
+    jaxcop("simulate", *truth, "--out", tmp_path / "a.csv")
+    options = [tmp_path / "a.csv", "--time=time", "--event=event", "--cluster=cluster", truth[0], "--format=csv"]
+    assert csv(jaxcop("test", *options, "--null=dependence=0"))["p_value"][0] < 1e-3
+    assert csv(jaxcop("fit", *options, "--method=mle", "--bootstrap=50", "--fixed=rate=1"))["failed"][0] == 0
+    assert (
+        csv(jaxcop("study", *truth, "--methods=mle", "--replicates=20", "--null=rate=2", "--format=csv"))["power"][0]
+        > 0.5
+    )
+
+
+@pytest.mark.slow
+def test_a_trial_is_planned(jaxcop, tmp_path):
+    model = [
+        "--copula=clayton",
+        "--margins=exponential",
+        "--shared=rate",
+        "--formula=rate=trt",
+        "--covariate=trt=(1, 0)",
+    ]
+    truth = ["--truth=rate[Intercept]=0,rate[trt]=-0.3,kendall_tau=0.3", "--null=rate[trt]=0", "--replicates=200"]
+    assert "gives a power of 0.8" in jaxcop("sample-size", *model, *truth, "--plot", tmp_path / "a.png").out
 
 
 def test_a_misplaced_toml_key_is_named(jaxcop, tmp_path):

@@ -36,6 +36,12 @@ def frank(u, v, t):
     return -mp.log1p(mp.expm1(-t * u) * mp.expm1(-t * v) / mp.expm1(-t)) / t if t else u * v
 
 
+def plackett(u, v, t):
+    t = mp.mpf(t)
+    s = 1 + (t - 1) * (u + v)
+    return (s - mp.sqrt(s * s - 4 * u * v * t * (t - 1))) / (2 * (t - 1)) if t != 1 else u * v
+
+
 # Each copula's textbook formula, a moderate value of its parameters, and the ends of their range.
 CASES = {
     "amh": (lambda u, v, t: u * v / (1 - t * (1 - u) * (1 - v)), (0.6,), [(-1,), (0,), (1,)]),
@@ -46,6 +52,7 @@ CASES = {
     "gumbel": (gumbel, (1.7,), [(1,), (50,)]),
     "joe": (joe, (2.0,), [(1,), (50,)]),
     "bb1": (bb1, (0.8, 1.5), [(1e-10, 1), (10, 10)]),
+    "plackett": (plackett, (4.0,), [(1e-3,), (1,), (1 + 1e-9,), (1e3,)]),
     "gaussian": (None, (-0.5,), [(-0.99,), (0,), (0.99,)]),
     "independence": (lambda u, v: u * v, (), [()]),
 }

@@ -44,6 +44,15 @@ def test_ess_is_blackjax(correlation, seed, shape):
     assert float(ESS(draws)) == pytest.approx(float(PEER_ESS(draws)), rel=1e-8)
 
 
+@pytest.mark.parametrize("length", [1, 5])
+def test_nested_rhat_is_its_definition(length):
+    draws = np.random.default_rng(0).normal(size=(4, 3, length)) + np.arange(4)[:, None, None] / 3
+    within = [x.mean(1).var(ddof=1) + (np.mean([c.var(ddof=1) for c in x]) if length > 1 else 0) for x in draws]
+    expected = np.sqrt(1 + np.var([x.mean() for x in draws], ddof=1) / np.mean(within))
+    assert diagnostics.nested_rhat(draws.reshape(12, -1), 4) == pytest.approx(expected)
+    assert diagnostics.nested_rhat(draws.swapaxes(0, 1).reshape(12, -1), list("abcd") * 3) == pytest.approx(expected)
+
+
 def test_a_stuck_chain_has_no_effective_draws():
     assert ESS(np.full((1, 501), 0.1)) == 0
 

@@ -37,6 +37,7 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.filterwarnings("ignore:.*so influential")
 def test_a_like_fit_compiles_nothing():
     def analyse(model, data, seed=0):
         post, best = jc.fit(model, data, seed=seed), jc.mle(model, data)
@@ -62,8 +63,10 @@ def test_both_drivers_give_the_same_chains_and_maximum():
 
     chains, maximum = Program(traced)(key, data)
     with np.errstate(all="ignore"):
-        on_host = sampler.sample(key, targets.posterior(MODEL, structure, data, None, "float64", jax.devices()[0]), 2)
-        host_maximum = jc.MLE().maximise(targets.likelihood(structure, data))
+        on_host = sampler.sample(
+            key, targets.posterior(MODEL, MODEL._outline_for(data), data, None, "float64", jax.devices()[0]), 2
+        )
+        host_maximum = jc.MLE().maximise(targets.likelihood(MODEL._outline_for(data), data))
     np.testing.assert_allclose(on_host.draws, chains.draws, atol=1e-5)
     assert on_host.evaluations == chains.evaluations
     np.testing.assert_allclose(host_maximum.position, maximum.position, atol=1e-8)
@@ -84,7 +87,7 @@ def test_differences_of_gradients_give_autodiffs_hessian():
 
 def test_a_fit_names_its_stages():
     data, heard = pairs(60), set()
-    target = targets.posterior(MODEL, MODEL.structure_for(data), data, None, "float64", jax.devices()[0])
+    target = targets.posterior(MODEL, MODEL._outline_for(data), data, None, "float64", jax.devices()[0])
     with stages.watched_by(lambda stage, _share: heard.add(stage)), np.errstate(all="ignore"):
         jc.samplers.Auto(100).sample(np.array([1, 2], np.uint32), target, 1)
     assert {"finding the mode", "fitting the proposal", "sampling"} <= heard

@@ -13,7 +13,7 @@ from jaxcop.engine.program import compiled
 from jaxcop.margins import BY_NAME
 from tests.support import doubts_allowed
 
-NAMES = [name for name in BY_NAME if name != "piecewise"]
+NAMES = [name for name in BY_NAME if name not in ("piecewise", "log_logistic", "generalized_gamma")]
 SPLINE = jc.margins.Spline(knots=[0.2, 0.7, 1, 4])
 
 
@@ -21,7 +21,9 @@ def hazards(margin, log_t, params):
     return margin.log_cumulative_hazard(log_t, params), margin.log_hazard(log_t, params)
 
 
-@pytest.mark.parametrize("margin", [SPLINE, *(BY_NAME[x]() for x in NAMES if x != "spline")], ids=str)
+@pytest.mark.parametrize(
+    "margin", [SPLINE, jc.margins.Piecewise([0.5, 2]), *(BY_NAME[x]() for x in NAMES if x != "spline")], ids=str
+)
 @given(st.lists(st.floats(-4, 4), min_size=4, max_size=4))
 def test_survival_never_rises(margin, links):
     values = (

@@ -34,6 +34,20 @@ EXACT = {
 }
 
 
+@pytest.mark.parametrize("name", ["random_walk", "independence", "slice"])
+def test_a_kernel_keeps_a_correlated_vector(name):
+    covariance = np.array([[1, 0.6], [0.6, 0.5]])
+    kernel = EXACT[name](lambda x: -x @ np.linalg.inv(covariance) @ x / 2)
+    start = np.random.default_rng(0).multivariate_normal([0, 0], covariance, CHAINS)
+
+    def chain(key, x):
+        return jax.lax.scan(lambda state, k: kernel.step(k, state), kernel.init(x), jax.random.split(key, STEPS))[0]
+
+    end = np.asarray(jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), CHAINS), start).position)
+    assert np.corrcoef(start[:, 0], end[:, 0])[0, 1] < 0.5
+    assert stats.kstest((end @ np.linalg.inv(covariance) * end).sum(1), stats.chi2(2).cdf).pvalue > 1e-3
+
+
 def run(make):
     """For each target, from exact draws: a p-value of the last positions, and the share that moved."""
 

@@ -4,9 +4,10 @@ from functools import cache
 
 import jax
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -34,9 +35,19 @@ CASES = {
     "loglogistic": ({"shape": 2.5, "scale": 1.4}, stats.fisk(2.5, scale=1.4).sf),
     "gompertz": ({"shape": 0.5, "rate": 0.1}, stats.gompertz(0.2, scale=2).sf),
     "spline(knots=[0.2, 1, 4])": (SHAPE_RATE | {"weight1": 0.5}, lambda t: np.exp(-spline_hazard(t))),
+    "gamma": (SHAPE_RATE, stats.gamma(1.7, scale=2.5).sf),
+    "generalised_gamma": (
+        {"mu": 0.3, "sigma": 0.8, "q": 0.5},
+        stats.gengamma(4, 0.625, scale=np.exp(0.3) * 0.25**1.6).sf,
+    ),
+    "piecewise(cuts=[0.7, 3])": (
+        {"rate": 0.4, "ratio2": 2.0, "ratio3": 0.5},
+        lambda t: np.exp(-np.interp(t, [0, 0.7, 3, 1003], [0, 0.28, 2.12, 202.12])),
+    ),
     "promotion": (SHAPE_RATE | {"causes": 1.3}, lambda t: np.exp(-1.3 * WEIBULL.cdf(t))),
     "mixture": (SHAPE_RATE | {"cured": 0.3}, lambda t: 0.3 + 0.7 * WEIBULL.sf(t)),
 }
+LOG_HAZARD = jax.jit(resolve("generalised_gamma").log_cumulative_hazard)
 every_margin = pytest.mark.parametrize("name", CASES)
 
 
@@ -55,6 +66,28 @@ def forms(name):
         return jnp.exp(log_h), margin.cumulative_hazard(log_t, p), *hazards, *inverses
 
     return jax.jit(evaluate)
+
+
+@given(st.floats(-12, 12), st.floats(-30, 30))
+@example(0.0, 1.0)
+@example(1e-9, -30.0)
+@example(0.01, 20.0)
+@example(10.0, -0.01)
+def test_the_generalised_gamma_is_exact_in_its_tails_and_through_zero(q, w):
+    assume(q * w < 100)
+    with mp.workdps(60):
+        if abs(q) < 0.01:
+            # The incomplete gamma function of so large a shape is out of reach. Its limit, with one correction, is not.
+            assume(abs(q) < 1e-8)
+            lower, upper = mp.ncdf(w) + q * mp.npdf(w) * (w * w + 2) / 6, mp.ncdf(-w) - q * mp.npdf(w) * (w * w + 2) / 6
+        else:
+            a = 1 / mp.mpf(q) ** 2
+            x = a * mp.exp(mp.mpf(q) * w)
+            lower, upper = (
+                mp.gammainc(a, *ends, regularized=True) for ends in ((0, x), (x, mp.inf))[:: 1 if q > 0 else -1]
+            )
+        expected = float(mp.log(-mp.log1p(-lower) if lower < 0.5 else -mp.log(upper)))
+    assert float(LOG_HAZARD(w, {"mu": 0.0, "sigma": 1.0, "q": q})) == pytest.approx(expected, rel=1e-8, abs=1e-8)
 
 
 def test_every_margin_has_a_case():

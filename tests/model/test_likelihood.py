@@ -10,8 +10,9 @@ import jaxcop as jc
 from jaxcop.model import formula
 from jaxcop.model.layouts import Layout, PairsInLanes, PointsInLanes
 from jaxcop.model.likelihood import pointwise
+from jaxcop.model.outline import ModelOutline
 from jaxcop.model.targets import ModelLikelihood
-from jaxcop.study.precision import FLOAT32_PAIRS
+from jaxcop.simulation.precision import FLOAT32_PAIRS
 from tests.support import D1, PAPER_MODEL, reference
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -24,7 +25,7 @@ def loglik(model, params, data):
 
 
 def total(structure, data, layout, params):
-    return ModelLikelihood.of(structure, data).total(layout)(structure.form.split(structure.vector(params)))
+    return ModelLikelihood.of(structure, data).total(layout)(structure.values(ModelOutline(structure).vector(params)))
 
 
 def joint(t1, t2):

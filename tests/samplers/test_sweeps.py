@@ -12,7 +12,7 @@ from jaxcop.kernels import metropolis
 from jaxcop.model import prior
 from jaxcop.model.targets import Posterior
 from jaxcop.samplers import IMH, RWM, GridSlice, Slice
-from jaxcop.simulation.population import Population
+from jaxcop.simulation.pairs import Pairs
 from tests.support import PAPER_MODEL, SINGLE, SINGLE_TRUTH, TRUTHS, assert_posterior, doubts_allowed, reference
 
 MODEL = jc.Model("amh", "weibull", priors={"shape": "gamma(8, 4)", "rate": "gamma(4, 4)"})
@@ -22,14 +22,14 @@ slow = pytest.mark.slow
 
 def geweke(kind):
     """Alternate new data with sweeps, from the prior. The least p-value that the prior still holds."""
-    population, scheme, sampler = Population(MODEL, 5), jc.censoring.Uniform(upper=3), kind(4, 0, 1)
+    population, scheme, sampler = Pairs(MODEL, 5), jc.censoring.Uniform(upper=3), kind(4, 0, 1)
     structure = population.structure
     priors = prior.as_arguments(structure, MODEL.priors)
 
     def alternate(theta, key):
         data_key, sweep_key = random.split(key)
         values = structure.form.split(theta)
-        data = population.draw(data_key, values, scheme, jnp.full(2, 3.0))
+        data = population.draw(data_key, theta, scheme, jnp.full(2, 3.0))
         posterior = Posterior.of(structure, priors, data)
         point = sampler._run_from(sweep_key, posterior, posterior.conditionals(), values).draws[:, -1]
         return as_reported(point, posterior.is_logged), None

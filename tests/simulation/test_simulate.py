@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxcop as jc
-from jaxcop.simulation.population import Population
+from jaxcop.simulation.pairs import Pairs
 from tests.support import D1, PAPER_MODEL, SINGLE, SINGLE_TRUTH
 
 N = 40_000
@@ -25,8 +25,8 @@ def test_margins_dependence_and_the_uniform_bound():
 
 
 def test_the_bound_is_the_yardsticks(x64):
-    population = Population(PAPER_MODEL, 10)
-    bounds = jax.jit(population.censoring_scales)(D1, jc.censoring.Uniform(0.2))
+    population = Pairs(PAPER_MODEL, 10)
+    bounds = jax.jit(population.solve)(np.array([*D1.values()], float), jc.censoring.Uniform(0.2))
     np.testing.assert_allclose(bounds, [4.4311, 4.4649], atol=2e-4)
 
 

@@ -1,31 +1,27 @@
-"""Digests of a user's code, by which a checkpoint notices that it has changed.
+"""Digests of a user's families, estimators and covariates, by which a checkpoint notices that it has changed.
 
 They cover a function's own source and the plain values that it has captured, but not the other
-functions that it calls.
+functions that it calls. Released checkpoints hold them, so they must not change.
 """
 
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-
-from jaxcop.model import Model
-from jaxcop.saving import descriptions
 
 
 def of_function(function: Callable[..., Any]) -> str:
     return _digest(_parts(function))
 
 
-def identify_model(model: Model) -> dict[str, Any]:
-    """A model's description, with a digest of the settings and code of the user's own families."""
+def of_families(families: Sequence[Any]) -> str:
     parts: list[Any] = []
-    for family in descriptions.own_families(model):
+    for family in families:
         parts += [*vars(family).values(), *((k, str(p), p.default_prior) for k, p in family.parameters.items())]
         parts += [of_function(x) for x in vars(type(family)).values() if inspect.isfunction(x)]
-    return descriptions.describe_model(model) | ({"code": _digest(parts)} if parts else {})
+    return _digest(parts)
 
 
 def _parts(function: Any) -> list[Any]:

@@ -1,0 +1,73 @@
+"""Whether a method is right as well as fast: its draws against a long reference run on the same data sets."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxcop.core.mistakes import NoDerivativeError
+from jaxcop.diagnostics import geyer
+from jaxcop.errors import ConvergenceWarning
+from jaxcop.samplers import Auto
+from jaxcop.study.batch import Batch
+
+#: The data sets that are compared, and the effective draws of the reference on each.
+DATA_SETS, REFERENCE_ESS = 8, 10_000
+BLANK = {"error": np.nan, "error_mcse": np.nan, "sd_error": np.nan, "biased": None}
+# A right method passes these in about 999 runs of 1,000, with some room for the error of its ESS.
+_MOST_Z, _MOST_MEAN_SQUARE = 4.5, 5.0
+_PROBES = (0.1, 0.5, 0.9)
+
+
+def reference_for(batch: Batch) -> list[np.ndarray | None]:
+    """The draws of `auto` on a batch's first data sets; None for one on which it did not reach the status ok."""
+    cell = batch.cell
+    replicate = replace(cell.replicate, method=Auto(REFERENCE_ESS), settings=replace(cell.replicate.settings, chains=1))
+    cell = replace(cell, replicate=replicate, batch_size=DATA_SETS)
+    try:
+        columns = Batch(cell, range(DATA_SETS), batch.device)()
+    except NoDerivativeError:
+        columns = {"draws": np.zeros(DATA_SETS), "status": np.zeros(DATA_SETS)}
+    found = [
+        draws if status == "ok" else None for draws, status in zip(columns["draws"], columns["status"], strict=True)
+    ]
+    if all(draws is None for draws in found):
+        warnings.warn(
+            "The reference run did not mix on any data set, so no error is shown.", ConvergenceWarning, stacklevel=3
+        )
+    return found
+
+
+def measure(draws: Any, reference: list[np.ndarray | None]) -> dict[str, Any]:
+    """For the worst parameter, root mean squares over the data sets, in posterior sds.
+
+    `biased` rests on the chances of lying below the reference's median and within its central 80%
+    too, since those have a sound Monte Carlo error even where a posterior has heavy tails.
+    """
+    pairs = [
+        (np.asarray(x, float), np.asarray(y, float)) for x, y in zip(draws, reference, strict=False) if y is not None
+    ]
+    if not pairs:
+        return BLANK
+    with np.errstate(all="ignore"):
+        # Each is of shape (data sets, parameters, measures).
+        gaps, errors = np.moveaxis(np.array([[*map(_gaps, *pair)] for pair in pairs]), 2, 0)
+        spreads = np.array([x.std((1, 2)) / y.std((1, 2)) - 1 for x, y in pairs])
+        z, worst = gaps / errors, (gaps[..., 0] ** 2).mean(0).argmax()
+    is_within = (abs(z.sum(0)) < _MOST_Z * len(z) ** 0.5) & (
+        (z**2).mean(0) < _MOST_MEAN_SQUARE * (DATA_SETS / len(z)) ** 0.75
+    )
+    rms = [np.sqrt((x**2).mean(0)) for x in (gaps[:, worst, 0], errors[:, worst, 0], spreads)]
+    return {"error": rms[0], "error_mcse": rms[1], "sd_error": rms[2].max(), "biased": not is_within.all()}
+
+
+def _gaps(draws: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """For one parameter, the differences in three means, and below those their Monte Carlo errors."""
+    low, middle, high = np.quantile(reference, _PROBES)
+    rows = []
+    for function in (lambda x: x, lambda x: 1.0 * (x < middle), lambda x: 1.0 * ((x > low) & (x < high))):
+        ours, theirs = function(draws), function(reference)
+        sizes = [max(float(geyer.ess(x)), 1.0) for x in (ours, theirs)]
+        rows.append([(ours.mean() - theirs.mean()) / theirs.std(), (1 / sizes[0] + 1 / sizes[1]) ** 0.5])
+    return np.array(rows).T

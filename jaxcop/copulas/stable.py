@@ -1,0 +1,73 @@
+"""The positive stable frailty, whose Laplace transform is `psi(s) = exp(-s**alpha)`.
+
+With `y = s**alpha`, `|psi^(d)(s)| = exp(-y) * s**-d * d! * sum over k of c[d, k] * (alpha * y)**k / k!`
+(after Hougaard, 1986). The coefficients start from `c[1, 1] = 1`, and their recurrence
+`(d + 1) * c[d + 1, k] = k * c[d, k - 1] + (d - alpha * k) * c[d, k]` has no negative term, so it loses no digits.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop.core import random
+from jaxcop.core.clusters import Series
+from jaxcop.core.numerics import as_float, tiny
+
+# The coefficients of order d lie below exp(0.46 d). Damping each step by half of that centres them in float64's range.
+_LOG_DAMPING = -0.23
+HIGHEST_ORDER = 2500
+
+
+def log_derivative(alpha: Array, log_s: Array, series: Series) -> Array:
+    """`log |psi^(d)(s)|` for each cluster."""
+    clusters, orders, k = series.clusters, series.orders, series.k + 1
+    log_factorials = as_float(np.cumsum(np.log(np.maximum(np.arange(clusters.largest + 1), 1))))
+    c = _coefficients(clusters.largest, clusters.spread(alpha), clusters.spread(orders), k)
+    log_terms = k * clusters.spread(jnp.log(alpha) + alpha * log_s) - log_factorials[k]
+    top = clusters.top(jnp.log(lax.stop_gradient(c)) + log_terms, series.is_used)
+    # Under independence all but one coefficient is 0, though not their derivatives. So they stay off the log scale.
+    terms = c * jnp.exp(
+        jnp.minimum(jnp.where(series.is_used, log_terms - clusters.spread(top), 0.0), -math.log(tiny()))
+    )
+    total = jnp.where(orders > 0, clusters.sum(jnp.where(series.is_used, terms, 0.0)), 1.0)
+    factor = log_factorials[orders] - orders * log_s - jnp.maximum(orders - 1, 0) * _LOG_DAMPING
+    return top + jnp.log(total) + factor - jnp.exp(alpha * log_s)
+
+
+def draw_log_power(key: Array, alpha: Array, count: int) -> Array:
+    """`alpha * log(frailty)` for `count` frailties, by Kanter's (1975) formula."""
+    angle, rest = math.pi * random.uniform(key, (count,)), 1 - alpha
+    exponential = random.to_exponential(random.bits(key, (count,), stream=1))
+    log_ratio = jnp.log(jnp.maximum(jnp.sin(rest * angle), tiny()) / exponential)
+    return alpha * jnp.log(jnp.sin(alpha * angle)) - jnp.log(jnp.sin(angle)) + rest * log_ratio
+
+
+def _recur(highest: int, alpha: Array, orders: Array, k: Array) -> Array:
+    """`c[order, k]` for each entry. One alpha needs one table, and otherwise each cluster runs its own recurrence."""
+
+    def step(c: Array, d: Array, k: Array) -> Array:
+        earlier = jnp.where(k > 1, jnp.roll(c, 1), 0.0)
+        return (k * earlier + (d - alpha * k) * c) * (math.exp(_LOG_DAMPING) / (d + 1))
+
+    if alpha.ndim:
+        return lax.fori_loop(
+            1, highest, lambda d, c: jnp.where(d < orders, step(c, as_float(d), k), c), as_float(k == 1)
+        )
+    every = as_float(np.arange(1, highest + 1))
+    table = lax.scan(lambda c, d: (step(c, d, every), c), as_float(every == 1), every)[1]
+    return table[jnp.maximum(orders, 1) - 1, k - 1]
+
+
+_coefficients = jax.custom_jvp(_recur, nondiff_argnums=(0,))
+
+
+@_coefficients.defjvp
+def _coefficients_jvp(highest: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Each depends on one alpha, so a forward pass gives its derivative, and no step need be remembered."""
+    alpha, orders, k = primals
+    value, slope = jax.jvp(partial(_recur, highest, orders=orders, k=k), (alpha,), (jnp.ones_like(alpha),))
+    return value, slope * tangents[0]

@@ -1,0 +1,5 @@
+"""A user's own log-posterior."""
+
+from jaxcop.custom.declaration import Target
+
+__all__ = ["Target"]

@@ -1,0 +1,70 @@
+"""A terminal event, which ends the other member's follow-up (semi-competing risks; Fine, Jiang and Chappell, 2001)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcop.data.grouping import SUPPORTED
+from jaxcop.errors import BadValueError, InputError
+
+# Times that differ by less than this share are the same time.
+_ROUNDING = 1e-10
+_PLAINLY = 5
+
+
+def check_member(terminal: Any) -> int | None:
+    if terminal is not None and (isinstance(terminal, bool) or terminal not in (1, 2)):
+        raise InputError(
+            f"terminal must be 1 or 2, the member whose event ends the other's follow-up, not {terminal!r}."
+        )
+    return None if terminal is None else int(terminal)
+
+
+def checked(terminal: Any, arrays: Mapping[str, Any]) -> int | None:
+    if (terminal := check_member(terminal)) is None:
+        return None
+    if arrays["time"].ndim == 1:
+        raise InputError(f"A terminal event needs pairs, not single lifetimes or clusters. {SUPPORTED}")
+    if (is_late := _is_after(arrays, terminal)).any():
+        is_wrong = is_late[:, None] & (np.arange(2) != terminal - 1)
+        raise BadValueError(
+            "time", arrays["time"], is_wrong, f"no time can lie after the terminal event of member {terminal}"
+        )
+    return terminal
+
+
+def is_ended(arrays: Mapping[str, Any], terminal: int) -> np.ndarray:
+    """Where the terminal event ended the other member's follow-up."""
+    (time, other_time), (event, other_event) = (_terminal_first(arrays[name], terminal) for name in ("time", "event"))
+    return (event == 1) & (other_event == 0) & (np.abs(other_time - time) <= _ROUNDING * time)
+
+
+def doubts(arrays: Mapping[str, Any], weights: Any) -> list[str]:
+    """A warning if one member is often censored at the other's event, and never followed beyond it."""
+    for terminal in (1, 2) if arrays["time"].ndim == 2 else ():
+        ended = is_ended(arrays, terminal)
+        count = ended.sum() if weights is None else weights @ ended
+        if count >= _PLAINLY and not _is_after(arrays, terminal).any():
+            return [
+                f"Member {3 - terminal} is censored at the event of member {terminal} in {count:g} pairs, and never "
+                f"followed beyond it. If that event is terminal, as death is, give terminal={terminal} (--terminal): "
+                "without it, Kaplan-Meier curves, residuals and two-step estimates are biased."
+            ]
+    return []
+
+
+def _is_after(arrays: Mapping[str, Any], terminal: int) -> np.ndarray:
+    ends = (
+        arrays["time"]
+        if arrays["upper"] is None
+        else np.where(arrays["upper"] < np.inf, arrays["upper"], arrays["time"])
+    )
+    has_happened = (arrays["event"] == 1) | (ends > arrays["time"])
+    last, other = _terminal_first(ends, terminal)[0], _terminal_first(arrays["time"], terminal)[1]
+    is_late = _terminal_first(has_happened, terminal)[0] & (other > last * (1 + _ROUNDING))
+    return is_late if arrays["missing"] is None else is_late & ~arrays["missing"].any(1)
+
+
+def _terminal_first(values: np.ndarray, terminal: int) -> tuple[np.ndarray, np.ndarray]:
+    return values[:, terminal - 1], values[:, 2 - terminal]

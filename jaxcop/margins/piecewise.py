@@ -1,0 +1,71 @@
+"""The piecewise exponential distribution."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.core.numerics import as_float
+from jaxcop.core.parameters import Family, Parameter, Params, log_of
+from jaxcop.errors import InputError, check_positive
+from jaxcop.margins.base import Margin, hazard_multiplier
+
+
+class Piecewise(Margin):
+    """The hazard is `rate` up to the first cut, `rate * ratio2` up to the second, and so on.
+
+    A time that equals a cut belongs to the piece before it. The derived `rate2`, `rate3`, ... are
+    the later pieces' hazards.
+    """
+
+    proportional = "rate"
+
+    def __init__(self, cuts: Sequence[float]) -> None:
+        self.cuts = tuple(check_positive("A cut", cut) for cut in np.ravel(cuts).tolist())
+        if any(a >= b for a, b in itertools.pairwise(self.cuts)):
+            raise InputError(f"The cuts must increase, as in piecewise(cuts=[1, 5]), not {list(self.cuts)}.")
+
+    @property
+    def name(self) -> str:
+        return f"piecewise(cuts={list(self.cuts)})"
+
+    @property
+    def parameters(self) -> Any:  # type: ignore[override]
+        ratios = {f"ratio{k + 2}": Parameter(0, prior="lognormal(0, 2.5)") for k in range(len(self.cuts))}
+        return {"rate": hazard_multiplier(self._log_baseline), **ratios}
+
+    def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
+        return log_of(params, "rate") + self._log_baseline(log_t, params)
+
+    def log_hazard(self, log_t: Array, params: Params) -> Array:
+        ratio = jnp.ones_like(as_float(log_t))
+        for number, cut in enumerate(self.cuts, start=2):
+            ratio = jnp.where(_is_past(log_t, cut), params[f"ratio{number}"], ratio)
+        return log_of(params, "rate") + jnp.log(ratio)
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        return {f"rate{k}": as_float(params["rate"] * params[f"ratio{k}"]) for k in range(2, len(self.cuts) + 2)}
+
+    def reduction_to(self, simpler: Family) -> Mapping[str, float] | None:
+        is_coarser = isinstance(simpler, Piecewise) and set(simpler.cuts) <= set(self.cuts)
+        return {} if is_coarser or simpler.name == "exponential" else None
+
+    def _log_baseline(self, log_t: Array, params: Params) -> Array:
+        """The time in each piece, times its ratio, as a share of the whole time: that cannot overflow."""
+        share: Any = 0.0
+        before: Any = 0.0
+        ratio = 1.0
+        for number, cut in enumerate(self.cuts, start=2):
+            is_past = _is_past(log_t, cut)
+            reached = jnp.exp(jnp.where(is_past, math.log(cut) - log_t, 0.0))
+            share, before, ratio = share + ratio * (reached - before), reached, params[f"ratio{number}"]
+        return log_t + jnp.log(share + ratio * (1 - before))
+
+
+def _is_past(log_t: Array, cut: float) -> Array:
+    """By more than the rounding of a log."""
+    return log_t > math.log(cut) + 4 * jnp.finfo(jnp.result_type(float)).eps * (1 + abs(math.log(cut)))

@@ -1,0 +1,309 @@
+"""A user's own samplers: a kernel, a whole sampling function, or one step of the papers' sweep."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcop.core import counting, identity, random
+from jaxcop.core.drivers import AnyArray
+from jaxcop.core.stages import stage
+from jaxcop.core.target import Target
+from jaxcop.errors import InputError, check_count
+from jaxcop.kernels import Info, Kernel, State
+from jaxcop.kernels.base import LogDensity
+from jaxcop.optimise import modes
+from jaxcop.samplers.base import Chains, Sampler, over_chains, scattered_start, start_keys
+from jaxcop.samplers.proposal import Proposal
+from jaxcop.samplers.steps import Site
+from jaxcop.samplers.sweeps import Sweeping
+
+# Whitened chains start within this many standard deviations of the mode, in each coordinate.
+_START_REACH = 2.0
+
+
+class _Own:
+    """A sampler around a user's function. It is known by that function, and by the values that it reads."""
+
+    _usual_name: ClassVar[str]
+    _function: Any
+    _identity: Any
+
+    def _note_identity(self, argument: str) -> None:
+        if not callable(self._function):
+            raise InputError(f"{type(self).__name__} takes a function as {argument}, not {self._function!r}.")
+        known_by = identity.token(self._function), tuple(identity.fingerprint(self._function).items())
+        object.__setattr__(self, "_identity", known_by)
+
+    @property
+    def name(self) -> Any:
+        name = getattr(self._function, "__name__", "")
+        return name if name.isidentifier() else self._usual_name
+
+    @property
+    def own_code(self) -> dict[str, str]:
+        return dict(self._identity[1])
+
+    def as_it_stands(self) -> Self:
+        return replace(self)  # type: ignore[type-var]
+
+
+class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
+    """A sampler of a flat, unconstrained position, which may be centred at the mode and scaled by its curvature."""
+
+    whiten: bool
+
+    @property
+    def fills_lanes(self) -> bool:
+        return False
+
+    @abstractmethod
+    def _draw(self, key: Array, log_density: LogDensity, start: Callable[[Array], Array], chains: int) -> Chains:
+        """Chains whose `draws` are positions. `start` makes one from a key."""
+
+    def prepare(self, target: Target) -> modes.Modes | None:
+        return modes.of_posterior(target) if self.whiten else None
+
+    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
+        return self.sample_prepared(key, target, chains, self.prepare(target))
+
+    def sample_prepared(self, key: AnyArray, target: Target, chains: int, prepared: modes.Modes | None) -> Chains:
+        with stage("sampling"):
+            result = target.run(
+                _OnWholeVector._sample, (self, chains), key, prepared and Proposal.laplace(prepared.best)
+            )
+        return result if prepared is None else result._replace(misses_a_mode=prepared.are_missed_by(result.draws))
+
+    def checked(self, target: Target, result: Chains) -> Chains:
+        return result if self.whiten else super().checked(target, result)
+
+    def _sample(self, chains: int, target: Target, key: Array, laplace: Proposal | None) -> Chains:
+        def to_z(position: Array) -> Array:
+            _check_shape("The position that logdensity_fn was given", position, (target.size,))
+            return position if laplace is None else laplace.mean + (laplace.root * position).sum(1)
+
+        def log_density(position: Array) -> Array:
+            return target.log_density(to_z(position))
+
+        def start(key: Array) -> Array:
+            if laplace is None:
+                return scattered_start(key, log_density, target.starts[-1])
+            return scattered_start(key, log_density, jnp.zeros(target.size), _START_REACH)
+
+        result = self._draw(random.as_key(key), counting.marked(log_density), start, chains)
+        points = jax.vmap(jax.vmap(lambda x: target.point(to_z(x)), 1, 1), 1, 1)(result.draws)
+        is_possible = jnp.isfinite(jax.vmap(log_density, 1)(result.draws[..., -1])).all()
+        return result._replace(draws=jnp.where(is_possible, points, jnp.nan))
+
+
+@dataclass(frozen=True)
+class FromKernel(_OnWholeVector):
+    """A sampler from a Markov kernel.
+
+    Args:
+        build: `build(logdensity_fn)` returns anything with BlackJAX's `init(position)` and
+            `step(key, state)`, whose state has a `position`: a flat vector on the unconstrained scale.
+        draws, warmup, thin: Each chain takes `warmup` steps, and then keeps every `thin`-th until it has `draws`.
+        whiten: Centre the position at the mode and scale it by the curvature there. The posterior is
+            then nearly standard normal, and one step size suits every data set.
+
+    Example:
+        >>> FromKernel(lambda logdensity_fn: blackjax.mala(logdensity_fn, 0.5), draws=2000)  # doctest: +SKIP
+    """
+
+    _usual_name = "kernel"
+    build: Callable[[LogDensity], Any] = field(compare=False)
+    draws: int = 1000
+    warmup: int = 500
+    thin: int = 1
+    whiten: bool = True
+    _identity: Any = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, least in (("draws", 1), ("warmup", 0), ("thin", 1)):
+            object.__setattr__(self, name, check_count(name, getattr(self, name), least))
+        self._note_identity("build")
+
+    @property
+    def _function(self) -> Any:  # type: ignore[override]
+        return self.build
+
+    @property
+    def effort(self) -> float:
+        return self.warmup + self.draws * self.thin
+
+    def kept(self, chains: int) -> int:
+        return self.draws
+
+    def _draw(self, key: Array, log_density: LogDensity, start: Callable[[Array], Array], chains: int) -> Chains:
+        kernel = _built(self.build, log_density)
+        # The warm-up is a whole number of stretches, so that the step is compiled only once.
+        skipped = -(-self.warmup // self.thin)
+
+        def step(carry: tuple[Any, Array, Array], given: tuple[Array, Array]) -> tuple[tuple[Any, Array, Array], None]:
+            (state, totals, evaluations), (key, is_kept) = carry, given
+            (new, info), count = counting.counted(lambda key, state: _stepped(kernel, key, state), key, state)
+            events = jnp.append(new.position != state.position, jnp.any(getattr(info, "is_divergent", False)))
+            return (new, totals + (is_kept & events), evaluations + count), None
+
+        def keep(carry: tuple[Any, Array, Array], given: tuple[Array, Array]) -> tuple[Any, Array]:
+            if self.thin == 1:
+                carry = step(carry, given)[0]
+            else:
+                carry = lax.scan(lambda x, key: step(x, (key, given[1])), carry, random.split(given[0], self.thin))[0]
+            return carry, carry[0].position
+
+        def run_chain(key: Array, start_key: Array) -> Chains:
+            state, count = counting.counted(lambda x: _begun(kernel, x), start(start_key))
+            given = random.split(key, skipped + self.draws), jnp.arange(skipped + self.draws) >= skipped
+            first = state, jnp.zeros(state.position.size + 1), count
+            if skipped > self.draws:
+                # A long warm-up keeps nothing, or many short chains would take most of their memory for it.
+                first = lax.scan(lambda *x: (keep(*x)[0], None), first, jax.tree.map(lambda x: x[:skipped], given))[0]
+                given = jax.tree.map(lambda x: x[skipped:], given)
+            (_, totals, evaluations), positions = lax.scan(keep, first, given)
+            shares, steps = totals / (self.draws * self.thin), float((skipped + self.draws) * self.thin)
+            return Chains(positions[-self.draws :].T, shares[:-1], steps, evaluations, divergences=shares[-1])
+
+        return over_chains(run_chain, key, chains, in_turn=False)
+
+
+@dataclass(frozen=True, init=False)
+class FromFunction(_OnWholeVector):
+    """A sampler from a function that runs all the chains, as adaptation, ensembles and SMC need.
+
+    Args:
+        sample: `sample(key, logdensity_fn, starts)`, a pure JAX function from `starts` of shape
+            (chains, d) to the kept draws, of shape (chains, draws, d).
+        whiten: As in `FromKernel`.
+    """
+
+    _usual_name = "function"
+    _function: Any = field(compare=False, repr=False)
+    whiten: bool
+    _identity: Any = field(repr=False)
+
+    def __init__(self, sample: Callable[[Array, LogDensity, Array], Array], whiten: bool = True) -> None:
+        object.__setattr__(self, "_function", sample)
+        object.__setattr__(self, "whiten", bool(whiten))
+        self._note_identity("sample")
+
+    def as_it_stands(self) -> Self:
+        return type(self)(self._function, self.whiten)
+
+    def kept(self, chains: int) -> int:
+        """A guess, for the estimates of memory. Only running the function tells."""
+        return max(10, 8000 // chains)
+
+    def _draw(self, key: Array, log_density: LogDensity, start: Callable[[Array], Array], chains: int) -> Chains:
+        starts = jax.vmap(start)(start_keys(key, chains))
+        draws, evaluations = counting.counted(lambda key, x: self._function(key, log_density, x), key, starts)
+        if not (isinstance(draws, Array) and draws.ndim == 3 and draws.shape[::2] == starts.shape and draws.size):
+            shown = draws.shape if isinstance(draws, Array) else f"a {type(draws).__name__}"
+            raise InputError(
+                f"sample must return one array of shape (chains, draws, d) = ({chains}, draws, {starts.shape[1]}), "
+                f"not {shown}."
+            )
+        moves = (draws[:, 1:] != draws[:, :-1]).mean((0, 1), dtype=starts.dtype)
+        return Chains(jnp.moveaxis(draws, 2, 0), moves, jnp.zeros(()) + chains * draws.shape[1], evaluations)
+
+
+@dataclass(frozen=True, init=False)
+class Sweep(_Own, Sweeping):  # type: ignore[override]
+    """The papers' sweep, with your kernel in place of its random-walk step.
+
+    Args:
+        build: As in `FromKernel`, for one scalar parameter with the others held. In a `Model` that is
+            on its natural scale, where the density is -inf outside its range.
+        iterations, burn_in, thin: As in `RWM`.
+    """
+
+    _usual_name = "sweep"
+    _function: Any = field(default=None, compare=False, repr=False)
+    _identity: Any = field(default=None, repr=False)
+
+    def __init__(
+        self, build: Callable[[LogDensity], Any], iterations: int = 55_000, burn_in: int = 5_000, thin: int = 10
+    ) -> None:
+        object.__setattr__(self, "_function", build)
+        Sweeping.__init__(self, iterations, burn_in, thin)
+        self._note_identity("build")
+
+    def as_it_stands(self) -> Self:
+        return type(self)(self._function, self.iterations, self.burn_in, self.thin)
+
+    def _kernel(self, site: Site, width: Array) -> Kernel:
+        kernel = _built(self._function, site.log_density)
+        is_ours = type(kernel).__module__.startswith("jaxcop.kernels")
+        return (
+            kernel
+            if is_ours and kernel.logdensity_fn == site.log_density
+            else _Foreign(site.log_density, self._function)
+        )
+
+
+@dataclass(frozen=True)
+class _Foreign(Kernel):
+    """A user's kernel for a site. Its state is made anew at each step, since the other sites have moved."""
+
+    build: Any
+
+    def move(self, noise: Any, state: State) -> tuple[State, Info]:
+        kernel = _built(self.build, counting.marked(self.logdensity_fn))
+
+        def step(key: Array, position: Array) -> State:
+            new = _stepped(kernel, key, _begun(kernel, position))[0]
+            # A kernel may hold another density's value, such as a tempered one.
+            return State(new.position, self.logdensity_fn(new.position))
+
+        new, count = counting.counted(step, noise, state.position)
+        return new, Info(new.position != state.position, count + 1)
+
+
+def _built(build: Any, log_density: LogDensity) -> Any:
+    kernel = build(log_density)
+    if not all(callable(getattr(kernel, name, None)) for name in ("init", "step")):
+        raise InputError(f"build must return something with init(position) and step(key, state), not {kernel!r:.80}.")
+    return kernel
+
+
+def _begun(kernel: Any, position: Array) -> Any:
+    state = kernel.init(position)
+    _check_state("init", state, position.shape)
+    return state
+
+
+def _stepped(kernel: Any, key: Array, state: Any) -> tuple[Any, Any]:
+    result = kernel.step(key, state)
+    # A state is often a named tuple, and may have two fields.
+    is_pair = isinstance(result, tuple | list) and len(result) == 2 and not hasattr(result, "position")
+    new, info = result if is_pair else (result, None)
+    _check_state("step", new, state.position.shape)
+    if jax.tree.map(jnp.shape, new) != jax.tree.map(jnp.shape, state):
+        raise InputError(f"The kernel's step returned the state {new!r:.200}, unlike the one it took, {state!r:.200}.")
+    return jax.tree.map(
+        lambda x, old: x if x.dtype == old.dtype else x.astype(old.dtype), *map(_as_arrays, (new, state))
+    ), info
+
+
+def _as_arrays(state: Any) -> Any:
+    return jax.tree.map(jnp.asarray, state)
+
+
+def _check_state(maker: str, state: Any, shape: tuple[int, ...]) -> None:
+    if not hasattr(state, "position"):
+        raise InputError(f"The kernel's {maker} must return a state with a `position`, not a {type(state).__name__}.")
+    if not all(isinstance(x, Array | int | float) or hasattr(x, "dtype") for x in jax.tree.leaves(state)):
+        raise InputError(
+            f"A kernel's state must be a tree of arrays, such as a NamedTuple, not a {type(state).__name__}."
+        )
+    _check_shape(f"The position from the kernel's {maker}", state.position, shape)
+
+
+def _check_shape(what: str, position: Any, shape: tuple[int, ...]) -> None:
+    if jnp.shape(position) != shape:
+        raise InputError(f"{what} has shape {jnp.shape(position)}, but must have shape {shape}.")
