@@ -60,11 +60,13 @@ def study(method: Any, repeats: int = 1, **changes: Any) -> tuple[float, Any]:
         raise InterruptedError
 
     # A long study is stopped once it has compiled. A quick one runs once.
+    # Where chains move in step, the number of replicates sets the program's shape.
+    few = {} if repeats == 1 else {"replicates": 1}
     with (
         mock.patch.object(Batch, "__call__", compile_only) if repeats == 1 else nullcontext(),
         suppress(InterruptedError),
     ):
-        jc.study.run(**arguments | {"replicates": 1, "executor": None}, seed=next(_seeds), progress=False)
+        jc.study.run(**arguments | few | {"executor": None}, seed=next(_seeds), progress=False)
     return min((timed(call) for _ in range(repeats)), key=lambda run: run[0])
 
 

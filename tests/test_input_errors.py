@@ -37,7 +37,7 @@ MISTAKES = {
     "above the lower end": lambda: jc.Data.from_intervals([2], [1]),
     "'x' has shape": lambda: jc.Data([1, 2], [1, 1], {"x": [1]}),
     "Unknown copula 'claytn'.*'clayton'": lambda: model(copula="claytn"),
-    "Unknown margin 'gamma'.*weibull": lambda: model(margins="gamma"),
+    "Unknown margin 'gama'.*weibull": lambda: model(margins="gama"),
     "Unknown cure": lambda: model(cure="yes"),
     "priors: 'scale'.*shape": lambda: model(priors={"scale": "gamma(1, 1)"}),
     r"Write gamma\(shape, rate\)": lambda: model(priors={"rate": "gamma(1)"}),

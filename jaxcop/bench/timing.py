@@ -25,6 +25,7 @@ from jaxcop.study.replicate import Settings
 
 # A quick batch is repeated until about this long has passed, and its best time is kept.
 _PATIENCE_SECONDS = 2.0
+_USUAL_REPLICATES = 200
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,7 +98,7 @@ def run(
             n=n,
             censoring=[(0.0 if isinstance(model, Target) else 0.2) if censoring is None else censoring],
             methods=methods,
-            replicates=1,
+            replicates=_USUAL_REPLICATES,
             seed=seed,
             fit=None,
             settings=Settings(chains),
@@ -111,7 +112,7 @@ def run(
         for cell in design.cells:
             is_judged = reference and isinstance(cell.replicate.method, Sampler)
             judged = replace(cell, replicate=replace(cell.replicate, keeps_all=is_judged))
-            timed = Batch(judged, range(cell.batch_size), hardware.name_of(design.devices[0]))
+            timed = Batch(judged, range(cell.batch_size), design.local_device)
             row, columns = _measure(timed)
             if is_judged and (key := (cell.labels["n"], cell.precision)) not in references:
                 references[key] = accuracy.reference_for(timed)
@@ -120,7 +121,7 @@ def run(
                 profiling.trace(
                     timed, profile, "-".join(str(rows[-1][k]) for k in ("method", "n", "batch", "precision"))
                 )
-    machine = {"device": hardware.describe(design.devices[0]), "cores": hardware.cores()}
+    machine = {"device": design.devices.description, "cores": hardware.cores()}
     return Benchmark(
         pd.DataFrame(rows), machine | {"layout": "wide" if design.wide else "grouped"} | folders.versions()
     )
@@ -128,6 +129,11 @@ def run(
 
 def _measure(batch: Batch) -> tuple[dict[str, Any], Columns]:
     executable, cell = batch.compile(), batch.cell
+    room, what = (
+        hardware.memory(batch.placement["device"]),
+        f"{cell.labels['method']!r} in a batch of {cell.batch_size}",
+    )
+    hardware.check_memory(executable.peak_bytes, room, what, "Lower the batch, or n.")
     times: list[float] = []
     while len(times) < 5 and sum(times) < _PATIENCE_SECONDS:
         columns = batch()

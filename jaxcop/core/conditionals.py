@@ -66,6 +66,8 @@ class Conditionals(ABC):
     """A target's sites, in the order of a sweep, and its density on their scale."""
 
     sites: Sequence[Sites]
+    #: As a target's.
+    wide: bool = False
 
     @abstractmethod
     def values(self, z: Array) -> Any:

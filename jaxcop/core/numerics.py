@@ -15,6 +15,8 @@ from jax import Array, lax
 LOG_HALF = math.log(0.5)
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _EXPREL_SERIES = [1 / math.factorial(k) for k in range(1, 8)]
+# Of all polynomials of its degree that are 1 at 0, the nearest to 2**x on [0, 1]: within 8.3e-8 of it.
+_EXP2_SERIES = [1.0, 0.6931513118, 0.2401644497, 0.0557999146, 0.0090170283, 0.0018671310]
 _LOG1PREL_SERIES = [(-1) ** k / (k + 1) for k in range(8)]
 
 
@@ -40,6 +42,30 @@ def _is_single(x: Array) -> bool:
     return x.dtype == jnp.float32
 
 
+def exp(x: Any) -> Array:
+    """`exp(x)`, for the likelihoods' inner loops. In float32 it takes two thirds of the time of XLA's own.
+
+    It errs by under `(2 + abs(x)) * 1e-7` of its value, which is about what the rounding of `x` does.
+    """
+    x = as_float(x)
+    return _exp_single(x) if _is_single(x) else jnp.exp(x)
+
+
+@jax.custom_jvp
+def _exp_single(x: Array) -> Array:
+    # The exponent's bits are 0 below float32's range, which gives 0, and all ones above it, which gives infinity.
+    power = lax.clamp(np.float32(-127), x * np.float32(1 / math.log(2)), np.float32(128))
+    whole = jnp.floor(power)
+    scale = lax.bitcast_convert_type((whole + (127 + 2.0**23)).view(jnp.int32) << 23, jnp.float32)
+    return polynomial(power - whole, _EXP2_SERIES) * scale
+
+
+@_exp_single.defjvp
+def _exp_single_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = jnp.exp(primals[0])
+    return value, value * tangents[0]
+
+
 def _ratio_to(x: Array, value: Array, series: Sequence[float]) -> Array:
     """`value / x`, by its series near 0. The series have float64's digits to 0.01, and float32's to 0.1."""
     is_small = jnp.abs(x) < (0.1 if _is_single(x) else 0.01)
@@ -51,7 +77,7 @@ def exprel(x: Any) -> Array:
     """`(exp(x) - 1) / x`, which is 1 at 0."""
     x = as_float(x)
     # XLA's own expm1 and log1p cost twice as much, and float32's series reach far enough without them.
-    return _ratio_to(x, jnp.exp(x) - 1 if _is_single(x) else jnp.expm1(x), _EXPREL_SERIES)
+    return _ratio_to(x, exp(x) - 1 if _is_single(x) else jnp.expm1(x), _EXPREL_SERIES)
 
 
 def log1prel(x: Any) -> Array:
@@ -65,7 +91,7 @@ def expm1(x: Array) -> Array:
     if not _is_single(x):
         return jnp.expm1(x)
     is_small = jnp.abs(x) < 0.1
-    return jnp.where(is_small, x * polynomial(jnp.where(is_small, x, 0.0), _EXPREL_SERIES), jnp.exp(x) - 1)
+    return jnp.where(is_small, x * polynomial(jnp.where(is_small, x, 0.0), _EXPREL_SERIES), exp(x) - 1)
 
 
 def log1p(x: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.numerics import exp
 from jaxcop.errors import InputError, check_choice, check_count
 
 Params = Mapping[str, Any]
@@ -147,7 +148,7 @@ def log_of(params: Params, name: str) -> Array:
 
 def times_exp(params: Params, name: str, x: Array) -> Array:
     """A positive parameter times `exp(x)`, likewise."""
-    return jnp.exp(params[log_key(name)] + x) if log_key(name) in params else params[name] * jnp.exp(x)
+    return exp(params[log_key(name)] + x) if log_key(name) in params else params[name] * exp(x)
 
 
 class Family:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.drivers import AnyArray, driver_of, namespace, once
 
 
 def log_sum_exp(x: AnyArray) -> AnyArray:
@@ -66,9 +66,10 @@ class _Tail(NamedTuple):
         largest = excess[..., -1:]
         quartile = xp.maximum(excess[..., first + sizes.maximum((length + 2) // 4 - 1, 0), None], 1e-6 * largest)
         thetas = (1 - sizes.sqrt(points / (numbers + 0.5))) / (3 * quartile) + 1 / largest
-        thetas = xp.where(numbers < points, thetas, thetas[..., :1])
-        shapes = xp.log1p(-thetas[..., None] * excess[..., None, :]).sum(-1) / length
+        # A GPU's compiler would otherwise fuse the whole fit into one huge kernel, and stall on it.
+        thetas, excess = once((xp.where(numbers < points, thetas, thetas[..., :1]), excess))
+        shapes = once(xp.log1p(-thetas[..., None] * excess[..., None, :]).sum(-1) / length)
         fits = xp.where(numbers < points, length * (xp.log(-thetas / shapes) - shapes - 1), -np.inf)
-        theta = (thetas * xp.exp(fits - log_sum_exp(fits)[..., None])).sum(-1)
+        theta = once((thetas * xp.exp(fits - log_sum_exp(fits)[..., None])).sum(-1))
         shape = xp.log1p(-theta[..., None] * excess).sum(-1) / length
         return (length * shape + 5) / (length + 10), -shape / theta

@@ -7,17 +7,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcop.core.method import Method
 
-_CHAINS = 32
-# More chains spread XLA's cost for each kernel. Two such batches hold the usual 200 replicates of pairs.
-_LONG_RUN_LIFETIMES, _LONG_RUN_SWEEPS = 200, 20_000
+# Chains that move in step spread XLA's cost for each kernel, up to about this many lifetimes of each pair.
+_MOST_CHAINS, _MOST_LARGE_CHAINS = 200, 32
 # Solving for the censoring, and writing a file, take as long as ten such fits.
 _QUICK_EFFORT = 200
-_MAX_WIDE_BATCH = 1024
-# The size of a batch on a CPU must not depend on the machine, as its shape affects the last bits.
+_MAX_WIDE_BATCH = 4096
 _CPU_BATCH_BYTES = 400e6
 
 
@@ -35,25 +34,37 @@ def over_replicates(function: Callable[..., Any], in_turn: bool) -> Callable[...
     return jax.vmap(function)
 
 
-def bytes_for(n: int, parameters: int, draws: int, wide: bool, method: Method) -> tuple[float, float]:
-    """Estimates of the memory that one fit keeps through a batch, and that it needs while it runs."""
+def over_first(function: Callable[[Any], Any], keys: Any, count: Any) -> Any:
+    """Map a function over the first `count` keys in turn. The other rows are zeros, and cost nothing."""
+    once = jax.jit(function)
+    blank = jax.tree.map(lambda x: jnp.zeros((len(keys), *x.shape), x.dtype), jax.eval_shape(once, keys[0]))
+    return jax.lax.fori_loop(
+        0, count, lambda k, rows: jax.tree.map(lambda a, x: a.at[k].set(x), rows, once(keys[k])), blank
+    )
+
+
+def bytes_for(n: int, parameters: int, draws: int, method: Method) -> tuple[float, float]:
+    """Estimates of the memory that one fit keeps through a batch on a CPU, and that it needs while it runs."""
     kept = 8.0 * (12 * n + 3 * (parameters + 4) * draws)
     working = 8.0 * n * 40 * (parameters + 1) + 8.0 * 12 * parameters * draws
-    if wide and method.fills_lanes:
-        working += 8.0 * n * draws
-    return (kept, working) if method.fills_lanes and not wide else (kept + working / 4, working)
+    return (kept, working) if method.fills_lanes else (kept + working / 4, working)
 
 
-def size(n: int, lifetimes: int, bytes_each: float, method: Method, device_bytes: float | None) -> int:
-    """Replicates in a batch. `device_bytes` is an accelerator's memory, or None on a CPU."""
-    if device_bytes is not None:
-        fitting = max(device_bytes / 4 / bytes_each, 1)
-        return min(_MAX_WIDE_BATCH, 2 ** int(math.log2(fitting)))
+def size(n: int, lifetimes: int, bytes_each: float, method: Method, replicates: int, workers: int) -> int:
+    """Replicates in a batch on a CPU. Those that run in step are shared out evenly, so that none is padding."""
+    fitting = max(1, int(_CPU_BATCH_BYTES / bytes_each))
     if method.fills_lanes:
-        most, pairs = (50, 12_500) if method.effort <= _QUICK_EFFORT else (20, 2500)
-        return max(1, min(most, pairs // n, int(_CPU_BATCH_BYTES / bytes_each)))
-    many = _LONG_RUN_LIFETIMES // lifetimes
-    if method.effort >= _LONG_RUN_SWEEPS and n <= 250 and many * bytes_each <= _CPU_BATCH_BYTES:
-        return many
-    usual = _CHAINS if n <= 1000 else _CHAINS // 2
-    return min(usual, 2 ** int(math.log2(max(_CPU_BATCH_BYTES / bytes_each, 1))))
+        most, pairs = (25, 12_500) if method.effort <= _QUICK_EFFORT else (13, 2500)
+        return max(1, min(most, pairs // n, fitting))
+    most = min(_MOST_CHAINS // lifetimes if n <= 250 else _MOST_LARGE_CHAINS // (1 if n <= 1000 else 2), fitting)
+    return evenly(replicates, most, workers)
+
+
+def wide_size(bytes_each: float, memory: float, replicates: int, devices: int) -> int:
+    """Replicates in a call on an accelerator, by a rough estimate. XLA's own plan then has the last word."""
+    return evenly(replicates, max(1, min(_MAX_WIDE_BATCH, int(memory / 2 / bytes_each))), devices)
+
+
+def evenly(total: int, most: int, workers: int) -> int:
+    """The size, up to `most`, of the fewest equal parts that give each worker as many."""
+    return math.ceil(total / (workers * math.ceil(total / most / workers)))

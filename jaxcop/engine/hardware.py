@@ -4,7 +4,7 @@ import os
 import platform
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import psutil
@@ -19,6 +19,33 @@ def cores() -> int:
     """The cores that this process may run on."""
     present = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return int(min(present, limits.cores()))
+
+
+class Devices(NamedTuple):
+    """What a study needs to know of the devices that it runs on. They may be another machine's."""
+
+    names: tuple[str, ...]
+    platform: str
+    memory: int
+    description: str
+
+    @classmethod
+    def found(cls, device: Any = None) -> "Devices":
+        found = devices(device)
+        return cls(tuple(map(name_of, found)), found[0].platform, memory(found[0]), describe(found[0]))
+
+    @classmethod
+    def of_workers(cls, executor: Any, device: Any) -> "Devices":
+        """As one of an executor's workers finds them."""
+        listed = device if isinstance(device, list | tuple) else [device]
+        names = [name_of(x) if isinstance(x, jax.Device) else x for x in listed]
+        return executor.submit(cls.found, None if device is None else names).result()
+
+
+def usual_device() -> Any:
+    """Where a program runs if it is given no device: as `jax.default_device` says, or else on JAX's first."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices()[0] if chosen is None else devices(chosen)[0]
 
 
 def devices(device: Any = None) -> list[Any]:
@@ -39,7 +66,7 @@ def devices(device: Any = None) -> list[Any]:
         return [found[int(number)]] if number else found
     except (RuntimeError, ValueError, IndexError):
         present = ", ".join(name_of(d) for d in jax.local_devices())
-        hint = " An NVIDIA GPU needs the `cuda` extra." if kind in ("gpu", "cuda") else ""
+        hint = " An NVIDIA GPU needs the `cuda12` or the `cuda13` extra." if kind in ("gpu", "cuda") else ""
         raise InputError(f"There is no device {device!r}; this machine has {present}.{hint}") from None
 
 

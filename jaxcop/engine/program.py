@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxcop.core import collector, mistakes, stages
+from jaxcop.engine.hardware import usual_device
 
 _TUNING = {
     # XLA otherwise leaves half of each AVX-512 register empty.
@@ -77,7 +78,7 @@ class Program:
         return call
 
     def compile(self, *arguments: Any, precision: str = "float64", device: Any = None) -> Executable:
-        device = device or jax.local_devices()[0]
+        device = device or usual_device()
         leaves, tree = jax.tree.flatten(arguments)
         key = tree, tuple((np.shape(x), _kind(x)) for x in leaves), precision, device
         with self._lock, jax.enable_x64(precision == "float64"):
@@ -139,4 +140,4 @@ def place(arguments: Any, precision: str, device: Any) -> Any:
         return x if isinstance(x, jax.Array) and x.dtype == wanted and not x.weak_type else np.asarray(x, wanted)
 
     with jax.enable_x64(precision == "float64"):
-        return jax.device_put(jax.tree.map(convert, arguments), device or jax.local_devices()[0])
+        return jax.device_put(jax.tree.map(convert, arguments), device or usual_device())

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from jaxcop.checking import identification
@@ -65,12 +66,10 @@ def fit(
     precision = "float64" if precision == "auto" else precision
     device = hardware.devices(device)[0]
     model, data, outline, notes = _prepare(model, data, method)
-    needs = batches.bytes_for(
-        targets.rows(data), len(outline.names), chains * method.kept(chains), hardware.is_wide(device), method
-    )
-    hardware.check_memory(sum(needs), hardware.memory(device), "This fit", "Keep fewer draws.")
+    needs = batches.bytes_for(targets.rows(data), len(outline.names), chains * method.kept(chains), method)
+    hardware.check_memory(sum(needs), hardware.host_memory(), "This fit", "Keep fewer draws.")
 
-    with of_stages("Fit", progress), np.errstate(all="ignore"):
+    with of_stages("Fit", progress), jax.default_device(device), np.errstate(all="ignore"):
         key = batches.keys(["fit", seed], range(1))[0]
         target = targets.posterior(model, outline, data, start, precision, device)
         _check_start(model, target)
@@ -122,8 +121,8 @@ def maximise(
         "precision": "float64",
         "two_step": method.two_step,
     }
-    with np.errstate(all="ignore"):
-        target = targets.likelihood(model._outline_for(data), data, start, hardware.devices(device)[0])
+    with jax.default_device(hardware.devices(device)[0]), np.errstate(all="ignore"):
+        target = targets.likelihood(model._outline_for(data), data, start)
         _check_start(model, target)
         return MLEFit.from_maximum(model, data, target, method.maximise(target), record, notes)
 

@@ -27,12 +27,10 @@ def posterior(model: Specification, outline: Outline, data: Any, start: Any, pre
     return Hosted(_with_start(target, outline, start), is_brief(_SEARCH * rows(data)), precision, device)
 
 
-def likelihood(
-    outline: Outline, data: Any, start: Any = None, device: Any = None, gradients: int = _SEARCH
-) -> HostedLikelihood:
+def likelihood(outline: Outline, data: Any, start: Any = None, gradients: int = _SEARCH) -> HostedLikelihood:
     """`gradients` is about how many will be asked of it."""
     target = _with_start(outline.likelihood(data, extras=True), outline, start)
-    return HostedLikelihood(target, is_brief(max(gradients, _SEARCH) * rows(data)), device=device)
+    return HostedLikelihood(target, is_brief(max(gradients, _SEARCH) * rows(data)), device=hardware.usual_device())
 
 
 def rows(data: Any) -> int:

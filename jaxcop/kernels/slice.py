@@ -5,6 +5,7 @@ ends, and a loop for each stage would wait several times.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop.core import random
+from jaxcop.core.drivers import once
 from jaxcop.core.random import Shape
 from jaxcop.kernels.base import Info, Kernel, State
 
@@ -28,6 +30,7 @@ class _Search(NamedTuple):
     trial: State
     is_found: Array
     evaluations: Array
+    shrinks: Array
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Slice(Kernel):
     """Slice sampling by stepping out and shrinkage (Neal, 2003, figures 3 and 5), along each coordinate in turn.
 
     The interval grows to at most `max_steps` widths. A search that has not ended after
-    `max_shrinks` more evaluations stays where it is. Both limits leave the kernel exact.
+    `max_shrinks` shrinkages stays where it is. Both limits leave the kernel exact.
     """
 
     width: Any = 1.0
@@ -87,22 +90,56 @@ class Slice(Kernel):
                 jnp.where(goes_left, (steps_left - 1) * is_inside, steps_left),
                 jnp.where(goes_right, (steps_right - 1) * is_inside, steps_right),
                 # Drawn a turn ahead, or XLA repeats the draw in each kernel that uses it.
-                random.uniform(shrink_key, (), search.evaluations),
+                jnp.where(shrinks, random.uniform(shrink_key, (), search.shrinks), search.uniform),
                 trial,
                 shrinks & is_inside,
                 search.evaluations + 1,
+                search.shrinks + shrinks,
             )
 
         def is_searching(search: _Search) -> Array:
-            return ~search.is_found & (search.evaluations < self.max_steps + self.max_shrinks)
+            return ~search.is_found & (search.shrinks < self.max_shrinks)
 
         left = state.position - self.width * offset
         steps_left = jnp.floor(self.max_steps * split)
         steps = steps_left, self.max_steps - 1 - steps_left
-        start = _Search(left, left + self.width, *steps, uniform, state, jnp.array(False), jnp.array(0))
+        start = _Search(left, left + self.width, *steps, uniform, state, jnp.array(False), jnp.array(0), jnp.array(0))
         end = lax.while_loop(is_searching, probe, start)
         new = State(*(jnp.where(end.is_found, a, b) for a, b in zip(end.trial, state, strict=True)))
         return new, Info(end.is_found, end.evaluations)
+
+
+@dataclass(frozen=True)
+class SliceAtOnce(Slice):
+    """The same step with no loop, for a GPU: it evaluates every point that the search could reach.
+
+    Where the interval shrinks to after a rejection does not depend on the density, so the whole
+    sequence of trials is known beforehand.
+    """
+
+    max_shrinks: int = 24
+
+    def _move_scalar(self, noise: Any, state: State) -> tuple[State, Info]:
+        depth, offset, split, uniform, *key_words = noise
+        level, density = state.logdensity + depth, jax.vmap(self.logdensity_fn)
+        steps_left, slots = jnp.floor(self.max_steps * split), jnp.arange(self.max_steps - 1)
+        is_left, left = slots < steps_left, state.position - self.width * offset
+        out = jnp.where(is_left, slots, slots - steps_left)
+        is_outside = ~(density(left + self.width * jnp.where(is_left, -out, 1 + out)) > level)
+        taken = [jnp.where(side & is_outside, out, side.sum()).min() for side in (is_left, ~is_left)]
+        ends = left - self.width * taken[0], left + self.width * (1 + taken[1])
+
+        def shrink(ends: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], Array]:
+            x = ends[0] + (ends[1] - ends[0]) * share
+            return (jnp.where(x < state.position, x, ends[0]), jnp.where(x < state.position, ends[1], x)), x
+
+        draw = jax.vmap(partial(random.uniform, random.as_key(jnp.stack(key_words)), ()))
+        shares = once(jnp.append(uniform, draw(jnp.arange(self.max_shrinks - 1))))
+        trials = once(lax.scan(shrink, once(ends), shares, unroll=True)[1])
+        heights = density(trials)
+        chosen, is_found = (heights > level).argmax(), (heights > level).any()
+        new = State(*(jnp.where(is_found, x[chosen], old) for x, old in zip((trials, heights), state, strict=True)))
+        return new, Info(is_found, jnp.array(self.max_steps - 1 + self.max_shrinks))
 
 
 @dataclass(frozen=True)

@@ -105,7 +105,7 @@ class Model(Specification):
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, as in `model.replace(copula="frank")`."""
-        margins = self.margins[0] if len(set(self.margins)) == 1 else self.margins
+        margins: Any = self.margins[0] if len(set(self.margins)) == 1 else self.margins
         return Model(**(self._arguments() | {"margins": margins} | changes))._knowing(self._learned)
 
     def adapted_to(self, data: Data) -> "Model":

@@ -186,7 +186,13 @@ class ModelLikelihood(_ModelTarget, Likelihood):
 
         if quantities.is_averaged(self.form) and points.shape[1] > _AVERAGED_AT_ONCE:
             return lax.map(at, points.T, batch_size=_AVERAGED_AT_ONCE).T[self.chosen]
-        return jax.vmap(at, 1, 1)(points)[self.chosen]
+        every = jax.vmap(at, 1, 1)(points)
+        # Where the choice is known when compiling, slices are several times quicker than a gather.
+        return (
+            jnp.stack([every[k] for k in self.chosen.tolist()])
+            if isinstance(self.chosen, np.ndarray)
+            else every[self.chosen]
+        )
 
     def _with_widened(self, narrow: Form) -> Self:
         return replace(self, chosen=quantities.chosen_in(self.form, narrow, self.chosen, self.extras))

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxcop.copulas import Copula
 from jaxcop.core.drivers import namespace
+from jaxcop.core.numerics import exp
 from jaxcop.model.form import Form, Values
 from jaxcop.model.layouts import Layout
 from jaxcop.model.likelihood import Exposure, event_term, log_correction, pointwise
@@ -146,7 +147,7 @@ class TotalLikelihood:
 
     def _argument(self, hazard: Array, row: Rows | Sample, member: int) -> Array:
         """What the copula takes: the survival for its `factor`, or else the cumulative hazard."""
-        return jnp.exp(-row.members[member].last.masked(hazard)) if self._has_factor else hazard
+        return exp(-row.members[member].last.masked(hazard)) if self._has_factor else hazard
 
     def _hazard(self, member: int, values: Values, row: Rows) -> Array:
         params = self.form.params(member, values, row.predictors)

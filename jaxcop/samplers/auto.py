@@ -8,17 +8,18 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcop.core import random
-from jaxcop.core.drivers import AnyArray, driver_of
+from jaxcop.core.drivers import TRACED, AnyArray, driver_of
 from jaxcop.core.method import Method
 from jaxcop.core.stages import stage
 from jaxcop.core.target import Target
 from jaxcop.diagnostics.pareto import log_sum_exp, pareto_k
 from jaxcop.errors import check_count
 from jaxcop.optimise import modes
-from jaxcop.samplers import nuts, proposal
+from jaxcop.samplers import acceptance, nuts, proposal
 from jaxcop.samplers.base import MANY_CHAINS, Chains, Nesting, Sampler
 from jaxcop.samplers.lengthen import until_mixed
 from jaxcop.samplers.proposal import Candidates, Proposal
@@ -100,7 +101,7 @@ class Auto(Sampler):
                 stretch_key = random.fold(key, number)
                 candidates = fitted.proposal.candidates(stretch_key, target, count)
                 log_uniforms = xp.log(random.uniform(stretch_key, (count,)))
-                walk, picked, moved = _walk(walk, candidates, log_uniforms, _UNKEPT + step_of)
+                walk, picked, moved = _walk(walk, candidates, log_uniforms, _UNKEPT + step_of, target.wide)
                 return number + 1, walk, xp.where(stretch_of == number, picked, draws), moves + moved
 
             with stage("sampling"):
@@ -127,22 +128,18 @@ class Auto(Sampler):
         return driver.cond(is_even, lambda: is_even, lambda: pareto_k(walk.heaviest) < _MAX_PARETO_K)
 
 
-def _walk(walk: _Walk, candidates: Candidates, log_uniforms: AnyArray, wanted: AnyArray) -> tuple[_Walk, Any, Any]:
+def _walk(
+    walk: _Walk, candidates: Candidates, log_uniforms: AnyArray, wanted: AnyArray, wide: bool
+) -> tuple[_Walk, Any, Any]:
     """Metropolis steps through the candidates: where they end, the `wanted` steps' points, and the moves made."""
     driver, (size, chains) = driver_of(walk), walk.points.shape
     xp, log_weights = driver.xp, candidates.log_weights.reshape(chains, -1)
-    numbers = np.arange(1, log_weights.shape[1] + 1, dtype=np.int32)
-
-    def step(state: tuple[Any, Any], log_weight: Any, bar: Any, number: Any) -> tuple[Any, Any]:
-        # The loop carries two scalars, which XLA compiles to a single tight kernel.
-        state = driver.choose(bar > state[0], (log_weight, number), state)
-        return state, state[1]
-
-    def walk_chain(first: AnyArray, log_weights: AnyArray, bars: AnyArray) -> tuple[Any, Any]:
-        (last, _), path = driver.scan(step, (first, np.int32(0)), log_weights, bars, numbers)
-        return last, path
-
-    last, paths = driver.map(walk_chain, walk.log_weights, log_weights, log_weights - log_uniforms.reshape(chains, -1))
+    numbers, bars = np.arange(1, log_weights.shape[1] + 1), log_weights - log_uniforms.reshape(chains, -1)
+    if wide and driver is TRACED:
+        paths = jax.vmap(acceptance.at_once)(walk.log_weights, log_weights, bars)
+    else:
+        paths = driver.map(acceptance.in_turn, walk.log_weights, log_weights, bars)
+    last = xp.take_along_axis(xp.column_stack([walk.log_weights, log_weights]), paths[:, -1:], 1)[:, 0]
     # Number 0 is where the chain stood, and number k the k-th candidate.
     places = xp.concatenate([walk.points[..., None], candidates.points.reshape(size, chains, -1)], axis=2)
     visited = xp.concatenate([paths[:, wanted], paths[:, -1:]], axis=1)

@@ -122,7 +122,9 @@ def plan(conditionals: Conditionals, own_kernel: OwnKernel, values: Any, cache: 
 
 
 def conditionals_of(target: Target) -> Conditionals:
-    return target.conditionals() or _AlongCoordinates(target)
+    conditionals = target.conditionals() or _AlongCoordinates(target)
+    conditionals.wide = target.wide
+    return conditionals
 
 
 class _AlongCoordinates(Conditionals):

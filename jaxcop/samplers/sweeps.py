@@ -23,6 +23,7 @@ from jaxcop.core.stages import stage
 from jaxcop.core.target import Target
 from jaxcop.errors import InputError, check_choice, check_count, check_positive, unknown
 from jaxcop.kernels import Kernel, State
+from jaxcop.kernels.slice import SliceAtOnce
 from jaxcop.samplers import steps
 from jaxcop.samplers.base import Chains, Sampler, over_chains, scattered_start
 from jaxcop.samplers.steps import Site, Step
@@ -107,7 +108,7 @@ class Sweeping(Sampler):
         widths = [jnp.where(width > 0, width, 1.0) for width in widths]
         position = _Position(values, conditionals.log_density(values, cache), zero)
         start = _Chain(position, cache, widths, [jnp.zeros_like(width) for width in widths])
-        length = self.thin * math.ceil(min(_CHUNK, self.iterations) / self.thin)
+        length = self.thin * math.ceil(self.iterations / math.ceil(self.iterations / _CHUNK) / self.thin)
         first_kept = self.burn_in + self.thin - 1
 
         def run_chunk(chain: _Chain, chunk: Array) -> tuple[_Chain, Array]:
@@ -229,7 +230,8 @@ class Slice(_WithBackend):
     _cost: ClassVar[float] = 4
 
     def _kernel(self, site: Site, width: Array) -> Kernel:
-        return self._kernels.Slice(site.log_density, width)
+        is_at_once = site.conditionals.wide and self.backend == "jaxcop"
+        return (SliceAtOnce if is_at_once else self._kernels.Slice)(site.log_density, width)
 
 
 @dataclass(frozen=True)

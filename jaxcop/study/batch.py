@@ -1,5 +1,6 @@
 """A batch of a cell's replicates: one call of its program, which any thread or worker process can make."""
 
+import math
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from jaxcop.samplers.base import MISSED_MODE
 from jaxcop.simulation.population import as_vector
 from jaxcop.study import estimator
 from jaxcop.study.cell import Cell
-from jaxcop.study.replicate import Arrays, Replicate, run_batch
+from jaxcop.study.replicate import Arrays, Replicate, run_across_cells, run_batch
 
 #: Columns with a row a replicate: a value, or for `FIELDS` a value for each quantity.
 Columns = dict[str, np.ndarray]
@@ -24,8 +25,7 @@ Columns = dict[str, np.ndarray]
 class Batch:
     """The replicates `numbers` of a cell. Calling it gives their `Columns`.
 
-    A program always runs `batch_size` replicates from a multiple of that size, so a replicate has
-    the same place in the same shape however many are asked for.
+    A program has room for `batch_size` replicates. Those that run in turn leave the spare room empty.
     """
 
     cell: Cell
@@ -34,46 +34,52 @@ class Batch:
     is_profiled: bool = False
 
     def __call__(self) -> Columns:
-        replicate = self.cell.replicate
         self.compile()
         began = time.perf_counter()
-        arrays = self.run(replicate, self.whole)
+        return self.finish(self.run(self.cell.replicate, self.numbers), time.perf_counter() - began)
+
+    def finish(self, arrays: Arrays, seconds: float) -> Columns:
+        """From a program's output, which took `seconds`, with any fallbacks and any estimator in Python."""
+        replicate, began = self.cell.replicate, time.perf_counter()
         columns = self._by_python(arrays) if replicate.is_python else _as_columns(arrays, replicate)
-        seconds = time.perf_counter() - began + self._fall_back(columns)
+        seconds += time.perf_counter() - began
+        seconds += self._fall_back(columns)
         if (is_missed := columns.pop("misses_a_mode", np.zeros(1)) > 0).any():
             columns["error"] = np.where(is_missed, f"{MISSED_MODE}.", "").astype(object)
         count = len(self.numbers)
         return columns | {"replicate": np.array(self.numbers), "seconds": np.full(count, seconds / count)}
 
     @property
-    def whole(self) -> range:
-        """The replicates that the program runs."""
-        first = self.numbers.start - self.numbers.start % self.cell.batch_size
-        return range(first, first + self.cell.batch_size)
+    def parts(self) -> tuple["Batch"]:
+        return (self,)
 
     @property
     def effort(self) -> float:
         """Its rough cost, for the progress bar."""
         return self.cell.replicate.method.effort * self.cell.replicate.population.rows * len(self.numbers)
 
-    def compile(self, replicate: Replicate | None = None, numbers: range | None = None) -> Executable:
-        """What `run` needs. By default that is for the cell's own program, and a whole batch."""
-        program = self._program(replicate or self.cell.replicate)
-        return program.compile(*self._arguments(numbers or self.whole), **self._placement)
+    def compile(self, replicate: Replicate | None = None) -> Executable:
+        """What `run` needs. By default that is for the cell's own program."""
+        replicate = replicate or self.cell.replicate
+        return self._program(replicate).compile(*self._arguments(replicate, self.numbers[:1]), **self.placement)
 
     def run(self, replicate: Replicate, numbers: range) -> Arrays:
         """The raw output of a program for some replicates of this cell."""
-        return self._program(replicate)(*self._arguments(numbers), **self._placement)
+        arrays = self._program(replicate)(*self._arguments(replicate, numbers), **self.placement)
+        return jax.tree.map(lambda x: x[: len(numbers)], arrays)
 
     def _program(self, replicate: Replicate) -> Program:
         return compiled(run_batch, replicate, is_profiled=self.is_profiled)
 
-    def _arguments(self, numbers: range) -> tuple[Any, ...]:
+    def _arguments(self, replicate: Replicate, numbers: range) -> tuple[Any, ...]:
         cell = self.cell
-        return batches.keys(cell.address, numbers), as_vector(cell.truth), cell.censoring, cell.priors
+        # A fallback takes one replicate at a time.
+        room = cell.batch_size if replicate.method == cell.replicate.method else 1
+        keys = batches.keys(cell.address, range(numbers.start, numbers.start + room))
+        return keys, as_vector(cell.truth), cell.censoring, cell.priors, len(numbers)
 
     @property
-    def _placement(self) -> dict[str, Any]:
+    def placement(self) -> dict[str, Any]:
         return {"precision": self.cell.precision, "device": hardware.devices(self.device)[0]}
 
     def _fall_back(self, columns: Columns) -> float:
@@ -85,7 +91,7 @@ class Batch:
         is_flagged = np.isin(columns["status"], (Status.not_mixed.name, Status.failed.name))
         for row in np.flatnonzero(is_flagged & (columns["misses_a_mode"] == 0)):
             alone = self.numbers[row : row + 1]
-            self.compile(fallback, alone)
+            self.compile(fallback)
             began = time.perf_counter()
             for name, column in _as_columns(self.run(fallback, alone), fallback).items():
                 columns[name][row] = column[0] + columns[name][row] if name in ("sweeps", "evaluations") else column[0]
@@ -96,8 +102,8 @@ class Batch:
         replicate, rows, errors = self.cell.replicate, [], []
         assert isinstance(replicate.method, estimator.Estimator)
         names = replicate.quantities.names
-        for number in self.numbers:
-            simulated = jax.tree.map(lambda x, row=number % self.cell.batch_size: x[row], arrays["data"])
+        for row in range(len(self.numbers)):
+            simulated = jax.tree.map(lambda x, row=row: x[row], arrays["data"])
             try:
                 returned, error = replicate.method.function(replicate.population.as_data(simulated)), ""
             except Exception as raised:  # Failure is data: no replicate stops a study.
@@ -107,17 +113,62 @@ class Batch:
                 error = "An estimate was not finite."
             rows.append(table)
             errors.append(error)
-        blank = {name: x[: len(rows)] for name, x in arrays.items() if name not in ("data", "chains")}
+        blank = {name: x for name, x in arrays.items() if name not in ("data", "chains")}
         status = [Status.failed if e else Status.ok for e in errors]
         found = dict(zip(estimator.FIELDS, np.moveaxis(np.array(rows), 2, 0), strict=True))
         return _as_columns(blank | found | {"status": status}, replicate) | {"error": np.array(errors, dtype=object)}
 
 
 @dataclass(frozen=True)
+class JointBatch:
+    """Batches of cells that share a program, in one call that fills an accelerator. It has room for `size`."""
+
+    parts: tuple[Batch, ...]
+    size: int
+
+    def __call__(self) -> list[Columns]:
+        size, count = self._size_that_fits(), sum(len(part.numbers) for part in self.parts)
+        began = time.perf_counter()
+        calls = [
+            self._program(*self._arguments(first, size), **self.parts[0].placement) for first in range(0, count, size)
+        ]
+        seconds, arrays = (time.perf_counter() - began) / count, jax.tree.map(lambda *x: np.concatenate(x), *calls)
+        found, first = [], 0
+        for part in self.parts:
+            rows = slice(first, first := first + len(part.numbers))
+            found.append(part.finish(jax.tree.map(lambda x, rows=rows: x[rows], arrays), seconds * len(part.numbers)))
+        return found
+
+    def compile(self) -> None:
+        self._size_that_fits()
+
+    def _size_that_fits(self) -> int:
+        """By XLA's own plan of the memory."""
+        size, placement = self.size, self.parts[0].placement
+        room = 0.8 * hardware.memory(placement["device"])
+        while (needed := self._program.compile(*self._arguments(0, size), **placement).peak_bytes) > room and size > 1:
+            size = math.ceil(size / math.ceil(needed / room))
+        hardware.check_memory(needed, room, "One replicate", "Lower n, or keep fewer draws.")
+        return size
+
+    @property
+    def _program(self) -> Program:
+        return compiled(run_across_cells, self.parts[0].cell.replicate)
+
+    def _arguments(self, first: int, size: int) -> tuple[Any, ...]:
+        """Spare room repeats the last replicate."""
+        owners = np.repeat(np.arange(len(self.parts)), [len(part.numbers) for part in self.parts])
+        rows = np.minimum(np.arange(first, first + size), owners.size - 1)
+        keys = np.concatenate([batches.keys(part.cell.address, part.numbers) for part in self.parts])
+        own = [(as_vector(part.cell.truth), part.cell.censoring) for part in self.parts]
+        return keys[rows], *jax.tree.map(lambda *x: np.array(x)[owners[rows]], *own), self.parts[0].cell.priors
+
+
+@dataclass(frozen=True)
 class Compilation:
     """Compile a batch's program ahead of need, on a core that would otherwise wait for it."""
 
-    batch: Batch
+    batch: Batch | JointBatch
 
     def __call__(self) -> None:
         self.batch.compile()

@@ -122,7 +122,9 @@ def calibrate(
     priors = outline.prior_arguments(model.priors), outline.prior_laws(model.priors)
     population.check_cell(Survey({}, np.zeros(2)), scheme)
     wide = hardware.is_wide(hardware.devices()[0])
-    size = batches.size(population.rows, population.members, 8.0 * len(outline.names) * kept, method, None)
+    size = batches.size(
+        population.rows, population.members, 8.0 * len(outline.names) * kept, method, replicates, hardware.cores()
+    )
 
     def rank(sampler: Any, numbers: range) -> np.ndarray:
         """A replicate that its sampler does not trust is done again by that sampler's fallback, as in a study."""

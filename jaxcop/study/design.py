@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcop.core.method import Method
@@ -23,6 +24,8 @@ from jaxcop.study.replicate import Replicate, Settings, resolve_method
 
 # What a row of the result takes while the table is put together.
 _ROW_BYTES = 400
+# How many an executor's workers are taken to be.
+_REMOTE_WORKERS = 8
 
 
 class Design:
@@ -45,8 +48,15 @@ class Design:
         device: Any = None,
         layout: str | None = None,
         only: Any = None,
+        executor: Any = None,
     ) -> None:
         self.settings, self.precision = settings, precision
+        self.devices = hardware.Devices.of_workers(executor, device) if executor else hardware.Devices.found(device)
+        #: Where this process runs its own small programs.
+        self.local_device = "cpu:0" if executor else self.devices.names[0]
+        self.threads = max(len(self.devices.names), hardware.cores() if self.devices.platform == "cpu" else 1)
+        self._workers = _REMOTE_WORKERS if executor else self.threads
+        self.wide = hardware.is_wide(self.devices, layout)
         self.replicates = check_count("replicates", replicates)
         self.seed = check_count("seed", seed, 0)
         check_choice("precision", precision, hardware.PRECISIONS)
@@ -55,27 +65,27 @@ class Design:
         self.schemes = [schemes.resolve(item) for item in axes.listed("censoring", censoring)]
         axes.check_distinct("n", [population.n for population in self.populations])
         axes.check_distinct("censoring", [scheme.label for scheme in self.schemes])
-        self.truths = {label: self.populations[0].check_truth(x) for label, x in axes.truths(truth).items()}
         self.methods = axes.labelled("methods", methods, resolve_method, lambda method: method.name)
         self.only = axes.restrictions(only, self.methods)
         self.fitted = None if fit is None else axes.labelled("fit", fit, self.populations[0].rival, lambda m: m.label)
-        self.devices = hardware.devices(device)
-        self.wide = hardware.is_wide(self.devices[0], layout)
-        self.cells = [cell for label in self.truths for cell in self._cells_of(label)]
+        with jax.default_device(hardware.devices(self.local_device)[0]):
+            self.truths = {label: self.populations[0].check_truth(x) for label, x in axes.truths(truth).items()}
+            self.cells = [cell for label in self.truths for cell in self._cells_of(label)]
         if not self.cells:
             raise InputError(f"only={self.only} leaves no method a cell of the grid.")
         #: The methods that `only` leaves no cell.
         self.idle = [label for label in self.methods if all(c.labels["method"] != label for c in self.cells)]
 
     def check_memory(self, workers: int) -> None:
+        """By estimates, on the host. In the wide layout each call is checked against XLA's own plan."""
         rows = self.replicates * sum(len(cell.true_values) for cell in self.cells)
         advice = "Ask for fewer replicates, or split the grid into several studies."
         hardware.check_memory(rows * _ROW_BYTES, hardware.host_memory(), f"A table of {rows:,} rows", advice)
-        for cell in self.cells if workers else ():
+        for cell in self.cells if workers and self.devices.platform == "cpu" else ():
             kept, working = self._bytes(cell.replicate)
-            needed = (cell.batch_size * kept + working) * (workers if self.devices[0].platform == "cpu" else 1)
+            needed = (kept * (1 if self.wide else cell.batch_size) + working) * workers
             what = f"{cell.labels['method']!r} with n = {cell.replicate.population.n:,}"
-            hardware.check_memory(needed, hardware.memory(self.devices[0]), what, "Lower n, or keep fewer draws.")
+            hardware.check_memory(needed, self.devices.memory, what, "Lower n, or keep fewer draws.")
 
     def identity(self) -> dict[str, Any]:
         """What must be equal for two runs to be parts of one study."""
@@ -171,11 +181,15 @@ class Design:
     def _bytes(self, replicate: Replicate) -> tuple[float, float]:
         chains, method = self.settings.chains, replicate.method
         draws = chains * method.kept(chains) if isinstance(method, Sampler) else 0
-        return batches.bytes_for(replicate.population.rows, len(replicate.outline.names), draws, self.wide, method)
+        return batches.bytes_for(replicate.population.rows, len(replicate.outline.names), draws, method)
+
+    def joint_size(self, replicate: Replicate, replicates: int) -> int:
+        """In the wide layout: how many of a program's replicates, from all its cells, go into one call."""
+        bytes_each = sum(self._bytes(replicate)) / 4
+        return batches.wide_size(bytes_each, self.devices.memory, replicates, len(self.devices.names))
 
     def _batch_size(self, replicate: Replicate) -> int:
-        device, population = self.devices[0], replicate.population
-        device_bytes = None if device.platform == "cpu" else hardware.memory(device)
-        return batches.size(
-            population.rows, population.members, self._bytes(replicate)[0], replicate.method, device_bytes
-        )
+        if self.wide:
+            return self.joint_size(replicate, self.replicates)
+        population, kept = replicate.population, self._bytes(replicate)[0]
+        return batches.size(population.rows, population.members, kept, replicate.method, self.replicates, self._workers)

@@ -19,7 +19,7 @@ from jaxcop.core.quantities import Quantities
 from jaxcop.core.target import Likelihood, Target, as_reported
 from jaxcop.diagnostics.intervals import equal_tailed, hpd
 from jaxcop.engine import hardware
-from jaxcop.engine.batches import over_replicates
+from jaxcop.engine.batches import over_first, over_replicates
 from jaxcop.errors import InputError, check_choice, check_count, check_level
 from jaxcop.fitting import methods
 from jaxcop.optimise import MLE, intervals
@@ -152,8 +152,21 @@ def resolve_method(method: Any) -> Method:
     return methods.resolve(method)
 
 
-def run_batch(replicate: Replicate, keys: Array, truth: Array, censoring: schemes.Censoring, priors: Any) -> Arrays:
-    """The program: a replicate for each key."""
+def run_across_cells(
+    replicate: Replicate, keys: Array, truths: Array, censorings: schemes.Censoring, priors: Any
+) -> Arrays:
+    """The program for an accelerator, in which each replicate has true values and a censoring of its own."""
+
+    def one(key: Array, truth: Array, censoring: schemes.Censoring) -> Arrays:
+        return jax.tree.map(lambda x: x[0], run_batch(replicate, key[None], truth, censoring, priors))
+
+    return jax.vmap(one)(keys, truths, censorings)
+
+
+def run_batch(
+    replicate: Replicate, keys: Array, truth: Array, censoring: schemes.Censoring, priors: Any, count: Any = None
+) -> Arrays:
+    """The program: a replicate for each key. Those that run in turn stop after the first `count`."""
     population, method, outline = replicate.population, replicate.method, replicate.outline
     sampler = method if isinstance(method, Sampler) else None
     with jax.named_scope("solve_censoring"):
@@ -186,6 +199,8 @@ def run_batch(replicate: Replicate, keys: Array, truth: Array, censoring: scheme
         )
 
     keys, in_turn = random.as_key(keys), not replicate.wide
+    if method.fills_lanes and in_turn:
+        return over_first(lambda key: summarise(*sample(*simulate(key))), keys, len(keys) if count is None else count)
     if method.fills_lanes:
         return over_replicates(lambda key: summarise(*sample(*simulate(key))), in_turn)(keys)
     return over_replicates(summarise, in_turn)(*jax.vmap(sample)(*over_replicates(simulate, in_turn)(keys)))

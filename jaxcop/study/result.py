@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.display import Displayed
-from jaxcop.engine import hardware
 from jaxcop.errors import InputError, check_choice, check_count, check_number, unknown
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.fitting.running import maximise
@@ -68,7 +67,7 @@ class StudyResult(Displayed):
             runs["precision"] = np.full(design.replicates, cell.precision, dtype=object)
             fields = {name: runs.pop(name) for name in FIELDS}
             results.append(CellResult(cell.labels, rows.names, np.array(cell.true_values), rows.free, fields, runs))
-        made_with = {"versions": folders.versions(), "device": hardware.describe(design.devices[0])}
+        made_with = {"versions": folders.versions(), "device": design.devices.description}
         return cls(results, design.describe() | made_with, design)
 
     @cached_property
@@ -169,15 +168,14 @@ class StudyResult(Displayed):
             raise InputError(f"replicate must lie from 0 to {self.record['replicates'] - 1}, not {replicate}.")
         design = self._design or Design.rebuild(self.record, self._families, result.labels["method"])
         cell = next(cell for cell in design.cells if cell.labels == result.labels)
-        cell = replace(cell, precision=result.runs["precision"][0])
-        batch = Batch(cell, range(int(replicate), int(replicate) + 1), hardware.name_of(design.devices[0]))
+        cell = replace(cell, precision=result.runs["precision"][0], batch_size=1 if design.wide else cell.batch_size)
+        batch = Batch(cell, range(int(replicate), int(replicate) + 1), design.local_device)
 
-        # The same shape of batch gives the same last bits, and so the same chain.
-        done, numbers = cell.replicate, batch.whole
+        done = cell.replicate
         if done.fallback and result.runs["ran"][int(replicate)] != done.method.name:
-            done, numbers = done.fallback, batch.numbers
-        arrays = batch.run(replace(done, keeps_all=True), numbers)
-        simulated, chains = jax.tree.map(lambda x: x[numbers.index(replicate)], (arrays["data"], arrays["chains"]))
+            done = done.fallback
+        arrays = batch.run(replace(done, keeps_all=True), batch.numbers)
+        simulated, chains = jax.tree.map(lambda x: x[0], (arrays["data"], arrays["chains"]))
         data, fitted = done.population.as_data(simulated), done.population.as_fitted(cell.model)
         if isinstance(done.method, Sampler):
             record = {"method": describe_method(cell.replicate.method), "ran": done.method.name}
@@ -202,7 +200,7 @@ class StudyResult(Displayed):
         folders.save(path, self._kind, {"record": self.record, "series": series}, saved)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A design holds devices, which cannot be pickled; `replay` rebuilds it from the record.
+        # A design may hold a user's functions, which cannot be pickled; `replay` rebuilds it from the record.
         return vars(self) | {"_design": None}
 
     @classmethod

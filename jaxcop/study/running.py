@@ -2,24 +2,28 @@
 
 import itertools
 import warnings
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcop.core.outline import Specification
-from jaxcop.engine import hardware, pool
+from jaxcop.engine import pool
 from jaxcop.engine import progress as progress_bar
 from jaxcop.errors import ConvergenceWarning
 from jaxcop.saving.folders import STUDY_RESULT, PathLike
 from jaxcop.study import checkpoints
-from jaxcop.study.batch import Batch, Columns, Compilation
+from jaxcop.study.batch import Batch, Columns, Compilation, JointBatch
 from jaxcop.study.cell import Cell
 from jaxcop.study.checkpoints import Checkpoints
 from jaxcop.study.design import Design
 from jaxcop.study.replicate import Settings
 from jaxcop.study.result import StudyResult
+
+Call = Batch | JointBatch
 
 
 def run(
@@ -63,6 +67,7 @@ def run(
         precision: `"auto"` takes float32 where its rounding is far below the Monte Carlo error.
         progress: Show a progress bar. By default only in a terminal or a notebook.
         device: `"cpu"`, `"gpu"`, `"gpu:1"` or a list. Batches are shared out over the devices.
+            With an `executor` they are its workers' devices.
         layout: `"grouped"` or `"wide"`, to override the device's own.
         only: Keeps a costly method to some cells, as in `{"grid_slice": {"truth": "D1", "n": [25, 50]}}`.
         fit: Models, or copula names, to fit in place of the true one: a list, or a dict by label.
@@ -76,6 +81,7 @@ def run(
         >>> truth = dict(shape_1=2, rate_1=1, shape_2=3, rate_2=1, dependence=0.5)
         >>> run(Model("amh", "weibull"), truth, n=[25, 100], censoring=0.2).overall()  # doctest: +SKIP
     """
+    executor = None if executor is None else pool.as_executor(executor)
     design = Design(
         model,
         truth=truth,
@@ -97,15 +103,14 @@ def run(
         device=device,
         layout=layout,
         only=only,
+        executor=executor,
     )
     for label in design.idle:
         warnings.warn(f"{label} is left out: no cell of the grid has {design.only[label]}.", stacklevel=2)
-    executor = None if executor is None else pool.as_executor(executor)
-    threads = max(len(design.devices), hardware.cores() if design.devices[0].platform == "cpu" else 1)
-    design.check_memory(0 if executor else threads)
+    design.check_memory(0 if executor else design.threads)
     with nullcontext() if out is None else checkpoints.opened(out, design) as store:
         try:
-            result = StudyResult.from_batches(design, _compute(design, store, threads, executor, progress))
+            result = StudyResult.from_batches(design, _compute(design, store, executor, progress))
         except KeyboardInterrupt:
             raise KeyboardInterrupt(_how_to_resume(out)) from None
         except OSError as error:
@@ -125,44 +130,65 @@ def _how_to_resume(out: PathLike | None) -> str:
 
 
 def _compute(
-    design: Design, store: Checkpoints | None, threads: int, executor: Any, progress: bool | None
+    design: Design, store: Checkpoints | None, executor: Any, progress: bool | None
 ) -> dict[Cell, list[Columns]]:
     design.cells = [store.as_begun(cell) if store else cell for cell in design.cells]
     done = {cell: list(store.read(cell.digest)) if store else [] for cell in design.cells}
-    devices = itertools.cycle([hardware.name_of(device) for device in design.devices])
-    by_program: dict[Any, list[Batch]] = {}
+    by_program: dict[Any, list[tuple[Cell, range]]] = {}
     for cell in design.cells:
-        for numbers in _missing(cell, done[cell], design.replicates):
-            by_program.setdefault((cell.replicate, cell.precision), []).append(Batch(cell, numbers, next(devices)))
+        key = cell.replicate, cell.precision, jax.tree.structure(cell.censoring), cell.labels.get("model")
+        by_program.setdefault(key, []).extend((cell, x) for x in _missing(done[cell], design.replicates))
+    devices = itertools.cycle(design.devices.names)
+    queues = [list(_calls(design, runs, devices)) for runs in by_program.values() if runs]
 
-    queues = list(by_program.values())
-    with progress_bar.bar("Study", sum(batch.effort for queue in queues for batch in queue), progress) as advance:
+    effort = sum(part.effort for queue in queues for call in queue for part in call.parts)
+    with progress_bar.bar("Study", effort, progress) as advance:
 
-        def finish(batch: Batch | Compilation, columns: Columns) -> None:
-            if isinstance(batch, Batch):
+        def finish(call: Call | Compilation, found: Any) -> None:
+            if isinstance(call, Compilation):
+                return
+            for batch, columns in zip(call.parts, found if design.wide else [found], strict=True):
                 if store is not None:
                     store.write(batch.cell.digest, columns)
                 done[batch.cell].append(columns)
                 advance(batch.effort)
 
-        pool.run(_in_order(queues, compile_ahead=executor is None and threads > 1), finish, threads, executor)  # type: ignore[type-var]
+        threads = len(design.devices.names) if design.wide else design.threads
+        tasks = _in_order(queues, compile_ahead=executor is None and threads > 1)
+        pool.run(tasks, finish, threads, executor)  # type: ignore[type-var]
     return done
 
 
-def _missing(cell: Cell, finished: Sequence[Columns], replicates: int) -> Iterator[range]:
-    """The runs of replicates still to do. Compiled methods do whole batches, and keep the surplus."""
-    size = cell.batch_size
-    is_missing = np.arange(replicates + size) < replicates
+def _missing(finished: Sequence[Columns], replicates: int) -> list[range]:
+    """The runs of consecutive replicates that are still to do."""
+    is_missing = np.ones(replicates, bool)
     for columns in finished:
         is_missing[columns["replicate"][columns["replicate"] < replicates]] = False
-    for first in range(0, replicates, size):
-        gaps = first + np.flatnonzero(is_missing[first : first + size])
-        if gaps.size:
-            yield (range(gaps[0], gaps[-1] + 1) if cell.replicate.is_python else range(first, first + size))
+    edges = np.flatnonzero(np.diff(is_missing, prepend=False, append=False)).tolist()
+    return [range(*ends) for ends in zip(edges[::2], edges[1::2], strict=True)]
 
 
-def _in_order(queues: list[list[Batch]], compile_ahead: bool) -> Iterator[Batch | Compilation]:
-    """Each program's batches together, with the next program compiling meanwhile."""
+def _calls(design: Design, runs: list[tuple[Cell, range]], devices: Iterator[str]) -> Iterator[Call]:
+    """One program's work. On a CPU a call holds one cell, and in the wide layout as many as fill it."""
+    if not design.wide:
+        for cell, numbers in runs:
+            for first in range(0, len(numbers), cell.batch_size):
+                yield Batch(cell, numbers[first : first + cell.batch_size], next(devices))
+        return
+    size = design.joint_size(runs[0][0].replicate, sum(len(numbers) for _, numbers in runs))
+    waiting = deque(runs)
+    while waiting:
+        parts, room, device = [], size, next(devices)
+        while waiting and room:
+            cell, numbers = waiting.popleft()
+            parts.append(Batch(cell, numbers[:room], device))
+            waiting.extendleft([(cell, numbers[room:])] if numbers[room:] else [])
+            room -= len(numbers[:room])
+        yield JointBatch(tuple(parts), size)
+
+
+def _in_order(queues: list[list[Call]], compile_ahead: bool) -> Iterator[Call | Compilation]:
+    """Each program's calls together, with the next program compiling meanwhile."""
     for queue, following in itertools.zip_longest(queues, queues[1:]):
         if compile_ahead and following:
             yield Compilation(following[0])

@@ -1,16 +1,24 @@
 """What can be checked of the GPU path without a GPU."""
 
+import json
 import os
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxcop as jc
-from jaxcop.engine import batches
+from jaxcop.engine import hardware, pool, program
+from jaxcop.samplers import acceptance
+from jaxcop.study import named
+from jaxcop.study.batch import JointBatch
 from tests.support import D1, PAPER_MODEL, ROOT, SINGLE, SINGLE_TRUTH
 
 KEYS = jax.random.split(jax.random.key(0), 4)
@@ -19,15 +27,17 @@ KEYS = jax.random.split(jax.random.key(0), 4)
 @pytest.mark.parametrize("method", ["auto", "nuts", "imh", "rwm", "slice", "grid_slice", "mle"])
 def test_each_program_lowers_for_cuda_with_no_host_callback(method):
     with jax.enable_x64(method == "mle"):
-        program = jc.study.program(PAPER_MODEL, method, 25, layout="wide")
-        exported = jax.export.export(jax.jit(program), platforms=["cuda"])(KEYS, D1, 0.2)
+        function = jc.study.program(PAPER_MODEL, method, 25, layout="wide")
+        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(KEYS, D1, 0.2)
     targets = set(re.findall(r"custom_call @([\w.]+)", exported.mlir_module()))
     assert not [name for name in targets if "callback" in name or "lapack" in name]
     assert not exported.ordered_effects + exported.unordered_effects
-    assert (4, len(program.names)) in [x.shape for x in exported.out_avals]
+    assert (4, len(function.names)) in [x.shape for x in exported.out_avals]
 
 
-@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "slice(1500, 500, 1)"])
+@pytest.mark.parametrize(
+    "method", ["auto", "slice(1500, 500, 1)", pytest.param("rwm(1500, 500, 1)", marks=pytest.mark.slow)]
+)
 def test_the_wide_layout_gives_the_same_chains(method):
     grouped, wide = (
         jc.study.run(SINGLE, SINGLE_TRUTH, 22, 0.2, method, 3, layout=layout, precision="float64").replicates
@@ -36,11 +46,82 @@ def test_the_wide_layout_gives_the_same_chains(method):
     np.testing.assert_allclose(wide[["estimate", "sd", "ess"]], grouped[["estimate", "sd", "ess"]], rtol=1e-6)
 
 
-def test_a_batch_fits_the_devices_memory():
-    method = jc.samplers.Auto()
-    each = batches.bytes_for(10_000, 5, 4096, True, method)[0]
-    small, large = (batches.size(10_000, 2, each, method, memory) for memory in (4e9, 80e9))
-    assert small * each < 4e9 < large * each < 80e9
+@given(st.integers(0, 1000), st.floats(0, 6), st.sampled_from([63, 64, 200]))
+def test_a_chain_is_accepted_at_once_as_it_is_in_turn(seed, spread, count):
+    rng = np.random.default_rng(seed)
+    log_weights = np.where(rng.random(count) < 0.1, -np.inf, spread * rng.normal(size=count))
+    arguments = np.float64(rng.choice([-np.inf, 0, 99])), log_weights, log_weights + rng.exponential(size=count)
+    np.testing.assert_array_equal(program.compiled(acceptance.at_once)(*arguments), acceptance.in_turn(*arguments))
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The sizes of the calls in the wide layout."""
+    sizes, call = [], JointBatch.__call__
+    monkeypatch.setattr(JointBatch, "__call__", lambda joint: sizes.append(joint.size) or call(joint))
+    return sizes
+
+
+def test_cells_share_a_call_that_fits_the_memory_by_xlas_plan(calls, monkeypatch, tmp_path):
+    def run(**more):
+        truths = {"a": SINGLE_TRUTH, "b": {"shape": 1, "rate": 3}}
+        return jc.study.run(SINGLE, truths, 20, [0.1, 0.4], "mle", 5, **more).replicates["estimate"]
+
+    expected = run()
+    np.testing.assert_allclose(run(layout="wide", out=tmp_path), expected, rtol=1e-7)
+    np.testing.assert_allclose(run(layout="wide", out=tmp_path), expected, rtol=1e-7)
+    assert calls == [20]
+    monkeypatch.setattr(program.Executable, "peak_bytes", property(lambda x: 1e9 * x.call.out_info["status"].size))
+    monkeypatch.setattr(hardware, "memory", lambda device: 10e9)
+    np.testing.assert_allclose(run(layout="wide"), expected, rtol=1e-7)
+
+
+def test_the_main_papers_study_fills_a_few_calls(monkeypatch):
+    sizes = []
+
+    def note(tasks, *_):
+        sizes.extend(task.size for task in tasks if isinstance(task, JointBatch))
+        raise InterruptedError
+
+    monkeypatch.setattr(pool, "run", note)
+    monkeypatch.setattr(hardware, "memory", lambda device: 30e9)
+    with pytest.raises(InterruptedError):
+        jc.study.run(**named.arguments(named.specification("amh-weibull")), layout="wide")
+    assert len(sizes) <= 40
+    assert 64_200 <= sum(sizes) <= 1.1 * 64_200
+
+
+def test_a_device_is_looked_for_by_the_workers():
+    class Elsewhere(ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            if arguments == (["gpu"],):
+                return super().submit(lambda: hardware.Devices(("cpu:0",), "gpu", 8e9, "a card"))
+            return super().submit(function, *arguments)
+
+    with Elsewhere(1) as executor:
+        result = jc.study.run(SINGLE, SINGLE_TRUTH, 20, 0.1, "mle", 20, device="gpu", executor=executor)
+    assert (result.record["device"], result.record["layout"]) == ("a card", "wide")
+
+
+def test_an_exported_program_keeps_full_precision():
+    model = SINGLE.replace(formulas={"rate": "x"})
+    function = jc.study.program(model, "auto", 25, layout="wide", covariates={"x": "normal(0, 1)"})
+    text = jax.jit(function).lower(KEYS, {"shape": 1.0, "rate[Intercept]": 0.0, "rate[x]": 0.0}, 0.2).as_text()
+    assert 0 < text.count("stablehlo.dot_general") == text.count("precision = [HIGHEST, HIGHEST]")
+
+
+@pytest.mark.slow
+def test_every_method_compiles_for_an_a100():
+    if not (compiler := Path(sys.prefix) / "gpu").exists():
+        pytest.skip("XLA's GPU compiler is installed by scripts/test --full")
+    settings = os.environ | {"PYTHONPATH": f"{compiler}{os.pathsep}{ROOT}", "XLA_FLAGS": ""}
+    printed = subprocess.check_output([sys.executable, ROOT / "benchmarks" / "gpu_compile.py"], env=settings, text=True)
+    rows = {row["name"]: row for row in map(json.loads, printed.splitlines())}
+    assert len(rows) == 10
+    assert all(row["megabytes"] < 8000 for row in rows.values())
+    assert rows["auto"]["serial_kernels"] < 4128
+    # The host watches a loop for each chunk of 200 sweeps, but none within a sweep.
+    assert all(rows[name]["watched_turns"] < 55_000 / 20 for name in ("imh", "rwm", "slice"))
 
 
 @pytest.mark.slow

@@ -45,6 +45,14 @@ def test_clusters_of_two_are_pairs_and_of_one_single_lifetimes(copula, eyes):
     np.testing.assert_allclose(loglik(model, params, jc.Data(*flat, cluster=np.arange(394))), alone, rtol=1e-9)
 
 
+def polylog(d, z):
+    """Of order 1 - d, by Stirling's numbers in whole arithmetic. mpmath's own stops its series too soon there."""
+    row = [1]
+    for _ in range(d - 1):
+        row = [(k + 1) * a + k * b for k, (a, b) in enumerate(zip([*row, 0], [0, *row], strict=True))]
+    return sum(c * (z / (1 - z)) ** (k + 1) for k, c in enumerate(row)) if d else -mp.log1p(-z)
+
+
 def by_mpmath(copula, theta, hazards, events):
     """The log-likelihood of one cluster of unit exponentials, from the generator's series."""
     theta, d = mp.mpf(theta), int(events.sum())
@@ -66,7 +74,7 @@ def by_mpmath(copula, theta, hazards, events):
         us = [mp.exp(-h) for h in hazards]
         z = -mp.expm1(-theta) * mp.fprod(mp.expm1(-theta * u) / mp.expm1(-theta) for u in us)
         derivative, slopes = (
-            (mp.polylog(1 - d, z) if d else -mp.log1p(-z)) / theta,
+            polylog(d, z) / theta,
             [theta / mp.expm1(theta * u) for u in us],
         )
     return float(
