@@ -9,8 +9,8 @@ METHODS = ["auto", "nuts(draws=200, warmup=200)", "rwm(5500, 500)", "slice(5500,
 
 try:
     runs = [
-        jc.bench.run(METHODS, [100, 1000], [64, 1024], device="gpu"),
-        jc.bench.run(METHODS, [100, 1000], device="cpu"),
+        jc.bench.run(METHODS, [100, 1000], [64, 1024], device="gpu", reference=False),
+        jc.bench.run(METHODS, [100, 1000], device="cpu", reference=False),
     ]
 except jc.InputError as error:
     sys.exit(str(error))

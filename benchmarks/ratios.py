@@ -33,7 +33,7 @@ def auto() -> None:
     baseline, rate = yardstick("nuts"), 200 * result.efficiency()["ess"][0] / seconds
     show("nuts yardstick, worst-parameter ESS a second", baseline)
     show("auto, worst-parameter ESS a second", rate)
-    show("  ratio", rate / baseline, "target 25")
+    show("  ratio", rate / baseline, "target 35")
 
 
 if __name__ == "__main__":

@@ -36,7 +36,10 @@ def run(page):
     [
         "docs/extending.md",
         "docs/models.md",
-        *(pytest.param(x, marks=slow) for x in ("README.md", "docs/fitting.md", "docs/studies.md")),
+        *(
+            pytest.param(x, marks=slow)
+            for x in ("README.md", "docs/fitting.md", "docs/studies.md", "docs/comparing.md")
+        ),
     ],
 )
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
@@ -47,7 +50,7 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
 @slow
 @pytest.mark.usefixtures("optimised")
 def test_the_worked_examples_agree_between_mle_and_auto(tmp_path, monkeypatch):
-    for name in ("AREDS.csv", "loss.tab", "canlifins.csv"):
+    for name in ("AREDS.csv", "insem.csv", "loss.tab", "canlifins.csv"):
         shutil.copy(shared_file(name), tmp_path)
     monkeypatch.chdir(tmp_path)
     for variables in run("docs/examples.md"):
