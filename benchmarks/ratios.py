@@ -22,7 +22,7 @@ def sweeps() -> None:
 
 
 def slice_cost() -> None:
-    """On one block of shorter chains, long enough to have the lanes of a full-length study."""
+    """On one batch of shorter chains, long enough to have the lanes of a full-length study."""
     kinds = (jc.samplers.Slice(5_000, 1_000), jc.samplers.RWM(20_000, 1_000))
     costs = [study(method, replicates=100)[0] / method.iterations for method in kinds]
     show("cost of a slice sweep, in rwm sweeps", costs[0] / costs[1], "target at most 6")

@@ -7,7 +7,7 @@ import jaxcop as jc
 ROUNDS = 3
 
 begin()
-# The shortest runs that get the block of a full-length study.
+# The shortest runs that get the batch size of a full-length study.
 for kind, iterations in ((jc.samplers.IMH, 20_000), (jc.samplers.RWM, 20_000), (jc.samplers.Slice, 5_000)):
     # Taking turns spreads the machine's slow spells over both.
     rounds = [

@@ -200,10 +200,6 @@ class Likelihood(Target):
         """The same likelihood, in the same coordinates, with other weights."""
 
     @property
-    def total_weight(self) -> Any:
-        return self.observations if self.weights is None else self.weights.sum()
-
-    @property
     def is_separable(self) -> bool:
         """Whether a few terms cost less to compute than all."""
         return False
