@@ -19,7 +19,6 @@ TRUTHS = {
 SHAPES = {name: value for name, value in D1.items() if not name.startswith("rate")}
 SLOPES = {"rate_1[Intercept]": 0, "rate_1[x]": 0.5, "rate_2[Intercept]": 0, "rate_2[x]": 0.5}
 DESIGNS = {name: {"model": MODEL.replace(copula=name), "truth": D1 | changes} for name, changes in TRUTHS.items()} | {
-    # A study of the models below takes float64.
     "amh in float64": {"precision": "float64"},
     "amh with a covariate": {
         "model": MODEL.replace(formulas={"rate": "x"}, priors={}),

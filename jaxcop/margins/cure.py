@@ -7,9 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.numerics import as_float, expm1, log1mexp, log_complement_ratio, log_minus_log, log_probability, tiny
+from jaxcop.core.numerics import (
+    as_float,
+    exp,
+    expm1,
+    log1mexp,
+    log_complement_ratio,
+    log_minus_log,
+    log_probability,
+    tiny,
+)
 from jaxcop.core.parameters import Parameter, Params, log_of
 from jaxcop.margins.base import Margin
+
+_MOST_LOG_HAZARD = 50.0
 
 
 class _Cure(Margin):
@@ -18,11 +29,19 @@ class _Cure(Margin):
     def __init__(self, base: Margin) -> None:
         self.base = base
 
+    @property
+    def float32_safe(self) -> bool:  # type: ignore[override]
+        return self.base.float32_safe
+
+    def _base_hazard(self, log_t: Array, params: Params) -> Array:
+        # The cured outlive any cumulative hazard, and one that overflowed would spoil their gradient.
+        return exp(jnp.minimum(self.base.log_cumulative_hazard(log_t, params), _MOST_LOG_HAZARD))
+
     def _log_base_probability(self, log_t: Array, params: Params) -> Array:
         return log_probability(self.base.log_cumulative_hazard(log_t, params))
 
     def _log_base_density(self, log_t: Array, params: Params) -> Array:
-        return self.base.log_hazard(log_t, params) - self.base.cumulative_hazard(log_t, params)
+        return self.base.log_hazard(log_t, params) - self._base_hazard(log_t, params)
 
     @abstractmethod
     def _log_base_share(self, log_h: Array, params: Params) -> Array:
@@ -61,7 +80,7 @@ class PromotionCure(_Cure):
         return log_of(params, "causes") + self._log_base_probability(log_t, params)
 
     def cumulative_hazard(self, log_t: Array, params: Params) -> Array:
-        return -params["causes"] * jnp.expm1(-self.base.cumulative_hazard(log_t, params))
+        return -params["causes"] * expm1(-self._base_hazard(log_t, params))
 
     def log_hazard(self, log_t: Array, params: Params) -> Array:
         return log_of(params, "causes") + self._log_base_density(log_t, params)
@@ -85,7 +104,7 @@ class MixtureCure(_Cure):
         return log_minus_log(log_f, jnp.log(self._survival(log_t, params)))
 
     def cumulative_hazard(self, log_t: Array, params: Params) -> Array:
-        failed = (params["cured"] - 1) * expm1(-self.base.cumulative_hazard(log_t, params))
+        failed = (params["cured"] - 1) * expm1(-self._base_hazard(log_t, params))
         return failed * log_complement_ratio(failed, self._survival(log_t, params))
 
     def log_hazard(self, log_t: Array, params: Params) -> Array:
@@ -94,7 +113,7 @@ class MixtureCure(_Cure):
 
     def _survival(self, log_t: Array, params: Params) -> Array:
         cured = params["cured"]
-        return jnp.maximum(cured + (1 - cured) * jnp.exp(-self.base.cumulative_hazard(log_t, params)), tiny())
+        return jnp.maximum(cured + (1 - cured) * exp(-self._base_hazard(log_t, params)), tiny())
 
     def _log_base_share(self, log_h: Array, params: Params) -> Array:
         return log_probability(log_h) - jnp.log1p(-params["cured"])

@@ -30,17 +30,17 @@ def assert_rmse(result):
         assert abs(row.rmse - expected) < 3.5 * error, row
 
 
-def assert_same_posteriors(ours, theirs):
+def assert_same_posteriors(ours, theirs, names=tuple(D1)):
     """Differences of means and of sds, in Monte Carlo errors, centre on 0 and are of that size."""
     both = ours.replicates.merge(theirs.replicates, on=["truth", "replicate", "parameter"])
-    both = both[both["parameter"].isin(D1)]
+    both = both[both["parameter"].isin(names)]
     error = np.sqrt(1 / both["ess_x"] + 1 / both["ess_y"])
     means = (both["estimate_x"] - both["estimate_y"]) / np.sqrt(both["sd_x"] * both["sd_y"]) / error
     sds = np.log(both["sd_x"] / both["sd_y"]) / error
     for scores in (means, sds):
         for _, group in scores.groupby(both["parameter"]):
             assert abs(group.mean()) < 4 * group.sem()
-    assert means.std() < 1 + 4 / np.sqrt(2 * len(means) / len(D1))
+    assert means.std() < 1 + 4 / np.sqrt(2 * len(means) / len(names))
     assert means.abs().max() < stats.norm.isf(1e-3 / 2 / len(means))
 
 
@@ -69,6 +69,30 @@ def test_float32_gives_the_float64_posterior_at_the_ends_of_the_dependence():
     assert set(single.runs["precision"]) == {"float32"}
     assert set(single.runs["status"]) == {"ok"}
     assert_same_posteriors(single, double)
+
+
+SLOPES = {"shape_1": 2, "shape_2": 3, "dependence": 0.5} | {
+    f"rate_{j}[{name}]": value for j in (1, 2) for name, value in (("Intercept", -3), ("age", 0.05), ("x", 0.5))
+}
+COVARIATES = {"age": "normal(60, 10)", "x": "bernoulli(0.1)"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "truth", "simulation"),
+    [
+        ({"formulas": {"rate": "age + x"}}, SLOPES, {"covariates": COVARIATES}),
+        ({"cure": "mixture"}, D1 | {"shape_2": 12, "cured_1": 0.05, "cured_2": 0.399}, {}),
+        ({"cure": "promotion"}, D1 | {"shape_2": 12, "causes_1": 3, "causes_2": 0.92}, {}),
+    ],
+)
+def test_float32_gives_the_float64_posterior_with_covariates_or_cure(changes, truth, simulation):
+    model = jc.Model("amh", "weibull", **changes)
+    single, double = (
+        jc.study.run(model, truth, 1000, 0.4, replicates=12, precision=p, **simulation) for p in ("auto", "float64")
+    )
+    assert set(single.runs["precision"]) == {"float32"}
+    assert list(single.runs["status"]) == list(double.runs["status"])
+    assert_same_posteriors(single, double, list(truth))
 
 
 def test_a_fit_of_100_000_pairs_is_the_normal_approximation_in_any_unit():
