@@ -15,8 +15,11 @@ from jax import Array, lax
 LOG_HALF = math.log(0.5)
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _EXPREL_SERIES = [1 / math.factorial(k) for k in range(1, 8)]
-# Of all polynomials of its degree that are 1 at 0, the nearest to 2**x on [0, 1]: within 8.3e-8 of it.
-_EXP2_SERIES = [1.0, 0.6931513118, 0.2401644497, 0.0557999146, 0.0090170283, 0.0018671310]
+# Of all polynomials of its degree that are 1 at 0, the nearest to exp on [0, log 2]: within 8.3e-8 of it.
+_EXP_SERIES = [1.0, 1.0000059601, 0.4998708359, 0.167554907, 0.0390626398, 0.011669372]
+# log 2 in two parts. The first has so few digits that its whole multiples are exact.
+_LOG_TWO_HIGH = 355 / 512
+_LOG_TWO_LOW = math.log(2) - _LOG_TWO_HIGH
 _LOG1PREL_SERIES = [(-1) ** k / (k + 1) for k in range(8)]
 
 
@@ -43,10 +46,7 @@ def _is_single(x: Array) -> bool:
 
 
 def exp(x: Any) -> Array:
-    """`exp(x)`, for the likelihoods' inner loops. In float32 it takes two thirds of the time of XLA's own.
-
-    It errs by under `(2 + abs(x)) * 1e-7` of its value, which is about what the rounding of `x` does.
-    """
+    """`exp(x)`, for the likelihoods' inner loops. In float32 it is quicker than XLA's own, and errs by 2e-7."""
     x = as_float(x)
     return _exp_single(x) if _is_single(x) else jnp.exp(x)
 
@@ -54,10 +54,10 @@ def exp(x: Any) -> Array:
 @jax.custom_jvp
 def _exp_single(x: Array) -> Array:
     # The exponent's bits are 0 below float32's range, which gives 0, and all ones above it, which gives infinity.
-    power = lax.clamp(np.float32(-127), x * np.float32(1 / math.log(2)), np.float32(128))
-    whole = jnp.floor(power)
+    x = lax.clamp(np.float32(-88), x, np.float32(89))
+    whole = jnp.floor(x * (1 / math.log(2)))
     scale = lax.bitcast_convert_type((whole + (127 + 2.0**23)).view(jnp.int32) << 23, jnp.float32)
-    return polynomial(power - whole, _EXP2_SERIES) * scale
+    return polynomial(x - whole * _LOG_TWO_HIGH - whole * _LOG_TWO_LOW, _EXP_SERIES) * scale
 
 
 @_exp_single.defjvp

@@ -13,7 +13,9 @@ import numpy as np
 from jaxcop.core.method import Method
 
 # Chains that move in step spread XLA's cost for each kernel, up to about this many lifetimes of each pair.
-_MOST_CHAINS, _MOST_LARGE_CHAINS = 200, 32
+_MOST_CHAINS, _MOST_LARGE_CHAINS = 208, 32
+# Chains left over from a whole vector are rounded otherwise, which would make a result depend on its batch.
+_VECTOR = 8
 # Solving for the censoring, and writing a file, take as long as ten such fits.
 _QUICK_EFFORT = 200
 _MAX_WIDE_BATCH = 4096
@@ -51,13 +53,18 @@ def bytes_for(n: int, parameters: int, draws: int, method: Method) -> tuple[floa
 
 
 def size(n: int, lifetimes: int, bytes_each: float, method: Method, replicates: int, workers: int) -> int:
-    """Replicates in a batch on a CPU. Those that run in step are shared out evenly, so that none is padding."""
+    """The room of a batch on a CPU. For those that run in step it is an even share, up to the next whole vector."""
     fitting = max(1, int(_CPU_BATCH_BYTES / bytes_each))
     if method.fills_lanes:
         most, pairs = (25, 12_500) if method.effort <= _QUICK_EFFORT else (13, 2500)
         return max(1, min(most, pairs // n, fitting))
     most = min(_MOST_CHAINS // lifetimes if n <= 250 else _MOST_LARGE_CHAINS // (1 if n <= 1000 else 2), fitting)
-    return evenly(replicates, most, workers)
+    return _VECTOR * evenly(math.ceil(replicates / _VECTOR), most // _VECTOR, workers) if most >= _VECTOR else most
+
+
+def share(room: int, replicates: int, workers: int) -> int:
+    """How many of a cell's replicates go into each batch, so that every worker gets some."""
+    return max(evenly(replicates, room, workers), min(room, _VECTOR))
 
 
 def wide_size(bytes_each: float, memory: float, replicates: int, devices: int) -> int:

@@ -30,9 +30,15 @@ def labelled(name: str, given: Any, resolve: Any, label_of: Any) -> dict[str, An
     """Resolved items by label, from a mapping, a list or one item."""
     if isinstance(given, Mapping):
         return {str(label): resolve(item) for label, item in listed(name, list(given.items()))}
-    items = [resolve(item) for item in listed(name, given)]
-    check_distinct(name, [label_of(item) for item in items])
-    return {label_of(item): item for item in items}
+    given = listed(name, given)
+    items = [resolve(item) for item in given]
+    labels = [label_of(item) for item in items]
+    # Texts such as "mle" and "two_step_mle", which give one label, are their own labels.
+    labels = [
+        x if isinstance(x, str) and labels.count(label) > 1 else label for x, label in zip(given, labels, strict=True)
+    ]
+    check_distinct(name, labels)
+    return dict(zip(labels, items, strict=True))
 
 
 def restrictions(only: Any, methods: Mapping[str, Method]) -> dict[str, dict[str, list[Any]]]:

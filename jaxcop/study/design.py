@@ -55,7 +55,7 @@ class Design:
         #: Where this process runs its own small programs.
         self.local_device = "cpu:0" if executor else self.devices.names[0]
         self.threads = max(len(self.devices.names), hardware.cores() if self.devices.platform == "cpu" else 1)
-        self._workers = _REMOTE_WORKERS if executor else self.threads
+        self.workers = _REMOTE_WORKERS if executor else self.threads
         self.wide = hardware.is_wide(self.devices, layout)
         self.replicates = check_count("replicates", replicates)
         self.seed = check_count("seed", seed, 0)
@@ -192,4 +192,4 @@ class Design:
         if self.wide:
             return self.joint_size(replicate, self.replicates)
         population, kept = replicate.population, self._bytes(replicate)[0]
-        return batches.size(population.rows, population.members, kept, replicate.method, self.replicates, self._workers)
+        return batches.size(population.rows, population.members, kept, replicate.method, self.replicates, self.workers)

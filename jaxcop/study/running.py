@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxcop.core.outline import Specification
-from jaxcop.engine import pool
+from jaxcop.engine import batches, pool
 from jaxcop.engine import progress as progress_bar
 from jaxcop.errors import ConvergenceWarning
 from jaxcop.saving.folders import STUDY_RESULT, PathLike
@@ -172,8 +172,9 @@ def _calls(design: Design, runs: list[tuple[Cell, range]], devices: Iterator[str
     """One program's work. On a CPU a call holds one cell, and in the wide layout as many as fill it."""
     if not design.wide:
         for cell, numbers in runs:
-            for first in range(0, len(numbers), cell.batch_size):
-                yield Batch(cell, numbers[first : first + cell.batch_size], next(devices))
+            share = batches.share(cell.batch_size, design.replicates, design.workers)
+            for first in range(0, len(numbers), share):
+                yield Batch(cell, numbers[first : first + share], next(devices))
         return
     size = design.joint_size(runs[0][0].replicate, sum(len(numbers) for _, numbers in runs))
     waiting = deque(runs)

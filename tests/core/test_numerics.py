@@ -13,7 +13,7 @@ from jaxcop.engine.program import Program
 def test_the_quick_exponential_has_float32s_digits_and_its_limits():
     x = np.float32(np.r_[np.linspace(-87, 88.7, 100_001), 0, -88.1, -1e30, -np.inf, 88.8, 1e30, np.inf, np.nan])
     found = Program(numerics.exp)(x, precision="float32")
-    assert (abs(found[:-8] / np.exp(x[:-8].astype(float)) - 1) < (2 + abs(x[:-8])) * 1e-7).all()
+    assert (abs(found[:-8] / np.exp(x[:-8].astype(float)) - 1) < 2e-7).all()
     np.testing.assert_array_equal(found[-8:], [1, 0, 0, 0, np.inf, np.inf, np.inf, np.nan])
 
 

@@ -15,14 +15,16 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxcop as jc
+from jaxcop.engine import hardware
 from jaxcop.study import checkpoints
 from jaxcop.study.batch import Batch
 from tests.support import SINGLE, SINGLE_TRUTH
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.errors.ConvergenceWarning")
 METHOD = "rwm(iterations=800, burn_in=100, thin=2)"
-STUDY = {"model": SINGLE, "truth": SINGLE_TRUTH, "n": 20, "censoring": 0.2, "methods": METHOD, "replicates": 32 * 24}
-COMMAND = [sys.executable, "-m", "jaxcop", "study", "--copula=none", "--truth=shape=2,rate=1", "--n=20"]
+# At this n a batch has room for 32.
+STUDY = {"model": SINGLE, "truth": SINGLE_TRUTH, "n": 260, "censoring": 0.2, "methods": METHOD, "replicates": 32 * 24}
+COMMAND = [sys.executable, "-m", "jaxcop", "study", "--copula=none", "--truth=shape=2,rate=1", "--n=260"]
 COMMAND += ["--censoring=0.2", f"--methods={METHOD}", f"--replicates={STUDY['replicates']}"]
 
 
@@ -60,15 +62,22 @@ def wait_for(condition):
 
 
 def test_a_larger_call_computes_only_what_is_new(tmp_path, unbroken, computed):
-    run(out=tmp_path, replicates=40)
-    assert len(computed) == 2
+    run(out=tmp_path, replicates=43)
+    assert sum(map(len, computed)) == 43
     assert_same(run(out=tmp_path), unbroken)
-    assert len(computed) == 24
+    assert sum(map(len, computed)) == STUDY["replicates"]
+    computed.clear()
     assert_same(run(out=tmp_path), unbroken)
     assert_same(jc.load(tmp_path), unbroken)
-    assert len(computed) == 24
+    assert not computed
     run(out=tmp_path, replicates=20, censoring=[0.2, 0.3], methods=[METHOD, "mle"])
-    assert len(computed) == 24 + 3
+    assert sum(map(len, computed)) == 3 * 20
+
+
+def test_one_cell_has_work_for_eight_cores(computed, monkeypatch):
+    monkeypatch.setattr(hardware, "cores", lambda: 8)
+    run(n=20, replicates=200)
+    assert list(map(len, computed)) == [25] * 8
 
 
 def test_a_damaged_batch_is_computed_again(tmp_path, unbroken, computed):
