@@ -28,7 +28,7 @@ from jaxcop.core.parameters import Range
 EVALUATE_AT_ONCE = 1040
 #: The positions in a call of `slopes`.
 SLOPES_AT_ONCE = 8
-_CACHED_NUMBERS = 40_000
+_CACHED_NUMBERS, _WIDE_NUMBERS = 40_000, 400_000
 # How near a maximum likelihood search may come to a finite end that is not part of the range.
 _MARGIN = 1e-6
 
@@ -228,13 +228,13 @@ class Likelihood(Target):
         return jax.vmap(jax.value_and_grad(lambda x, k: self.quantities(self.point(x)[:, None])[k, 0]))(z, numbers)
 
 
-def over_columns(function: Callable[[Array], Any], columns: Array, work: int) -> Any:
+def over_columns(function: Callable[[Array], Any], columns: Array, work: int, wide: bool = False) -> Any:
     """`function` of each column, stacked along a last axis. `work` is the numbers that one call computes.
 
-    It takes as many at once as stay in a core's cache.
+    It takes as many at once as stay in a core's cache, or if `wide` as fill a GPU.
     """
-    count = columns.shape[1]
-    at_once = max(k for k in range(1, count + 1) if count % k == 0 and (k == 1 or k * work <= _CACHED_NUMBERS))
+    count, most = columns.shape[1], _WIDE_NUMBERS if wide else _CACHED_NUMBERS
+    at_once = max(k for k in range(1, count + 1) if count % k == 0 and (k == 1 or k * work <= most))
     if at_once == count:
         return jax.vmap(function, 1, -1)(columns)
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), jax.lax.map(function, columns.T, batch_size=at_once))

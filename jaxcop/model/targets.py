@@ -225,8 +225,9 @@ class Posterior(_ModelTarget):
         return self._evaluate(self.total(), z)[0]
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
-        if self.form.is_clustered and not self.wide:
-            return over_columns(partial(self._evaluate, self.total()), z, self.sample.size)
+        if self.form.is_clustered:
+            # Sums by cluster keep each lifetime's terms in memory, for every point.
+            return over_columns(partial(self._evaluate, self.total()), z, self.sample.size, self.wide)
         total = self.total(Layout if self.wide else partial(PointsInLanes, real=self.real))
         return jax.vmap(partial(self._evaluate, total), 1, (0, 1))(z)
 
