@@ -28,7 +28,7 @@ from jaxcop.core.parameters import Range
 EVALUATE_AT_ONCE = 1040
 #: The positions in a call of `slopes`.
 SLOPES_AT_ONCE = 8
-_CACHED_NUMBERS, _WIDE_NUMBERS = 40_000, 400_000
+_CACHED_NUMBERS, _WIDE_NUMBERS = 40_000, 120_000
 # How near a maximum likelihood search may come to a finite end that is not part of the range.
 _MARGIN = 1e-6
 
