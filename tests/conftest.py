@@ -42,6 +42,7 @@ def optimised():
         patch.setattr(program, "_CPU_OPTIONS", options)
         program.compiled.cache_clear()
         yield
+    program.compiled.cache_clear()
 
 
 @pytest.fixture(scope="session")

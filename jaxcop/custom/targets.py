@@ -106,7 +106,8 @@ class _CustomTarget(Target):
 
     @cached_property
     def observations(self) -> int:
-        return jax.eval_shape(lambda target: target._terms(target.usual), self).size
+        with jax.enable_x64(self.usual.dtype == np.float64):
+            return jax.eval_shape(lambda target: target._terms(target.usual), self).size
 
     def _terms(self, point: Array) -> Array:
         return self.code.terms(self.code.split(point), trees.thawed(self.data))

@@ -87,8 +87,9 @@ def _from_frame(table: Any) -> Grid:
     # A named index can be asked for too. It comes last, so that the columns keep the numbers that they show.
     if named := [name for name in dict.fromkeys(frame.index.names) if name is not None and name not in frame.columns]:
         frame = frame.copy()
+        blanks = ("",) * (frame.columns.nlevels - 1)
         for name in named:
-            frame[name] = frame.index.get_level_values(name)
+            frame[(name, *blanks) if blanks else name] = frame.index.get_level_values(name)
     return Grid(frame.set_axis(range(1, len(frame) + 1)), is_labelled=True)
 
 

@@ -36,8 +36,9 @@ def test_amh_weibull(post):
 
 
 def test_the_same_seed_gives_the_same_draws(post, eyes):
-    again, other = (jc.fit(post.model, eyes, seed=seed).draws["shape_1"] for seed in (0, 1))
-    assert (again == post.draws["shape_1"]).all()
+    # `post` itself may have been compiled with the optimiser on, which changes last bits.
+    first, other, again = (jc.fit(post.model, eyes, seed=seed).draws["shape_1"] for seed in (0, 1, 0))
+    assert (again == first).all()
     assert (other != again).all()
 
 
