@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.core import mistakes
-from jaxcop.core.drivers import AnyArray, namespace, static
+from jaxcop.core.drivers import AnyArray, namespace, once, static
 from jaxcop.core.numerics import as_float
 from jaxcop.core.parameters import Parameter
 from jaxcop.core.target import Box, Likelihood, Target, over_columns
@@ -205,10 +205,7 @@ class CustomPosterior(_CustomTarget):
 
     def log_density(self, z: Array) -> Array:
         point, log_jacobian = self._unfolded(z)
-        terms = self._terms(point)
-        # A product, because XLA would fuse a sum with the work before it, and vectorise neither.
-        total = jnp.dot(terms, jnp.ones_like(terms), precision="highest") + self.log_prior(point) + log_jacobian
-        return jnp.where(jnp.abs(total) < math.inf, total, -jnp.inf)
+        return _total(self._terms(once(point)), self.log_prior(point) + log_jacobian)
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
         return over_columns(self.log_density, z, 0 if self.wide else self.observations), jax.vmap(self.point, 1, 1)(z)
@@ -216,3 +213,15 @@ class CustomPosterior(_CustomTarget):
     def _unfolded(self, z: Array) -> tuple[Array, Array]:
         values, slopes = zip(*(self.priors[name][1].unlink(x) for name, x in self.code.split(z).items()), strict=True)
         return jnp.hstack(values), jnp.hstack(slopes).sum()
+
+
+@jax.custom_jvp
+def _total(terms: Array, rest: Array) -> Array:
+    """The sum, or -inf if that is not finite."""
+    # A product, because XLA would fuse a sum with the work before it, and vectorise neither.
+    total = jnp.dot(terms, jnp.ones_like(terms), precision="highest") + rest
+    return jnp.where(jnp.abs(total) < math.inf, total, -jnp.inf)
+
+
+# As a plain sum's, so that a gradient need not carry that choice back through every term.
+_total.defjvp(lambda primals, tangents: (_total(*primals), tangents[0].sum() + tangents[1]))
