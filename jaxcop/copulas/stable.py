@@ -7,6 +7,7 @@ With `y = s**alpha`, `|psi^(d)(s)| = exp(-y) * s**-d * d! * sum over k of c[d, k
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,8 @@ from jaxcop.core.numerics import as_float, tiny
 # The coefficients of order d lie below exp(0.46 d). Damping each step by half of that centres them in float64's range.
 _LOG_DAMPING = -0.23
 HIGHEST_ORDER = 2500
+# Each band of the table's rows is a loop to compile.
+_BAND, _MOST_BANDS = 100, 6
 
 
 def log_derivative(alpha: Array, log_s: Array, series: Series) -> Array:
@@ -48,18 +51,39 @@ def draw_log_power(key: Array, alpha: Array, count: int) -> Array:
 
 def _recur(highest: int, alpha: Array, orders: Array, k: Array) -> Array:
     """`c[order, k]` for each entry. One alpha needs one table, and otherwise each cluster runs its own recurrence."""
+    if not alpha.ndim:
+        return _from_table(highest, alpha, jnp.maximum(orders, 1), k)
 
-    def step(c: Array, d: Array, k: Array) -> Array:
-        earlier = jnp.where(k > 1, jnp.roll(c, 1), 0.0)
-        return (k * earlier + (d - alpha * k) * c) * (math.exp(_LOG_DAMPING) / (d + 1))
+    def advance(d: Array, c: Array) -> Array:
+        return jnp.where(d < orders, _next_row(alpha, as_float(d), k, jnp.roll(c, 1), c), c)
 
-    if alpha.ndim:
-        return lax.fori_loop(
-            1, highest, lambda d, c: jnp.where(d < orders, step(c, as_float(d), k), c), as_float(k == 1)
-        )
-    every = as_float(np.arange(1, highest + 1))
-    table = lax.scan(lambda c, d: (step(c, d, every), c), as_float(every == 1), every)[1]
-    return table[jnp.maximum(orders, 1) - 1, k - 1]
+    return lax.fori_loop(1, highest, advance, as_float(k == 1))
+
+
+def _next_row(alpha: Array, d: Array, k: Any, earlier: Array, c: Array) -> Array:
+    """`c[d + 1, k]`, from `c[d, k - 1]` and `c[d, k]`. Where k is 1, `earlier` is any finite number."""
+    return (k * (k > 1) * earlier + (d - alpha * k) * c) * (math.exp(_LOG_DAMPING) / (d + 1))
+
+
+def _from_table(highest: int, alpha: Array, orders: Array, k: Array) -> Array:
+    """The rows lie end to end. In a table larger than the data, one that no cluster needs is overwritten."""
+    every = np.arange(1, highest + 1)
+    lengths: Any = every
+    if every.sum() > k.size:
+        lengths = jnp.zeros(highest, int).at[orders - 1].set(orders.astype(int))
+    starts = jnp.asarray(1 + lengths.cumsum() - lengths)
+
+    def add_row(width: int, rows: Array, given: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        d, start, next_start = given
+        last = lax.dynamic_slice_in_dim(rows, start - 1, width + 1, allow_negative_indices=False)
+        row = _next_row(alpha, d, np.arange(1.0, width + 1), last[:-1], last[1:])
+        return lax.dynamic_update_slice_in_dim(rows, row, next_start, 0, allow_negative_indices=False), None
+
+    rows = as_float(jnp.arange(min(every.sum(), k.size) + highest + 2) == 1)
+    # The table is a triangle, so its upper bands are narrower. What lies beyond a band has not been written, and is 0.
+    for d in np.array_split(every[:-1], min(math.ceil(highest / _BAND), _MOST_BANDS)):
+        rows = lax.scan(partial(add_row, d.max(initial=0) + 1), rows, (as_float(d), starts[d - 1], starts[d]))[0]
+    return rows[starts[orders - 1] + k - 1]
 
 
 _coefficients = jax.custom_jvp(_recur, nondiff_argnums=(0,))

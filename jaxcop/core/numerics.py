@@ -33,6 +33,15 @@ def tiny() -> float:
     return 10 * float(jnp.finfo(jnp.result_type(float)).tiny)
 
 
+@jax.custom_jvp
+def impossible_unless_finite(log_density: Array) -> Array:
+    """-inf for NaN or inf. Its derivative is taken as 1, so that a gradient need not carry the choice to each term."""
+    return jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
+
+
+impossible_unless_finite.defjvps(lambda tangent, *_: tangent)
+
+
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     """The polynomial with the given coefficients, the constant first."""
     total = jnp.full_like(x, coefficients[-1])

@@ -1,6 +1,5 @@
 """A user's functions and one data set as a target: its likelihood to maximise, or its posterior to sample."""
 
-import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,7 +12,7 @@ from jax import Array, lax
 
 from jaxcop.core import mistakes
 from jaxcop.core.drivers import AnyArray, namespace, once, static
-from jaxcop.core.numerics import as_float
+from jaxcop.core.numerics import as_float, impossible_unless_finite
 from jaxcop.core.parameters import Parameter
 from jaxcop.core.target import Box, Likelihood, Target, over_columns
 from jaxcop.custom import trees
@@ -205,7 +204,7 @@ class CustomPosterior(_CustomTarget):
 
     def log_density(self, z: Array) -> Array:
         point, log_jacobian = self._unfolded(z)
-        return _total(self._terms(once(point)), self.log_prior(point) + log_jacobian)
+        return impossible_unless_finite(_sum(self._terms(once(point))) + self.log_prior(point) + log_jacobian)
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
         return over_columns(self.log_density, z, 0 if self.wide else self.observations), jax.vmap(self.point, 1, 1)(z)
@@ -216,12 +215,9 @@ class CustomPosterior(_CustomTarget):
 
 
 @jax.custom_jvp
-def _total(terms: Array, rest: Array) -> Array:
-    """The sum, or -inf if that is not finite."""
-    # A product, because XLA would fuse a sum with the work before it, and vectorise neither.
-    total = jnp.dot(terms, jnp.ones_like(terms), precision="highest") + rest
-    return jnp.where(jnp.abs(total) < math.inf, total, -jnp.inf)
+def _sum(terms: Array) -> Array:
+    """As a product, because XLA would fuse a sum with the work before it, and vectorise neither."""
+    return jnp.dot(terms, jnp.ones_like(terms), precision="highest")
 
 
-# As a plain sum's, so that a gradient need not carry that choice back through every term.
-_total.defjvp(lambda primals, tangents: (_total(*primals), tangents[0].sum() + tangents[1]))
+_sum.defjvps(lambda tangent, *_: tangent.sum())

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core import random
+from jaxcop.core.numerics import impossible_unless_finite
 from jaxcop.model.coordinates import Anchor, Coordinates
 from jaxcop.model.form import Log, Values
 from jaxcop.model.groups import Group
@@ -134,5 +135,4 @@ def densities(coordinates: Coordinates, priors: Priors) -> list[Any]:
 
 def add_prior(log_likelihood: Array, parts: list[Any], values: Values) -> Array:
     """The log posterior density. It is -inf, never NaN, where a value is impossible."""
-    total = log_likelihood + sum(part.total(values) for part in parts)
-    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+    return impossible_unless_finite(log_likelihood + sum(part.total(values) for part in parts))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop.core import counting, identity, random
-from jaxcop.core.drivers import AnyArray
+from jaxcop.core.drivers import AnyArray, once
 from jaxcop.core.stages import stage
 from jaxcop.core.target import Target
 from jaxcop.errors import InputError, check_count
@@ -87,7 +87,7 @@ class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
             return position if laplace is None else laplace.mean + (laplace.root * position).sum(1)
 
         def log_density(position: Array) -> Array:
-            return target.log_density(to_z(position))
+            return target.log_density(once(to_z(position)))
 
         def start(key: Array) -> Array:
             if laplace is None:
