@@ -4,6 +4,7 @@ Both are on the AMH-Weibull posterior, as a `jc.Target` that is written from the
 """
 
 import sys
+from functools import partial
 from typing import Any
 
 import blackjax
@@ -15,7 +16,7 @@ from common import D1, begin, show, study, timed, yardstick
 
 import jaxcop as jc
 
-REPLICATES, DRAWS, WARMUP, STEP, ROUNDS = 200, 2000, 500, 0.3, 5
+REPLICATES, DRAWS, WARMUP, STEP, ROUNDS = 200, 2000, 500, 0.3, 3
 
 
 def log_likelihood(params: dict[str, Any], data: dict[str, Any]) -> jax.Array:
@@ -51,7 +52,7 @@ TARGET = jc.Target(
 CELL = {"model": TARGET, "censoring": 0.0, "precision": "float32"}
 
 
-def by_hand(key: jax.Array, data: dict[str, Any], mode: jax.Array, root: jax.Array) -> jax.Array:
+def by_hand(thin: int, key: jax.Array, data: dict[str, Any], mode: jax.Array, root: jax.Array) -> jax.Array:
     """MALA on the whitened posterior. It is handed its data and its whitening, and makes no summary."""
 
     def log_density(position: jax.Array) -> jax.Array:
@@ -64,21 +65,28 @@ def by_hand(key: jax.Array, data: dict[str, Any], mode: jax.Array, root: jax.Arr
         state = mala.step(key, state)[0]
         return state, state.position
 
-    mala = blackjax.mala(log_density, STEP)
-    return jax.lax.scan(step, mala.init(jnp.zeros(5)), jax.random.split(key, WARMUP + DRAWS))[1][WARMUP:]
+    mala, keys = blackjax.mala(log_density, STEP), jax.random.split(key, WARMUP + DRAWS * thin)
+    return jax.lax.scan(step, mala.init(jnp.zeros(5)), keys)[1][WARMUP::thin]
 
 
-def kernel() -> None:
+def kernel(thin: int) -> None:
     keys = jax.random.split(jax.random.key(0), REPLICATES)
     arguments = keys, jax.vmap(lambda key: simulate(key, D1, 100))(keys)
     arguments += tuple(jnp.stack([x] * REPLICATES) for x in (np.log([2, 1, 3, 1, 1.6]), np.eye(5) / 10))
-    program = jax.jit(jax.vmap(by_hand)).lower(*arguments).compile()
-    method = jc.samplers.FromKernel(lambda f: blackjax.mala(f, STEP), DRAWS, WARMUP)
+    program = jax.jit(jax.vmap(partial(by_hand, thin))).lower(*arguments).compile()
+    method = jc.samplers.FromKernel(lambda f: blackjax.mala(f, STEP), DRAWS, WARMUP, thin)
     # Taking turns spreads the machine's slow spells over both.
     rounds = [(timed(lambda: np.asarray(program(*arguments)))[0], study(method, **CELL)[0]) for _ in range(ROUNDS)]
     theirs, ours = map(min, zip(*rounds, strict=True))
-    show("MALA under vmap and scan, steps a second", REPLICATES * (WARMUP + DRAWS) / theirs)
+    steps = WARMUP + DRAWS * thin
+    show(f"{steps:,} steps of MALA under vmap and scan, steps a second", REPLICATES * steps / theirs)
     show("  in study.run, over that", theirs / ours, "target 0.9")
+
+
+def kernels() -> None:
+    """A study also simulates, finds each mode and summarises, which weighs most on a short chain."""
+    kernel(thin=1)
+    kernel(thin=10)
 
 
 def target() -> None:
@@ -90,4 +98,4 @@ def target() -> None:
 
 begin()
 for name in sys.argv[1:] or ["kernel", "target"]:
-    {"kernel": kernel, "target": target}[name]()
+    {"kernel": kernels, "target": target}[name]()
