@@ -79,10 +79,10 @@ def _from_table(highest: int, alpha: Array, orders: Array, k: Array) -> Array:
         row = _next_row(alpha, d, np.arange(1.0, width + 1), last[:-1], last[1:])
         return lax.dynamic_update_slice_in_dim(rows, row, next_start, 0, allow_negative_indices=False), None
 
-    rows = as_float(jnp.arange(min(every.sum(), k.size) + highest + 2) == 1)
+    rows = as_float(jnp.arange(min(int(every.sum()), k.size) + highest + 2) == 1)
     # The table is a triangle, so its upper bands are narrower. What lies beyond a band has not been written, and is 0.
     for d in np.array_split(every[:-1], min(math.ceil(highest / _BAND), _MOST_BANDS)):
-        rows = lax.scan(partial(add_row, d.max(initial=0) + 1), rows, (as_float(d), starts[d - 1], starts[d]))[0]
+        rows = lax.scan(partial(add_row, int(d.max(initial=0)) + 1), rows, (as_float(d), starts[d - 1], starts[d]))[0]
     return rows[starts[orders - 1] + k - 1]
 
 
