@@ -84,7 +84,10 @@ def _cond(inputs: list[Any], branches: Any, **_: Any) -> tuple[list[Any], Any]:
 
 
 def _scan(inputs: list[Any], jaxpr: Any, length: int, reverse: bool, **params: Any) -> tuple[list[Any], Any]:
-    held, carried = params["num_consts"], params["num_carry"]
+    if "ft_in" in params:  # Later versions of JAX describe the inputs by a tree.
+        held, carried, _ = (len(list(part)) for part in params["ft_in"].update(inputs).unpack())
+    else:
+        held, carried = params["num_consts"], params["num_carry"]
 
     def step(carry: tuple[list[Any], Array], entries: list[Any]) -> tuple[tuple[list[Any], Array], list[Any]]:
         results, count = _run(jaxpr, [*inputs[:held], *carry[0], *entries])
