@@ -42,8 +42,12 @@ def climb(
     climbers: Climbers,
     may_stop: Callable[[Climbers], AnyArray],
     max_turns: int,
+    is_poor_start: Callable[[AnyArray, AnyArray], Any] = lambda *_: False,
 ) -> Climbers:
-    """Climb `function`, which gives values and gradients, within the target's box, until each climber may stop."""
+    """Climb `function`, which gives values and gradients, within the target's box, until each climber may stop.
+
+    A first position that `is_poor_start(positions, values)` marks is moved like an impossible one, twice at most.
+    """
     driver = driver_of(climbers)
     xp = driver.xp
 
@@ -53,8 +57,10 @@ def climb(
         value, gradient, *_ = function(z)
         moved = z - old.position
         moves = has_risen(old.value, value, _dot(old.gradient, moved), old.gain, target.rounding)
-        moves &= is_usable(value, gradient) & ~old.is_done
-        learns = moves & xp.isfinite(old.value)
+        has_begun = xp.isfinite(old.value)
+        starts_nearer = ~has_begun & (turns < 2) & is_poor_start(z, value)
+        moves &= is_usable(value, gradient) & ~old.is_done & ~starts_nearer
+        learns = moves & has_begun
         inverse = xp.where(learns[:, None, None], _updated(old.inverse, moved, old.gradient - gradient), old.inverse)
 
         direction = _direction(inverse, gradient, target.box, z)

@@ -26,6 +26,8 @@ _REAL_MASS = 0.002
 _MAX_SCOUT_TURNS, _MAX_FURTHER_CLIMBS = 60, 3
 # Within this many standard deviations of a mode, a position belongs to it.
 _NEAR = 2.0
+# A position this many times further below a mode than the mode's curvature predicts is on a cliff.
+_CLIFF = 5.0
 
 
 class Modes(NamedTuple):
@@ -127,8 +129,16 @@ def _scout(target: Target, usual: AnyArray, known: Peak) -> tuple[AnyArray, AnyA
         is_lower = xp.isfinite(scouts.value) & (scouts.value < known.value + 0.05)
         return is_lower & ((before < _NEAR**2) | (after < before / 4))
 
+    def is_on_cliff(z: AnyArray, values: AnyArray) -> AnyArray:
+        """A scout would spend all its turns on getting off one. The higher half always start where they were sent."""
+        is_steep = known.value - values > _CLIFF * (1 + known.squared_distance(z - known.position) / 2)
+        return is_steep & ((values[:, None] < values).sum(1) >= len(values) // 2)
+
+    def may_stop(scouts: Climbers) -> AnyArray:
+        return heads_home(scouts) | (scouts.gain < 1e-3)
+
     scouts = Climbers.setting_out(usual, scatter(target.size) * target.spread, covariance)
-    scouts = bfgs.climb(target, target.slopes, scouts, lambda x: heads_home(x) | (x.gain < 1e-3), _MAX_SCOUT_TURNS)
+    scouts = bfgs.climb(target, target.slopes, scouts, may_stop, _MAX_SCOUT_TURNS, is_on_cliff)
     return scouts.position, xp.where(heads_home(scouts), -np.inf, scouts.value)
 
 
