@@ -30,6 +30,11 @@ class CustomPopulation(Population):
                 "A study of a Target needs its simulate=lambda key, params, n: ..., which makes a data set."
             )
 
+    @property
+    def members(self) -> int:
+        """A row of unknown work counts as a pair. A batch that outgrows a core's cache loses more than a small one."""
+        return 2
+
     def outline_of(self, model: Target) -> Outline:
         return model._outline
 
