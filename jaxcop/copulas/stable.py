@@ -49,23 +49,33 @@ def draw_log_power(key: Array, alpha: Array, count: int) -> Array:
     return alpha * jnp.log(jnp.sin(alpha * angle)) - jnp.log(jnp.sin(angle)) + rest * log_ratio
 
 
-def _recur(highest: int, alpha: Array, orders: Array, k: Array) -> Array:
-    """`c[order, k]` for each entry. One alpha needs one table, and otherwise each cluster runs its own recurrence."""
+def _recur(highest: int, alpha: Array, orders: Array, k: Array, layers: int) -> Array:
+    """`c[order, k]` for each entry, and in a second layer its derivative in alpha.
+
+    One alpha needs one table, and otherwise each cluster runs its own recurrence.
+    """
     if not alpha.ndim:
-        return _from_table(highest, alpha, jnp.maximum(orders, 1), k)
+        return _from_table(highest, alpha, jnp.maximum(orders, 1), k, layers)
 
     def advance(d: Array, c: Array) -> Array:
-        return jnp.where(d < orders, _next_row(alpha, as_float(d), k, jnp.roll(c, 1), c), c)
+        return jnp.where(d < orders, _next_row(alpha, as_float(d), k, jnp.roll(c, 1, -1), c), c)
 
-    return lax.fori_loop(1, highest, advance, as_float(k == 1))
+    return lax.fori_loop(1, highest, advance, _first_row(k, layers))
+
+
+def _first_row(k: Array, layers: int) -> Array:
+    return as_float((k == 1) & (np.arange(layers) == 0)[:, None])
 
 
 def _next_row(alpha: Array, d: Array, k: Any, earlier: Array, c: Array) -> Array:
-    """`c[d + 1, k]`, from `c[d, k - 1]` and `c[d, k]`. Where k is 1, `earlier` is any finite number."""
-    return (k * (k > 1) * earlier + (d - alpha * k) * c) * (math.exp(_LOG_DAMPING) / (d + 1))
+    """`c[d + 1, k]`, from `c[d, k - 1]` and `c[d, k]`, in layers. Where k is 1, `earlier` is any finite number."""
+    row = k * (k > 1) * earlier + (d - alpha * k) * c
+    if len(c) > 1:
+        row -= np.arange(2.0)[:, None] * k * c[:1]
+    return row * (math.exp(_LOG_DAMPING) / (d + 1))
 
 
-def _from_table(highest: int, alpha: Array, orders: Array, k: Array) -> Array:
+def _from_table(highest: int, alpha: Array, orders: Array, k: Array, layers: int) -> Array:
     """The rows lie end to end. In a table larger than the data, one that no cluster needs is overwritten."""
     every = np.arange(1, highest + 1)
     lengths: Any = every
@@ -75,23 +85,28 @@ def _from_table(highest: int, alpha: Array, orders: Array, k: Array) -> Array:
 
     def add_row(width: int, rows: Array, given: tuple[Array, Array, Array]) -> tuple[Array, None]:
         d, start, next_start = given
-        last = lax.dynamic_slice_in_dim(rows, start - 1, width + 1, allow_negative_indices=False)
-        row = _next_row(alpha, d, np.arange(1.0, width + 1), last[:-1], last[1:])
-        return lax.dynamic_update_slice_in_dim(rows, row, next_start, 0, allow_negative_indices=False), None
+        last = lax.dynamic_slice_in_dim(rows, start - 1, width + 1, 1, allow_negative_indices=False)
+        row = _next_row(alpha, d, np.arange(1.0, width + 1), last[:, :-1], last[:, 1:])
+        return lax.dynamic_update_slice_in_dim(rows, row, next_start, 1, allow_negative_indices=False), None
 
-    rows = as_float(jnp.arange(min(int(every.sum()), k.size) + highest + 2) == 1)
+    rows = _first_row(jnp.arange(min(int(every.sum()), k.size) + highest + 2), layers)
     # The table is a triangle, so its upper bands are narrower. What lies beyond a band has not been written, and is 0.
     for d in np.array_split(every[:-1], min(math.ceil(highest / _BAND), _MOST_BANDS)):
         rows = lax.scan(partial(add_row, int(d.max(initial=0)) + 1), rows, (as_float(d), starts[d - 1], starts[d]))[0]
-    return rows[starts[orders - 1] + k - 1]
+    return rows[:, starts[orders - 1] + k - 1]
 
 
-_coefficients = jax.custom_jvp(_recur, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _coefficients(highest: int, alpha: Array, orders: Array, k: Array) -> Array:
+    return _recur(highest, alpha, orders, k, layers=1)[0]
 
 
 @_coefficients.defjvp
 def _coefficients_jvp(highest: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """Each depends on one alpha, so a forward pass gives its derivative, and no step need be remembered."""
+    """Each depends on one alpha, so a forward pass gives its derivative, and no step need be remembered.
+
+    The two share an array, since XLA would copy both tables at every step if one were updated from the other.
+    """
     alpha, orders, k = primals
-    value, slope = jax.jvp(partial(_recur, highest, orders=orders, k=k), (alpha,), (jnp.ones_like(alpha),))
+    value, slope = _recur(highest, alpha, orders, k, layers=2)
     return value, slope * tangents[0]
