@@ -1,5 +1,7 @@
 """What must hold for every family: no result depends on the unit of time, and the best mode is found."""
 
+from unittest import mock
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from jax.scipy.special import betainc
 from scipy import optimize, stats
 
 import jaxcop as jc
+from jaxcop.engine.hosted import Hosted
 from jaxcop.engine.program import compiled
 from jaxcop.margins import BY_NAME
 from tests.support import doubts_allowed
@@ -95,6 +98,17 @@ def test_no_ok_result_lies_at_a_mode_that_scipy_beats():
     is_ok = rows["status"]["auto"] == "ok"
     assert is_ok.mean() > 0.5
     assert (abs(rows["estimate"]["auto"] - best) < 2 * rows["sd"]["auto"])[is_ok].all()
+
+
+def test_the_search_wastes_no_turns_on_a_cliff():
+    """Some scattered starts have log-likelihoods below -1e8, and from there a scout would take all its 60 turns."""
+    model = jc.Model("fgm", "modified_weibull")
+    truth = {"shape_1": 0.6, "rate_1": 0.4, "acceleration_1": 0.2, "dependence": 0.3}
+    truth |= {"shape_2": 0.5, "rate_2": 0.6, "acceleration_2": 0.1}
+    data = jc.simulate(model, truth, 200, "exponential(0.3)", seed=1)
+    with mock.patch.object(Hosted, "slopes", autospec=True, side_effect=Hosted.slopes) as slopes:
+        assert jc.mle(model, data).status == "ok"
+    assert slopes.call_count < 40
 
 
 def test_a_start_is_checked_and_changes_no_answer(best, eyes):
