@@ -1,0 +1,44 @@
+"""What release ebc769f wrote. The folders under tests/saved must never be rewritten."""
+
+import json
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from pandas.testing import assert_frame_equal
+
+import jaxcop as jc
+from tests.saved import own_code
+from tests.support import ROOT, doubts_allowed
+
+SAVED = ROOT / "tests" / "saved"
+EXPECTED = json.loads((SAVED / "format_1_features" / "expected.json").read_text())
+FAMILIES = [own_code.Lomax, own_code.TARGET, own_code.WALK, *own_code.ESTIMATORS.values()]
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_fit_answers_as_it_did(name):
+    fit, expected = jc.load(SAVED / "format_1_features" / name, FAMILIES), EXPECTED[name]
+    assert (fit.status, fit.estimates) == (expected["status"], pytest.approx(expected["estimates"]))
+    with doubts_allowed():
+        assert fit.criteria() == pytest.approx(expected["criteria"])
+    if "survival" in expected:
+        found = fit.predict("survival", [0.5, 1], average=True)[["estimate", "lower", "upper"]]
+        np.testing.assert_allclose(found, expected["survival"], rtol=1e-6)
+    if name in ("fixed_mle", "target_mle"):
+        found = fit.summary(interval="profile")[["lower", "upper"]][:1]
+        np.testing.assert_allclose(found, expected["profile"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", own_code.STUDIES)
+def test_a_study_of_a_users_code_resumes_and_replays(name, tmp_path):
+    out = shutil.copytree(SAVED / "format_1_own_code" / name, tmp_path / "out")
+    before = jc.load(out, FAMILIES)
+    if name in ("sampler", "target") and sys.version_info[:2] != (3, 11):
+        pytest.skip("The release knew samplers and targets by their bytecode, which was Python 3.11's.")
+    if name == "estimator":
+        assert before.replay(method="python").fit["rate"] == pytest.approx(before.replicates["estimate"][0])
+    resumed = jc.study.run(**own_code.STUDIES[name], n=30, replicates=6, out=out)
+    # Equal timings show that the saved replicates were read, not computed again.
+    assert_frame_equal(resumed.runs.query("replicate < 4").reset_index(drop=True), before.runs)
