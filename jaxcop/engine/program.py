@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxcop.core import collector, mistakes, stages
+from jaxcop.engine import deadlocks
 from jaxcop.engine.hardware import usual_device
 
 _TUNING = {
@@ -92,7 +93,8 @@ class Program:
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
         with jax.default_matmul_precision("highest"), mistakes.explained():
             lowered = self._function.lower(*arguments)
-        call = _compile_with(lowered, self._cpu_options if device.platform == "cpu" else {})
+        options = self._cpu_options | deadlocks.prevent(lowered) if device.platform == "cpu" else {}
+        call = _compile_with(lowered, options)
         return Executable(call, time.perf_counter() - began)
 
 
