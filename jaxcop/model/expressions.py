@@ -75,6 +75,15 @@ class Expression:
         return self._inner is not self.tree
 
     @property
+    def is_logical(self) -> bool:
+        """Whether its value is TRUE or FALSE, as that of `I(age > 60)` is."""
+        node = self.tree
+        while isinstance(node, ast.Call) and _called(node) == "I":
+            node = node.args[0]
+        is_negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+        return is_negation or isinstance(node, ast.Compare | ast.BoolOp)
+
+    @property
     def reference(self) -> str | None:
         """The level that `C(name, reference)` or `relevel(name, reference)` compares the others with."""
         if not (self.is_categorical and isinstance(self.tree, ast.Call)):
@@ -101,8 +110,8 @@ class Expression:
                 found = replace(found, learned=(*found.learned, (ast.unparse(node), basis)))
             elif isinstance(node, ast.Compare) and (matched := _matched_levels(node, covariates)):
                 name, levels = matched[0], covariates[matched[0]].levels or ()
-                for level in [x for x in self._labels(matched[1]) if x not in levels]:
-                    raise unknown(f"level of {name!r} in {self.text!r}:", level, levels)
+                if absent := [x for x in self._labels(matched[1]) if x not in levels]:
+                    raise unknown(f"level of {name!r} in {self.text!r}:", absent[0], levels)
         return found
 
     def values(self, covariates: Covariates) -> np.ndarray:
@@ -234,8 +243,9 @@ class Expression:
 
 
 def _called(node: ast.expr) -> str:
-    is_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-    return ast.unparse(node.func).removeprefix("np.") if is_call else ""  # type: ignore[attr-defined]
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        return node.func.id.removeprefix("np.")
+    return ""
 
 
 def _matched_levels(node: ast.Compare, covariates: Covariates) -> tuple[str, ast.expr] | None:

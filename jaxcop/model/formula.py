@@ -7,6 +7,8 @@ from simulated covariates inside its compiled program.
 import itertools
 import math
 import re
+import warnings
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -16,23 +18,74 @@ import numpy as np
 
 from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.data.covariates import label
-from jaxcop.errors import InputError, unknown
+from jaxcop.errors import DataWarning, InputError, unknown
 from jaxcop.model import bases, syntax
 from jaxcop.model.expressions import Covariates, Expression
 
 INTERCEPT = "Intercept"
 _MAX_COLUMNS = 200
+#: Ends a formula from a file of the first release, whose estimates belong to that release's columns.
+_LEGACY = "  # coded as in the first release"
 Term = tuple[Expression, ...]
 
 
 @cache
 def parse(formula: str) -> tuple[Term, ...]:
     """The terms of a formula, by degree. The intercept is the term with no factors."""
-    algebra, trees = syntax.split(formula)
-    terms = tuple(tuple(Expression.of(trees[int(name[1:])]) for name in term) for term in _expanded(algebra, formula))
+    is_legacy = formula.endswith(_LEGACY)
+    algebra, trees = syntax.split(formula.removesuffix(_LEGACY), is_legacy)
+    factors = [Expression.of(tree) for tree in trees]
+    expanded = _expanded(algebra if is_legacy else _without_in(algebra, formula), formula)
+    terms = tuple(tuple(factors[int(name[1:])] for name in term) for term in expanded)
     if not terms or not all(factor.variables for term in terms for factor in term):
         raise InputError(f"Each term of the formula {formula!r} must name a covariate.")
     return terms
+
+
+def is_recoded(formula: str) -> bool:
+    """Whether the first release may have given this formula other columns.
+
+    That release read `%in%` otherwise, and coded a comparison as one number even where R keeps both its levels.
+    """
+    if formula.endswith(_LEGACY):
+        return False
+    try:
+        terms = parse(formula + _LEGACY)
+    except InputError:
+        return False
+    try:
+        if terms != parse(formula):
+            return True
+    except InputError:
+        return True
+    present = set(map(frozenset, terms))
+    return any(
+        frozenset(part) not in present
+        for term in terms
+        if any(factor.is_logical for factor in term)
+        for size in range(len(term))
+        for part in itertools.combinations(term, size)
+    )
+
+
+def as_legacy(formula: str) -> str:
+    """A formula that keeps the columns which the first release gave to this one."""
+    return formula + _LEGACY if is_recoded(formula) else formula
+
+
+def _without_in(algebra: str, formula: str) -> str:
+    """R's `a %in% (b + c)` is `a:b:c`. formulaic would add the terms `b` and `c`, and bind it more loosely."""
+    while "%in%" in algebra:
+        before, _, after = algebra.rpartition("%in%")
+        words, depth, end = after.split(), 0, 0
+        while end < len(words) and (depth or words[end] not in ("+", "-", "*", "/", ")")):
+            depth += (words[end] == "(") - (words[end] == ")")
+            end += 1
+        names = dict.fromkeys(itertools.chain(*_expanded(" ".join(words[:end]), formula)))
+        if not names:
+            raise InputError(f"Cannot read the formula {formula!r}: %in% needs a covariate after it.")
+        algebra = " ".join([before, ": (", " : ".join(names), ")", *words[end:]])
+    return algebra
 
 
 def _expanded(algebra: str, formula: str) -> list[list[str]]:
@@ -45,7 +98,7 @@ def _expanded(algebra: str, formula: str) -> list[list[str]]:
     try:
         parsed: Any = Formula(algebra)
         terms = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in parsed]
-    except (FormulaicError, SyntaxError, AttributeError, ValueError, RecursionError) as error:
+    except (FormulaicError, SyntaxError, AttributeError, TypeError, ValueError, RecursionError) as error:
         reason = "Two terms have no + between them." if re.search(r"f\d+ f\d", algebra) else str(error).splitlines()[0]
         raise InputError(f"Cannot read the formula {formula!r}: {reason}") from None
     return terms if all(re.fullmatch(r"f\d+", name) for term in terms for name in term) else []
@@ -123,21 +176,42 @@ class Columns:
         return namespace(columns).stack(columns, axis=1)
 
 
-def lay_out(formula: str, covariates: Covariates, known: bases.Learned | None = None, weights: Any = None) -> Columns:
+def lay_out(
+    formula: str, covariates: Covariates, known: bases.Learned | None = None, weights: np.ndarray | None = None
+) -> Columns:
     """Lay out a formula's columns for these covariates, with treatment contrasts as in R."""
-    for name in sorted(variables(formula) - set(covariates)):
-        raise unknown(f"covariate in the formula {formula!r}:", name, covariates)
-    names: list[str] = []
-    columns: list[tuple[Factor, ...]] = []
-    spanned: set[frozenset[Expression]] = set()
+    if absent := variables(formula) - set(covariates):
+        raise unknown(f"covariate in the formula {formula!r}:", min(absent), covariates)
     learned = {
         factor: factor.learn(covariates, known or {}, weights)
         for factor in dict.fromkeys(itertools.chain(*parse(formula)))
     }
-    for term in (tuple(learned[factor] for factor in term) for term in parse(formula)):
-        levels = {factor: _levels(factor, covariates) for factor in term}
-        for coding in _codings(term, [f for f in term if levels[f]], spanned):
-            choices = [_choices(f, levels[f], coding[f]) for f in term if f in coding]
+    terms = [tuple(learned[factor] for factor in term) for term in parse(formula)]
+    levels = {factor: _levels(factor, covariates) for factor in learned.values()}
+    categorical = {factor for factor in levels if levels[factor]}
+    columns = _columns(formula, terms, levels, categorical)
+    if not formula.endswith(_LEGACY) and (logical := {factor for factor in levels if factor.is_logical}):
+        # R codes a comparison as a factor. Where that adds no column, the model is the same and its names are kept.
+        as_factors = _columns(formula, terms, levels, categorical | logical)
+        columns = as_factors if len(as_factors.names) > len(columns.names) else columns
+    if repeated := [name for name, count in Counter(columns.names).items() if count > 1]:
+        raise InputError(
+            f"Two columns of the formula {formula!r} would be called {repeated[0]!r}. "
+            "Rename the covariate that has this name."
+        )
+    return columns
+
+
+def _columns(
+    formula: str, terms: list[Term], levels: Mapping[Expression, list[str] | None], categorical: set[Expression]
+) -> Columns:
+    names: list[str] = []
+    columns: list[tuple[Factor, ...]] = []
+    spanned: set[frozenset[Expression]] = set()
+    for place, term in enumerate(terms):
+        coded = [f for f in term if f in categorical and (levels[f] or not _has_margin(term, f, terms[:place]))]
+        for coding in _codings(term, coded, spanned):
+            choices = [_choices(f, levels[f], coding[f] and f in coded) for f in term if f in coding]
             if len(columns) + math.prod(map(len, choices)) > _MAX_COLUMNS:
                 raise InputError(
                     f"The formula {formula!r} has over {_MAX_COLUMNS} columns. "
@@ -147,6 +221,11 @@ def lay_out(formula: str, covariates: Covariates, known: bases.Learned | None = 
                 names.append(":".join(name for name, _ in parts) or INTERCEPT)
                 columns.append(tuple(part for _, part in parts))
     return Columns(tuple(names), tuple(columns))
+
+
+def _has_margin(term: Term, factor: Expression, earlier: list[Term]) -> bool:
+    """R's rule for coding a factor of an interaction by contrasts: the rest lies within an earlier term."""
+    return len(term) > 1 and any(set(term) - {factor} <= set(other) for other in earlier)
 
 
 def _codings(
@@ -178,7 +257,8 @@ def _choices(factor: Expression, levels: list[str] | None, keeps_all: bool) -> l
     if factor.width:
         return [(f"{factor.text}[{k + 1}]", Factor(factor, column=k)) for k in range(factor.width)]
     if levels is None:
-        return [(factor.text, Factor(factor))]
+        # A comparison's column for TRUE is its value, and has its plain name.
+        return [(f"{factor.text}[FALSE]", Factor(factor, "0"))] * keeps_all + [(factor.text, Factor(factor))]
     mark, kept = ("", levels) if keeps_all else ("T.", levels[1:])
     return [(f"{factor.text}[{mark}{level}]", Factor(factor, level)) for level in kept]
 
@@ -190,11 +270,13 @@ def _levels(factor: Expression, covariates: Covariates) -> list[str] | None:
     name = factor.variables[0]
     with np.errstate(all="ignore"):
         covariate = factor.evaluate({name: covariates[name].of_member(0) for name in factor.variables})
-    if covariate.doubt and factor.is_name:
-        raise InputError(f"{covariate.doubt} Correct it, or write C({name}) to use it as categories.")
     if covariate.levels is not None:
+        if covariate.doubt and factor.is_name:
+            raise InputError(f"{covariate.doubt} Correct it, or write C({name}) to use it as categories.")
         levels = list(covariate.levels)
     elif factor.is_categorical:
+        if covariate.doubt:
+            warnings.warn(f"{covariate.doubt} They are one level of {factor.text}.", DataWarning, stacklevel=2)
         levels = [label(value) for value in np.unique(factor.values(covariates)).tolist()]
     else:
         return None

@@ -14,14 +14,15 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 # R's operators bind as these do, and not as Python's own ^, & and | do.
-_AS_PYTHON = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in"}
+_AS_PYTHON = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
 _CONSTANTS = {"TRUE": "True", "FALSE": "False", "True": "True", "False": "False"}
 
 
-def split(formula: str) -> tuple[str, list[ast.expr]]:
+def split(formula: str, is_legacy: bool = False) -> tuple[str, list[ast.expr]]:
     """A formula's right side with its factors called `f0`, `f1`, ..., and the factors.
 
     `a * log(b)` gives `f0 * f1`. A factor's names keep their backticks, if they had any.
+    With `is_legacy`, `%in%` binds as loosely as a comparison.
     """
     tokens = _TOKEN.finditer(formula)
     algebra: list[str] = []
@@ -31,9 +32,8 @@ def split(formula: str) -> tuple[str, list[ast.expr]]:
         if token[0] == "~":
             algebra.clear()
         elif is_call or token[0] == "{":
-            tree = _tree(
-                [token, *_through_bracket(tokens, 0)] if is_call else _through_bracket(tokens, 1)[:-1], formula
-            )
+            parts = [token, *_through_bracket(tokens, 0)] if is_call else _through_bracket(tokens, 1)[:-1]
+            tree = _tree(parts, formula, is_legacy)
             algebra.append(factors.setdefault(ast.unparse(tree), (f"f{len(factors)}", tree))[0])
         elif token["name"]:
             if token[0] == ".":
@@ -57,18 +57,20 @@ def _through_bracket(tokens: Iterator[re.Match[str]], depth: int) -> list[re.Mat
     return taken
 
 
-def _tree(tokens: list[re.Match[str]], formula: str) -> ast.expr:
+def _tree(tokens: list[re.Match[str]], formula: str, is_legacy: bool) -> ast.expr:
     """Each name is parsed under an alias, so that it may hold any character or be a word of Python's."""
     names: dict[str, str] = {}
+    # Python's @ stands in for %in%, so a user's own @ becomes a character that cannot be parsed.
+    words = _AS_PYTHON | _CONSTANTS | {"%in%": "in" if is_legacy else "@", "@": "?"}
     text = ""
     for before, token in zip([None, *tokens], tokens, strict=False):
-        word = _AS_PYTHON.get(token[0]) or _CONSTANTS.get(token[0])
+        word = words.get(token[0])
         if word is None and token["name"]:
             names[word := f"n{len(names)}"] = token[0]
         is_apart = before is not None and before.end() < token.start()
         text += " " * is_apart + (token[0] if word is None else f" {word} ")
     try:
-        tree = ast.parse(text.strip().replace("\n", " "), mode="eval").body
+        tree = _Membership().visit(ast.parse(text.strip().replace("\n", " "), mode="eval").body)
         for node in ast.walk(tree):
             if isinstance(node, ast.Name):
                 node.id = names[node.id]
@@ -79,3 +81,18 @@ def _tree(tokens: list[re.Match[str]], formula: str) -> ast.expr:
         shown = formula[tokens[0].start() : tokens[-1].end()] if tokens else "{}"
         raise InputError(f"Cannot read the formula {formula!r}: {shown!r} is not a whole expression.") from None
     return tree
+
+
+class _Membership(ast.NodeTransformer):
+    """Turns each `@` into a test of membership that binds as R's `%in%` does: above `*` and `/`, below a sign."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        # A bracket around the left side makes it start later than the whole.
+        is_bracketed = node.left.col_offset > node.col_offset
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.MatMult):
+            return node
+        left = node.left
+        if isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div) and not is_bracketed:
+            return ast.BinOp(left.left, left.op, ast.Compare(left.right, [ast.In()], [node.right]))
+        return ast.Compare(left, [ast.In()], [node.right])

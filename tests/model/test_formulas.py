@@ -28,6 +28,11 @@ def columns(text, frame=FRAME):
         ("I(kind == 'b^c')", KIND == "b^c"),
         ('I("a" != kind)', KIND != "a"),
         ("I(kind %in% c('a', 'd'))", KIND != "b^c"),
+        ("I(x * kind %in% c('a', 'd'))", X * (KIND != "b^c")),
+        ("I(1 + x / 2 * kind %in% 'a' * 3)", 1 + 1.5 * X * (KIND == "a")),
+        ("I((0 * x) %in% 0 + x)", 1 + X),
+        ("I(x * -x^0 %in% -1)", X),
+        ("I(!kind %in% 'a')", KIND != "a"),
         ("I(x > 3 & x < 6 | !(x < 8))", (X > 3) & (X < 6) | (X >= 8)),
         ("as.factor(x > 5)", X > 5),
         ("relevel(factor(kind), ref = 'd')", np.c_[KIND == "a", KIND == "b^c"]),
@@ -47,6 +52,70 @@ def test_bases_are_formulaics(text):
     np.testing.assert_allclose(columns(text), model_matrix(text, FRAME).to_numpy()[:, 1:], atol=1e-12)
 
 
+SMALL = encode_all({"k": [1, 2, 3] * 2, "z": np.arange(6.0), "x": np.arange(6.0) ** 2, "a": list("pqrpqr")})
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("z %in% a", "Intercept, z:a[p], z:a[q], z:a[r]"),
+        ("z %in% (x + k)", "Intercept, z:x:k"),
+        ("(z + x) %in% k", "Intercept, z:k, x:k"),
+        ("z * x %in% k", "Intercept, z, x:k, z:x:k"),
+        ("I(k > 1)", "Intercept, I(k > 1)"),
+        ("I(k > 1) * z", "Intercept, I(k > 1), z, I(k > 1):z"),
+        ("I(k > 1):z", "Intercept, I(k > 1)[FALSE]:z, I(k > 1):z"),
+        ("I(k > 1) / z", "Intercept, I(k > 1), I(k > 1)[FALSE]:z, I(k > 1):z"),
+        ("0 + I(k > 1)", "I(k > 1)[FALSE], I(k > 1)"),
+        ("x:z + z:I(k > 1)", "Intercept, x:z, z:I(k > 1)"),
+        ("as.numeric(k > 1):z", "Intercept, as.numeric(k > 1):z"),
+    ],
+)
+def test_a_formula_has_the_columns_that_r_gives_it(text, names):
+    """The columns are those of R's `model.matrix`, in its order. A comparison's TRUE has the comparison's name."""
+    assert ", ".join(formula.lay_out(text, SMALL).names) == names
+
+
+def test_a_comparison_without_its_margin_has_a_slope_on_each_side():
+    np.testing.assert_array_equal(columns("I(x > 5):x"), np.c_[X * (X <= 5), X * (X > 5)])
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("I(k > 1):z", "Intercept, I(k > 1):z"),
+        ("z %in% x", "Intercept, x, x:z"),
+        ("I(z * k %in% c(1, 2))", "Intercept, I(z * k in c(1, 2))"),
+    ],
+)
+def test_a_formula_of_the_first_release_can_keep_its_columns(text, names):
+    legacy = formula.as_legacy(text)
+    assert ", ".join(formula.lay_out(legacy, SMALL).names) == names
+    assert formula.as_legacy(legacy) == legacy
+
+
+@pytest.mark.parametrize("text", ["z * a", "I(k > 1) * z", "I(k %in% c(1, 2))"])
+def test_a_formula_whose_columns_never_changed_keeps_its_text(text):
+    assert formula.as_legacy(text) == text
+
+
+@given(st.lists(st.tuples(st.sampled_from("+-*/"), st.booleans()), min_size=1, max_size=4))
+def test_in_binds_more_tightly_than_any_arithmetic(steps):
+    """R's table of precedence puts `%in%` above `*`, so brackets around it change nothing."""
+    bare, bracketed = (
+        "I(x" + "".join(f" {op} {test if is_test else 'x'}" for op, is_test in steps) + ")"
+        for test in ("kind %in% 'a'", "as.numeric(kind == 'a')")
+    )
+    np.testing.assert_array_equal(columns(bare), columns(bracketed))
+
+
+def test_a_covariate_named_intercept_is_refused_beside_the_intercept():
+    covariates = encode_all({"Intercept": X})
+    with pytest.raises(jc.InputError, match="called 'Intercept'. Rename"):
+        formula.lay_out("Intercept", covariates)
+    assert formula.lay_out("0 + Intercept", covariates).names == ("Intercept",)
+
+
 def test_a_comparison_keeps_a_missing_value_missing():
     assert np.isnan(columns("I(x > 1)", pd.DataFrame({"x": [0, np.nan, 2]}))[:, 0]).tolist() == [False, True, False]
 
@@ -58,6 +127,9 @@ def test_a_comparison_keeps_a_missing_value_missing():
         ("I(x == 'a')", "categorical"),
         ("poly(x, 99)", "distinct"),
         ("x y", "no \\+"),
+        ("I(x @ c(1, 2))", "not a whole expression"),
+        ("x %in%", "Cannot read"),
+        ("(x - x) / kind", "Cannot read"),
     ],
 )
 def test_a_slip_is_named(text, message):
