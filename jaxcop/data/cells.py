@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,10 @@ TEXT = "string[pyarrow]"
 #: Stands for a workbook's cell whose value is unknown.
 UNSAVED = "(a formula with no saved value)"
 _BLANKS = ("", "na", "n/a", "nan", "#n/a", ".", "null", "<na>")
+# In a table that can mark a value as missing, only these are left by a conversion to text. "NA" may be a region.
+_CONVERTED_BLANKS = ("", "nan", "NaN", "<NA>", "#N/A", ".")
+#: A column with more distinct numbers than this is taken for a measurement, and not for labels.
+_MOST_LEVELS = 1000
 _PLAIN = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)"
 # As pandas and R write a duration, and as dates are usually written.
 _DURATION = r"[0-9]+(\.[0-9]+)? days?(,? [0-9]{1,2}:[0-9]{2}:[0-9]{2}(\.[0-9]+)?)?"
@@ -35,13 +38,38 @@ def looks_numeric(cell: str) -> bool:
     return re.fullmatch(r"[+\-\u2212]?([0-9.,]*[0-9]\.?([eE][+-]?[0-9]+)?|[Ii]nf)", cell) is not None
 
 
+def looks_missing(cell: str) -> bool:
+    return cell.lower() in _BLANKS
+
+
+def looks_like_time(cell: str) -> bool:
+    """Whether a cell could be a number, perhaps with its thousands spaced or a closing `+`, or a duration."""
+    return looks_numeric(re.sub(rf"{_SPACES}(?=[0-9]{{3}})| ?\+$", "", cell)) or bool(re.fullmatch(_DURATION, cell))
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
-    """One column. Its index holds the rows' numbers in the source, and `numbers` is as in a `Grid`."""
+    """One column.
+
+    Attributes:
+        cells: Indexed by the rows' numbers in the source.
+        numbers: The numbers behind cells that show as text, as in a `Grid`.
+        is_date: Whether its numbers are dates.
+        is_from_frame: Whether its source has types, so that text in it was meant as text.
+        keeps_words: Whether words such as "NA" are values, and not marks of a missing one.
+    """
 
     name: str
     cells: pd.Series
     numbers: pd.Series | None = None
+    is_date: bool = False
+    is_from_frame: bool = False
+    keeps_words: bool = False
+
+    @property
+    def has_codes(self) -> bool:
+        """Whether its cells are labels of numeric codes, as Stata's may be."""
+        return self.numbers is not None and isinstance(self.cells.dtype, pd.CategoricalDtype)
 
     @property
     def is_typed(self) -> bool:
@@ -55,7 +83,16 @@ class Column:
         text = cells.astype(TEXT).fillna("").str.strip()
         if (is_foreign := text.str.contains(r"[^\x00-\x7f]")).any():
             text = text.mask(is_foreign, text[is_foreign].map(label))
-        return text.mask(text.str.lower().isin(_BLANKS), "")
+        return text.mask(text.isin(_CONVERTED_BLANKS) if self.keeps_words else text.str.lower().isin(_BLANKS), "")
+
+    @cached_property
+    def as_labels(self) -> "Column":
+        """The column for use as names. In a frame's column of words, "NA" and "null" are words like any other."""
+        if self.is_typed or not self.is_from_frame or not self.is_blank.any():
+            return self
+        sample = self.text[~self.is_blank][:1000]
+        is_numeric = sum(map(looks_numeric, sample)) > len(sample) / 2
+        return self if is_numeric else replace(self, keeps_words=True)
 
     @cached_property
     def days(self) -> np.ndarray | None:
@@ -85,7 +122,9 @@ class Column:
         )
 
     def of_rows(self, rows: np.ndarray) -> "Column":
-        return Column(self.name, self.cells.iloc[rows], None if self.numbers is None else self.numbers.iloc[rows])
+        return replace(
+            self, cells=self.cells.iloc[rows], numbers=None if self.numbers is None else self.numbers.iloc[rows]
+        )
 
     def without_plus(self) -> "Column":
         return replace(self, cells=self.text.str.replace(r" ?\+$", "", regex=True)) if self.has_plus.any() else self
@@ -94,7 +133,7 @@ class Column:
     def is_blank(self) -> np.ndarray:
         return (self.cells.isna() if self.is_typed else self.text == "").to_numpy(bool)
 
-    def fault(self, is_wrong: Any, problem: str) -> InputError:
+    def fault(self, is_wrong: np.ndarray | pd.Series, problem: str) -> InputError:
         """The error for the first of the wrong cells."""
         wrong = np.flatnonzero(is_wrong)
         cell = self.cells.iloc[wrong[0]]
@@ -176,15 +215,26 @@ def labels(column: Column, style: NumberStyle) -> np.ndarray:
     codes, distinct = pd.factorize(column.text)
     try:
         numbers = style.parse(Column(column.name, pd.Series(distinct)))
-        if column.numbers is not None and not isinstance(column.cells.dtype, pd.CategoricalDtype):
+        if column.numbers is not None and not column.has_codes:
             numbers = style.parse(column)[np.unique(codes, return_index=True)[1]]
     except InputError:
         return column.text.to_numpy(object)
-    # "007" and "7" are different labels, though "7" and "7.0" are not.
-    is_padded = pd.Series(distinct).str.fullmatch("0[0-9]+").any() and np.unique(numbers).size < numbers.size
-    if is_padded or not (np.abs(numbers) < 2**53).all():
+    if not (np.abs(numbers) < 2**53).all() or _merged_spellings(pd.Series(distinct), numbers):
         return column.text.to_numpy(object)
     return (numbers.astype(np.int64) if (numbers % 1 == 0).all() else numbers)[codes]
+
+
+def _merged_spellings(texts: pd.Series, numbers: np.ndarray) -> list[str]:
+    """Two of some distinct texts that are one number, if there are any: `1.1` and `1.10`, or `007` and `7`.
+
+    `7` and `7.0` do not count, as programs write a whole number either way.
+    """
+    if pd.Index(numbers).is_unique:
+        return []
+    spellings = pd.DataFrame({"text": texts.str.replace(r"[.,]0*$", "", regex=True), "number": numbers})
+    spellings = spellings.dropna().drop_duplicates()
+    repeated = spellings["number"][spellings["number"].duplicated()]
+    return [] if repeated.empty else texts[spellings.index[spellings["number"] == repeated.iloc[0]][:2]].tolist()
 
 
 def covariate(column: Column, style: NumberStyle) -> Covariate:
@@ -192,19 +242,32 @@ def covariate(column: Column, style: NumberStyle) -> Covariate:
     if isinstance(column.cells.dtype, pd.CategoricalDtype):
         return encode(column.name, column.cells)
     try:
-        return Covariate(style.parse(column))
+        numbers = style.parse(column)
     except InputError as error:
-        codes, levels = pd.factorize(column.text.mask(column.is_blank), sort=True)
-        if levels.str.lower().isin(["true", "false"]).all():
-            return Covariate(np.where(codes < 0, np.nan, np.asarray(levels.str.lower() == "true", bool)[codes]))
-        sample = column.text[~column.is_blank][:1000]
-        doubt = str(error) if sum(map(looks_numeric, sample)) > len(sample) / 2 else None
-        if UNSAVED in levels:
-            doubt = str(column.fault(column.text == UNSAVED, "cannot be read"))
-        return Covariate(np.where(codes < 0, np.nan, codes), tuple(levels), doubt)
+        words = column.text[~column.is_blank]
+        if (folded := words.str.lower()).isin(["true", "false"]).all():
+            return Covariate((folded == "true").astype(float).reindex(column.cells.index).to_numpy(float))
+        doubt = str(error) if sum(map(looks_numeric, words[:1000])) > len(words[:1000]) / 2 else None
+        if (is_unsaved := column.text == UNSAVED).any():
+            doubt = str(column.fault(is_unsaved, "cannot be read"))
+        return _categories(column.as_labels, doubt)
+    if (column.is_typed and column.cells.dtype.kind not in "iu") or pd.unique(numbers).size > _MOST_LEVELS:
+        return Covariate(numbers)
+    firsts = np.flatnonzero(~(column.cells if column.is_typed else column.text).duplicated())
+    if not (merged := _merged_spellings(column.of_rows(firsts).text.reset_index(drop=True), numbers[firsts])):
+        return Covariate(numbers)
+    doubt = f"In column {column.name!r}, {merged[0]!r} and {merged[1]!r} are the same as numbers."
+    # A frame's text was meant as text. In a file, the likelier cause is a measurement that was typed in two ways.
+    is_text = column.is_from_frame and not column.is_typed
+    return _categories(column, doubt) if is_text else Covariate(numbers, None, doubt)
 
 
-def normalised(cell: Any) -> str:
+def _categories(column: Column, doubt: str | None) -> Covariate:
+    codes, levels = pd.factorize(column.text.mask(column.is_blank), sort=True)
+    return Covariate(np.where(codes < 0, np.nan, codes), tuple(levels), doubt)
+
+
+def normalised(cell: object) -> str:
     """One spelling for `1`, `1.0` and `1,0`, and for either case."""
     text = str(cell).strip().casefold()
-    return label(float(text.replace(",", "."))) if re.fullmatch(r"[+-]?[0-9]+([.,]0*)?", text) else text
+    return str(int(whole[1])) if (whole := re.fullmatch(r"([+-]?[0-9]{1,100})([.,]0*)?", text)) else text

@@ -1,7 +1,7 @@
 """Covariates as numbers that JAX can carry."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxcop.core import calls
 from jaxcop.data.durations import as_numbers, is_duration, is_missing
-from jaxcop.data.foreign import as_pandas
+from jaxcop.data.floats import widened
+from jaxcop.data.foreign import as_pandas, as_series
 from jaxcop.errors import InputError, unknown
 
 
@@ -19,8 +20,9 @@ from jaxcop.errors import InputError, unknown
 class Covariate:
     """Values of shape (n,), or (n, 2) if they differ between members. NaN marks a missing one.
 
-    For a categorical covariate the values are positions in `levels`. `doubt` is set if it is
-    categorical only because of a few cells, and says which; a formula then refuses it.
+    For a categorical covariate the values are positions in `levels`. `doubt` says which cells leave it
+    unclear whether the column holds numbers or categories. A formula refuses such categories unless it
+    asks for them with `factor()`, and warns when it makes categories of such numbers.
     """
 
     values: Any
@@ -58,6 +60,7 @@ def encode(name: str, column: Any) -> Covariate:
     """
     if isinstance(column, Covariate):
         return column
+    column = as_series(column)
     declared = getattr(getattr(column, "dtype", None), "categories", None)
     try:
         values = np.asarray(column, dtype=object if isinstance(column, list | tuple) else None)
@@ -97,7 +100,9 @@ def columns_of(covariates: Any) -> dict[str, Any]:
 def encode_like(fitted: Covariate, name: str, column: Any) -> Covariate:
     """New values of a covariate, as numbers or as positions in its fitted levels, however they are typed."""
     cells = np.asarray(column.decoded() if isinstance(column, Covariate) else column)
-    if cells.dtype.kind != "m":
+    if cells.dtype.kind == "f":
+        cells = widened(cells).astype(object)
+    elif cells.dtype.kind != "m":
         cells = np.asarray(column, object) if isinstance(column, list | tuple) else cells.astype(object)
     if any(map(is_missing, cells.ravel().tolist())):
         raise InputError(f"A value of the covariate {name!r} is missing.")
@@ -109,25 +114,28 @@ def encode_like(fitted: Covariate, name: str, column: Any) -> Covariate:
     codes = {label(level).strip(): k for k, level in enumerate(fitted.levels)}
     codes |= {label(level): k for k, level in enumerate(fitted.levels)}
     words = [label(x) if label(x) in codes else label(x).strip() for x in cells.ravel().tolist()]
-    for word in [word for word in words if word not in codes]:
-        raise unknown(f"level of {name!r}:", word, fitted.levels)
+    if absent := [word for word in words if word not in codes]:
+        raise unknown(f"level of {name!r}:", absent[0], fitted.levels)
     return fitted.with_values(np.reshape([float(codes[word]) for word in words], cells.shape))
 
 
 def alike_levels(covariates: Mapping[str, Covariate]) -> list[str]:
     """A warning for each covariate that has levels which differ only in case or in spaces."""
-    doubts = []
-    for name, covariate in covariates.items():
-        spellings: dict[str, list[str]] = {}
-        for level in covariate.levels or ():
-            spellings.setdefault(" ".join(level.casefold().split()), []).append(level)
-        if alike := [" and ".join(map(repr, levels)) for levels in spellings.values() if len(levels) > 1]:
-            doubts.append(
-                f"In {name!r}, levels that differ only in case or spaces are kept apart: {'; '.join(alike[:5])}."
-            )
-    return doubts
+    return [doubt for name, x in covariates.items() for doubt in alike_labels(name, x.levels or (), "levels")]
 
 
-def label(value: Any) -> str:
+def alike_labels(name: str, distinct: Iterable[str], kind: str) -> list[str]:
+    """One warning if some of a column's distinct labels differ only in case or in spaces, and otherwise none."""
+    spellings: dict[str, list[str]] = {}
+    for text in distinct:
+        visible = text.replace("\u200b", "").replace("\ufeff", "")
+        spellings.setdefault(" ".join(visible.casefold().split()), []).append(text)
+    alike = [" and ".join(map(repr, texts)) for texts in spellings.values() if len(texts) > 1]
+    if not alike:
+        return []
+    return [f"In {name!r}, {kind} that differ only in case or spaces are kept apart: {'; '.join(alike[:5])}."]
+
+
+def label(value: object) -> str:
     """A level as text. The number 1 and the number 1.0 are the same level, as are two Unicode forms of a word."""
     return calls.number(value) if isinstance(value, float) else unicodedata.normalize("NFC", str(value))

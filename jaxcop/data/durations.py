@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcop.data.floats import widened
 from jaxcop.errors import InputError
 
 IN_DAYS = "Durations were read as days."
@@ -24,18 +25,18 @@ def as_numbers(name: str, values: Any) -> tuple[np.ndarray, bool]:
             array = np.reshape(
                 [_in_days(x) if is_duration(x) else np.nan if is_missing(x) else x for x in cells], array.shape
             )
-        return np.array(array, dtype=float), has_durations
+        return widened(array), has_durations
     except InputError:
         raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}.") from None
 
 
-def is_duration(cell: Any) -> bool:
+def is_duration(cell: object) -> bool:
     return isinstance(cell, datetime.timedelta | np.timedelta64)
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     # pandas' NA and NaT are matched by name, so that pandas need not be loaded.
     is_nan = isinstance(cell, float) and cell != cell
     return cell is None or is_nan or type(cell).__name__ in ("NAType", "NaTType")

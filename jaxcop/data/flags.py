@@ -1,7 +1,8 @@
 """Which records are events: from columns of flags, or from times written as `6+`."""
 
+import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,11 @@ from jaxcop.data.cells import Column, normalised
 from jaxcop.errors import InputError
 
 _TRUE, _FALSE = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
+# Words in a column's name that say what its set flag means. R's data sets use `cens` and `censor` for either.
+_NAMES = {
+    "censored": {"cnsr", "censored", "suspended", "suspension"},
+    "event": {"event", "dead", "died", "death", "failed", "failure"},
+}
 
 
 class Flags(NamedTuple):
@@ -25,9 +31,10 @@ def from_plus(times: Sequence[Column]) -> Flags:
     return Flags(events, "Times that end in + were read as censored, and the others as events.", False)
 
 
-def from_columns(columns: Sequence[Column], meaning: str, set_values: Sequence[Any] | None) -> Flags:
+def from_columns(columns: Sequence[Column], meaning: str, set_values: Sequence[object] | None) -> Flags:
     """The columns are read alike. `meaning` is what a set flag says: "event" or "censored"."""
     given = None if set_values is None else {normalised(value) for value in set_values}
+    given = None if given is None else _with_repeated_labels(given, columns)
     columns, legends = zip(*(_coded(column, given) for column in columns), strict=True)
     factorised = [pd.factorize(column.cells if column.is_typed else column.text) for column in columns]
     spelled = [[normalised(x) for x in distinct] for _, distinct in factorised]
@@ -55,15 +62,57 @@ def from_columns(columns: Sequence[Column], meaning: str, set_values: Sequence[A
     may_be_inverted = meaning == "censored" and not all(x in _TRUE or x.startswith("c") for x in is_set)
     if may_be_inverted:
         reading += " With censored=, event_value names the censored flag. If it names the event, use event= instead."
-    return Flags(events, reading, is_r_style or may_be_inverted)
+    doubts = [doubt for column in columns for doubt in _against_name(column, meaning, is_event)]
+    if absent := sorted((given or set()) - found):
+        reading += f" No flag is {' or '.join(map(repr, absent))}, which event_value names."
+    # A value that is absent may be misspelt, unless all the other flags plainly say no.
+    may_be_misspelt = bool(absent) and not found - is_set <= {*_FALSE, "censored"}
+    return Flags(
+        events, " ".join([reading, *doubts[:1]]), is_r_style or may_be_inverted or may_be_misspelt or bool(doubts)
+    )
+
+
+def name_words(column: Column) -> set[str]:
+    """The words of a column's name, in lower case: `os` and `cnsr` for `OS_CNSR1`."""
+    return set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", column.name).lower()))
+
+
+def _against_name(column: Column, meaning: str, is_event: dict[str, bool]) -> list[str]:
+    """A warning if the flags were read as the opposite of what the column's name says."""
+    words = name_words(column)
+    if "cnsr" in words:
+        if any(word.isdecimal() and (word == "0") != event for word, event in is_event.items()):
+            return [
+                f"In CDISC's data sets, {column.name!r} is 0 at an event, and any positive code means censored. "
+                f"For that, give event={column.name!r} with event_value=0 (--event, --event-value)."
+            ]
+        return []
+    other = "censored" if meaning == "event" else "event"
+    is_named_other = words & _NAMES[other] and not words & {
+        *_NAMES[meaning],
+        "not",
+        "no",
+        "non",
+        "free",
+        "cens",
+        "censor",
+    }
+    if is_named_other and any(word in _TRUE and event == (meaning == "event") for word, event in is_event.items()):
+        return [f"If a set flag in {column.name!r} means {other}, as its name says, give it as {other}= (--{other})."]
+    return []
+
+
+def _with_repeated_labels(given: set[str], columns: Sequence[Column]) -> set[str]:
+    """A label that several of Stata's codes share stands for all their levels, such as `dead (1)` and `dead (2)`."""
+    levels = {normalised(x) for column in columns if column.has_codes for x in column.cells.cat.categories}
+    shared = {level: re.sub(r" \(-?[0-9]+\)$", "", level) for level in levels}
+    return {level for word in given for level in [x for x in levels if shared[x] == word] or [word]}
 
 
 def _coded(column: Column, given: set[str] | None) -> tuple[Column, str]:
     """A column of Stata's labels as its codes, with their meanings, unless the user has named a label."""
-    is_labelled = column.numbers is not None and isinstance(column.cells.dtype, pd.CategoricalDtype)
-    if not is_labelled or (given or set()) & set(map(normalised, column.cells.cat.categories)):
+    if not column.has_codes or (given or set()) & set(map(normalised, column.cells.cat.categories)):
         return column, ""
     meanings = column.text.groupby(column.numbers).first()
-    return Column(
-        column.name, column.numbers
-    ), f" Their labels: {', '.join(f'{k:g} = {x}' for k, x in meanings.items())}."
+    legend = ", ".join(f"{code:g} = {text}" for code, text in meanings.items())
+    return Column(column.name, column.numbers), f" Their labels: {legend}."

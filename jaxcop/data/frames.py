@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.core import weighted
+from jaxcop.data.container import Data
 
 
-def wide_frame(data: Any) -> pd.DataFrame:
+def wide_frame(data: Data) -> pd.DataFrame:
     """A row a pair, or with clusters a row a lifetime. Intervals appear as `lower` and `upper`."""
     arrays = {"time": data.time, "event": data.event}
     if data.upper is not None:
@@ -29,7 +30,7 @@ def wide_frame(data: Any) -> pd.DataFrame:
     return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
 
 
-def describe(data: Any) -> pd.DataFrame:
+def describe(data: Data) -> pd.DataFrame:
     """A row a member: counts by kind of observation, and the range of the times."""
     rows, weights = [], np.ones(data._rows, int) if data.weights is None else data._row_weights
     weights = weights.astype(int) if (weights % 1 == 0).all() else weights

@@ -20,6 +20,8 @@ class Grid:
         is_labelled: Whether the columns are already named, so that there is no header to find.
         numbers: For cells that show as text but that the file holds as numbers, those numbers, and elsewhere
             NaN: a workbook's number cells, and the codes behind Stata's value labels. Columns go by position.
+        dates: The positions of the columns whose numbers are dates.
+        lines: The lines of a file whose values are separated by spaces.
         options: The reading options that have a meaning for this kind of file.
         doubts: Notes that deserve a warning.
     """
@@ -28,6 +30,8 @@ class Grid:
     is_labelled: bool = False
     delimiter: str | None = None
     numbers: dict[int, pd.Series] = field(default_factory=dict)
+    dates: frozenset[int] = frozenset()
+    lines: list[str] = field(default_factory=list)
     options: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
@@ -47,3 +51,7 @@ class Grid:
 def check_limit(name: object, size: int, limit: int, unit: str) -> None:
     if size > limit:
         raise InputError(f"{name} has {size:,} {unit}, and the limit is {limit:,}. Use a part of it.")
+
+
+def unreadable(name: object, kind: str, error: Exception) -> InputError:
+    return InputError(f"{name} is a {kind} file that cannot be read ({error!s:.100}). Export it as CSV.")

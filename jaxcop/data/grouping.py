@@ -27,8 +27,8 @@ def clusters_of(given: Any, arrays: Mapping[str, Any], ids: Any) -> tuple[np.nda
         raise InputError(f"Clusters cannot have interval- or left-censored times. {SUPPORTED}")
     if arrays["entry"] is not None and arrays["entry"].any():
         raise InputError(f"Clusters cannot have delayed entry. {SUPPORTED}")
-    for row in [k for k, label in enumerate(labels.tolist()) if is_missing(label)][:1]:
-        raise InputError(f"cluster[{row}] is missing, but every lifetime needs the label of its cluster.")
+    if blanks := [k for k, label in enumerate(labels.tolist()) if is_missing(label)]:
+        raise InputError(f"cluster[{blanks[0]}] is missing, but every lifetime needs the label of its cluster.")
     try:
         distinct, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     except TypeError:

@@ -1,7 +1,7 @@
 """Which row of a table holds each member of each pair."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,10 +39,11 @@ def wide(count: int, names: Sequence[str], pair: Column | None, style: NumberSty
     return Pairing(np.tile(order[:, None], len(names)), ids, tuple(names) if len(names) == 2 else None)
 
 
-def long(pair: Column, member: Column | None, members: Sequence[Any] | None, style: NumberStyle) -> Pairing:
+def long(pair: Column, member: Column | None, members: Sequence[object] | None, style: NumberStyle) -> Pairing:
     """A row a member."""
     ids, codes, counts = np.unique(full_labels(pair, style), return_inverse=True, return_counts=True)
-    for code in np.flatnonzero(counts > 2)[:1]:
+    if (counts > 2).any():
+        code = (counts > 2).argmax()
         rows = ", ".join(map(str, pair.cells.index[codes == code][:10]))
         raise InputError(
             f"Column {pair.name!r}: pair {ids[code]} has {counts[code]} rows (rows {rows}), but a pair has two "
@@ -65,11 +66,18 @@ def long(pair: Column, member: Column | None, members: Sequence[Any] | None, sty
     return Pairing(rows_of_pairs, ids, names)
 
 
-def _members(column: Column, members: Sequence[Any] | None, style: NumberStyle) -> tuple[np.ndarray, tuple[str, ...]]:
+def _members(
+    column: Column, members: Sequence[object] | None, style: NumberStyle
+) -> tuple[np.ndarray, tuple[str, ...]]:
     distinct, codes = np.unique(full_labels(column, style), return_inverse=True)
-    words = [normalised(x) for x in distinct.tolist()]
+    # "L" and "l" are one member, unless they are the only two values.
+    key = label if distinct.size == 2 and normalised(distinct[0]) == normalised(distinct[1]) else normalised
+    words = [key(x) for x in distinct.tolist()]
+    if members is not None and column.numbers is not None and not set(map(key, members)) <= set(words):
+        by_code = {normalised(code): distinct[k] for code, k in set(zip(column.numbers, codes, strict=True))}
+        members = [by_code.get(normalised(x), x) for x in members]
     spelling = dict(zip(words[::-1], distinct.tolist()[::-1], strict=True))
-    order = list(dict.fromkeys(words)) if members is None else [normalised(x) for x in members]
+    order = list(dict.fromkeys(words)) if members is None else [key(x) for x in members]
     found = ", ".join(map(label, distinct[:10].tolist()))
     if members is not None and (len(order) != 2 or order[0] == order[1] or not set(order) <= set(words)):
         raise InputError(f"members must be two of the values in {column.name!r} ({found}), not {list(members)}.")
@@ -81,6 +89,6 @@ def _members(column: Column, members: Sequence[Any] | None, style: NumberStyle) 
 
 
 def full_labels(column: Column, style: NumberStyle) -> np.ndarray:
-    if column.is_blank.any():
+    if (column := column.as_labels).is_blank.any():
         raise column.fault(column.is_blank, "must hold a label")
     return labels(column, style)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.data import cells, flags, pairing, sources
+from jaxcop.data import cells, conventions, flags, pairing, sources
 from jaxcop.data.cells import Column, NumberStyle
 from jaxcop.data.container import Data
-from jaxcop.data.covariates import Covariate, alike_levels
-from jaxcop.data.durations import IN_DAYS
+from jaxcop.data.covariates import Covariate, alike_labels, alike_levels
+from jaxcop.data.durations import IN_DAYS, NOT_A_LIFETIME
 from jaxcop.data.grid import Grid
 from jaxcop.data.pairing import Pairing
 from jaxcop.data.table import Table
@@ -81,7 +81,7 @@ def read(
         for name in (*(x for names in asked.values() for x in names), pair, member, weights, cluster)
         if name is not None
     ]
-    table = Table(grid, wanted, header)
+    table = Table(grid, wanted, header, has_flags=bool({"event", "censored"} & asked.keys()))
     roles: Roles = {role: [None if x is None else table.find(x) for x in names] for role, names in asked.items()}
     pair_column, member_column, weight_column, cluster_column = (
         None if x is None else table.find(x) for x in (pair, member, weights, cluster)
@@ -93,7 +93,7 @@ def read(
     options = {"header": header, "delimiter": delimiter, "encoding": encoding, "sheet": sheet}
     idle = [name for name, value in options.items() if value is not None and name not in grid.options]
     idle += ["event_value"] if event_value is not None and not {"event", "censored"} & roles.keys() else []
-    doubts = grid.doubts + [f"{name}= (--{name.replace('_', '-')}) has no effect on this table." for name in idle]
+    doubts = table.doubts + [f"{name}= (--{name.replace('_', '-')}) has no effect on this table." for name in idle]
 
     if set(roles) - {"entry"} == {"time"} and not uncensored and not any(c.has_plus.any() for c in roles["time"]):
         raise InputError(f"{_NAME_THE_COLUMNS} {_listing(table)}")
@@ -112,12 +112,18 @@ def read(
         [pair_column, weight_column, cluster_column, *(column for columns in roles.values() for column in columns)]
     )
     covariates = {name: layout.covariate(cells.covariate(column, style)) for name, column in others.items()}
-    notes += [f"{c.doubt} That column is kept as text." for c in covariates.values() if c.doubt]
+    notes += [f"{c.doubt} That column is kept as text." for c in covariates.values() if c.doubt and c.levels]
     notes += [f"Durations in {name!r} were read as days." for name, x in others.items() if x.days is not None]
-    doubts += alike_levels(covariates)
+    doubts += alike_levels(covariates) + conventions.mixed_records(others, layout, cluster_column)
+    doubts += _unread_censoring(others, numbers, uncensored)
+    if weight_column is None:
+        doubts += conventions.unread_counts(others, [c for c in roles.get("event", roles.get("censored", [])) if c])
+    if pair_column is not None and layout.ids is not None and (layout.rows < 0).any():
+        doubts += _doubtful_labels(pair_column, layout.ids)
     arrays["terminal"] = terminal
     if cluster_column is not None:
         arrays["cluster"] = pairing.full_labels(cluster_column.of_rows(layout.rows[:, 0]), style)
+        doubts += _doubtful_labels(cluster_column, arrays["cluster"])
     if weight_column is not None:
         roles["weights"], arrays["weights"] = [weight_column] * 2, _weights(weight_column, style, layout)
     with warnings.catch_warnings():
@@ -160,6 +166,8 @@ def _numbers(
 ) -> Roles:
     """Each role's columns as numbers, by row of the table. `censored` becomes `event`."""
     timed = {role: columns for role, columns in roles.items() if role not in ("event", "censored")}
+    if dates := [c.name for columns in timed.values() for c in columns if c is not None and c.is_date]:
+        raise InputError(f"Column {dates[0]!r} holds dates, but {NOT_A_LIFETIME}.")
     numbers: Roles = {
         role: [None if c is None else style.parse(c.without_plus() if role == "time" else c) for c in columns]
         for role, columns in timed.items()
@@ -185,6 +193,28 @@ def _numbers(
         if (is_both := column.has_plus & (event == 1)).any():
             raise column.fault(is_both, "is marked as censored by its +, but is also given as an event")
     return numbers
+
+
+def _unread_censoring(others: dict[str, Column], numbers: Roles, uncensored: bool) -> list[str]:
+    """Only a table that is read without flags can have a column of them that was overlooked."""
+    if "lower" in numbers:
+        lower, upper = numbers["lower"], numbers["upper"]
+    elif uncensored:
+        lower = upper = numbers["time"]
+    else:
+        return []
+    # In a row of two lifetimes a mark may belong to either, so it is borne out if either is censored.
+    latest = np.max(np.nan_to_num(upper, nan=np.inf, posinf=np.inf), axis=0)
+    return conventions.unread_censoring(others, np.min(lower, axis=0) if not uncensored else latest, latest, uncensored)
+
+
+def _doubtful_labels(column: Column, labels: np.ndarray) -> list[str]:
+    """Warnings for labels that may have split one pair or cluster, or joined two."""
+    if column.cells.dtype.kind == "f" and column.cells.abs().max() >= 2**53:
+        return [
+            f"The labels in {column.name!r} are too long for floats, which may have merged some. Store them as text."
+        ]
+    return alike_labels(column.name, dict.fromkeys(labels.tolist()), "labels") if labels.dtype == object else []
 
 
 def _arrays(layout: Pairing, numbers: Roles, doubts: list[str]) -> tuple[Pairing, dict[str, Any]]:

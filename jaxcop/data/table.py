@@ -1,5 +1,6 @@
 """Finding the table in a grid of cells: its header, its rows, and the columns asked for."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -8,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop.data.cells import UNSAVED, Column, looks_numeric
+from jaxcop.data import aligned
+from jaxcop.data.cells import TEXT, UNSAVED, Column, looks_like_time, looks_missing, looks_numeric
 from jaxcop.data.grid import WHITESPACE, Grid
 from jaxcop.errors import InputError, unknown
 
@@ -21,14 +23,15 @@ class Table:
     Args:
         wanted: The columns that will be asked for, times first. They show where the header is.
         header: True or False, or None to find out.
+        has_flags: Whether a record needs a flag beside its time, so that a number alone in its row is none.
     """
 
-    def __init__(self, grid: Grid, wanted: Sequence[Any], header: bool | None) -> None:
-        self.notes, self.delimiter = list(grid.notes), grid.delimiter
+    def __init__(self, grid: Grid, wanted: Sequence[Any], header: bool | None, has_flags: bool = True) -> None:
+        self.notes, self.doubts, self.delimiter = list(grid.notes), list(grid.doubts), grid.delimiter
         cells, names = grid.cells, list(grid.cells.columns)
         self._labels = names if grid.is_labelled else []
         if not grid.is_labelled:
-            cells, names = self._below_header(cells, wanted, header)
+            cells, names = self._below_header(grid, wanted, header, has_flags)
         else:
             cells = cells.dropna(how="all")
         if cells.empty:
@@ -39,6 +42,8 @@ class Table:
                 _flat(name) or f"V{k + 1}",
                 cells.iloc[:, k],
                 grid.numbers[k][cells.index] if k in grid.numbers else None,
+                is_date=k in grid.dates,
+                is_from_frame=grid.is_labelled,
             )
             for k, name in enumerate(names)
         ]
@@ -78,9 +83,9 @@ class Table:
         return remaining
 
     def _below_header(
-        self, cells: pd.DataFrame, wanted: Sequence[Any], header: bool | None
+        self, grid: Grid, wanted: Sequence[Any], header: bool | None, has_flags: bool
     ) -> tuple[pd.DataFrame, list[str]]:
-        cells = cells.apply(lambda column: column.str.strip())
+        cells = grid.cells.apply(lambda column: column.str.strip())
         is_filled = (cells != "").to_numpy(bool)
         cells, is_filled = cells[is_filled.any(1)], is_filled[is_filled.any(1)]
         if cells.empty:
@@ -88,14 +93,19 @@ class Table:
         widths = is_filled.shape[1] - is_filled[:, ::-1].argmax(1)
         usual = Counter(widths[:2000][::-1].tolist()).most_common(1)[0][0]
         top = cells[:_SEARCHED_ROWS].to_numpy().tolist()
-        header_row, first = _find_start(top, wanted, header, usual)
-
-        def is_remark(row: int) -> bool:
-            text = cells.iloc[row, 0]
-            return usual > 2 and (text.startswith(("#", "```")) or (widths[row] == 1 and " " in text))
+        header_row, first = _find_start(top, wanted, header, usual, has_flags)
+        places = _places(wanted, [] if header_row is None else top[header_row])
+        records = _Records(top[first:], places, has_flags)
 
         last = len(cells)
-        while last > first and is_remark(last - 1):
+        while last > first and usual > 2:
+            row = cells.iloc[last - 1].tolist()
+            is_remark = row[0].startswith(("#", "```")) or (widths[last - 1] == 1 and " " in row[0])
+            # A label such as #12 does not make its row a remark.
+            if not is_remark or records.include(row):
+                break
+            if widths[last - 1] == usual and records.include([row[0].lstrip("# "), *row[1:]]):
+                self.doubts.append(f"Row {cells.index[last - 1]} begins with #, and was left out as a remark.")
             last -= 1
         above = first if header_row is None else header_row
         for skipped, where in ((cells.index[:above], "above"), (cells.index[last:], "below")):
@@ -107,6 +117,11 @@ class Table:
             if header_row is None
             else top[header_row][: widths[header_row]]
         )
+        if self.delimiter == WHITESPACE and (widths[first:last] != len(names)).any():
+            lines = [grid.lines[row - 1] for row in cells.index[above:last]]
+            if rows := aligned.split(lines, header_row is not None):
+                names = [""] * len(rows[0]) if header_row is None else rows.pop(0)
+                return pd.DataFrame(rows, cells.index[first:last], dtype=TEXT), names
         if self.delimiter == WHITESPACE and header_row is not None and usual == len(names) + 1:
             # R's write.table gives the row names no heading.
             names = ["", *names]
@@ -120,12 +135,54 @@ class Table:
     def _check_widths(self, rows: pd.Index, widths: np.ndarray, expected: int) -> None:
         """A row that is too long, or with no delimiters too short, has its values out of place."""
         is_wrong = widths != expected if self.delimiter == WHITESPACE else widths > expected
-        for k in np.flatnonzero(is_wrong)[:1]:
-            hint = "Write NA for a missing value." if widths[k] < expected else "Does a value hold the delimiter?"
+        if is_wrong.any():
+            k = is_wrong.argmax()
+            too_many = "Does a value hold the delimiter? Put it in double quotes."
+            hint = "Write NA for a missing value." if widths[k] < expected else too_many
             raise InputError(f"Row {rows[k]} has {widths[k]} values, but the table has {expected} columns. {hint}")
 
 
-def _find_start(top: list[list[str]], wanted: Sequence[Any], header: bool | None, usual: int) -> tuple[int | None, int]:
+class _Records:
+    """Tells a row of data from a title, a header or a remark, by the columns in which the data have numbers.
+
+    Args:
+        body: Some rows that are known to be data.
+        places: The positions of the columns that were asked for, times first.
+        has_flags: Whether a number alone in its row is too little for a record.
+    """
+
+    def __init__(self, body: list[list[str]], places: list[int], has_flags: bool) -> None:
+        columns = ([cell for cell in column if not looks_missing(cell)] for column in zip(*body, strict=True))
+        self.numeric = {k for k, cells in enumerate(columns) if 2 * sum(map(looks_like_time, cells)) > len(cells)}
+        self.places, self.least = places, 1 + has_flags
+
+    def include(self, row: list[str]) -> bool:
+        """Whether a row has numbers, and no word, in the numeric columns."""
+        cells = [row[k] for k in self.numeric if not looks_missing(row[k])]
+        is_enough = sum(map(bool, row)) >= self.least or any(row[k].endswith("+") for k in self.numeric)
+        return bool(cells) and all(map(looks_like_time, cells)) and is_enough
+
+    def include_by_roles(self, row: list[str]) -> bool:
+        """Whether a row has all that was asked for, whatever its covariates are."""
+        cells = {k: row[k] if k < len(row) else "" for k in self.places}
+        numbers = [cell for k, cell in cells.items() if k in self.numeric]
+        return len(cells) > 1 and all(cells.values()) and bool(numbers) and all(map(looks_like_time, numbers))
+
+
+def _places(wanted: Sequence[Any], names: list[str]) -> list[int]:
+    """The positions of those wanted columns that have one of these names, or that are given by number."""
+    folded, places = [_folded(name) for name in names], []
+    for name in (_folded(str(name)) for name in wanted):
+        if name in folded:
+            places.append(folded.index(name))
+        elif re.fullmatch("v?[1-9][0-9]*", name):
+            places.append(int(name.removeprefix("v")) - 1)
+    return places
+
+
+def _find_start(
+    top: list[list[str]], wanted: Sequence[Any], header: bool | None, usual: int, has_flags: bool
+) -> tuple[int | None, int]:
     """The header's row, if there is one, and the first row of data."""
     names = {_folded(str(name)) for name in wanted if not _is_number(name)}
     if names and header is not False:
@@ -141,6 +198,10 @@ def _find_start(top: list[list[str]], wanted: Sequence[Any], header: bool | None
 
     typical = max(sum(map(looks_numeric, row)) for row in top)
     first = next((k for k, row in enumerate(top) if is_data(row)), min(1, len(top) - 1))
+    # The first records may have fewer numbers than the rest, as when their covariates are missing.
+    records = _Records(top[first:], _places(wanted, []), has_flags)
+    while first > 0 and (records.include(top[first - 1]) or records.include_by_roles(top[first - 1])):
+        first -= 1
     if header and first == 0:
         return 0, 1
     is_full = first > 0 and sum(cell != "" for cell in top[first - 1]) >= max(usual - 1, min(usual, 2))

@@ -49,7 +49,9 @@ def load(path: object, content: bytes, delimiter: str | None, encoding: str | No
     except pd.errors.ParserError as error:
         reason = str(error).rpartition("error: ")[2].strip().replace("EOF inside string", "An unclosed quote")
         raise InputError(f"{path} is not a regular table. {reason}.") from None
-    return Grid(cells.set_axis(range(1, len(cells) + 1)).fillna(""), delimiter=delimiter, options=_OPTIONS, notes=notes)
+    cells = cells.set_axis(range(1, len(cells) + 1)).fillna("")
+    spaced = text.split("\n") if delimiter == WHITESPACE else []
+    return Grid(cells, delimiter=delimiter, lines=spaced, options=_OPTIONS, notes=notes)
 
 
 def _decode(path: object, content: bytes, encoding: str | None) -> tuple[str, list[str]]:
