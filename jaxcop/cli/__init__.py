@@ -5,6 +5,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any
 
 from jaxcop.cli import interrupts, options
@@ -13,7 +14,7 @@ from jaxcop.errors import ConvergenceWarning, DataWarning, InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Returns 0, 2 for a user's mistake, 1 for a failed write, or 130 for Ctrl-C."""
+    """Run a command. Returns 0, 2 for a user's mistake, 1 for a failed write or cluster, or 130 for Ctrl-C."""
     watch = interrupts.Watch()
     if argv is None and threading.current_thread() is threading.main_thread():
         watch.start()
@@ -49,8 +50,8 @@ def _run(argv: Sequence[str] | None, watch: interrupts.Watch) -> int:
     except BrokenPipeError:
         # The reader of our output has gone, as `head` does. Python must not flush to it at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except OSError as error:
-        return _complain(" ".join([f"error: {error}.", *getattr(error, "__notes__", ())]), 1)
+    except (OSError, BrokenExecutor, CancelledError) as error:
+        return _complain(" ".join([f"error: {str(error).rstrip('.')}.", *getattr(error, "__notes__", ())]), 1)
     return 0
 
 

@@ -1,6 +1,7 @@
 """The persistent compilation cache."""
 
 import os
+import re
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -11,6 +12,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 _MOST_BYTES = 1e9
 _CHECKED = ".checked"
+# JAX names an entry by its function and a SHA-256 digest. Any other file in the folder is the user's.
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
@@ -18,7 +21,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
 
     This sets JAX's cache for the whole process. The default folder is `$JAXCOP_CACHE`, or else
     `jaxcop` in the user's cache folder. It is safe to delete. Each call removes damaged programs,
-    and beyond 1 GB those that were used longest ago. Returns the folder.
+    and beyond 1 GB those that were used longest ago. Other files are left alone. Returns the folder.
     """
     path = Path(folder or os.environ.get("JAXCOP_CACHE") or platformdirs.user_cache_dir("jaxcop"))
     path.mkdir(parents=True, exist_ok=True)
@@ -36,7 +39,7 @@ def _tidy(folder: Path) -> None:
     stamp, total = folder / _CHECKED, 0
     checked = stamp.stat().st_mtime if stamp.exists() else 0.0
     stamp.touch()
-    entries = {path: path.stat() for path in folder.glob("*-cache") if path.is_file()}
+    entries = {path: path.stat() for path in folder.iterdir() if _ENTRY.fullmatch(path.name) and path.is_file()}
     for path, stat in sorted(entries.items(), key=lambda entry: -max(entry[1].st_atime, entry[1].st_mtime)):
         # A file system's clock may be coarse.
         if total + stat.st_size > _MOST_BYTES or (stat.st_mtime > checked - 2 and not _is_whole(path.read_bytes())):

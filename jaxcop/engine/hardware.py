@@ -44,18 +44,18 @@ class Devices(NamedTuple):
 
 def usual_device() -> Any:
     """Where a program runs if it is given no device: as `jax.default_device` says, or else on JAX's first."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices()[0] if chosen is None else devices(chosen)[0]
+    return devices()[0]
 
 
 def devices(device: Any = None) -> list[Any]:
     """The devices that `device` names.
 
-    None means all of JAX's default kind. `"gpu"` means all of that kind and `"gpu:1"` one. A JAX
-    device, or a list of any of these, is taken as it is.
+    None means JAX's default device if one is set, and otherwise all of its default kind. `"gpu"` means
+    all of that kind and `"gpu:1"` one. A JAX device, or a list of any of these, is taken as it is.
     """
     if device is None:
-        return jax.local_devices()
+        chosen = jax.default_device.value
+        return jax.local_devices() if chosen is None else devices(chosen)
     if isinstance(device, list | tuple) and device:
         return [found for item in device for found in devices(item)]
     if isinstance(device, jax.Device):

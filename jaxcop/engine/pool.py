@@ -1,16 +1,23 @@
 """Running tasks on threads or on a user's executor, a bounded number at a time."""
 
 import concurrent.futures as futures
+import os
+import pickle
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
+
+import cloudpickle
+import jax
 
 from jaxcop.errors import InputError
 
 Task = TypeVar("Task", bound=Callable[[], Any])
 # Enough to keep a large cluster busy. A waiting task is a few kilobytes.
 _REMOTE_BACKLOG = 4096
+_IMPORTED_BY = os.getpid()
 
 
 def as_executor(executor: Any) -> futures.Executor:
@@ -19,8 +26,8 @@ def as_executor(executor: Any) -> futures.Executor:
         return executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-    context = getattr(executor, "_mp_context", None)
-    if context is not None and context.get_start_method() == "fork":
+    # A pool does not say how it starts its processes. A forked one has inherited this module.
+    if isinstance(executor, futures.ProcessPoolExecutor) and executor.submit(_importer).result() == _IMPORTED_BY:
         raise InputError(
             "JAX can hang in a forked process. Make the pool with mp_context=multiprocessing.get_context('spawn')."
         )
@@ -40,23 +47,70 @@ def run(
     with ExitStack() as stack:
         pool = executor or stack.enter_context(futures.ThreadPoolExecutor(threads, "jaxcop"))
         backlog = _REMOTE_BACKLOG if executor else 2 * threads
+        shares_script = isinstance(pool, futures.ProcessPoolExecutor)
         try:
             while True:
                 for task in islice(remaining, backlog - len(pending)):
-                    pending[pool.submit(_call, task)] = task
+                    pending[pool.submit(_call, _Parcel(task, shares_script))] = task
                 if not pending:
                     return
                 done = futures.wait(pending, timeout=0.5, return_when=futures.FIRST_COMPLETED).done
-                for future in done:
+                # `wait` is not told of the futures that an executor cancels as it shuts down.
+                done = done or {future for future in pending if future.cancelled()}
+                # What has succeeded is kept before a failure ends the run.
+                for future in sorted(done, key=_has_failed):
                     finish(pending.pop(future), future.result())
         except BaseException as error:
             running = [future for future in pending if not future.cancel()]
             if isinstance(error, KeyboardInterrupt):
                 for future in running:
-                    if (executor is None or future.done()) and future.exception() is None:
+                    if (executor is None or future.done()) and not _has_failed(future):
                         finish(pending[future], future.result())
             raise
 
 
+class _Parcel:
+    """A task that runs with its sender's precision and default device, which JAX keeps for each thread.
+
+    If an executor pickles it, it travels as bytes that the worker opens in float64. JAX would
+    otherwise round the arrays that a user's function has captured to float32.
+
+    Args:
+        shares_script: Whether the workers import the user's script, and so have its classes as JAX registered them.
+    """
+
+    def __init__(self, task: Callable[[], Any], shares_script: bool) -> None:
+        self.task, self.shares_script = task, shares_script
+        self.is_x64, self.device = jax.enable_x64.value, jax.default_device.value
+
+    def __call__(self) -> Any:
+        with jax.enable_x64(self.is_x64), jax.default_device(self.device):
+            return self.task()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (_open_and_call, self._packed(), self.is_x64)
+
+    def _packed(self) -> bytes:
+        if self.shares_script:
+            with suppress(pickle.PicklingError, AttributeError, TypeError):
+                return pickle.dumps(self.task)
+        return cloudpickle.dumps(self.task)
+
+
+def _open_and_call(packed: bytes, is_x64: bool) -> Any:
+    with jax.enable_x64(True):
+        task = pickle.loads(packed)
+    with jax.enable_x64(is_x64):
+        return task()
+
+
+def _importer() -> int:
+    return _IMPORTED_BY
+
+
 def _call(task: Callable[[], Any]) -> Any:
     return task()
+
+
+def _has_failed(future: futures.Future[Any]) -> bool:
+    return future.cancelled() or future.exception() is not None

@@ -4,6 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxcop.core import collector, mistakes, stages
-from jaxcop.engine import deadlocks
+from jaxcop.engine import deadlocks, settings
 from jaxcop.engine.hardware import usual_device
 
 _TUNING = {
@@ -48,7 +49,7 @@ class Executable(NamedTuple):
 class Program:
     """A compiled function of NumPy arrays that returns NumPy arrays. Any thread may call it.
 
-    The precision holds for the call alone, whatever JAX is set to.
+    The precision holds for the call alone, and JAX's debugging checks are off for it, whatever JAX is set to.
 
     Args:
         is_brief: Whether its calls take so little time that it is better to compile quickly than well.
@@ -73,7 +74,7 @@ class Program:
             nonlocal executable
             arguments = *placed, *place(rest, precision, device)
             executable = executable or self.compile(*arguments, precision=precision, device=device)
-            with jax.enable_x64(precision == "float64"):
+            with jax.enable_x64(precision == "float64"), settings.unchecked():
                 return jax.device_get(executable.call(*arguments))
 
         return call
@@ -82,7 +83,7 @@ class Program:
         device = device or usual_device()
         leaves, tree = jax.tree.flatten(arguments)
         key = tree, tuple((np.shape(x), _kind(x)) for x in leaves), precision, device
-        with self._lock, jax.enable_x64(precision == "float64"):
+        with self._lock, jax.enable_x64(precision == "float64"), settings.unchecked():
             if key not in self._executables:
                 with stages.stage("compiling"), stages.watched_by(None), collector.paused():
                     self._executables[key] = self._build(place(arguments, precision, device), device)
@@ -98,11 +99,13 @@ class Program:
         return Executable(call, time.perf_counter() - began)
 
 
-def _compile_with(lowered: Any, options: dict[str, Any]) -> Any:
+def _compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     """Options only tune the speed, so one that this version of XLA does not have is left out."""
     options = {name: value for name, value in options.items() if name not in _dropped_options}
     try:
-        return lowered.compile(options or None)
+        # XLA logs a warning as it gives up on a barrier, which the next try puts right.
+        with settings.without_xla_warnings() if "xla_disable_hlo_passes" in options else nullcontext():
+            return lowered.compile(options or None)
     except jax.errors.JaxRuntimeError as error:
         if "opt-barrier" in str(error) and "xla_disable_hlo_passes" in options:
             # XLA tried to compile a whole loop as one kernel, which cannot hold a barrier.
@@ -141,5 +144,5 @@ def place(arguments: Any, precision: str, device: Any) -> Any:
         wanted = types[_kind(x)]
         return x if isinstance(x, jax.Array) and x.dtype == wanted and not x.weak_type else np.asarray(x, wanted)
 
-    with jax.enable_x64(precision == "float64"):
+    with jax.enable_x64(precision == "float64"), jax.transfer_guard("allow"):
         return jax.device_put(jax.tree.map(convert, arguments), device or usual_device())

@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError, Executor
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,9 +12,9 @@ import jax
 import numpy as np
 
 from jaxcop.core.outline import Specification
-from jaxcop.engine import batches, pool
+from jaxcop.engine import batches, pool, settings
 from jaxcop.engine import progress as progress_bar
-from jaxcop.errors import ConvergenceWarning
+from jaxcop.errors import ConvergenceWarning, InputError
 from jaxcop.saving.folders import STUDY_RESULT, PathLike
 from jaxcop.study import checkpoints
 from jaxcop.study.batch import Batch, Columns, Compilation, JointBatch
@@ -26,6 +27,7 @@ from jaxcop.study.result import StudyResult
 Call = Batch | JointBatch
 
 
+@settings.unchecked()
 def run(
     model: Specification,
     truth: Mapping[str, Any],
@@ -113,8 +115,13 @@ def run(
             result = StudyResult.from_batches(design, _compute(design, store, executor, progress))
         except KeyboardInterrupt:
             raise KeyboardInterrupt(_how_to_resume(out)) from None
-        except OSError as error:
-            error.add_note(_how_to_resume(out))
+        except CancelledError as error:
+            cause = "The executor cancelled the study's work, as a cluster does when it closes or restarts."
+            raise CancelledError(f"{cause} {_how_to_resume(out)}") from error
+        except Exception as error:
+            # Executors have errors of their own for a lost worker or connection. A user's mistake would only recur.
+            if not isinstance(error, InputError):
+                error.add_note(_how_to_resume(out))
             raise
         if store is not None:
             result.save(store.folder / STUDY_RESULT)
@@ -130,7 +137,7 @@ def _how_to_resume(out: PathLike | None) -> str:
 
 
 def _compute(
-    design: Design, store: Checkpoints | None, executor: Any, progress: bool | None
+    design: Design, store: Checkpoints | None, executor: Executor | None, progress: bool | None
 ) -> dict[Cell, list[Columns]]:
     design.cells = [store.as_begun(cell) if store else cell for cell in design.cells]
     done = {cell: list(store.read(cell.digest)) if store else [] for cell in design.cells}

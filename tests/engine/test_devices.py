@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcop as jc
-from jaxcop.engine import hardware, pool, program
+from jaxcop.engine import cache, hardware, pool, program
 from jaxcop.samplers import acceptance
 from jaxcop.study import named
 from jaxcop.study.batch import JointBatch
@@ -148,4 +148,20 @@ np.testing.assert_allclose(sharded, program(keys, truth, 0.2)["estimate"], rtol=
 def test_the_cache_keeps_programs_in_its_folder(tmp_path):
     script = "import jaxcop as jc; jc.enable_cache(); jc.simulate(jc.Model(None, 'exponential'), {'rate': 1}, 5)"
     subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"JAXCOP_CACHE": str(tmp_path)})
-    assert any("simulate" in path.name for path in tmp_path.iterdir())
+    assert any("simulate" in path.name and cache._ENTRY.fullmatch(path.name) for path in tmp_path.iterdir())
+
+
+def test_all_work_runs_on_jaxs_default_device():
+    script = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+import jaxcop as jc
+seen, put = set(), jax.device_put
+jax.device_put = lambda x, device=None, **more: seen.add(str(device)) or put(x, device, **more)
+model = jc.Model(None, "exponential")
+with jax.default_device(jax.devices("cpu")[1]):
+    jc.mle(model, jc.Data(np.arange(1.0, 21), np.ones(20))).bootstrap(50)
+    jc.study.run(model, {"rate": 1}, 20, methods="mle", replicates=20)
+print(*seen)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["cpu:1"]

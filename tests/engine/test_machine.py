@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import zlib
 
 import jax.numpy as jnp
@@ -12,15 +14,29 @@ def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
     assert program.Program(jnp.negative)(2.0) == -2
 
 
-def test_the_cache_drops_damaged_and_old_programs(tmp_path, monkeypatch):
-    whole = zlib.compress(os.urandom(1000))
+def test_the_cache_drops_damaged_and_old_programs_and_nothing_else(tmp_path, monkeypatch):
+    whole, ending = zlib.compress(os.urandom(1000)), f"-{'0a' * 32}-cache"
     for age, (name, content) in enumerate({"cut": whole[:500], "empty": b"", "new": whole, "old": whole}.items()):
-        (tmp_path / f"{name}-cache").write_bytes(content)
-        os.utime(tmp_path / f"{name}-cache", (1e9 - age, 1e9 - age))
-    (tmp_path / "mine.txt").write_text("kept")
+        (tmp_path / f"jit_{name}{ending}").write_bytes(content)
+        os.utime(tmp_path / f"jit_{name}{ending}", (1e9 - age, 1e9 - age))
+    mine = {"mine.txt", "results-cache", "jit_notes-cache"}
+    for name in mine:
+        (tmp_path / name).write_text("kept")
     monkeypatch.setattr(cache, "_MOST_BYTES", 1500)
     cache._tidy(tmp_path)
-    assert {path.name for path in tmp_path.glob("[!.]*")} == {"new-cache", "mine.txt"}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {f"jit_new{ending}", *mine}
+
+
+def test_a_small_targets_fit_prints_nothing_of_xlas():
+    """With JAX 0.10.2 this program's first try at compiling fails on a barrier."""
+    script = """
+import blackjax, jaxcop as jc
+target = jc.Target({"x": jc.Parameter(size=2)}, priors={"x": "normal(1, 2)"})
+jc.fit(target, None, jc.samplers.FromKernel(lambda f: blackjax.mala(f, 0.5), draws=1500, warmup=100), chains=2)
+"""
+    usual = {name: x for name, x in os.environ.items() if not name.startswith(("XLA_", "JAX_COMPILATION", "TF_CPP"))}
+    command = [sys.executable, "-W", "ignore", "-c", script]
+    assert subprocess.run(command, env=usual, capture_output=True, text=True, check=True).stderr == ""
 
 
 @pytest.mark.parametrize(
