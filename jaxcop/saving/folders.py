@@ -21,6 +21,7 @@ FORMAT = 1
 MANIFEST = "manifest.json"
 #: In the `out` folder of a study: the file that says which study it is, and the folder of its last result.
 STUDY_IDENTITY, STUDY_RESULT = "study.json", "result"
+_STUDY_TABLES = ("replicates", "runs")
 # What file browsers and editors leave in any folder that they show.
 _LITTER = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory|\.ipynb_checkpoints|Icon\r|\.nfs\w+", re.I)
 PathLike = str | os.PathLike[str]
@@ -68,7 +69,7 @@ def read_manifest(path: Path) -> dict[str, Any]:
 def save(path: PathLike, kind: str, content: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
     """Write a result's folder. An earlier result there is replaced, and anything else refused."""
     folder = Path(path).resolve()
-    check_destination(folder)
+    check_destination(folder, kind)
     folder.parent.mkdir(parents=True, exist_ok=True)
     draft, old = (folder.with_name(f".{folder.name}.{uuid.uuid4().hex}") for _ in range(2))
     draft.mkdir()
@@ -89,13 +90,16 @@ def save(path: PathLike, kind: str, content: Mapping[str, Any], tables: Mapping[
             shutil.rmtree(leftover, ignore_errors=True)
 
 
-def check_destination(path: PathLike) -> None:
-    """Refuse a place whose contents saving would destroy."""
+def check_destination(path: PathLike, kind: str | None = None) -> None:
+    """Refuse a place whose contents saving a result of that `kind` would destroy."""
     folder = Path(path)
     if folder.is_file():
         raise InputError(f"{folder} is a file, but a result is saved as a folder.")
     present = contents(folder)
-    if MANIFEST in present:
+    if kind == "study" and folder.name == STUDY_RESULT and (folder.parent / STUDY_IDENTITY).exists():
+        # A study's last result is made again from its checkpoints, so its own files may be in any state.
+        present -= {MANIFEST, *(f"{name}.parquet" for name in _STUDY_TABLES)}
+    elif MANIFEST in present:
         tables = read_manifest(folder / MANIFEST).get("tables", [])
         present -= {MANIFEST, *(f"{name}.parquet" for name in tables)}
     if present:

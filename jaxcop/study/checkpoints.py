@@ -4,6 +4,8 @@ It holds `study.json`, which says what study it is, a checkpoint for each finish
 `blocks/`, and the saved `result/` of the last call that finished.
 """
 
+import base64
+import hashlib
 import json
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -25,6 +27,7 @@ from jaxcop.study.cell import Cell
 from jaxcop.study.design import Design
 
 _CHECKPOINTS, _LOCK = "blocks", ".lock"
+_CHECKSUM = b"jaxcop:sha256"
 
 
 class Checkpoints:
@@ -45,14 +48,15 @@ class Checkpoints:
         """A cell's finished batches. A damaged file is passed over, and so computed again."""
         for path in self._paths[digest]:
             try:
-                table = pq.ParquetFile(path, page_checksum_verification=True).read()
-                yield {name: _from_arrow(table[name].combine_chunks()) for name in table.column_names}
-            except (OSError, pa.ArrowException):
+                columns = _read_checked(path)
+            except (OSError, ValueError, KeyError, pa.ArrowException):
                 continue
+            yield columns
 
     def write(self, digest: str, columns: Columns) -> None:
         first, last = columns["replicate"][[0, -1]]
         table = pa.table({name: list(x) if x.ndim == 2 else x for name, x in columns.items()})
+        table = table.replace_schema_metadata({_CHECKSUM: _checksum(_as_columns(table))})
         path = self.folder / _CHECKPOINTS / f"{digest}-{first:09d}-{last:09d}.parquet"
         folders.write_atomically(path, lambda draft: pq.write_table(table, draft, write_page_checksum=True))
 
@@ -62,7 +66,7 @@ def opened(path: folders.PathLike, design: Design) -> Iterator[Checkpoints]:
     """Lock a folder for this study. One that holds anything else is refused, and left untouched."""
     folder = Path(path)
     _merged_identity(folder, design)
-    folders.check_destination(folder / folders.STUDY_RESULT)
+    folders.check_destination(folder / folders.STUDY_RESULT, "study")
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / _LOCK)
     try:
@@ -115,7 +119,35 @@ def _differences(saved: Any, asked: Any, path: list[str]) -> Iterator[str]:
         yield f"its {' '.join(path)} is {saved!s:.200}, not {asked!s:.200}"
 
 
-def _from_arrow(column: Any) -> np.ndarray:
+def _read_checked(path: Path) -> Columns:
+    """A checkpoint's columns. It is a `ValueError` if they are not as they were written."""
+    with pq.ParquetFile(path, page_checksum_verification=True) as file:
+        columns, notes = _as_columns(file.read()), file.metadata.metadata or {}
+    if _CHECKSUM in notes:
+        is_whole = notes[_CHECKSUM] == _checksum(columns)
+    else:
+        # The first releases kept only Parquet's checksums, which leave out the footer. Arrow has a copy of its names.
+        names = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(notes[b"ARROW:schema"]))).names
+        first, last = map(int, path.stem.split("-")[1:])
+        is_whole = list(columns) == names and np.array_equal(columns["replicate"], np.arange(first, last + 1))
+    if not is_whole:
+        raise ValueError(f"{path} is damaged.")
+    return columns
+
+
+def _checksum(columns: Columns) -> bytes:
+    digest = hashlib.sha256()
+    for name, x in columns.items():
+        digest.update(json.dumps([name, x.dtype.str, x.shape]).encode())
+        digest.update(json.dumps(x.tolist(), default=repr).encode() if x.dtype == object else x.tobytes())
+    return digest.hexdigest().encode()
+
+
+def _as_columns(table: pa.Table) -> Columns:
+    return {name: _from_arrow(table[name].combine_chunks()) for name in table.column_names}
+
+
+def _from_arrow(column: pa.Array) -> np.ndarray:
     if pa.types.is_list(column.type):
         return column.flatten().to_numpy(zero_copy_only=False).reshape(len(column), -1)
     return column.to_numpy(zero_copy_only=False)

@@ -1,0 +1,69 @@
+"""A damaged file is refused or computed again. It never gives other numbers."""
+
+import shutil
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from pandas.testing import assert_frame_equal
+
+import jaxcop as jc
+from jaxcop.study.checkpoints import Checkpoints
+
+EXPONENTIAL = jc.Model(None, "exponential")
+
+
+def small_study(out):
+    return jc.study.run(EXPONENTIAL, {"rate": 1}, 20, methods="mle", replicates=50, out=out).summary()
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    return folder, small_study(folder)
+
+
+@pytest.fixture
+def out(finished, tmp_path):
+    return shutil.copytree(finished[0], tmp_path / "out")
+
+
+def flipped(content, place):
+    return content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :]
+
+
+@pytest.mark.parametrize("has_checksum", [True, False], ids=["this release", "first release"])
+def test_a_checkpoint_with_a_damaged_footer_is_computed_again(has_checksum, out, finished):
+    path = min(out.glob("blocks/*.parquet"))
+    if not has_checksum:
+        pq.write_table(pq.read_table(path).replace_schema_metadata(), path, write_page_checksum=True)
+    path.write_bytes(path.read_bytes().replace(b"estimate", b"estimatd", 1))
+    assert_frame_equal(small_study(out), finished[1])
+
+
+def test_no_flipped_bit_changes_what_a_checkpoint_gives(out):
+    path, *others = sorted(out.glob("blocks/*.parquet"))
+    for other in others:
+        other.unlink()
+    content, digest, store = path.read_bytes(), path.name.partition("-")[0], Checkpoints(out)
+    (expected,) = store.read(digest)
+    for place in range(0, len(content), 23):
+        path.write_bytes(flipped(content, place))
+        for columns in store.read(digest):
+            np.testing.assert_equal(columns, expected)
+
+
+@pytest.mark.parametrize("name", ["manifest.json", "runs.parquet"])
+@pytest.mark.parametrize("damage", [lambda path: path.write_text(""), lambda path: path.unlink()], ids=["cut", "lost"])
+def test_a_damaged_last_result_does_not_stop_a_study_from_resuming(name, damage, out, finished):
+    damage(out / "result" / name)
+    assert_frame_equal(small_study(out), finished[1])
+    assert_frame_equal(jc.load(out).summary(), finished[1])
+
+
+def test_a_users_file_beside_a_damaged_last_result_is_spared(out):
+    (out / "result/manifest.json").write_text("")
+    (out / "result/mine.parquet").write_text("mine")
+    with pytest.raises(jc.InputError, match="mine.parquet"):
+        small_study(out)
+    assert (out / "result/mine.parquet").read_text() == "mine"
