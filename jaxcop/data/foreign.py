@@ -27,7 +27,7 @@ def as_series(column: Any) -> Any:
 
     Anything else is unchanged.
     """
-    if _library(column) == "polars" and hasattr(column, "to_frame"):
+    if _library(column) == "polars" and hasattr(column, "to_frame") and not column.dtype.is_nested():
         return as_pandas(column.to_frame()).iloc[:, 0]
     wrapped_type = getattr(getattr(column, "dtype", None), "pyarrow_dtype", None)
     if (_library(column) == "pyarrow" and hasattr(column, "type")) or hasattr(wrapped_type, "index_type"):
@@ -43,14 +43,6 @@ def from_arrow(table: "pa.Table") -> "pd.DataFrame":
     import pandas as pd
     import pyarrow as pa
 
-    for k, field in enumerate(table.schema):
-        if pa.types.is_dictionary(field.type) and pa.types.is_unsigned_integer(field.type.index_type):
-            signed = pa.dictionary(pa.int64(), field.type.value_type, field.type.ordered)
-            chunks = [
-                pa.DictionaryArray.from_arrays(x.indices.cast(pa.int64()), x.dictionary, ordered=signed.ordered)
-                for x in table.column(k).chunks
-            ]
-            table = table.set_column(k, field.with_type(signed), pa.chunked_array(chunks, signed))
     frame = table.to_pandas()
     described = (table.schema.pandas_metadata or {}).get("columns", ())
     categorical = {column.get("field_name") for column in described if column.get("pandas_type") == "categorical"}

@@ -141,3 +141,9 @@ def test_widening_loses_nothing_and_restores_six_digits(numbers, digits, places)
     np.testing.assert_array_equal(np.float32(widened(np.array(numbers, np.float32))), np.float32(numbers))
     typed = float(f"{digits}e-{places}")
     assert widened(np.array(typed, np.float32)) == typed
+
+
+def test_a_polars_array_is_a_covariate_with_a_value_for_each_member():
+    doses = [[1.0, 2.0], [3.0, 4.0]]
+    column = polars.Series(doses, dtype=polars.Array(polars.Float64, 2))
+    assert jc.Data(np.ones((2, 2)), np.ones((2, 2)), {"dose": column}).covariates["dose"].tolist() == doses

@@ -31,6 +31,14 @@ def test_durations_are_days_in_every_role(times):
         assert "Durations were read as days." in data.notes
 
 
+def test_a_workbooks_durations_are_days(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["t", "d"], [datetime.timedelta(hours=36), 1], [datetime.timedelta(days=3), 0]]:
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert jc.read(tmp_path / "a.xlsx", "t", "d").time.tolist() == [1.5, 3]
+
+
 def test_a_prediction_takes_durations():
     model, week = jc.Model(None, "exponential"), pd.Timedelta(weeks=1)
     best = jc.mle(model, jc.Data(pd.to_timedelta(FRAME["t"], unit="D"), FRAME["d"]))
