@@ -5,7 +5,7 @@ says which units failed and which were suspended, and often one that counts the 
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ _CENSORED_NAMES = {"cnsr", "censored", "suspended", "suspension"}
 _COUNT_NAMES = r"counts?|freq(uency)?|quantity|qty|(number|no\.?) (in state|of units)"
 _SURVIVED = r"suspen(ded|sions?)|(right[- _]?)?censored|surviv(ed|or|ing)|unfailed|not failed|running|run-?out"
 _SET, _UNSET = ("1", "true", "yes", "y"), ("0", "false", "no", "n")
+_SUMMARY = r"((grand |sub-?)?totals?|sum|mean|average):?"
 _FAILED = r"fail(ed|ures?)?"
 
 
@@ -66,7 +67,7 @@ def unread_censoring(others: Mapping[str, Column], lower: np.ndarray, upper: np.
     for column in others.values():
         if (cells := _kinds(column)) is None:
             continue
-        values, words = set(cells) - {""}, name_words(column)
+        values, words = set(cells.unique()) - {""}, name_words(column)
         is_indicator = bool(words & _INDICATOR_NAMES)
         is_survivor = cells.str.fullmatch(_SURVIVED).to_numpy(bool)
         is_open = cells.str.fullmatch("(left|interval)[- _]?censored").to_numpy(bool)
@@ -94,11 +95,24 @@ def unread_counts(others: Mapping[str, Column], flags: list[Column]) -> list[str
     counts = [x for x in counts if x.text.str.fullmatch("[0-9]+").all() and (x.text != "1").any()]
     for column in [*flags, *others.values()] if counts else ():
         cells = _kinds(column)
-        if cells is not None and (cells.str.fullmatch(f"{_FAILED}|suspen.*").any() or set(cells) == {"f", "s"}):
+        if cells is not None and (
+            cells.str.fullmatch(f"{_FAILED}|suspen.*").any() or set(cells.unique()) == {"f", "s"}
+        ):
             name = counts[0].name
             return [
                 f"Each row was counted once. If {name!r} is its number of units, give weights={name!r} (--weights)."
             ]
+    return []
+
+
+def closing_total(columns: Sequence[Column], layout: Pairing) -> list[str]:
+    """A warning if the last row, which was read as a record, is labelled as a spreadsheet's total or mean."""
+    for column in columns if layout.rows.max() == len(columns[0].cells) - 1 else ():
+        last = column.cells.iloc[-1]
+        is_summary = isinstance(last, str) and re.fullmatch(_SUMMARY, last.strip(), re.IGNORECASE)
+        if is_summary and (column.text == last.strip()).sum() == 1:
+            row = column.cells.index[-1]
+            return [f"Row {row} is labelled {last!r}, but was read as a record. If it sums up the others, delete it."]
     return []
 
 
@@ -113,7 +127,9 @@ def _kinds(column: Column) -> pd.Series | None:
     """The cells in one spelling, or None if they have too many values to be an indicator."""
     if column.cells.iloc[:1000].astype(str).nunique() > _MOST_KINDS:
         return None
-    return column.text.map({text: normalised(text) for text in column.text.unique()}).astype(column.text.dtype)
+    codes, distinct = pd.factorize(column.cells if column.is_typed else column.text)
+    kinds, words = pd.factorize(np.array([*map(normalised, distinct), ""], object))
+    return pd.Series(pd.Categorical.from_codes(kinds[codes], words))
 
 
 def _values(column: Column, rows: np.ndarray) -> pd.Series:

@@ -115,7 +115,7 @@ def read(
     notes += [f"{c.doubt} That column is kept as text." for c in covariates.values() if c.doubt and c.levels]
     notes += [f"Durations in {name!r} were read as days." for name, x in others.items() if x.days is not None]
     doubts += alike_levels(covariates) + conventions.mixed_records(others, layout, cluster_column)
-    doubts += _unread_censoring(others, numbers, uncensored)
+    doubts += _unread_censoring(others, numbers, uncensored) + conventions.closing_total(table.columns, layout)
     if weight_column is None:
         doubts += conventions.unread_counts(others, [c for c in roles.get("event", roles.get("censored", [])) if c])
     if pair_column is not None and layout.ids is not None and (layout.rows < 0).any():

@@ -34,6 +34,7 @@ def inspections(name, marks, last="900"):
         (DEATHS, {"time": 1, "event": 2, "event_value": ["cancer death", "other deaths"]}, "No flag is 'other deaths'"),
         (inspections("Censoring Indicator", "Left Interval Interval Suspended"), BY_ENDS, "Row 5.*'Suspended'"),
         (inspections("Kind", "Left Interval Interval Right"), BY_ENDS, "Row 5.*'Right'"),
+        ("unit,From,To\na,1,2\nb,3,5\nTotal,4,7\n", BY_ENDS, "Row 4 is labelled 'Total'"),
         (inspections("F or S", "F F F S"), BY_ENDS, "Row 5.*'S'"),
         (inspections("Kind", "Failed Failed Failed Censored", "1000"), BY_ENDS, "Row 5.*'Censored'"),
         (inspections("status", "1 1 1 0", "1000"), BY_ENDS, "flags in 'status' were not used"),
