@@ -11,6 +11,8 @@ import pandas as pd
 from jaxcop.data import Covariate, Data
 from jaxcop.errors import DataWarning
 
+_PLACE = "cluster_place"
+
 
 def to_table(data: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
     if not isinstance(data, Data):
@@ -27,7 +29,10 @@ def to_table(data: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
     }
     name, labels = ("id", data.ids) if data.cluster is None else ("cluster", data.cluster)
     if labels is not None:
-        columns[name] = labels.astype(str) if labels.dtype == object else labels
+        columns[name] = _storable(labels)
+    if data.cluster is not None:
+        # Labels that are saved as text may sort in another order.
+        columns[_PLACE] = pd.Index(data.ids).get_indexer(data.cluster)
     covariates = [{"name": name, "levels": c.levels} for name, c in data.encoded.items()]
     description = {"covariates": covariates, "members": data.members, "notes": data.notes, "terminal": data.terminal}
     return pd.DataFrame(columns), description
@@ -48,11 +53,38 @@ def from_table(table: pd.DataFrame, description: Mapping[str, Any]) -> Any:
     }
     more = {name: array(name) for name in ("upper", "entry", "missing", "cluster")}
     more |= {"ids": array("id"), "weights": array("weight"), "terminal": description.get("terminal")}
+    if _PLACE in table:
+        more["cluster"] = array(_PLACE)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         data = Data(array("time"), array("event"), covariates, members=description["members"], **more)
+    if _PLACE in table:
+        data.ids = array("cluster")[np.unique(array(_PLACE), return_index=True)[1]]
     data.notes = tuple(description["notes"])
     return data
+
+
+def with_numbered_clusters(table: pd.DataFrame) -> pd.DataFrame | None:
+    """The table with numbers for its clusters' labels, if those are text that leaves their order in doubt."""
+    if "cluster" not in table or _PLACE in table or not pd.api.types.is_string_dtype(table["cluster"]):
+        return None
+    text = table["cluster"].to_numpy()
+    numbers = pd.to_numeric(text, errors="coerce")
+    (labels, by_text), (values, by_number) = (np.unique(x, return_inverse=True) for x in (text, numbers))
+    if pd.isna(numbers).any() or labels.size != values.size or np.array_equal(by_text, by_number):
+        return None
+    return table.assign(cluster=numbers)
+
+
+def _storable(labels: np.ndarray) -> np.ndarray:
+    """Python's objects as NumPy's numbers if that changes none of them, and otherwise as text."""
+    if labels.dtype != object:
+        return labels
+    if pd.api.types.infer_dtype(labels, skipna=False) in ("integer", "floating", "mixed-integer-float"):
+        numbers = np.array(labels.tolist())
+        if numbers.dtype != object and numbers.tolist() == labels.tolist():
+            return numbers
+    return np.array([str(label) for label in labels])
 
 
 def _describe(tree: Any, leaves: dict[str, list[np.ndarray]]) -> Any:

@@ -1,5 +1,6 @@
 """Saved results: a folder of Parquet tables and a JSON manifest. Nothing is pickled."""
 
+import hashlib
 import json
 import os
 import platform
@@ -76,7 +77,9 @@ def save(path: PathLike, kind: str, content: Mapping[str, Any], tables: Mapping[
     try:
         for name, table in tables.items():
             write_atomically(draft / f"{name}.parquet", table.to_parquet)
-        write_manifest(draft / MANIFEST, kind, {**content, "tables": list(tables)})
+        checksums = {name: _file_checksum(draft / f"{name}.parquet") for name in tables}
+        manifest = {"format": FORMAT, "kind": kind, **content, "tables": list(tables), "checksums": checksums}
+        write_manifest(draft / MANIFEST, kind, manifest | {"sha256": _content_checksum(manifest)})
         if folder.exists():
             folder.rename(old)
         draft.rename(folder)
@@ -111,11 +114,29 @@ def contents(folder: Path) -> set[str]:
     return {item.name for item in folder.glob("*") if not _LITTER.fullmatch(item.name)}
 
 
-def read_tables(folder: Path, manifest: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
-    tables = {}
+def read(folder: Path) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """A result's manifest and tables. They are held to their checksums, which the first releases did not write."""
+    manifest, tables = read_manifest(folder / MANIFEST), {}
+    # Damage may hide the name of one of the two entries, but then the other is there.
+    is_checked = "sha256" in manifest or "checksums" in manifest
+    if is_checked and manifest.pop("sha256", None) != _content_checksum(manifest):
+        raise InputError(f"{folder / MANIFEST} is damaged: it has changed since it was saved.")
     for name in manifest["tables"]:
+        path = folder / f"{Path(name).name}.parquet"
         try:
-            tables[name] = pd.read_parquet(folder / f"{Path(name).name}.parquet")
-        except (OSError, ValueError):
-            raise InputError(f"The table {name!r} of {folder} is missing or damaged.") from None
-    return tables
+            if is_checked and _file_checksum(path) != manifest["checksums"][name]:
+                raise ValueError("Its checksum has changed.")
+            tables[name] = pd.read_parquet(path)
+        except (OSError, ValueError, NotImplementedError) as error:
+            raise InputError(f"The table {name!r} of {folder} is missing or damaged.") from error
+    return manifest, tables
+
+
+def _file_checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _content_checksum(manifest: Mapping[str, Any]) -> str:
+    """It is of what JSON reads back, so line ends that Git or an editor has changed do not count as damage."""
+    return hashlib.sha256(json.dumps(json.loads(json.dumps(manifest))).encode()).hexdigest()

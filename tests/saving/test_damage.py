@@ -67,3 +67,40 @@ def test_a_users_file_beside_a_damaged_last_result_is_spared(out):
     with pytest.raises(jc.InputError, match="mine.parquet"):
         small_study(out)
     assert (out / "result/mine.parquet").read_text() == "mine"
+
+
+@pytest.fixture(scope="module")
+def saved(finished, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("saved")
+    data = jc.Data(np.random.default_rng(0).exponential(size=30), np.ones(30))
+    jc.mle(EXPONENTIAL, data).save(folder / "mle")
+    jc.fit(EXPONENTIAL, data).save(folder / "fit")
+    shutil.copytree(finished[0] / "result", folder / "study")
+    return folder
+
+
+@pytest.mark.parametrize("kind", ["mle", "fit", "study"])
+def test_a_result_with_a_flipped_bit_in_any_file_is_refused(kind, saved, tmp_path):
+    folder = shutil.copytree(saved / kind, tmp_path / kind)
+    for path in folder.iterdir():
+        content = path.read_bytes()
+        for place in range(0, len(content), len(content) // 40):
+            path.write_bytes(flipped(content, place))
+            with pytest.raises(jc.InputError, match="damaged"):
+                jc.load(folder)
+        path.write_bytes(content)
+    jc.load(folder)
+
+
+@pytest.mark.parametrize("name", [b'"sha256"', b'"checksums"'])
+def test_damage_to_a_checksums_name_does_not_pass_for_an_old_file(name, saved, tmp_path):
+    path = shutil.copytree(saved / "mle", tmp_path / "fit") / "manifest.json"
+    path.write_bytes(path.read_bytes().replace(name, flipped(name, 2)))
+    with pytest.raises(jc.InputError, match="damaged"):
+        jc.load(path.parent)
+
+
+def test_other_line_ends_in_a_manifest_are_no_damage(saved, tmp_path):
+    path = shutil.copytree(saved / "mle", tmp_path / "fit") / "manifest.json"
+    path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    assert jc.load(path.parent).estimates == jc.load(saved / "mle").estimates
