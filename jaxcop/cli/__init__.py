@@ -1,5 +1,6 @@
 """The `jaxcop` command. JAX and pandas are imported only once the arguments have been read."""
 
+import io
 import os
 import sys
 import threading
@@ -33,6 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str] | None, watch: interrupts.Watch) -> int:
+    _let_output_hold_any_text()
     try:
         arguments = options.parser().parse_args(argv)
         if arguments.command == "study" and "out" in arguments:
@@ -53,6 +55,14 @@ def _run(argv: Sequence[str] | None, watch: interrupts.Watch) -> int:
     except (OSError, BrokenExecutor, CancelledError) as error:
         return _complain(" ".join([f"error: {str(error).rstrip('.')}.", *getattr(error, "__notes__", ())]), 1)
     return 0
+
+
+def _let_output_hold_any_text() -> None:
+    """Windows gives a redirected output its ANSI code page, which lacks most characters. Our files are UTF-8."""
+    if not isinstance(sys.stdout, io.TextIOWrapper) or sys.stdout.encoding.lower() == "utf-8":
+        return
+    is_chosen = sys.stdout.isatty() or "PYTHONIOENCODING" in os.environ
+    sys.stdout.reconfigure(encoding=None if is_chosen else "utf-8", errors="backslashreplace")
 
 
 def _complain(message: str, status: int) -> int:

@@ -7,11 +7,12 @@ import pandas as pd
 
 import jaxcop as jc
 from jaxcop.errors import InputError
+from jaxcop.report import formats
 from jaxcop.saving import folders
 
 _TEXT = {".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex", ".html": "html", ".htm": "html"}
 _OTHER: dict[str, Callable[[pd.DataFrame, Path], object]] = {
-    ".tsv": lambda table, path: table.to_csv(path, sep="\t", index=False),
+    ".tsv": lambda table, path: path.write_text(formats.delimited(table, "\t"), encoding="utf-8", newline=""),
     ".parquet": lambda table, path: table.to_parquet(path, index=False),
     ".feather": lambda table, path: table.to_feather(path),
     ".xlsx": lambda table, path: _write_workbook(table, path),
@@ -34,7 +35,9 @@ def table_writer(path: str, kind: str | None) -> Callable[[pd.DataFrame], None]:
     def write(table: pd.DataFrame, draft: Path) -> object:
         if suffix in _OTHER:
             return _OTHER[suffix](table, draft)
-        return draft.write_text(jc.report.table(table, kind or _TEXT.get(suffix, "csv")), encoding="utf-8")
+        text = jc.report.table(table, kind or _TEXT.get(suffix, "csv"))
+        # Windows would otherwise rewrite a line break within a cell.
+        return draft.write_text(text, encoding="utf-8", newline="")
 
     return lambda table: folders.write_atomically(Path(path), lambda draft: write(table, draft))
 

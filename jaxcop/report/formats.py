@@ -21,6 +21,7 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "\n": " ",
+    "\r": " ",
 }
 
 
@@ -44,7 +45,14 @@ def _csv(frame: pd.DataFrame) -> str:
         return f"'{cell}" if is_risky else cell
 
     safe = _flat(frame).apply(lambda x: x if x.dtype.kind in "biuf" else x.map(inert)).rename(columns=inert)
-    return safe.to_csv(index=False, lineterminator="\n")
+    return delimited(safe, ",")
+
+
+def delimited(frame: pd.DataFrame, separator: str) -> str:
+    """The columns as lines that end in a line feed. A cell that holds any kind of line break is quoted."""
+    # Python quotes a carriage return only if lines end in one. Every other part lies outside the quotes.
+    parts = frame.to_csv(sep=separator, index=False, lineterminator="\r\n").split('"')
+    return '"'.join(part if k % 2 else part.replace("\r\n", "\n") for k, part in enumerate(parts))
 
 
 def _records(frame: pd.DataFrame) -> list[dict[Any, Any]]:
