@@ -27,18 +27,31 @@ _GOLDEN = np.uint32(0x9E3779B9)
 
 
 def as_key(key: Any) -> Array:
-    """A typed key, from a typed key or from its two raw words."""
+    """A typed key, from a typed key or from its raw words."""
     if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
-    return jax.random.wrap_key_data(key, impl="threefry2x32")
+    return jax.random.wrap_key_data(_two_words(key), impl="threefry2x32")
+
+
+def _two_words(key: AnyArray) -> AnyArray:
+    """Threefry's key for a key of any implementation. Further words are mixed into the first two."""
+    words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    if words.shape[-1] == 2:
+        return words
+    xp = namespace(words)
+    first = second = xp.full_like(words[..., :1], _GOLDEN)
+    for k in range(words.shape[-1]):
+        first = first + _scramble(second + words[..., k : k + 1])
+        second = second + _scramble(first)
+    return xp.concatenate([first, second], axis=-1)
 
 
 def bits(key: AnyArray, shape: Shape, stream: Any = 0) -> AnyArray:
     """Uniform 32-bit words."""
     if isinstance(key, np.ndarray):
         with np.errstate(over="ignore"):
-            return _threefry(key, np.uint32(stream), shape)
-    arguments = jax.random.key_data(key), jnp.asarray(stream, jnp.uint32)
+            return _threefry(_two_words(key), np.uint32(stream), shape)
+    arguments = _two_words(key), jnp.asarray(stream, jnp.uint32)
     if math.prod(shape) < _FEW_WORDS:
         return _traced_threefry(*arguments, shape)
     return once(_traced_threefry(*once(arguments), shape))
@@ -51,7 +64,7 @@ def split(key: AnyArray, count: int = 2, stream: Any = 0) -> AnyArray:
     distinct. Three Feistel rounds see to that, and compile in a fifth of the time of a Threefry.
     """
     xp = namespace(key)
-    first, second = key if xp is np else jax.random.key_data(key)
+    first, second = _two_words(key)
     with np.errstate(over="ignore"):
         first += _scramble(second + xp.asarray(stream, np.uint32) * _GOLDEN)
         second += _scramble(first + (xp.arange(count, dtype=np.uint32) + 1) * _GOLDEN)
