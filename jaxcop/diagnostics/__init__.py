@@ -1,18 +1,15 @@
 """Convergence diagnostics. Each takes one quantity's draws, of shape (chains, draws) or (draws,).
 
+Draws of shape (chains, draws, k) give a result for each of the k components. Draws that hold NaN,
+or are too few, give NaN. So do infinite ones, except where only their order matters: in `rhat`,
+`ess_bulk` and `hpd`.
+
 They can be traced, and return JAX arrays of the precision that JAX is set to. Draws that are not
 JAX's are worked on in NumPy, so that nothing is compiled.
 """
 
-from collections.abc import Callable
-from functools import wraps
-from typing import Any
-
-import jax
-import jax.numpy as jnp
-import numpy as np
-
 from jaxcop.diagnostics import coda, geyer, intervals, rank
+from jaxcop.diagnostics.guards import guarded
 
 __all__ = [
     "autocorrelation",
@@ -30,18 +27,16 @@ __all__ = [
     "split_rhat",
 ]
 
-
-def _returning_jax(function: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(function)
-    def public(*arguments: Any, **keywords: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return jax.tree.map(jnp.asarray, function(*arguments, **keywords))
-
-    return public
-
-
-autocorrelation, ess, iat = map(_returning_jax, (geyer.autocorrelation, geyer.ess, geyer.iat))
-coda_ess, gelman_rubin, hpd = map(_returning_jax, (coda.coda_ess, coda.gelman_rubin, intervals.hpd))
-ess_bulk, ess_split, ess_tail = map(_returning_jax, (rank.ess_bulk, rank.ess_split, rank.ess_tail))
-mcse_mean, rhat, split_rhat = map(_returning_jax, (rank.mcse_mean, rank.rhat, rank.split_rhat))
-nested_rhat = _returning_jax(rank.nested_rhat)
+autocorrelation = guarded(geyer.autocorrelation)
+coda_ess = guarded(coda.coda_ess)
+ess = guarded(geyer.ess)
+ess_bulk = guarded(rank.ess_bulk, is_ordinal=True)
+ess_split = guarded(rank.ess_split)
+ess_tail = guarded(rank.ess_tail)
+gelman_rubin = guarded(coda.gelman_rubin)
+hpd = guarded(intervals.hpd, is_ordinal=True)
+iat = guarded(geyer.iat)
+mcse_mean = guarded(rank.mcse_mean, has_unit=True)
+nested_rhat = guarded(rank.nested_rhat)
+rhat = guarded(rank.rhat, is_ordinal=True)
+split_rhat = guarded(rank.split_rhat)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
-from jaxcop.diagnostics.geyer import as_chains, autocovariance
+from jaxcop.diagnostics.geyer import as_chains, autocovariance, undefined
 
 
 def coda_ess(draws: Any) -> AnyArray:
@@ -16,6 +16,8 @@ def coda_ess(draws: Any) -> AnyArray:
     """
     chains = as_chains(draws)
     length = chains.shape[1]
+    if length < 3:
+        return undefined(chains)
     max_order = min(length - 2, int(10 * math.log10(length)))
     covariances = autocovariance(chains)[:, : max_order + 1]
     return driver_of(chains).map(lambda covariance: _autoregressive_ess(covariance, length), covariances).sum()
@@ -50,6 +52,8 @@ def _autoregressive_ess(covariance: AnyArray, length: int) -> AnyArray:
 def gelman_rubin(draws: Any) -> tuple[AnyArray, AnyArray]:
     """Gelman and Rubin's (1992) scale reduction factor and its upper 97.5% limit, as coda's with no burn-in."""
     chains = as_chains(draws)
+    if min(chains.shape) < 2:
+        return undefined(chains), undefined(chains)
     return scale_reduction(chains.mean(1), chains.var(1, ddof=1), chains.shape[1])
 
 

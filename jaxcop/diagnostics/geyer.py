@@ -19,6 +19,11 @@ def as_chains(draws: Any) -> AnyArray:
     return xp.atleast_2d(xp.asarray(draws, float))
 
 
+def undefined(chains: AnyArray) -> AnyArray:
+    """The NaN that a diagnostic gives if there are too few draws, in their precision."""
+    return namespace(chains).full((), np.nan, chains.dtype)
+
+
 def autocovariance(chains: AnyArray) -> AnyArray:
     """Each chain's autocovariances at every lag, divided by the chain's length."""
     xp, length = namespace(chains), chains.shape[1]
@@ -73,7 +78,7 @@ def ess_and_iat(chains: AnyArray) -> tuple[AnyArray, AnyArray]:
     driver, (count, length) = driver_of(chains), chains.shape
     xp, pair = driver.xp, np.arange(_LAGS_AT_ONCE // 2)
     if length < 2:
-        return xp.where(xp.ptp(chains) > 0, xp.asarray(count, chains.dtype), 0.0), xp.full((), np.nan)
+        return xp.where(xp.ptp(chains) > 0, xp.asarray(count, chains.dtype), 0.0), undefined(chains)
     # Neither depends on the scale, and squares of tiny draws would underflow.
     chains = chains - chains[0, 0]
     chains = chains / xp.maximum(abs(chains).max(), np.finfo(chains.dtype).tiny)
@@ -154,15 +159,20 @@ def _paired_correlations(chains: AnyArray, covariance: AnyArray) -> tuple[AnyArr
 
 def _size(chains: AnyArray, variance: AnyArray, time: AnyArray) -> AnyArray:
     xp = namespace(chains)
-    size = chains.size / xp.maximum(time, 1 / math.log10(chains.size))
+    # One pair of lags cannot show that draws are better than independent ones.
+    least_time = 1 / math.log10(chains.size) if chains.shape[1] >= 4 else 1.0
+    size = chains.size / xp.maximum(time, least_time)
     return xp.where(variance.sum() == 0, 0.0, size)
 
 
 def ess_as_in_stan(chains: AnyArray) -> AnyArray:
     """As R's posterior package has it. It differs from `ess` only in how the sum ends."""
+    if chains.shape[1] < 3:
+        return undefined(chains)
     xp, covariance = namespace(chains), autocovariance(chains)
     even, odd = _paired_correlations(chains, covariance)
     kept = xp.minimum(_leading(even + odd > 0), max((chains.shape[1] - 4) // 2, 0))
     pairs = xp.where(xp.arange(even.size) < kept, driver_of(chains).running_minimum(even + odd), 0.0)
     once = xp.where((even + odd)[kept] >= 0, even[kept], xp.maximum(even[kept], 0))
-    return _size(chains, covariance[:, 0], 2 * pairs.sum() - 1 + once)
+    # A sum that ends at its first pair, as it must with under six draws, counts every second draw.
+    return _size(chains, covariance[:, 0], xp.where(kept == 0, 2.0, 2 * pairs.sum() - 1 + once))

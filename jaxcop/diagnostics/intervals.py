@@ -9,12 +9,18 @@ from jax import Array, lax
 
 from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.core.numerics import as_float
+from jaxcop.diagnostics.geyer import undefined
+from jaxcop.errors import InputError
 
 
 def hpd(draws: Any, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
     """The shortest interval that holds `level` of the draws (Chen and Shao, 1999), as coda's `HPDinterval`."""
+    if not 0 < level <= 1:
+        raise InputError(f"level must be a probability, such as 0.95, not {level!r}.")
     xp = namespace(draws)
     ordered = xp.sort(xp.asarray(draws, float), axis=None)
+    if ordered.size < 2:
+        return undefined(ordered), undefined(ordered)
     gap = max(1, min(ordered.size - 1, round(ordered.size * level)))
     first = xp.argmin(ordered[gap:] - ordered[:-gap])
     return ordered[first], ordered[first + gap]

@@ -7,6 +7,9 @@ import numpy as np
 
 from jaxcop.core.drivers import AnyArray, driver_of, namespace, once
 
+# A tail is at most a fifth of the draws, rounded up, and one of under five draws is not fitted.
+_FEWEST_DRAWS = 21
+
 
 def log_sum_exp(x: AnyArray) -> AnyArray:
     """`log(sum(exp(x)))` along the last axis, without overflow."""
@@ -16,7 +19,12 @@ def log_sum_exp(x: AnyArray) -> AnyArray:
 
 
 def pareto_k(log_weights: AnyArray) -> AnyArray:
-    """The tail's shape. Above 0.7, averages under these weights converge too slowly to trust."""
+    """The tail's shape. Above 0.7, averages under these weights converge too slowly to trust.
+
+    It is infinite if there are too few draws to fit a tail, as in R's loo.
+    """
+    if log_weights.shape[-1] < _FEWEST_DRAWS:
+        return namespace(log_weights).full_like(log_weights[..., 0], np.inf)
     return _Tail.of(log_weights - log_weights.max(-1, keepdims=True), 1.0).fit()[0]
 
 
@@ -27,6 +35,8 @@ def smooth(log_weights: AnyArray, efficiency: Any = 1.0) -> tuple[AnyArray, AnyA
     """
     driver = driver_of(log_weights)
     xp, log_weights = driver.xp, log_weights - log_weights.max(-1, keepdims=True)
+    if log_weights.shape[-1] < _FEWEST_DRAWS:
+        return log_weights - log_sum_exp(log_weights)[..., None], pareto_k(log_weights)
     tail = _Tail.of(log_weights, efficiency)
     shape, scale = (x[..., None] for x in tail.fit())
     p = (xp.arange(tail.index.shape[-1]) - tail.first + 0.5) / tail.length

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
-from jaxcop.diagnostics.geyer import as_chains, ess_as_in_stan
+from jaxcop.diagnostics.geyer import as_chains, ess_as_in_stan, undefined
 from jaxcop.errors import InputError, check_count
 
 
@@ -69,17 +69,20 @@ def ess_tail(draws: Any) -> AnyArray:
 
 def mcse_mean(draws: Any) -> AnyArray:
     """The Monte Carlo standard error of the mean, `sd / sqrt(ess_split)`."""
-    return as_chains(draws).std(ddof=1) / ess_split(draws) ** 0.5
+    chains = as_chains(draws)
+    return chains.std(ddof=1) / ess_split(chains) ** 0.5 if chains.size > 1 else undefined(chains)
 
 
 def _split(draws: Any) -> AnyArray:
     chains = as_chains(draws)
     half = chains.shape[1] // 2
-    return namespace(chains).concatenate([chains[:, :half], chains[:, -half:]])
+    return namespace(chains).concatenate([chains[:, :half], chains[:, -half:]]) if half else chains
 
 
 def _rhat(chains: AnyArray) -> AnyArray:
     length = chains.shape[1]
+    if length < 2:
+        return undefined(chains)
     chains = chains - chains[0, 0]
     ratio = chains.mean(1).var(ddof=1) / chains.var(1, ddof=1).mean()
     return namespace(chains).sqrt(ratio + (length - 1) / length)
@@ -91,4 +94,5 @@ def _normal_scores(chains: AnyArray) -> AnyArray:
     # Tied draws, which every Metropolis chain has, share their mean rank.
     below, through = (driver.xp.searchsorted(flat[order], flat[order], side=side) for side in ("left", "right"))
     ranks = driver.put(flat, order, (below + through + 1).astype(flat.dtype) / 2).reshape(chains.shape)
-    return driver.special.ndtri((ranks - 3 / 8) / (chains.size + 1 / 4))
+    scores = driver.special.ndtri((ranks - 3 / 8) / (chains.size + 1 / 4))
+    return driver.xp.where(driver.xp.isnan(chains), np.nan, scores)
