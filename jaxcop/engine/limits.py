@@ -7,6 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# In versions 2 and 1: the files of the limit and of the use, and the prefix of the statistics that count subgroups too.
+_MEMORY_FILES = ("memory.max", "memory.current", ""), ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
 
 
 def cores() -> float:
@@ -21,13 +23,23 @@ def cores() -> float:
 
 
 def memory() -> float:
-    """In bytes, likewise."""
+    """The bytes left in the fullest control group, or SLURM's limit if that is less; infinite if there is none."""
     found = [2**20 * _setting("SLURM_MEM_PER_NODE"), 2**20 * _setting("SLURM_MEM_PER_CPU") * _slurm_cores()]
     for folder in _folders("memory"):
-        for name in ("memory.max", "memory.limit_in_bytes"):
+        for limit, usage, prefix in _MEMORY_FILES:
             with suppress(OSError, ValueError):
-                found.append(int((folder / name).read_text()))
+                found.append(max(int((folder / limit).read_text()) - _used(folder / usage, prefix), 0))
     return min(found)
+
+
+def _used(usage: Path, prefix: str) -> int:
+    """The bytes that a control group holds, but for the cached files that the kernel would drop to make room."""
+    used = 0
+    with suppress(OSError, ValueError):
+        used = int(usage.read_text())
+        statistics = dict(map(str.split, usage.with_name("memory.stat").read_text().splitlines()))
+        used -= sum(int(statistics.get(prefix + name, 0)) for name in ("active_file", "inactive_file"))
+    return max(used, 0)
 
 
 def _folders(controller: str) -> Iterator[Path]:

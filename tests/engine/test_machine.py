@@ -6,7 +6,7 @@ import zlib
 import jax.numpy as jnp
 import pytest
 
-from jaxcop.engine import cache, limits, program
+from jaxcop.engine import cache, hardware, limits, program
 
 
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
@@ -63,10 +63,44 @@ jc.fit(target, None, jc.samplers.FromKernel(lambda f: blackjax.mala(f, 0.5), dra
     ids=["cgroup v2", "cgroup v1", "slurm"],
 )
 def test_a_jobs_limits_are_found(membership, files, settings, tmp_path, monkeypatch):
+    contain(membership, files, settings, tmp_path, monkeypatch)
+    assert (limits.cores(), limits.memory()) == (3, 2**31)
+
+
+@pytest.mark.parametrize(
+    ("files", "left"),
+    [
+        ({"memory.max": "1000", "memory.current": "700"}, 300),
+        ({"memory.max": "1000", "memory.current": "1001"}, 0),
+        (
+            {
+                "memory.max": "1000",
+                "memory.current": "900",
+                "memory.stat": "anon 300\nfile 600\nshmem 100\nactive_file 200\ninactive_file 300",
+            },
+            600,
+        ),
+        ({"memory.max": "1000", "memory.current": "800", "job/memory.max": "500", "job/memory.current": "100"}, 200),
+        (
+            {
+                "memory/memory.limit_in_bytes": "1000",
+                "memory/memory.usage_in_bytes": "900",
+                "memory/memory.stat": "inactive_file 5\ntotal_active_file 100\ntotal_inactive_file 250",
+            },
+            450,
+        ),
+    ],
+    ids=["in use", "over the limit", "cached files", "a fuller parent", "cgroup v1"],
+)
+def test_the_memory_that_a_container_has_used_is_not_available(files, left, tmp_path, monkeypatch):
+    contain("0::/job", files, {}, tmp_path, monkeypatch)
+    assert hardware.host_memory() == left
+
+
+def contain(membership, files, settings, tmp_path, monkeypatch):
     for name, text in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(limits, "_GROUPS", tmp_path)
     monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(os, "environ", settings)
-    assert (limits.cores(), limits.memory()) == (3, 2**31)
