@@ -2,10 +2,12 @@
 
 Each evaluation passes its argument through a mark, an operation that does nothing and survives
 `grad` and `vmap`. The sampler is traced, and its marks are counted: at once where its loops have
-fixed lengths, and otherwise by running it with a counter carried through them.
+fixed lengths, and otherwise by running it with a counter carried through them. A count that
+cannot be known is NaN.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +16,11 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+# The operations that run their one function once, on their own inputs.
+_CALLS = (
+    *("jit", "closed_call", "eval_jaxpr", "call_hi_primitive", "remat2"),
+    *("custom_jvp_call", "custom_vjp_call", "custom_vmap_call"),
+)
 _mark = core.Primitive("evaluation")
 _mark.def_impl(lambda x, count: x)
 _mark.def_abstract_eval(lambda x, count: x)
@@ -34,32 +41,52 @@ def counted(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
     return jax.tree.unflatten(jax.tree.structure(shapes), results), count
 
 
-def _inner(equation: Any) -> list[Any]:
-    params = [x for value in equation.params.values() for x in (value if isinstance(value, tuple) else [value])]
-    return [x for x in params if hasattr(x, "eqns")]
+def _inner(equation: core.JaxprEqn) -> list[Any]:
+    """The traced functions that an equation runs."""
+    primitive, params = equation.primitive, equation.params
+    if primitive.name == "custom_linear_solve":
+        # Its other functions serve only its derivatives.
+        return [params["jaxprs"].solve]
+    parts = [x for value in params.values() for x in (value if isinstance(value, tuple) else [value])]
+    if found := [x for x in parts if hasattr(x, "eqns")]:
+        return found
+    if _is_high(equation):
+        return [jax.make_jaxpr(partial(primitive.to_lojax, **params))(*(x.aval for x in equation.invars))]
+    return []
 
 
-def _known_count(equation: Any) -> int | None:
-    """An equation's evaluations, or None if only running it can tell."""
+def _is_high(equation: core.JaxprEqn) -> bool:
+    """Whether JAX writes it out only as it compiles, as JAX 0.12 does for `custom_root`."""
+    return equation.primitive.is_high(*(x.aval for x in equation.invars), **equation.params)
+
+
+def _known_count(equation: core.JaxprEqn) -> int | None:
+    """An equation's evaluations, or None if at best running it can tell."""
     if equation.primitive is _mark:
         return int(equation.params["count"])
-    counts: list[Any] = [_known_count(each) for inner in _inner(equation) for each in inner.eqns]
-    if None in counts or (any(counts) and equation.primitive.name in ("while", "cond")):
+    counts = [_known_count(each) for inner in _inner(equation) for each in inner.eqns]
+    if None in counts:
         return None
-    return sum(counts) * (equation.params["length"] if equation.primitive.name == "scan" else 1)
+    total, name = sum(filter(None, counts)), equation.primitive.name
+    if name == "scan":
+        return total * equation.params["length"]
+    return total if total == 0 or name in (*_CALLS, "custom_linear_solve") else None
 
 
 def _run(traced: Any, arguments: Sequence[Any]) -> tuple[list[Any], Array]:
-    jaxpr, total = traced.jaxpr, jnp.zeros(())
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
+    jaxpr, consts, total = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ()), jnp.zeros(())
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
 
     def read(variable: Any) -> Any:
         return variable.val if isinstance(variable, core.Literal) else values[variable]
 
     for equation in jaxpr.eqns:
-        inputs, count = [read(x) for x in equation.invars], _known_count(equation)
+        inputs = [read(x) for x in equation.invars]
+        count: int | Array | None = _known_count(equation)
         if count is None and equation.primitive.name in _RULES:
             results, count = _RULES[equation.primitive.name](inputs, **equation.params)
+        elif count is None and equation.primitive.name in _CALLS:
+            results, count = _run(_inner(equation)[0], inputs)
         else:
             results = _bind(equation, inputs)
         total += jnp.nan if count is None else float(count) if isinstance(count, int) else count
@@ -67,7 +94,7 @@ def _run(traced: Any, arguments: Sequence[Any]) -> tuple[list[Any], Array]:
     return [read(x) for x in jaxpr.outvars], total
 
 
-def _bind(equation: Any, inputs: list[Any]) -> list[Any]:
+def _bind(equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
     params = equation.primitive.get_bind_params(equation.params)
     functions, params = params if isinstance(params, tuple) else ((), params)
     with equation.ctx.manager:
@@ -75,8 +102,10 @@ def _bind(equation: Any, inputs: list[Any]) -> list[Any]:
     return list(results) if equation.primitive.multiple_results else [results]
 
 
-def _call(inputs: list[Any], **params: Any) -> tuple[list[Any], Any]:
-    return _run(params.get("jaxpr") or params["call_jaxpr"], inputs)
+def _linear_solve(inputs: list[Any], const_lengths: Any, jaxprs: Any, **_: Any) -> tuple[list[Any], Any]:
+    """The inputs are each function's constants in turn, and then the right-hand side."""
+    first = const_lengths.matvec + const_lengths.vecmat
+    return _run(jaxprs.solve, [*inputs[first : first + const_lengths.solve], *inputs[sum(const_lengths) :]])
 
 
 def _cond(inputs: list[Any], branches: Any, **_: Any) -> tuple[list[Any], Any]:
@@ -121,5 +150,9 @@ def _while(
     return last, total
 
 
-_RULES: dict[str, Callable[..., tuple[list[Any], Any]]] = {"cond": _cond, "scan": _scan, "while": _while}
-_RULES |= dict.fromkeys(("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"), _call)
+_RULES: dict[str, Callable[..., tuple[list[Any], Any]]] = {
+    "cond": _cond,
+    "custom_linear_solve": _linear_solve,
+    "scan": _scan,
+    "while": _while,
+}
