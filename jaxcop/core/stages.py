@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
 import jax
@@ -15,7 +16,15 @@ class Watcher(Protocol):
         """Hear which stage is running, and what share of it is done, if that is known."""
 
 
-_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+@dataclass
+class _Watch:
+    """A watcher, and the share done of each stage that has had a loop. It is None once that loop has ended."""
+
+    watcher: Watcher
+    shares: dict[str, float | None] = field(default_factory=dict)
+
+
+_watch: ContextVar[_Watch | None] = ContextVar("watch", default=None)
 _stage: ContextVar[str] = ContextVar("stage", default="")
 
 
@@ -31,7 +40,7 @@ def _holding(variable: ContextVar[T], value: T) -> Iterator[None]:
 @contextmanager
 def watched_by(watcher: Watcher | None) -> Iterator[None]:
     """Tell `watcher` of the stages that this thread runs."""
-    with _holding(_watcher, watcher):
+    with _holding(_watch, None if watcher is None else _Watch(watcher)):
         yield
 
 
@@ -39,18 +48,28 @@ def watched_by(watcher: Watcher | None) -> Iterator[None]:
 def stage(name: str) -> Iterator[None]:
     """Name the work within, as in `with stage("finding the mode")`."""
     with _holding(_stage, name), jax.named_scope(name.replace(" ", "_")):
-        _tell(None)
+        _tell()
         yield
-    _tell(None)
+    _tell()
 
 
 def counted(items: Sequence[T]) -> Iterator[T]:
-    """Go through the items of a stage, and tell the share of them that is done."""
+    """Go through the items of a stage, and tell the share of them that is done.
+
+    Only a stage's first loop tells. A loop within it, or after it, would send the share back to zero.
+    """
+    watch, name = _watch.get(), _stage.get()
+    if watch is None or name in watch.shares:
+        yield from items
+        return
     for done, item in enumerate(items):
-        _tell(done / len(items))
+        watch.shares[name] = done / len(items)
+        _tell()
         yield item
+    watch.shares[name] = None
+    _tell()
 
 
-def _tell(share: float | None) -> None:
-    if (watcher := _watcher.get()) is not None and _stage.get():
-        watcher(_stage.get(), share)
+def _tell() -> None:
+    if (watch := _watch.get()) is not None and (name := _stage.get()):
+        watch.watcher(name, watch.shares.get(name))
