@@ -12,7 +12,7 @@ from jaxcop.errors import ConvergenceWarning, DataWarning, InputError
 if TYPE_CHECKING:
     from jaxcop import bench, copulas, datasets, diagnostics, kernels, margins, plots, priors, report, samplers, study
     from jaxcop.checking.comparison import compare
-    from jaxcop.checking.nesting import likelihood_ratio
+    from jaxcop.checking.likelihood_ratio import likelihood_ratio
     from jaxcop.checking.nonparametric import kaplan_meier
     from jaxcop.copulas import Copula
     from jaxcop.core.parameters import Parameter
@@ -84,7 +84,7 @@ _HOMES = {
     "enable_cache": "engine.cache",
     "fit": "fitting.running",
     "kaplan_meier": "checking.nonparametric",
-    "likelihood_ratio": "checking.nesting",
+    "likelihood_ratio": "checking.likelihood_ratio",
     "load": "saving.loading",
     "mle": "fitting.running",
     "read": "data.reader",

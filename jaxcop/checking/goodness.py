@@ -5,6 +5,7 @@ in the data is then its law given that its partner outlived its entry, and that 
 A member whose follow-up a terminal event ends is compared by its cause-specific hazard.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,11 +20,13 @@ from jaxcop.engine.program import compiled, is_brief
 from jaxcop.model.form import Form
 from jaxcop.model.sample import Designs
 from jaxcop.model.structure import Structure
-from jaxcop.prediction.distribution import Asked, Inputs, Pair, evaluate
-from jaxcop.prediction.questions import Question, complete_rows, complete_shares, designs_at
+from jaxcop.prediction import covariates, questions
+from jaxcop.prediction.curves import Curve, joint_cumulative_hazard
+from jaxcop.prediction.distribution import LOG_NEVER, Lifetime, Pair
 
 # Under delayed entry, the curve that a fit expects is summed over at most this many steps of time.
 _MAX_STEPS = 1000
+_CAUSE_SPECIFIC_STEPS = 128
 
 
 def cox_snell(structure: Structure, data: Data, point: np.ndarray) -> pd.DataFrame:
@@ -35,12 +38,13 @@ def cox_snell(structure: Structure, data: Data, point: np.ndarray) -> pd.DataFra
         _cumulative_hazards, structure.form, competed, is_brief=competed is None and is_brief(10 * data._rows)
     )
     label = {"pair": np.arange(data.n)} if data.cluster is None else {"cluster": data.cluster}
+    ids = {} if data.ids is None or data.cluster is not None else {"id": data.ids}
     parts = []
     for member, hazards in enumerate(program(point, structure.observe(data).designs, data.entry, times)):
         table = pd.DataFrame(label | {"member": member + 1, "residual": hazards[0]})
         table = table.assign(event=data.column("event", member), **dict(zip(present[1:], hazards[1:], strict=True)))
         table = table if data.weights is None else table.assign(weight=data._row_weights)
-        parts.append(table[np.isfinite(data.column("time", member))])
+        parts.append(table.assign(**ids)[np.isfinite(data.column("time", member))])
     return pd.concat(parts, ignore_index=True)
 
 
@@ -56,15 +60,14 @@ def residual_hazards(residuals: pd.DataFrame) -> list[tuple[np.ndarray, np.ndarr
     return found
 
 
-def joint_survival(structure: Structure, data: Data, point: np.ndarray, rows: Any, times: np.ndarray) -> np.ndarray:
-    """At one point and pairs of times, averaged over the covariate rows."""
-    Question.checked(data, "joint_survival", None, None, None, True)
-    designs, count = designs_at(structure, rows)
-    asked, inputs = (
-        Asked(structure.form, "joint_survival", None, None),
-        Inputs(designs, times, shares=np.full(count, 1 / count)),
-    )
-    return compiled(evaluate, asked, is_brief=is_brief(inputs.work))(point, inputs)[0]
+def joint_survival(
+    structure: Structure, data: Data, point: np.ndarray, times: np.ndarray, most_rows: int
+) -> np.ndarray:
+    """At one point and times of shape (times, 2), averaged over at most `most_rows` of the data's covariates."""
+    rows = covariates.rows_for(structure, data, (0, 1, None), None, average=True)
+    with np.errstate(all="ignore"):
+        grid = questions.grid_of(structure, point[None], rows, most_rows=most_rows)
+        return np.exp(-joint_cumulative_hazard(grid, times)[0, 0])
 
 
 def kaplan_meier_rmse(structure: Structure, data: Data, point: np.ndarray) -> float:
@@ -86,12 +89,10 @@ def expected_curve(structure: Structure, data: Data, point: np.ndarray, member: 
     if is_competed(data, member):
         return 1 - _expected_incidence(structure, data, point, member, times)
     if data.entry is None:
-        (designs, count), (distinct, places) = (
-            designs_at(structure, complete_rows(structure, data)),
-            np.unique(times, return_inverse=True),
-        )
-        program = compiled(_mean_survival, structure.form, member, is_brief=is_brief(count * len(distinct)))
-        return program(point, designs, complete_shares(data), distinct)[places]
+        rows = covariates.rows_for(structure, data, (member,), None, average=True)
+        grid = questions.grid_of(structure, point[None], rows)
+        with np.errstate(all="ignore"):
+            return Curve(grid, Lifetime.of(member), questions.typical_time(data)).survival_at_many(times)[0, 0]
     entry, time, upper = (data.column(name, member) for name in ("entry", "time", "upper"))
     # One whose event lies in an interval counts as at risk to the middle of it.
     leaving = time if upper is None else np.where(upper < np.inf, (time + upper) / 2, time)
@@ -132,7 +133,7 @@ def _seen_hazard(pair: Pair, member: int, entry: Array | None, time: Array) -> A
     log_survival = pair.log_margin(member, jnp.log(time))
     if entry is not None and pair.form.is_coupled:
         other = entry[:, 1 - member]
-        given = pair.log_survival(member + 1, jnp.log(time), 0, jnp.log(other))
+        given = pair.log_survival(Lifetime.of(member, given_event=0), jnp.log(time), jnp.log(other))
         log_survival = jnp.where(other > 0, jnp.minimum(given, 0.0), log_survival)
     return jnp.where((time > 0) & (time < jnp.inf), -log_survival, time)
 
@@ -141,7 +142,9 @@ def _cumulative_hazards(
     form: Form, competed: int | None, point: Array, designs: Designs, entry: Any, times: list[Array]
 ) -> list[Array]:
     def cause_specific(row: tuple[Designs, Array]) -> Array:
-        hazards = Pair.at(form, point, row[0]).first_event(competed or 0, jnp.log(jnp.maximum(row[1], tiny())))[1]
+        hazards = _cause_specific_hazard(
+            Pair.at(form, point, row[0]), competed or 0, jnp.log(jnp.maximum(row[1], tiny()))
+        )
         return jnp.where(row[1] > 0, hazards, 0.0)
 
     pair = Pair.at(form, point, designs)
@@ -153,9 +156,23 @@ def _cumulative_hazards(
     ]
 
 
-def _mean_survival(form: Form, member: int, point: Array, designs: Designs, shares: Array, times: Array) -> Array:
-    pair = Pair.at(form, point, designs)
-    return lax.map(lambda t: jnp.sum(jnp.exp(pair.log_margin(member, jnp.log(t))) * (shares if designs else 1)), times)
+def _cause_specific_hazard(pair: Pair, member: int, log_t: Array) -> Array:
+    """A member's cumulative hazard of failing while its partner has not.
+
+    It is a sum over short steps of the member's own time, with the other's held at the step's
+    middle. Sums with two lengths of step are extrapolated (Richardson, 1911).
+    """
+    shares = np.linspace(0, 1, 4 * _CAUSE_SPECIFIC_STEPS + 1)[1:-1].reshape(-1, *[1] * log_t.ndim)
+    log_h = jnp.minimum(jnp.log(-pair.log_margin(member, log_t)), math.log(50)) + 4 * np.log(shares)
+    inner = jnp.minimum(pair.margin(member).log_time(log_h, pair.params(member)), log_t)
+    nodes = jnp.concatenate([jnp.full_like(inner[:1], -LOG_NEVER), inner, log_t + 0 * inner[:1]])
+
+    def total(nodes: Array) -> Array:
+        ends, middles = jnp.stack([nodes[:-1:2], nodes[2::2]]), nodes[1::2]
+        before, after = pair.log_partial(*((ends, middles) if member == 0 else (middles, ends)), 0, 0)
+        return (before - after).sum(0)
+
+    return jnp.maximum((4 * total(nodes) - total(nodes[::2])) / 3, 0.0)
 
 
 def _hazards_of_those_at_risk(
@@ -168,8 +185,8 @@ def _hazards_of_those_at_risk(
         if len(members) == 1:
             hazards = _seen_hazard(pair, member, entry, ends)
         else:
-            log_times = [jnp.log(jnp.maximum(x, tiny())) for x in (ends, middle)]
-            hazards = -pair.log_partial(*(log_times if member == 0 else log_times[::-1]), 0, 0)  # type: ignore[call-arg]
+            own, other = (jnp.log(jnp.maximum(x, tiny())) for x in (ends, middle))
+            hazards = -pair.log_partial(*((own, other) if member == 0 else (other, own)), 0, 0)
         return hazards[1] - hazards[0]
 
     def step(ends: Array) -> Array:

@@ -4,9 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxcop.copulas import Copula
 from jaxcop.data import Data
-from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError
 from jaxcop.model import Model, formula
 from jaxcop.model.coordinates import Coordinates
@@ -15,6 +13,7 @@ from jaxcop.model.formula import Columns
 from jaxcop.model.groups import Group
 from jaxcop.model.sample import offset_key
 from jaxcop.model.structure import Structure
+from jaxcop.simulation.tau_range import kendall_tau
 
 
 def before_fit(structure: Structure, data: Data, has_prior: bool) -> list[str]:
@@ -125,7 +124,7 @@ def dependence_limits(form: Form, draws: Mapping[str, np.ndarray]) -> list[str]:
         gap = np.abs(values - end)
         is_pressing = gap.max() == 0 or (gap.mean() < 0.25 and gap.std() > 0.87 * gap.mean())
         if is_pressing:
-            tau = float(compiled(_tau, form.copula, groups[0].base, is_brief=True)(float(end)))
+            tau = kendall_tau(form.copula, {groups[0].base: end})
             if abs(tau) > 1e-6:
                 others = "clayton, frank or gumbel" if tau > 0 else "frank or gaussian"
                 return [
@@ -134,7 +133,3 @@ def dependence_limits(form: Form, draws: Mapping[str, np.ndarray]) -> list[str]:
                     f"Try another copula, such as {others}."
                 ]
     return []
-
-
-def _tau(copula: Copula, name: str, value: float) -> object:
-    return copula.kendall_tau({name: value})

@@ -1,161 +1,148 @@
-"""The likelihood-ratio test of two nested models (Wilks, 1938)."""
+"""Whether one model lies within another, and where.
 
-import itertools
-import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+A smaller model is nested in a larger if the larger can take on each of its distributions. That is tried for
+one that is in no way special: least squares looks for the larger's parameters that give the same cumulative
+hazards and the same copula at the data's covariates. So no family need say what its special cases are.
+"""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
+from jax import Array
 
-from jaxcop.checking.comparison import are_same
-from jaxcop.copulas import Independence, Rotated
-from jaxcop.core.parameters import Family
+from jaxcop.data import Data
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError
-from jaxcop.model import Model
-from jaxcop.model.groups import Group
-from jaxcop.model.sample import Designs, offset_key
+from jaxcop.model.coordinates import Coordinates
+from jaxcop.model.sample import Designs
 from jaxcop.model.structure import Structure
 
-# The searches find each maximum to far better than this.
-_TOLERANCE = 1e-4
+_ROWS, _PROBES_A_ROW = 512, 4
+# The root mean square by which the logs of two cumulative hazards may differ, and yet be the same.
+_SAME = 1e-6
 
 
-def likelihood_ratio(smaller: Any, larger: Any) -> pd.Series:
-    """Test a model against a larger one that holds it, from their two `mle` fits.
+class Maximum(NamedTuple):
+    """A model's fit, with its `position` and its `covariance` in the coordinates of the search."""
 
-    `statistic` is twice the gain in log-likelihood, and `df` the number of further parameters.
-    The `p_value` is chi-squared's. Where the smaller model lies at the end of a parameter's range,
-    as independence does for Clayton, it is that of a mixture of chi-squares (Self and Liang, 1987):
-    exact for one or two such ends, and for more an upper bound (Kodde and Palm, 1986).
+    structure: Structure
+    data: Data
+    position: np.ndarray
+    covariance: np.ndarray
 
-    Example:
-        `likelihood_ratio(mle(model.replace(fixed={"rate[trt]": 0}), data), mle(model, data))`
+
+class Nesting(NamedTuple):
+    """How the smaller model lies in the larger's coordinates.
+
+    Attributes:
+        directions: Those in which the smaller model can move, a column each.
+        held: For each coordinate, 1 if the smaller model holds it at its lower end, -1 at its upper, or else 0.
+        touched: The same for the other coordinates, where one of the two estimates happens to lie at an end.
     """
-    from scipy.special import chdtrc
 
-    for name, fit in (("smaller", smaller), ("larger", larger)):
-        if not hasattr(fit, "loglik"):
-            raise InputError(f"likelihood_ratio takes two results of jc.mle, but {name} is a {type(fit).__name__}.")
-        if fit.record["two_step"] or fit.status not in ("ok", "boundary"):
-            why = "is a two-step fit" if fit.record["two_step"] else f"has the status {fit.status}"
-            raise InputError(f"The {name} fit {why}, so its log-likelihood is not a maximum.")
-    if not are_same(smaller.data, larger.data):
-        raise InputError("The two fits are of different data.")
-    if (df := len(larger.parameter_names) - len(smaller.parameter_names)) < 1:
-        raise InputError(
-            f"The models are not nested, or are in the wrong order: the smaller has {len(smaller.parameter_names)} "
-            f"parameters and the larger {len(larger.parameter_names)}. jc.compare ranks any models."
-        )
-    at_ends = _ends(smaller, larger) if smaller._has_lifetimes and larger._has_lifetimes else []
-    statistic = 2 * (larger.loglik - smaller.loglik)
-    if statistic < -_TOLERANCE:
-        raise InputError(
-            f"The larger model's log-likelihood is the lower, by {-statistic / 2:.3g}. So the models are not nested, "
-            "or its search missed the maximum: give it a start= near the smaller fit."
-        )
-    shares = _shares(larger.covariance, at_ends)
-    tails = [chdtrc(df - k, statistic) if df > k else 0.0 for k in range(len(shares))]
-    p_value = float(np.dot(shares, tails)) if statistic > 1e-8 else 1.0
-    return pd.Series({"statistic": max(statistic, 0.0), "df": df, "p_value": p_value})
+    directions: np.ndarray
+    held: np.ndarray
+    touched: np.ndarray
 
 
-def _shares(covariance: pd.DataFrame, at_ends: list[tuple[str, int]]) -> list[float]:
-    """Of the chi-squares with df, df - 1, ... degrees of freedom. `at_ends` are names, with the way inward."""
-    if len(at_ends) != 2:
-        return [0.5, 0.5] if at_ends else [1.0]
-    (a, first), (b, second) = at_ends
-    correlation = first * second * covariance.at[a, b] / math.sqrt(covariance.at[a, a] * covariance.at[b, b])
-    both_inside = 0.25 + math.asin(np.clip(correlation, -1, 1)) / (2 * math.pi)
-    return [both_inside, 0.5, 0.5 - both_inside]
+class _Probed(NamedTuple):
+    """A model's values at the probes, and their derivatives, as functions of its coordinates."""
+
+    values: Callable[[np.ndarray], np.ndarray]
+    jacobian: Callable[[np.ndarray], np.ndarray]
+    coordinates: Coordinates
 
 
-def _ends(smaller: Any, larger: Any) -> list[tuple[str, int]]:
-    """The larger model's parameters that the smaller holds at an end. It refuses models that are plainly not nested."""
-    small, large, ends = smaller._structure, larger._structure, {}
-    for member, held in _reductions(smaller.model, larger.model):
-        own = {group.base: group for group in small.form.groups_of(member)}
-        for group in large.form.groups_of(member):
-            value = held.get(group.base, dict(small.fixed).get(own[group.base].name) if group.base in own else None)
-            if dict(large.fixed).get(group.name, value) != value and (group.base in own or value is not None):
-                raise _not_nested(f"the larger fixes {group.name}, and the smaller does not fix it at that value")
-            if value in (group.parameter.lower, group.parameter.upper) and group in large.free_groups:
-                if group.width:
-                    raise _not_nested(f"at {group.base} = {value:g} its formula's coefficients have no meaning")
-                ends[group.name] = 1 if value == group.parameter.lower else -1
-    designs = [fit._structure.observe(fit.data).designs for fit in (smaller, larger)]
-    for base in {g.base for g in small.form.groups} & {g.base for g in large.form.groups}:
-        members = [
-            j
-            for j in (0, 1)
-            if all(any(g.base == base and j in (g.members or (0,)) for g in x.form.groups) for x in (small, large))
-        ]
-        inner, outer = (
-            _span(x, y, base, members, smaller.data._rows) for x, y in zip((small, large), designs, strict=True)
-        )
-        wanted = np.column_stack([inner[0], inner[1] - outer[1]])
-        missed = wanted - outer[0] @ np.linalg.lstsq(outer[0], wanted)[0]
-        if outer[0].size and (np.linalg.norm(missed, axis=0) > 1e-7 * np.linalg.norm(wanted, axis=0)).any():
-            raise _not_nested(f"the larger cannot give {base} all the values that the smaller can")
-    return list(ends.items())
+def of(smaller: Maximum, larger: Maximum) -> Nesting:
+    """Raises an `InputError` if the models are not nested, or if the test would have no chi-squared law."""
+    small, large = _probed(smaller, larger)
+    generic = _generic_position(smaller, small.coordinates)
+    found, miss = _matched(large, small.values(generic), larger.position)
+    if not miss < _SAME:
+        raise _not_nested("no values of the larger's parameters give the distribution that the smaller has")
+    jacobian = large.jacobian(found)
+    _, sizes, axes = np.linalg.svd(jacobian / len(jacobian) ** 0.5, full_matrices=False)
+    if sizes[-1] < max(1e-8, 1e3 * miss):
+        name = larger.structure.names[np.abs(axes[-1]).argmax()]
+        raise _not_nested(f"the smaller is a limit of the larger, at which {name} has no meaning")
+    held, touched = _ends(large.coordinates, found), _ends(large.coordinates, larger.position)
+    if _ends(small.coordinates, smaller.position).any():
+        at_estimate = _ends(large.coordinates, _matched(large, small.values(smaller.position), found)[0])
+        touched = np.where(touched == 0, at_estimate, touched)
+    return Nesting(np.linalg.lstsq(jacobian, small.jacobian(generic))[0], held, touched * (held == 0))
 
 
-def _span(
-    structure: Structure, designs: Designs, base: str, members: list[int], rows: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The columns that a parameter's link can take, over the members in turn, and what is added to them."""
-    columns, offset = [np.zeros((rows * len(members), 0))], np.zeros(rows * len(members))
+def _probed(*maxima: Maximum) -> list[_Probed]:
+    """The probes are some rows of the data, each at a few times and at a few places in the unit square."""
+    samples = [x.structure.observe(x.data) for x in maxima]
+    is_whole = samples[0].seen(None) > 0
+    columns = np.column_stack([is_whole, *jax.tree.leaves([sample.designs for sample in samples])])
+    # Each column's extremes are among the rows, so that a rare level is too.
+    rows = np.concatenate([columns.argmin(0), columns.argmax(0), np.linspace(0, is_whole.size - 1, _ROWS).astype(int)])
+    shares = np.random.default_rng(0).uniform(0.02, 0.98, (2, _PROBES_A_ROW, rows.size))
+    log_times = [member.last.log_t for member in samples[0].members]
+    log_times = [x.min() + max(np.ptp(x), 1.0) * own for x, own in zip(log_times, shares, strict=False)]
 
-    def stacked(group: Group, parts: Any) -> np.ndarray:
-        by_member = dict(zip(group.members or (0,), parts, strict=False))
-        return np.concatenate([by_member.get(j, 0 * parts[0]) for j in members])
+    def probed(maximum: Maximum, designs: Designs, coordinates: Coordinates) -> _Probed:
+        arguments = coordinates, jax.tree.map(lambda x: x[rows], designs), log_times, np.log(shares)
+        program = compiled(_values_and_jacobian, is_brief=True).bound(*arguments)
+        return _Probed(lambda z: program(z)[1], lambda z: program(z)[0], coordinates)
 
-    for group in [group for group in structure.form.groups if group.base == base and members]:
-        if group in structure.free_groups:
-            columns.append(stacked(group, designs.get(group.name, [np.ones((rows, 1))] * 2)))
-        elif group.parameter.lower < (value := dict(structure.fixed)[group.name]) < group.parameter.upper:
-            offset += stacked(group, [np.full(rows, group.parameter.link(np.float64(value)))] * 2)
-        if offset_key(group.name) in designs:
-            offset += stacked(group, designs[offset_key(group.name)])[:, 0]
-    matrix = np.hstack(columns)
-    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300), offset
-
-
-def _reductions(smaller: Model, larger: Model) -> Iterator[tuple[int | None, Mapping[str, float]]]:
-    """For the copula and each margin, the values at which the larger model's family becomes the smaller's."""
-    if smaller.cure != larger.cure and (smaller.cure, larger.cure) != (None, "mixture"):
-        raise _not_nested(f"no value of its parameters takes cure={larger.cure!r} to cure={smaller.cure!r}")
-    uncured = {} if smaller.cure == larger.cure else {"cured": 0.0}
-    own = [*smaller._own_code, *larger._own_code]
-    pairs: list[tuple[Any, Any, Any]] = [(None, smaller._family(), larger._family())] * (larger.copula is not None)
-    for member, simple, general in pairs + [
-        (j, *x) for j, x in enumerate(zip(smaller.margins, larger.margins, strict=True))
-    ]:
-        while isinstance(simple, Rotated) and isinstance(general, Rotated):
-            simple, general = simple.base, general.base
-        held = _independent_at(general) if isinstance(simple, Independence) else general.reduction_to(simple)
-        if held is None and simple not in own and general not in own:
-            raise _not_nested(f"{simple.name} is not a special case of {general.name}")
-        yield member, {**(held or {}), **({} if member is None else uncured)}
-
-
-def _independent_at(copula: Family) -> dict[str, float]:
-    """The ends of its ranges at which a copula is independence. There are none if that lies within them."""
-    closed = [
-        [x for x, has in ((p.lower, p.includes_lower), (p.upper, p.includes_upper)) if has]
-        for p in copula.parameters.values()
+    return [
+        probed(x, sample.designs, Coordinates.of(x.structure.form, sample, x.structure.held))
+        for x, sample in zip(maxima, samples, strict=True)
     ]
-    for values in itertools.product(*closed):
-        params = dict(zip(copula.parameters, map(float, values), strict=True))
-        if abs(compiled(_excess, copula, is_brief=True)(params)) < 1e-9:
-            return params
-    return {}
 
 
-def _excess(copula: Any, params: Mapping[str, Any]) -> Any:
-    return copula.log_cdf(jnp.array(-0.5), jnp.array(-1.0), params) + 1.5
+def _values_and_jacobian(
+    coordinates: Coordinates, designs: Designs, log_times: list[Array], log_survivals: Array, z: Array
+) -> tuple[Array, Array]:
+    form = coordinates.form
+
+    def values(z: Array) -> tuple[Array, Array]:
+        values = coordinates.values(z)[0]
+        predictors = form.predictors(values, designs)
+        parts = [
+            margin.log_cumulative_hazard(log_times[j], form.params(j, values, predictors))
+            for j, margin in enumerate(form.margins)
+        ]
+        if form.copula is not None:
+            parts.append(form.copula.log_cdf(log_survivals[0], log_survivals[1], form.params(None, values, predictors)))
+        return (jnp.stack(parts).ravel(),) * 2
+
+    return jax.jacfwd(values, has_aux=True)(z)
+
+
+def _generic_position(maximum: Maximum, coordinates: Coordinates) -> np.ndarray:
+    """Near the estimate, but with no coefficient at zero and no parameter at an end of its range."""
+    box, size = coordinates.box(), len(maximum.position)
+    errors = np.clip(np.sqrt(np.abs(np.diag(maximum.covariance))), 0.01, 0.1)
+    step = errors * np.random.default_rng(1).uniform(0.3, 0.6, size)
+    return np.clip(maximum.position + step, box.lower + step, box.upper - step)
+
+
+def _matched(model: _Probed, wanted: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
+    """The position whose values are nearest to those `wanted`, and the root mean square of what is left."""
+    from scipy.optimize import least_squares
+
+    box, attempts = model.coordinates.box(), []
+    for first, method in ((start, "dogbox"), (model.coordinates.start(), "trf")):
+        tolerances = {"ftol": 1e-10, "xtol": 1e-13, "gtol": None, "max_nfev": 200}
+        result = least_squares(
+            lambda z: model.values(z) - wanted, first, model.jacobian, (box.lower, box.upper), method, **tolerances
+        )
+        attempts.append((result.x, float(np.sqrt(np.mean(result.fun**2)))))
+        if attempts[-1][1] < _SAME:
+            break
+    return min(attempts, key=lambda attempt: attempt[1])
+
+
+def _ends(coordinates: Coordinates, position: np.ndarray) -> np.ndarray:
+    box = coordinates.box()
+    return 1 * (position < box.lower + _SAME) - 1 * (position > box.upper - _SAME)
 
 
 def _not_nested(reason: str) -> InputError:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcop.core.clusters import Clusters, Members
@@ -30,6 +31,8 @@ class Copula(Family, ABC):
 
     #: Whether turning it by 180 degrees leaves it unchanged.
     is_radially_symmetric: bool = False
+    #: The least log survival that its formulas take. Below the default, the survival itself underflows.
+    least_log_survival: float = -700.0
 
     @abstractmethod
     def log_cdf(self, log_u: Array, log_v: Array, params: Params) -> Array:
@@ -78,11 +81,11 @@ class Copula(Family, ABC):
             by_u = self.log_partial(log_u, log_v, 1, 0, params)
             return jnp.exp(by_u + self.log_partial(log_u, log_v, 0, 1, params))
 
-        return 1 - 4 * _integrate_square(integrand, params)
+        return _zero_if_rounding(1 - 4 * _integrate_square(integrand, params))
 
     def spearman_rho(self, params: Params) -> Array:
         """Spearman's rho, `12 * integral of C - 3` over the unit square."""
-        return 12 * _integrate_square(lambda *point: jnp.exp(self.log_cdf(*point)), params) - 3
+        return _zero_if_rounding(12 * _integrate_square(lambda *point: jnp.exp(self.log_cdf(*point)), params) - 3)
 
 
 class ClusterCopula(Copula):
@@ -110,6 +113,16 @@ class ClusterCopula(Copula):
     def draw_hazards(self, key: Array, exponentials: Array, clusters: Clusters, params: Params) -> Array:
         """Members' cumulative hazards `-log psi(E / frailty)`, from exponentials (Marshall and Olkin, 1988)."""
 
+    @abstractmethod
+    def log_exposure(self, members: Members, params: Params) -> Array:
+        """For each cluster the log of `s`, where its records multiply its frailty's density by `w**d * exp(-s * w)`."""
+
+    @abstractmethod
+    def frailty_quantiles(
+        self, dependence: np.ndarray, log_s: np.ndarray, events: np.ndarray, weights: np.ndarray, shares: np.ndarray
+    ) -> np.ndarray:
+        """The quantiles of each cluster's frailty given its records, with the shapes of `copulas.frailties`."""
+
 
 def by_events(d1: Any, d2: Any, neither: Array, first: Array, second: Array, both: Array) -> Array:
     """Pick, for each pair, the value that belongs to its two event flags."""
@@ -119,12 +132,19 @@ def by_events(d1: Any, d2: Any, neither: Array, first: Array, second: Array, bot
 class ClosedFormCopula(Copula):
     """A copula whose `log_partial` is written out, and so gives `log_cdf` too."""
 
+    least_log_survival = -1e100
+
     @abstractmethod
     def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
         """As `Copula.log_partial`."""
 
     def log_cdf(self, log_u: Array, log_v: Array, params: Params) -> Array:
         return self.log_partial(log_u, log_v, 0, 0, params)
+
+
+def _zero_if_rounding(x: Array) -> Array:
+    """Independence has a concordance of exactly 0. The derivative is kept."""
+    return x - lax.stop_gradient(jnp.where(jnp.abs(x) < 100 * jnp.finfo(x.dtype).eps, x, 0.0))
 
 
 def _integrate_square(integrand: Callable[[Array, Array, Params], Array], params: Params) -> Array:

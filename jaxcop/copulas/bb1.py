@@ -25,7 +25,6 @@ class BB1(ClosedFormCopula):
         "dependence": Parameter(0, math.inf, closed="lower", prior="gamma(1, 0.2)", start=0.5),
         "power": Parameter(1, math.inf, closed="lower", prior="gamma(1, 0.2)", start=1.3),
     }
-    special_cases = {"clayton": {"power": 1}, "gumbel": {"dependence": 0}, "positive_stable": {"dependence": 0}}
 
     def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
         theta, power = as_float(params["dependence"]), as_float(params["power"])

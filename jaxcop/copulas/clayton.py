@@ -4,8 +4,10 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxcop.copulas import frailties
 from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula, by_events
 from jaxcop.core import random
 from jaxcop.core.clusters import Clusters, Members
@@ -56,6 +58,15 @@ class Clayton(ClosedFormCopula, ClusterCopula):
         theta = jnp.maximum(as_float(params["dependence"]), 1e-12)
         log_frailty = random.log_gamma(key, 1 / theta, (clusters.count,)) + jnp.log(theta)
         return _log1p_ratio(clusters.spread(theta), jnp.log(exponentials) - clusters.spread(log_frailty))
+
+    def log_exposure(self, members: Members, params: Params) -> Array:
+        rises = members.clusters.spread(as_float(params["dependence"])) * members.hazards
+        return members.clusters.log_sum_exp(members.log_hazards + log_exprel(rises), members.is_seen)
+
+    def frailty_quantiles(
+        self, dependence: np.ndarray, log_s: np.ndarray, events: np.ndarray, weights: np.ndarray, shares: np.ndarray
+    ) -> np.ndarray:
+        return frailties.gamma(dependence, log_s, events, weights, shares)
 
     def kendall_tau(self, params: Params) -> Array:
         theta = as_float(params["dependence"])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop.copulas import frailties
 from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula, by_events
 from jaxcop.core import random
 from jaxcop.core.clusters import Clusters, Members
@@ -94,6 +95,18 @@ class Frank(ClosedFormCopula, ClusterCopula):
         frailty = jnp.floor(1 + jnp.log(first) / log1mexp(-theta * second))
         log_z = clusters.spread(log1mexp(-theta)) - exponentials / clusters.spread(frailty)
         return jnp.maximum(-jnp.log(-log1mexp(log_z) / clusters.spread(theta)), tiny())
+
+    def log_exposure(self, members: Members, params: Params) -> Array:
+        """It includes the frailty's own `-log(1 - exp(-theta))`, and so is `-log z`."""
+        theta, clusters = as_float(params["dependence"]) + tiny() ** 0.4, members.clusters
+        log_p = log1mexp(-theta)
+        parts = log_probability(jnp.log(clusters.spread(theta)) - members.hazards) - clusters.spread(log_p)
+        return jnp.log(-log_p - clusters.sum(jnp.where(members.is_seen, parts, 0.0)))
+
+    def frailty_quantiles(
+        self, dependence: np.ndarray, log_s: np.ndarray, events: np.ndarray, weights: np.ndarray, shares: np.ndarray
+    ) -> np.ndarray:
+        return frailties.logarithmic(log_s, events, weights, shares)
 
     def kendall_tau(self, params: Params) -> Array:
         theta = as_float(params["dependence"])

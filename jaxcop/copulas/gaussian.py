@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from jaxcop.copulas.base import ClosedFormCopula, by_events
+from jaxcop.copulas.base import ClosedFormCopula, Copula, by_events
 from jaxcop.core.numerics import as_float, gauss_legendre, normal_quantile, tiny
 from jaxcop.core.parameters import Parameter, Params
 
@@ -26,6 +26,7 @@ class Gaussian(ClosedFormCopula):
     name = "gaussian"
     float32_safe = True
     is_radially_symmetric = True
+    least_log_survival = Copula.least_log_survival
     parameters = {"dependence": Parameter(-1, 1)}
 
     def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:

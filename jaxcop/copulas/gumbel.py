@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcop.copulas import stable
+from jaxcop.copulas import frailties, stable
 from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula, by_events
 from jaxcop.core.clusters import Clusters, Members
 from jaxcop.core.numerics import as_float, expm1, log1p, ordered
@@ -22,7 +24,6 @@ class Gumbel(ClosedFormCopula, ClusterCopula):
     name = "gumbel"
     float32_safe = True
     parameters = {"dependence": Parameter(1, math.inf, closed="lower", prior="gamma(1, 0.2)")}
-    special_cases = {"gumbel": {}, "positive_stable": {}}
     most_members = stable.HIGHEST_ORDER
 
     def _power(self, params: Params) -> Array:
@@ -44,7 +45,7 @@ class Gumbel(ClosedFormCopula, ClusterCopula):
         """`psi(s) = exp(-s**(1 / delta))`."""
         delta, clusters = self._power(params), members.clusters
         each, log_h = clusters.spread(delta), members.log_hazards
-        log_s = clusters.log_sum_exp(each * log_h, members.is_seen)
+        log_s = self.log_exposure(members, params)
         slopes = members.of_events(jnp.log(each) + (each - 1) * log_h + members.hazards)
         is_empty = clusters.sum(members.is_seen.astype(int)) == 0
         return jnp.where(is_empty, 0.0, stable.log_derivative(1 / delta, log_s, members.series()) + slopes)
@@ -53,6 +54,17 @@ class Gumbel(ClosedFormCopula, ClusterCopula):
         alpha = 1 / self._power(params)
         log_power = stable.draw_log_power(key, alpha, clusters.count)
         return jnp.exp(clusters.spread(alpha) * jnp.log(exponentials) - clusters.spread(log_power))
+
+    def log_exposure(self, members: Members, params: Params) -> Array:
+        clusters = members.clusters
+        return clusters.log_sum_exp(clusters.spread(self._power(params)) * members.log_hazards, members.is_seen)
+
+    def frailty_quantiles(
+        self, dependence: np.ndarray, log_s: np.ndarray, events: np.ndarray, weights: np.ndarray, shares: np.ndarray
+    ) -> np.ndarray:
+        with jax.enable_x64(True):
+            power = np.asarray(self._power({"dependence": np.maximum(dependence, 1e-3)}))
+        return frailties.stable(1 / power, log_s, events, weights, shares)
 
     def kendall_tau(self, params: Params) -> Array:
         return 1 - 1 / self._power(params)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula
@@ -28,6 +29,14 @@ class Independence(ClosedFormCopula, ClusterCopula):
 
     def draw_hazards(self, key: Array, exponentials: Array, clusters: Clusters, params: Params) -> Array:
         return exponentials
+
+    def log_exposure(self, members: Members, params: Params) -> Array:
+        return members.clusters.log_sum_exp(members.log_hazards, members.is_seen)
+
+    def frailty_quantiles(
+        self, dependence: np.ndarray, log_s: np.ndarray, events: np.ndarray, weights: np.ndarray, shares: np.ndarray
+    ) -> np.ndarray:
+        return np.ones((len(shares), len(events)))
 
     def kendall_tau(self, params: Params) -> Array:
         return jnp.zeros(())

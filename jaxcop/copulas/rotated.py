@@ -16,6 +16,8 @@ class Rotated(ClosedFormCopula):
     Early and late dependence change places. Kendall's tau and Spearman's rho stay the same.
     """
 
+    least_log_survival = Copula.least_log_survival
+
     def __init__(self, base: Copula) -> None:
         self.base = base
 

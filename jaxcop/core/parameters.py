@@ -161,9 +161,6 @@ class Family:
     #: Whether float32 evaluates it well enough for `precision="auto"` to choose float32.
     float32_safe: bool = False
 
-    #: By the name of a simpler family, the values at which this one becomes it, where those end a range.
-    special_cases: Mapping[str, Mapping[str, float]] = {}
-
     #: The name under which results record it. By default its class's name.
     name: Any
 
@@ -171,10 +168,6 @@ class Family:
         # An inherited name would let a user's variant be saved, and loaded, as the original.
         if "name" not in vars(cls):
             cls.name = cls.__name__
-
-    def reduction_to(self, simpler: "Family") -> Mapping[str, float] | None:
-        """Its entry of `special_cases`, or None if it is not one."""
-        return {} if simpler == self else self.special_cases.get(simpler.name)
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{key}={value!r}" for key, value in sorted(vars(self).items()))

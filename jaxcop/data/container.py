@@ -230,7 +230,7 @@ class Data:
         )
 
     def _undeclared_terminal(self) -> list[str]:
-        return terminal_events.doubts(self.arrays(), self.weights) if self.terminal is None else []
+        return terminal_events.doubts(self.arrays(), self.weights, self.terminal)
 
     def _numbers(self, name: str, values: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
         array, is_in_days = as_numbers(name, values)

@@ -40,18 +40,29 @@ def is_ended(arrays: Mapping[str, Any], terminal: int) -> np.ndarray:
     return (event == 1) & (other_event == 0) & (np.abs(other_time - time) <= _ROUNDING * time)
 
 
-def doubts(arrays: Mapping[str, Any], weights: Any) -> list[str]:
-    """A warning if one member is often censored at the other's event, and never followed beyond it."""
+def doubts(arrays: Mapping[str, Any], weights: Any, declared: int | None) -> list[str]:
+    """A warning if a member's event plainly ends the other's follow-up, but is not `declared` to.
+
+    It is plain if the other is often censored at that event, and never followed beyond it.
+    """
+    counts = {}
     for terminal in (1, 2) if arrays["time"].ndim == 2 else ():
         ended = is_ended(arrays, terminal)
         count = ended.sum() if weights is None else weights @ ended
         if count >= _PLAINLY and not _is_after(arrays, terminal).any():
-            return [
-                f"Member {3 - terminal} is censored at the event of member {terminal} in {count:g} pairs, and never "
-                f"followed beyond it. If that event is terminal, as death is, give terminal={terminal} (--terminal): "
-                "without it, Kaplan-Meier curves, residuals and two-step estimates are biased."
-            ]
-    return []
+            counts[terminal] = count
+    if counts.keys() | {declared} >= {1, 2}:
+        return [
+            "Each member's event ends the other's follow-up, so these are competing risks. Such data cannot tell the "
+            "dependence, and a member's survival or incidence here is not the chance of seeing its event first."
+        ]
+    return [
+        f"Member {3 - terminal} is censored at the event of member {terminal} in {count:g} pairs, and never "
+        f"followed beyond it. If that event is terminal, as death is, give terminal={terminal} (--terminal): "
+        "without it, Kaplan-Meier curves, residuals and two-step estimates are biased."
+        for terminal, count in counts.items()
+        if terminal != declared
+    ]
 
 
 def _is_after(arrays: Mapping[str, Any], terminal: int) -> np.ndarray:

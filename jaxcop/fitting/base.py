@@ -15,9 +15,11 @@ from jaxcop.engine.hosted import HostedLikelihood
 from jaxcop.errors import InputError, check_level
 from jaxcop.fitting import targets
 from jaxcop.model.structure import Structure
-from jaxcop.prediction import questions
-from jaxcop.prediction.distribution import Asked, Inputs
+from jaxcop.prediction import frailties, questions
+from jaxcop.prediction.uncertainty import Uncertainty
 from jaxcop.saving import data_sets, descriptions, folders
+
+PREDICTION_DRAWS, _FRAILTY_DRAWS = 4000, 1000
 
 
 class Fit(Displayed):
@@ -84,33 +86,36 @@ class Fit(Displayed):
             quantity: At `times`: `survival`, `hazard`, `cumulative_hazard`, `restricted_mean`,
                 `cumulative_incidence`, which allows for a terminal event, or
                 `joint_survival`, for which a time may be a pair. At probabilities `p`: `quantile`.
-                At neither: `cure_fraction` and `kendall_tau`.
+                A restricted mean at an infinite time is the mean. At neither: `cure_fraction` and `kendall_tau`.
             covariates: A mapping or a DataFrame of values for the formulas' covariates. A value of
                 shape (rows, 2) differs between members.
             member: 1, 2, or `"first"` or `"last"` for the time to the pair's first or last event.
                 By default both members.
             failed_at, survived_to: Condition on the other member's having failed at, or having
-                survived to, this time.
-            average: Average over the rows of `covariates`, or without them over the data's.
+                survived to, this time. A terminal member was then alive too.
+            average: Predict for the mixture of the rows of `covariates`. Covariates that are not given
+                keep their values in the data. A quantile or a hazard is that of the averaged curve.
             cluster: Predict for a new member given the rest of its cluster: a label in the data, or a
                 `Data` of the other members' records.
 
         Example:
             `fit.predict("survival", [12, 24], member=1, failed_at=6)`
         """
-        structure = self._structure
-        question = questions.Question.checked(self.data, quantity, member, failed_at, survived_to, average)
+        structure, data = self._structure, self.data
+        question = questions.Question.checked(structure, data, quantity, member, failed_at, survived_to, cluster)
+        at = questions.columns_at(data, quantity, times, p)
         return questions.predict(
-            structure, self.data, question, times, p, covariates, self._summarise, check_level(level), cluster
+            structure, data, self._uncertainty(), question, at, covariates, bool(average), check_level(level)
         )
 
     def frailties(self, level: float = 0.95) -> pd.DataFrame:
-        """A row a cluster: its size, its events, and its mean frailty given its records.
+        """A row a cluster: its size, its events, and its frailty given its records.
 
         Given the frailty `W`, members are independent, with survival `exp(-W * phi(S(t)))`. Under Clayton
-        it has a mean of 1. `lower` and `upper` carry the parameters' uncertainty, not the spread of `W`.
+        it has a mean of 1. `estimate` is the mean of `W` given the cluster's records. `lower` and `upper` hold
+        `W` itself with the chance `level`, and allow for the parameters' uncertainty too.
         """
-        return questions.frailties(self._structure, self.data, self._summarise, check_level(level))
+        return frailties.table(self._structure, self.data, self._uncertainty(_FRAILTY_DRAWS), check_level(level))
 
     def residuals(self) -> pd.DataFrame:
         """Cox-Snell residuals: each record's cumulative hazard at `estimates`.
@@ -201,8 +206,8 @@ class Fit(Displayed):
         """Points for a predictive check, a row each, with any fixed parameters."""
 
     @abstractmethod
-    def _summarise(self, asked: Asked, inputs: Inputs, level: float) -> np.ndarray:
-        """The estimate and the interval of a prediction, stacked."""
+    def _uncertainty(self, draws: int = PREDICTION_DRAWS) -> Uncertainty:
+        """How the fit's uncertainty reaches a prediction. A posterior uses at most `draws`, evenly spaced."""
 
     def _main_table(self) -> pd.DataFrame:
         return self.summary()

@@ -14,12 +14,12 @@ from jaxcop.core.method import Status
 from jaxcop.core.stages import stage
 from jaxcop.core.target import Target, as_reported, central_point
 from jaxcop.diagnostics import coda, geyer, intervals, rank
-from jaxcop.engine.program import compiled, is_brief
+from jaxcop.engine.program import compiled
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
 from jaxcop.fitting import targets
-from jaxcop.fitting.base import Fit
+from jaxcop.fitting.base import PREDICTION_DRAWS, Fit
 from jaxcop.model import Model
-from jaxcop.prediction.distribution import Asked, Inputs, evaluate
+from jaxcop.prediction.uncertainty import Draws
 from jaxcop.samplers import NUTS, Auto
 from jaxcop.samplers.base import MISSED_MODE, Chains, Nesting, Sampler, in_proportion
 from jaxcop.samplers.two_step import TwoStep
@@ -30,8 +30,6 @@ _EXTRAS: dict[str, Callable[[np.ndarray], Any]] = {
     "ess_tail": rank.ess_tail,
     "gelman_rubin": lambda draws: coda.gelman_rubin(draws)[0],
 }
-# Predictions use at most this many draws, evenly spaced.
-_PREDICTION_DRAWS = 4000
 
 
 class _Draws(dict[str, np.ndarray]):
@@ -220,15 +218,8 @@ class BayesFit(Fit):
         chosen = np.linspace(0, matrix.shape[1] - 1, check_count("draws", count)).astype(int)
         return self._structure.whole_points(matrix[:, chosen].T)
 
-    def _summarise(self, asked: Asked, inputs: Inputs, level: float) -> np.ndarray:
-        points = self._plausible(min(_PREDICTION_DRAWS, self._matrix.shape[1]))
-        work = len(points) * inputs.work
-        is_plain = asked.quantity not in ("quantile", "restricted_mean", "kendall_tau", "cumulative_incidence")
-        values = compiled(_at_each, asked, is_brief=is_plain and is_brief(work))(points, inputs)
-        ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
-        # A quantile may be infinite in a cure model, and then has no mean.
-        centre = np.where(np.isfinite(values).all(0), values.mean(0), np.median(values, axis=0))
-        return np.stack([centre, *ends])
+    def _uncertainty(self, draws: int = PREDICTION_DRAWS) -> Draws:
+        return Draws(self._plausible(min(draws, self._matrix.shape[1])))
 
     def _heading(self) -> list[str]:
         chains, draws = next(iter(self.draws.values())).shape
@@ -269,7 +260,3 @@ def _mixing_notes(status: Status, table: pd.DataFrame, sampler: Sampler, chains:
 
 def _log_priors(posterior: Target, points: Array) -> Array:
     return jax.vmap(posterior.log_prior, 1)(points)
-
-
-def _at_each(asked: Asked, points: Array, inputs: Inputs) -> Array:
-    return jax.lax.map(lambda point: evaluate(asked, point, inputs), points)

@@ -5,24 +5,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from jaxcop.checking import criteria, identification
 from jaxcop.core.method import Status
+from jaxcop.core.parameters import Range
 from jaxcop.core.target import as_reported
-from jaxcop.engine.program import compiled, is_brief
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
 from jaxcop.fitting import resampling, targets
-from jaxcop.fitting.base import Fit
+from jaxcop.fitting.base import PREDICTION_DRAWS, Fit
 from jaxcop.optimise import intervals
 from jaxcop.optimise.mle import INTERVALS, MLE, Maximum
 from jaxcop.optimise.profile import profile
-from jaxcop.prediction import bands
-from jaxcop.prediction.distribution import Asked, Inputs, evaluate
+from jaxcop.prediction.uncertainty import DeltaMethod
 
 
 class MLEFit(Fit):
@@ -102,12 +98,12 @@ class MLEFit(Fit):
                 raise InputError("Profile intervals need a one-step fit whose likelihood has a maximum.")
         elif (level, interval) == (0.95, "link"):
             return table
-        rows, search = self._outline.quantities(extras=True), self._tables["search"].to_numpy()
+        rows, table = self._outline.quantities(extras=True), self._current_summary()
         with np.errstate(all="ignore"):
             if interval == "profile":
                 # Each end takes about twenty gradients of each of a few climbs.
                 target = targets.likelihood(self._outline, self.data, gradients=80 * len(table))
-                ends = profile(target, rows, search[:, 0], search[:, 1:], self.loglik, level)
+                ends = profile(target, rows, *self._search, self.loglik, level)
             else:
                 value, se = table[["estimate", "se"]].to_numpy(copy=True).T
                 value[: rows.free], se[: rows.free] = self._free_point, np.sqrt(np.diag(self._point_covariance))
@@ -125,7 +121,7 @@ class MLEFit(Fit):
         """
         if self.status not in ("ok", "boundary"):
             raise InputError(f"The bootstrap needs a fit that has a maximum, but the status is {self.status}.")
-        method, position = MLE(two_step=self.record["two_step"]), self._tables["search"].to_numpy()[:, 0]
+        method, position = MLE(two_step=self.record["two_step"]), self._search[0]
         replicates, level = check_count("replicates", replicates, 2), check_level(level)
         target = replace(self._outline.likelihood(self.data, extras=True), given_starts=position[None])
         values = resampling.refits(target, method, replicates, check_count("seed", seed, 0), progress)
@@ -133,9 +129,20 @@ class MLEFit(Fit):
         if (failed := replicates - values.shape[1]) > 0.05 * replicates:
             message = f"{failed} of {replicates} refits found no maximum, so the bootstrap may understate the spread."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        spread = pd.DataFrame(values.T, columns=self._tables["summary"].index)
+        table = self._current_summary()
+        spread = pd.DataFrame(values.T, columns=table.index)
         ends = {"lower": spread.quantile((1 - level) / 2), "upper": spread.quantile((1 + level) / 2)}
-        return self._tables["summary"].assign(se=spread.std(), **ends, failed=failed)
+        return table.assign(se=spread.std(), **ends, failed=failed)
+
+    def _current_summary(self) -> pd.DataFrame:
+        """An earlier release may have saved a ratio that has no meaning, which is not computed again."""
+        return self._tables["summary"].loc[list(self._outline.quantities(extras=True).names)].copy()
+
+    @property
+    def _search(self) -> tuple[np.ndarray, np.ndarray]:
+        """The maximum and its covariance, in the coordinates of the search."""
+        search = self._tables["search"].to_numpy()
+        return search[:, 0], search[:, 1:]
 
     @property
     def _free_point(self) -> np.ndarray:
@@ -153,11 +160,11 @@ class MLEFit(Fit):
     def _plausible(self, count: int) -> np.ndarray:
         return np.tile(self._point, (check_count("draws", count), 1))
 
-    def _summarise(self, asked: Asked, inputs: Inputs, level: float) -> np.ndarray:
-        point, free = self._point, np.eye(self._structure.form.size)[self._structure.free]
-        program = compiled(_delta_method, asked, is_brief=is_brief(len(point) * inputs.work))
-        value, se = program(point, free.T @ self._point_covariance @ free, inputs)
-        return np.stack([value, *bands.wald(asked.quantity, inputs.at, value, se, level)])
+    def _uncertainty(self, draws: int = PREDICTION_DRAWS) -> DeltaMethod:
+        form, free = self._structure.form, np.eye(self._structure.form.size)[self._structure.free]
+        ranges = [Range() if group.is_logged else group.range for group in form.groups for _ in range(group.size)]
+        with np.errstate(all="ignore"):
+            return DeltaMethod.around(self._point, free.T @ self._point_covariance @ free, ranges)
 
     def _heading(self) -> list[str]:
         how = "Two-step fit" if self.record["two_step"] else "Maximum likelihood fit"
@@ -190,9 +197,3 @@ def _status_notes(status: Status, outline: Any, data: Any, maximum: Maximum, sum
     at_ends = [f"{k} = {x[0]:g}" for k, x in estimates.items() if x[0] in (ranges[k].lower, ranges[k].upper)]
     note = f"The maximum lies on the boundary, at {', '.join(at_ends)}, where Wald intervals are only a guide."
     return [" ".join([note, *(identification.dependence_limits(structure.form, estimates) if structure else [])])]
-
-
-def _delta_method(asked: Asked, point: Array, covariance: Array, inputs: Inputs) -> tuple[Array, Array]:
-    """A prediction and its standard error, `sqrt(slopes' covariance slopes)`."""
-    slopes, value = jax.jacfwd(lambda x: (evaluate(asked, x, inputs),) * 2, has_aux=True)(point)
-    return value, jnp.sqrt(((slopes @ covariance) * slopes).sum(-1))

@@ -36,6 +36,11 @@ class Margin(Family, ABC):
     #: Whether the log hazard is linear in log time, so that its sum needs no pass over the data.
     is_power_law: bool = False
 
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        """The times at which the hazard is not smooth. An integral that knows them needs less work."""
+        return ()
+
     @abstractmethod
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
         """`log H(t)`, where the survival function is `exp(-H(t))`."""

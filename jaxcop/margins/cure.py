@@ -33,6 +33,10 @@ class _Cure(Margin):
     def float32_safe(self) -> bool:  # type: ignore[override]
         return self.base.float32_safe
 
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        return self.base.breaks
+
     def _base_hazard(self, log_t: Array, params: Params) -> Array:
         # The cured outlive any cumulative hazard, and one that overflowed would spoil their gradient.
         return exp(jnp.minimum(self.base.log_cumulative_hazard(log_t, params), _MOST_LOG_HAZARD))

@@ -18,7 +18,6 @@ class Gamma(GeneralisedGamma):
         # The unit-free value is the geometric mean time over the mean.
         "rate": Parameter(0, prior="lognormal(0, 5)", offset=lambda params, log_m: log_m - jnp.log(params["shape"])),
     }
-    special_cases = {"exponential": {}}
 
     def _standard(self, params: Params) -> tuple[Array, Array, Array]:
         q = as_float(params["shape"]) ** -0.5

@@ -34,7 +34,6 @@ class GeneralisedGamma(Margin):
         "sigma": Parameter(0, prior="gamma(1, 0.2)"),
         "q": Parameter(prior="normal(0, 2.5)"),
     }
-    special_cases = {name: {} for name in ("lognormal", "weibull", "gamma", "exponential", "rayleigh")}
 
     def _standard(self, params: Params) -> tuple[Array, Array, Array]:
         """mu, sigma and q."""

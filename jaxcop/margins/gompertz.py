@@ -16,7 +16,6 @@ class Gompertz(Margin):
     """Hazard `rate * exp(shape * t)`. With a negative shape, some subjects never fail."""
 
     name = "gompertz"
-    special_cases = {"exponential": {}}
     proportional = "rate"
     parameters = {"shape": Parameter(prior="normal(0, 10)", time_power=1), "rate": hazard_multiplier(_log_baseline)}
 

@@ -16,7 +16,6 @@ class ModifiedWeibull(Margin):
     """`S(t) = exp(-rate * t**shape * exp(acceleration * t))`: a bathtub hazard if shape < 1."""
 
     name = "modified_weibull"
-    special_cases = {name: {"acceleration": 0} for name in ("weibull", "exponential", "rayleigh")}
     float32_safe = True
     proportional = "rate"
     parameters = {

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core.numerics import as_float
-from jaxcop.core.parameters import Family, Parameter, Params, log_of
+from jaxcop.core.parameters import Parameter, Params, log_of
 from jaxcop.errors import InputError, check_positive
 from jaxcop.margins.base import Margin, hazard_multiplier
 
@@ -38,6 +38,10 @@ class Piecewise(Margin):
         ratios = {f"ratio{k + 2}": Parameter(0, prior="lognormal(0, 2.5)") for k in range(len(self.cuts))}
         return {"rate": hazard_multiplier(self._log_baseline), **ratios}
 
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        return self.cuts
+
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
         return log_of(params, "rate") + self._log_baseline(log_t, params)
 
@@ -49,10 +53,6 @@ class Piecewise(Margin):
 
     def derived(self, params: Params) -> dict[str, Array]:
         return {f"rate{k}": as_float(params["rate"] * params[f"ratio{k}"]) for k in range(2, len(self.cuts) + 2)}
-
-    def reduction_to(self, simpler: Family) -> Mapping[str, float] | None:
-        is_coarser = isinstance(simpler, Piecewise) and set(simpler.cuts) <= set(self.cuts)
-        return {} if is_coarser or simpler.name == "exponential" else None
 
     def _log_baseline(self, log_t: Array, params: Params) -> Array:
         """The time in each piece, times its ratio, as a share of the whole time: that cannot overflow."""

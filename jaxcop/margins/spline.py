@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.core.numerics import as_float, ordered
-from jaxcop.core.parameters import Family, Parameter, Params, log_of
+from jaxcop.core.parameters import Parameter, Params, log_of
 from jaxcop.errors import InputError, check_count, check_positive
 from jaxcop.margins.base import SHAPE, Margin, hazard_multiplier
 
@@ -74,11 +74,9 @@ class Spline(Margin):
         weights = {f"weight{k}": Parameter(prior="normal(0, 25)") for k in range(1, self.df)}
         return {"shape": SHAPE, "rate": hazard_multiplier(self._log_baseline), **weights}
 
-    def reduction_to(self, simpler: Family) -> Mapping[str, float] | None:
-        has_fewer_knots = isinstance(simpler, Spline) and (
-            simpler.df == 1 or set(simpler.knots or ()) <= set(self.knots or ())
-        )
-        return {} if has_fewer_knots or simpler.name in ("weibull", "exponential", "rayleigh") else None
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        return self.knots or ()
 
     def adapted_to(self, event_times: np.ndarray) -> Margin:
         if self.knots is not None:

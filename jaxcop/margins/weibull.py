@@ -17,7 +17,6 @@ class Weibull(Margin):
     is_power_law = True
     proportional = "rate"
     parameters = {"shape": SHAPE, "rate": hazard_multiplier(lambda log_t, p: p["shape"] * log_t)}
-    special_cases = {"exponential": {}, "rayleigh": {}}
 
     def shape(self, params: Params) -> Any:
         """The power of time."""
@@ -51,7 +50,6 @@ class Exponential(Weibull):
 
     name = "exponential"
     parameters = {"rate": hazard_multiplier(lambda log_t, _: log_t)}
-    special_cases = {}
 
     def shape(self, params: Params) -> Any:
         return 1.0
@@ -62,7 +60,6 @@ class Rayleigh(Weibull):
 
     name = "rayleigh"
     parameters = {"rate": hazard_multiplier(lambda log_t, _: 2 * log_t)}
-    special_cases = {}
 
     def shape(self, params: Params) -> Any:
         return 2.0

@@ -142,16 +142,20 @@ class Coordinates:
         return namespace(self.log_mean_times).concatenate(parts)
 
     def magnitude(self, z: AnyArray) -> AnyArray:
-        """A margin's parameter on the whole line, such as a spline's weight, may be large and yet well known."""
+        """A margin's parameter on the whole line, such as a spline's weight, may be large and yet well known.
+
+        That holds up to the spread of its declared prior. One that lies far beyond it is running off.
+        """
+
+        def largest(group: Group) -> float:
+            declared = group.parameter
+            if not group.members or group.width or not declared.is_real_line:
+                return 1.0
+            return max(getattr(priors.resolve(declared.prior), "sd", math.inf), 1.0) if declared.prior else math.inf
+
         groups = self.free.groups
-        is_open = np.repeat(
-            [bool(g.members) and g.parameter.is_real_line and not g.width for g in groups], [g.size for g in groups]
-        )
-        return (
-            namespace(z).where(is_open, namespace(z).maximum(abs(z), 1.0), 1.0)
-            if is_open.any()
-            else np.ones(len(is_open))
-        )
+        limits = np.repeat([largest(group) for group in groups], [group.size for group in groups])
+        return namespace(z).clip(abs(z), 1.0, limits) if (limits > 1).any() else limits
 
     def spread(self) -> np.ndarray:
         """How far from the start to look for other modes. A formula's slopes share one such distance."""

@@ -1,7 +1,7 @@
 """The model that users declare."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -78,6 +78,8 @@ class Model(Specification):
         self.cure = cure
         self.priors = {k: distributions.resolve(p) for k, p in _mapping("priors", priors).items()}
         self.formulas = _mapping("formulas", formulas)
+        if not isinstance(shared, Iterable):
+            raise InputError(f"shared must list the parameters, as in ['shape', 'rate'], not {shared!r}.")
         self.shared = (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared))
         self._learned: Learned = {}
         self.fixed = {str(k): check_number(f"The fixed {k}", x) + 0.0 for k, x in _mapping("fixed", fixed).items()}
@@ -137,7 +139,8 @@ class Model(Specification):
                         f"The formula of {group.name!r} uses {name!r}, which differs between members. "
                         f"The copula's covariates must belong to the {'cluster' if self.clustered else 'pair'}."
                     )
-        return structure
+        is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(covariates))
+        return structure if is_traced else structure.with_member_contrasts(covariates)
 
     def structure_for(self, data: Data) -> Structure:
         self._check_members(data)

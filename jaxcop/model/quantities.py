@@ -4,6 +4,7 @@ A program computes every *candidate* that the form allows, such as a hazard rati
 coefficient. Which of them mean something depends on the formulas, and is an argument.
 """
 
+import string
 from collections import OrderedDict
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ _RANGES = {
     "pearson_rho": Range(-1, 1),
     "cure_fraction": Range(0, 1),
     "scale": Range(0),
+    "rate": Range(0),
     "hazard_ratio": Range(0),
     "time_ratio": Range(0),
     "cure_odds_ratio": Range(0),
@@ -70,7 +72,7 @@ def _select(structure: Structure, extras: bool) -> tuple[Quantities, np.ndarray]
     dependence = names.index(own[0].name) if len(own) == 1 and own[0].name in names else None
     reported = Quantities(
         names,
-        structure.ranges + tuple(_RANGES.get(row[2], Range()) for row in rows),
+        structure.ranges + tuple(_RANGES.get(row[2].rstrip(string.digits), Range()) for row in rows),
         len(structure.free),
         np.pad(form.is_logged[structure.free], (0, len(rows))),
         dependence,
@@ -104,11 +106,16 @@ def _size(form: Form, kind: _Kind) -> int:
 
 
 def _comparable(structure: Structure, kind: _Kind) -> list[int]:
-    """The coefficients that compare two subjects: not the intercept, nor one whose covariate acts elsewhere too."""
+    """The coefficients that compare two subjects: not the intercept, nor one whose covariate acts elsewhere too.
+
+    Nor does one that compares unlike margins, whose ratio of hazards changes with time.
+    """
     columns = {g.name: x for g, x in structure.columns.items() if kind.member in g.members}
     own = columns.pop(str(kind.group))
     elsewhere = {name for other in columns.values() for name in other.variables()}
-    return [k for k in range(1, len(own.names)) if own.has_intercept and not own.variables(k) & elsewhere]
+    unlike = () if kind.name == "cure_odds_ratio" else structure.member_contrasts
+    ratios = [k for k in range(1, len(own.names)) if own.has_intercept and (kind.group, k) not in unlike]
+    return [k for k in ratios if not own.variables(k) & elsewhere]
 
 
 @lru_cache(maxsize=256)
@@ -131,9 +138,14 @@ def _derived(
     }
     is_one_margin = len(set(form.margins)) == 1 and all(group.name == group.base for group in form.groups)
     predictors = form.predictors(values, designs)
-    for member in range(1 if is_one_margin else 2):
-        suffix = "" if is_one_margin else f"_{member + 1}"
-        found |= _of_margin(form, values, form.params(member, values, predictors), seen[member], member, suffix)
+    members = range(len(form.margins))
+    each = [_of_margin(form, values, form.params(j, values, predictors), seen[j], j) for j in members]
+    if not is_one_margin:
+        return found | {kind._replace(suffix=f"_{j + 1}"): x for j in members for kind, x in each[j].items()}
+    found |= each[0]
+    if len(each) == 2 and (cured := _Kind("cure_fraction", member=0)) in found:
+        first, second = seen[0].sum(), seen[1].sum()
+        found[cured] += second / (first + second) * (each[1][cured._replace(member=1)] - found[cured])
     return found
 
 
@@ -153,7 +165,7 @@ def _of_copula(form: Form, values: Values, extras: bool) -> dict[str, Any]:
     return found
 
 
-def _of_margin(form: Form, values: Values, params: Any, seen: Array, member: int, suffix: str) -> dict[_Kind, Array]:
+def _of_margin(form: Form, values: Values, params: Any, seen: Array, member: int) -> dict[_Kind, Array]:
     """A quantity that varies with covariates has no one value, and is left to `predict`.
 
     The exception is the cure fraction, whose mean over the sample is the share that is cured.
@@ -161,12 +173,12 @@ def _of_margin(form: Form, values: Values, params: Any, seen: Array, member: int
     margin, found = form.margins[member], {}
     for name, value in margin.derived(params).items():
         if value.ndim == 0 or name == "cure_fraction":
-            found[_Kind(name, suffix, member)] = value @ seen / seen.sum() if value.ndim else value
+            found[_Kind(name, member=member)] = value @ seen / seen.sum() if value.ndim else value
     for group in form.groups_of(member):
 
         def ratios(coefficient: Array, base: str = group.base) -> Any:
             return OrderedDict((k, x) for k, x in margin.ratios(base, coefficient, params).items() if x.ndim == 0)
 
         each = jax.vmap(ratios)(values[group.name]) if group.width else {}
-        found |= {_Kind(name, suffix, member, group.name): x for name, x in each.items()}
+        found |= {_Kind(name, member=member, group=group.name): x for name, x in each.items()}
     return found

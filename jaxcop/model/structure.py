@@ -24,11 +24,32 @@ class Structure:
     Attributes:
         fixed: The groups without a formula that are held at a value. A form's points include them, and
             `names` does not.
+        member_contrasts: By group and column, the coefficients that stand for a difference between members
+            whose margins differ in other ways too.
     """
 
     form: Form
     formulas: tuple[Columns | None, ...]
     fixed: tuple[tuple[str, float], ...] = ()
+    member_contrasts: tuple[tuple[str, int], ...] = ()
+
+    def with_member_contrasts(self, covariates: Covariates) -> "Structure":
+        """With `member_contrasts` found: the columns that together mark the second member, as a treatment does."""
+        fixed, groups = dict(self.fixed), self.form.groups
+        own = [{g.base: fixed.get(g.name, g.name) for g in groups if g.members == (j,)} for j in (0, 1)]
+        shared = {group: columns for group, columns in self.columns.items() if len(group.members) == 2}
+        if not shared or (own[0] == own[1] and self.form.margins[0] == self.form.margins[1]):
+            return self
+        found, count = [], max((len(np.atleast_1d(x.values)) for x in covariates.values()), default=1)
+        for group, columns in shared.items():
+            design = np.concatenate([columns.matrix(covariates, j, count) for j in (0, 1)])
+            is_seen = np.isfinite(design).all(1)
+            design, marks = design[is_seen], np.repeat([0.0, 1.0], count)[is_seen]
+            design = design / np.maximum(np.abs(design).max(0, initial=0.0), 1e-300)
+            weights = np.linalg.lstsq(design, marks)[0]
+            if np.allclose(design @ weights, marks, atol=1e-8):
+                found += [(group.name, int(k)) for k in np.flatnonzero(np.abs(weights) > 1e-8)]
+        return replace(self, member_contrasts=tuple(found))
 
     @property
     def free_groups(self) -> list[Group]:

@@ -91,7 +91,7 @@ class _ModelTarget(Target):
 
     def first_step(self) -> Self | None:
         leading = self.coordinates.free.margins_only()
-        if leading.size in (0, self.size):
+        if leading.size == 0 or self.form.copula is None:
             return None
         form = self.form.margins_only()
         whitening = {g.name: self.coordinates.whitening[g.name] for g in form.groups if g.width}

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.core.method import Method, Status
 from jaxcop.core.stages import stage
@@ -17,6 +19,8 @@ INTERVALS = ("link", "natural", "profile")
 _FLAT = 1e-5
 # A search that rounding has stopped this close to the peak has arrived.
 _ARRIVED = 1e-6
+# A rise this small is all rounding.
+_NOISE = 1e-15
 
 
 class Maximum(NamedTuple):
@@ -41,11 +45,17 @@ class Maximum(NamedTuple):
 
 
 class _Top(NamedTuple):
-    """A peak, with its curvature by central differences, and the points at which those were taken."""
+    """A peak, with its curvature by central differences, and the points at which those were taken.
+
+    Attributes:
+        is_flattening: Whether the search's last step lost much of the curvature along it. Near a maximum a step
+            is too short for that. On the way to an asymptote each step does, in any unit.
+    """
 
     peak: Peak
     stencil: Stencil
     points: AnyArray
+    is_flattening: Any = False
 
     @classmethod
     def at(cls, target: Target, position: AnyArray, curvature: AnyArray) -> "_Top":
@@ -58,7 +68,10 @@ class _Top(NamedTuple):
         peak = modes.highest(target)
         last_step = namespace(peak).where(peak.gain < _ARRIVED, peak.step, 0.0)
         with stage("standard errors"):
-            return cls.at(target, target.box.clip(peak.position + last_step), peak.curvature)
+            top = cls.at(target, target.box.clip(peak.position + last_step), peak.curvature)
+        step = top.peak.position - peak.position
+        before, after = (step @ x.curvature @ step for x in (peak, top.peak))
+        return top._replace(is_flattening=(before > _NOISE) & (after < 0.6 * before))
 
     def scores(self, target: Likelihood) -> AnyArray:
         """The gradient of each observation's log-likelihood, a row each."""
@@ -101,7 +114,7 @@ class MLE(Method):
         margins: Any = target.first_step() if self.two_step else None
         if margins is None:
             top = _Top.of(target)
-            covariance, status = _covariance(top.peak), _status(target, top.peak)
+            covariance, status = _covariance(top.peak), _status(target, top)
         else:
             top, covariance, status = _in_two_steps(target, margins)
         values = target.quantities(top.points)
@@ -111,18 +124,20 @@ class MLE(Method):
 
 def _in_two_steps(target: Likelihood, margins: Likelihood) -> tuple[_Top, AnyArray, AnyArray]:
     first = _Top.of(margins)
-    rest = _Rest(target, first.peak.position)
-    second = _Top.of(rest)
-    xp, size = namespace(first), margins.size
-    curvatures = xp.concatenate([xp.diag(step.peak.curvature) for step in (first, second)])
-    top = _Top.at(target, xp.concatenate([first.peak.position, second.peak.position]), xp.diag(curvatures))
+    xp, size, steps = namespace(first), margins.size, [(margins, first)]
+    if size < target.size:
+        rest = _Rest(target, first.peak.position)
+        steps.append((rest, _Top.of(rest)))  # type: ignore[arg-type]
+    position = xp.concatenate([step.peak.position for _, step in steps])
+    top = _Top.at(target, position, xp.diag(xp.concatenate([xp.diag(step.peak.curvature) for _, step in steps])))
 
     # Each step solves its own score equations. The sandwich is of the two sets together.
     scores = xp.concatenate([first.scores(margins), top.scores(target)[:, size:]], axis=1)
-    slopes = xp.concatenate([xp.pad(first.peak.curvature, ((0, 0), (0, rest.size))), top.peak.curvature[size:]])
+    of_margins = xp.pad(first.peak.curvature, ((0, 0), (0, target.size - size)))
+    slopes = xp.concatenate([of_margins, top.peak.curvature[size:]])
     influence = driver_of(slopes).solve(slopes, scores.T)
     weighted = influence if target.weights is None else influence * target.weights
-    return top, weighted @ influence.T, xp.maximum(_status(margins, first.peak), _status(rest, second.peak))
+    return top, weighted @ influence.T, xp.stack([_status(*step) for step in steps]).max()
 
 
 class _Rest(Target):
@@ -161,25 +176,31 @@ class _Rest(Target):
         return xp.concatenate([xp.broadcast_to(self._leading, (*z.shape[:-1], len(self._leading))), z], axis=-1)
 
 
-def _status(target: Target, peak: Peak) -> AnyArray:
-    xp, box = namespace(peak), target.box
+def _status(target: Target, top: _Top) -> AnyArray:
+    xp, box, peak = namespace(top.peak), target.box, top.peak
     at_ends = xp.stack([peak.position <= box.lower, peak.position >= box.upper])
     has_arrived = peak.gain < _ARRIVED
-    units = target.magnitude(peak.position)
-    is_flat = _least_eigenvalue(newton.unpinned(units * peak.curvature * units[:, None], peak.is_pinned)) < _FLAT
+    free = newton.unpinned(peak.curvature, peak.is_pinned)
+    variances, least = _inverse(free)
+    is_flat = ~(least > 0) | (xp.diag(variances) * _FLAT > target.magnitude(peak.position) ** 2).any()
     # A search that is still rising has run off if it is far out, or at the edge of float64.
     sizes = xp.where(target.is_logged, 1.0, xp.abs(peak.point))
     is_extreme = ((sizes > 0) & (xp.abs(xp.log10(sizes)) > 100)).any()
     has_run_off = xp.where(has_arrived, is_flat, is_extreme | (xp.abs(peak.position).max() > 12))
-    has_run_off |= (at_ends & ~box.is_closed).any()
+    has_run_off |= top.is_flattening | (at_ends & ~box.is_closed).any()
     conditions = [~xp.isfinite(peak.value), has_run_off, ~has_arrived, at_ends.any()]
     kinds = [Status.failed, Status.no_maximum, Status.failed, Status.boundary]
     return xp.select(conditions, [int(kind) for kind in kinds], int(Status.ok))
 
 
-def _least_eigenvalue(matrix: AnyArray) -> AnyArray:
-    xp = namespace(matrix)
-    return xp.linalg.eigvalsh(xp.where(xp.isfinite(matrix), matrix, 0.0))[0]
+def _inverse(curvature: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The inverse, with any negative eigenvalue turned over; and the least eigenvalue, which is free of units."""
+    xp = namespace(curvature)
+    scales = xp.nan_to_num(xp.abs(xp.diag(curvature)) ** -0.5, nan=1.0, posinf=1.0)
+    scaled = scales * curvature * scales[:, None]
+    eigenvalues, axes = xp.linalg.eigh(xp.where(xp.isfinite(scaled), scaled, 0.0))
+    axes = scales[:, None] * axes
+    return (axes / xp.maximum(xp.abs(eigenvalues), np.finfo(curvature.dtype).eps)) @ axes.T, eigenvalues[0]
 
 
 def _covariance(peak: Peak) -> AnyArray:
@@ -189,5 +210,5 @@ def _covariance(peak: Peak) -> AnyArray:
     """
     xp = namespace(peak)
     apart = xp.where(xp.diag(peak.is_pinned), xp.abs(peak.curvature), newton.unpinned(peak.curvature, peak.is_pinned))
-    eigenvalues, axes = newton.absolute_eigen(xp.where(_least_eigenvalue(peak.curvature) > 0, peak.curvature, apart))
-    return (axes / eigenvalues) @ axes.T
+    whole, least = _inverse(peak.curvature)
+    return xp.where(least > 0, whole, _inverse(apart)[0])

@@ -60,8 +60,7 @@ def highest(target: Target) -> Peak:
 
 
 def _log_mass(peak: Peak) -> AnyArray:
-    xp = namespace(peak)
-    return peak.value - xp.log(xp.maximum(peak.eigenvalues, peak.least_curvature)).sum() / 2
+    return peak.value + peak.log_volume
 
 
 class _Search(NamedTuple):

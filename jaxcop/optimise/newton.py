@@ -15,6 +15,7 @@ from jaxcop.optimise.differences import Stencil, slopes_at
 #: What is left of a step that has failed.
 SHORTENING = 0.3
 _LEAST_CURVATURE = 1e-2
+_USUAL_CURVATURES = 1e-4, 1e7
 
 
 class Peak(NamedTuple):
@@ -23,8 +24,9 @@ class Peak(NamedTuple):
     Attributes:
         curvature: Minus the Hessian.
         is_pinned: Which coordinates the gradient holds against a limit.
-        eigenvalues, axes: Of the curvature of the other coordinates. The eigenvalues are made
-            positive, so that a step goes uphill from a saddle too.
+        eigenvalues, axes: Of the curvature of the other coordinates, measured in `scales`. The eigenvalues
+            are made positive, so that a step goes uphill from a saddle too.
+        scales: 1, except for a coordinate whose unit is so large or small that rounding would hide the others.
         step: Newton's next step.
         gain: The rise that it promises, times two.
         least_curvature: A flat direction of a posterior is taken to be as wide as this makes it.
@@ -38,6 +40,7 @@ class Peak(NamedTuple):
     is_pinned: AnyArray
     eigenvalues: AnyArray
     axes: AnyArray
+    scales: AnyArray
     step: AnyArray
     gain: AnyArray
     least_curvature: AnyArray
@@ -47,7 +50,7 @@ class Peak(NamedTuple):
         """A peak that any other beats."""
         xp, size = namespace(position), len(position)
         zeros, identity = xp.zeros(size), xp.eye(size)
-        shape = 100 * identity, xp.zeros(size, bool), zeros + 100, identity
+        shape = 100 * identity, xp.zeros(size, bool), zeros + 100, identity, zeros + 1
         return cls(
             position, zeros + np.nan, xp.full((), -np.inf), zeros, *shape, zeros, xp.full((), np.inf), xp.ones(())
         )
@@ -57,21 +60,47 @@ class Peak(NamedTuple):
         """From the target's slopes at the stencil's positions."""
         xp, z, gradient = namespace(stencil), stencil.centre, slopes.gradient[0]
         curvature, is_pinned = stencil.curvature(slopes.gradient), target.box.pins(z, gradient)
-        eigenvalues, axes = absolute_eigen(unpinned(curvature, is_pinned))
-        along = xp.where(is_pinned, 0.0, gradient) @ axes
-        step = xp.where(is_pinned, 0.0, axes @ xp.clip(along / eigenvalues, -reach(z), reach(z)))
+        free = unpinned(curvature, is_pinned)
+        scales = _scales(xp.abs(xp.diag(free)))
+        eigenvalues, axes = _absolute_eigen(scales * free * scales[:, None])
+        along, most = xp.where(is_pinned, 0.0, scales * gradient) @ axes, reach(z) / _lengths(axes, scales)
+        step = xp.where(is_pinned, 0.0, scales * (axes @ xp.clip(along / eigenvalues, -most, most)))
         value = xp.where(is_usable(slopes.value[0], gradient), slopes.value[0], -np.inf)
         gain = (along**2 / eigenvalues).sum()
         least = xp.asarray(_LEAST_CURVATURE / target.magnitude(z).max() ** 2, z.dtype)
-        return cls(z, slopes.point[0], value, gradient, curvature, is_pinned, eigenvalues, axes, step, gain, least)
+        shape = curvature, is_pinned, eigenvalues, axes, scales
+        return cls(z, slopes.point[0], value, gradient, *shape, step, gain, least)
 
-    def covariance(self, least_curvature: Any = 0.0) -> AnyArray:
+    def covariance(self, least_curvature: Any) -> AnyArray:
         """Of the normal approximation here. `least_curvature` gives a flat direction a finite width."""
-        return (self.axes / namespace(self.axes).maximum(self.eigenvalues, least_curvature)) @ self.axes.T
+        axes = self.scales[:, None] * self.axes
+        return (axes / self._raised_to(least_curvature)) @ axes.T
+
+    @property
+    def log_volume(self) -> AnyArray:
+        """The log of the root of the determinant of that covariance."""
+        xp = namespace(self.axes)
+        return (xp.log(self.scales) - xp.log(self._raised_to(self.least_curvature)) / 2).sum()
 
     def squared_distance(self, offsets: AnyArray) -> AnyArray:
         """The squared length of offsets along the last axis, in standard deviations."""
-        return (offsets @ self.axes) ** 2 @ self.eigenvalues
+        return (offsets / self.scales @ self.axes) ** 2 @ self.eigenvalues
+
+    def _raised_to(self, least_curvature: Any) -> AnyArray:
+        least = least_curvature * _lengths(self.axes, self.scales) ** 2
+        return namespace(self.axes).maximum(self.eigenvalues, least)
+
+
+def _scales(curvatures: AnyArray) -> AnyArray:
+    xp = namespace(curvatures)
+    return xp.where(
+        (curvatures > 1e-30) & (curvatures < np.inf), xp.sqrt(xp.clip(curvatures, *_USUAL_CURVATURES) / curvatures), 1.0
+    )
+
+
+def _lengths(axes: AnyArray, scales: AnyArray) -> AnyArray:
+    """Of the axes, in the target's own coordinates."""
+    return namespace(axes).sqrt(scales**2 @ axes**2)
 
 
 def unpinned(curvature: AnyArray, is_pinned: AnyArray) -> AnyArray:
@@ -79,7 +108,7 @@ def unpinned(curvature: AnyArray, is_pinned: AnyArray) -> AnyArray:
     return namespace(curvature).where(is_pinned[:, None] | is_pinned, np.eye(len(is_pinned)), curvature)
 
 
-def absolute_eigen(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _absolute_eigen(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The sizes of a symmetric matrix's eigenvalues, kept above rounding, and its eigenvectors."""
     xp = namespace(matrix)
     eigenvalues, axes = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0.0))

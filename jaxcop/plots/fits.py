@@ -1,22 +1,20 @@
 """Plots of a fit against its data."""
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcop.checking import dependence, goodness
 from jaxcop.checking.nonparametric import curves as nonparametric_curves
 from jaxcop.checking.nonparametric import is_competed
-from jaxcop.core import weighted
-from jaxcop.errors import InputError
+from jaxcop.errors import InputError, check_level
 from jaxcop.fitting.base import Fit
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.plots import style
-from jaxcop.prediction.questions import complete_rows, complete_shares
+from jaxcop.prediction.questions import Question, predict
 
-# A curve is averaged over at most this many of the data's covariate rows, spread evenly.
-_MAX_ROWS = 200
+# A curve is averaged over at most this many of the data's covariate rows, and its band over so many draws.
+_MAX_ROWS, _MAX_DRAWS = 200, 1000
 
 
 def survival(fit: Fit, level: float = 0.95) -> Figure:
@@ -27,7 +25,7 @@ def survival(fit: Fit, level: float = 0.95) -> Figure:
     A member whose follow-up a terminal event ends is shown by one less its cumulative incidence.
     """
     style.expect(fit, Fit, "jc.fit or jc.mle")
-    rows, data, curves = _some_rows(fit), fit.data, nonparametric_curves(fit.data)
+    structure, data, curves = fit._structure, fit.data, nonparametric_curves(fit.data)
     times = np.linspace(0, 1, 81) ** 1.5 * curves["time"].max()
     figure, axes = style.grid(1, 1, 5.4, 3.4)
     panel, handles, labels = axes[0, 0], [], []
@@ -40,7 +38,9 @@ def survival(fit: Fit, level: float = 0.95) -> Figure:
         labels.append(f"{name}: {kind}")
         if data.entry is None:
             quantity = "cumulative_incidence" if is_competed(data, j) else "survival"
-            line = fit.predict(quantity, times, rows, member=j + 1, average=True, level=level)
+            question, at = Question.checked(structure, data, quantity, j + 1), pd.DataFrame({"time": times})
+            uncertainty = fit._uncertainty(_MAX_DRAWS)
+            line = predict(structure, data, uncertainty, question, at, None, True, check_level(level), _MAX_ROWS)
             line = 1 - line[["estimate", "lower", "upper"]] if is_competed(data, j) else line
             band = panel.fill_between(times, line["lower"], line["upper"], alpha=0.18, linewidth=0, **look)
             handles.append((band, *panel.plot(times, line["estimate"], linestyle="--", **look)))
@@ -57,13 +57,13 @@ def survival(fit: Fit, level: float = 0.95) -> Figure:
 def joint_survival(fit: Fit) -> Figure:
     """Contours of the chance that both members outlive the given times, over the recorded times."""
     style.expect(fit, Fit, "jc.fit or jc.mle")
-    rows, data = _some_rows(fit), fit.data
+    structure, data = fit._structure, fit.data
     if not data.is_paired:
         raise InputError("This plot needs pairs. For two members of a cluster, use predict('joint_survival').")
     first, second = np.meshgrid(
         *(np.linspace(0, 1, 41) ** 1.5 * x for x in np.nanmax(data.time.reshape(data.n, -1), 0) * [1, 1])
     )
-    heights = goodness.joint_survival(fit._structure, data, fit._point, rows, np.c_[first.ravel(), second.ravel()])
+    heights = goodness.joint_survival(structure, data, fit._point, np.c_[first.ravel(), second.ravel()], _MAX_ROWS)
     figure, axes = style.grid(1, 1, 4.2, 4.2)
     panel, both = axes[0, 0], data.event.all(1)
     look = {"s": 10, "linewidths": 0.6, "rasterized": data.n > 2000}
@@ -118,11 +118,3 @@ def dependence_check(check: dependence.DependenceCheck | Fit) -> Figure:
         panel.scatter(draws["observed"], draws["replicated"], s=8, alpha=0.5, linewidths=0, color=style.colour(0))
         panel.axline((row["observed"],) * 2, slope=1, **style.GUIDE)
     return figure
-
-
-def _some_rows(fit: Fit) -> Any:
-    rows, shares = complete_rows(fit._structure, fit.data), complete_shares(fit.data)
-    chosen = weighted.spread_evenly(
-        shares.size, None if fit.data.weights is None else shares * max(_MAX_ROWS, shares.size), _MAX_ROWS
-    )
-    return {name: c.with_values(c.values[chosen]) for name, c in rows.items()}

@@ -2,121 +2,226 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxcop.core.parameters import Range
-from jaxcop.data import Covariate, Data
-from jaxcop.data.covariates import columns_of, encode_like, label
+from jaxcop.data import Data
+from jaxcop.data.covariates import encode_like, label
 from jaxcop.data.durations import IN_DAYS, as_numbers, is_duration
-from jaxcop.errors import DataWarning, InputError, check_choice, check_positive, unknown
-from jaxcop.model.sample import Designs, Sample, offset_key
+from jaxcop.errors import ConvergenceWarning, DataWarning, InputError, check_choice, check_positive, unknown
+from jaxcop.model.sample import Sample
 from jaxcop.model.structure import Structure
-from jaxcop.prediction.distribution import Asked, Inputs
+from jaxcop.prediction import covariates, curves
+from jaxcop.prediction.covariates import Parts, Rows
+from jaxcop.prediction.curves import Curve
+from jaxcop.prediction.distribution import Lifetime, Member
+from jaxcop.prediction.grid import Grid
+from jaxcop.prediction.uncertainty import Scale, Uncertainty
+from jaxcop.simulation import tau_range
 
-RANGES = {
-    "survival": Range(0, 1),
-    "hazard": Range(0),
-    "cumulative_hazard": Range(0),
-    "restricted_mean": Range(0),
-    "quantile": Range(0),
-    "joint_survival": Range(0, 1),
-    "cure_fraction": Range(0, 1),
-    "kendall_tau": Range(-1, 1),
-    "cumulative_incidence": Range(0, 1),
-    "frailty": Range(0),
+# The curves, and the values of them, that are held at once.
+_CURVES_AT_ONCE, _VALUES_AT_ONCE = 2**20, 2**21
+_INTEGRALS_AT_ONCE = 2**12
+
+
+class Quantity(NamedTuple):
+    """Something to predict.
+
+    Attributes:
+        compute: From a curve and its `at`, of shape (columns, 1 or 2), to values of shape (points, rows, columns).
+        at: The names of the columns of `at`.
+        is_of_pair: Whether it belongs to the pair, and not to a lifetime.
+        is_integral: Whether each value takes many evaluations of its curve.
+    """
+
+    compute: Callable[[Curve, np.ndarray], np.ndarray]
+    scale: Scale
+    at: tuple[str, ...] = ("time",)
+    is_of_pair: bool = False
+    is_integral: bool = False
+
+
+def _cumulative_hazard(curve: Curve, at: np.ndarray) -> np.ndarray:
+    return curve.cumulative_hazard(at[:, 0])
+
+
+QUANTITIES = {
+    "survival": Quantity(_cumulative_hazard, Scale(Range(0), True, "survival")),
+    "hazard": Quantity(lambda curve, at: curve.hazard(at[:, 0]), Scale(Range(0))),
+    "cumulative_hazard": Quantity(_cumulative_hazard, Scale(Range(0), True)),
+    "restricted_mean": Quantity(
+        lambda curve, at: curve.restricted_mean(at[:, 0]), Scale(Range(0), True), is_integral=True
+    ),
+    "quantile": Quantity(lambda curve, at: curve.quantile(at[:, 0]), Scale(Range(0), True), ("p",)),
+    "joint_survival": Quantity(
+        lambda curve, at: curves.joint_cumulative_hazard(curve.grid, at),
+        Scale(Range(0), True, "survival"),
+        ("time_1", "time_2"),
+        is_of_pair=True,
+    ),
+    "cure_fraction": Quantity(lambda curve, _: curve.cure_fraction(), Scale(Range(0, 1)), ()),
+    "kendall_tau": Quantity(lambda curve, _: curves.kendall_tau(curve.grid), Scale(Range(-1, 1)), (), is_of_pair=True),
+    "cumulative_incidence": Quantity(_cumulative_hazard, Scale(Range(0), True, "failure")),
 }
-_OF_THE_PAIR = ("joint_survival", "kendall_tau")
+#: The `cumulative_incidence` of a member whose follow-up a terminal event ends.
+_BEFORE_TERMINAL_EVENT = Quantity(
+    lambda curve, at: -np.log1p(-curve.incidence(at[:, 0])), Scale(Range(0), True, "failure"), is_integral=True
+)
 
 
 @dataclass(frozen=True)
 class Question:
-    """What to predict. `members` holds 1, 2, "first" or "last", or None for the pair as a whole."""
+    """What to predict.
 
-    quantity: str
-    members: tuple[Any, ...]
-    #: 1 if the other member failed at `given_time`, 0 if it survived to then, None if neither.
-    given_event: int | None
-    given_time: float
-    average: bool
+    Attributes:
+        lifetimes: One for each block of rows in the answer. The pair's own quantities have `"first"`.
+        given_time: When the other member failed, or until when it survived.
+        rest: The records of a cluster, on which a new member's lifetime is conditioned.
+    """
+
+    name: str
+    lifetimes: tuple[Lifetime, ...]
+    given_time: float = 1.0
+    rest: Sample | None = None
 
     @classmethod
     def checked(
-        cls, data: Data, quantity: str, member: Any, failed_at: Any, survived_to: Any, average: bool
+        cls,
+        structure: Structure,
+        data: Data,
+        name: str,
+        member: Any = None,
+        failed_at: Any = None,
+        survived_to: Any = None,
+        cluster: Any = None,
     ) -> "Question":
-        check_choice("quantity", quantity, [name for name in RANGES if name != "frailty"])
-        allowed: list[Any] = [1, 2, "first", "last"] if data.is_paired else [1]
+        check_choice("quantity", name, QUANTITIES)
+        allowed: list[Member] = [1, 2, "first", "last"] if data.is_paired else [1]
         if member is not None and member not in allowed:
             raise unknown("member", member, allowed)
-        given = [(d, t) for d, t in ((1, failed_at), (0, survived_to)) if t is not None]
-        if quantity == "cumulative_incidence" and data.terminal and (given or member == "last"):
+        given = [(event, time) for event, time in ((1, failed_at), (0, survived_to)) if time is not None]
+        is_of_pair = QUANTITIES[name].is_of_pair
+        if name == "cumulative_incidence" and data.terminal and (given or member == "last"):
             raise InputError(
                 "With a terminal event, cumulative_incidence takes member=1, 2 or 'first', and no condition."
             )
-        if not data.is_paired and data._clusters is None and (given or quantity in _OF_THE_PAIR):
+        if structure.form.copula is None and (given or is_of_pair):
             raise InputError("This prediction needs pairs, but the model has one lifetime.")
         if len(given) == 2:
             raise InputError("Give failed_at or survived_to, not both.")
-        if quantity in _OF_THE_PAIR and (given or member is not None):
-            raise InputError(f"{quantity} belongs to the pair; it takes no member and no condition.")
+        if is_of_pair and (given or member is not None):
+            raise InputError(f"{name} belongs to the pair; it takes no member and no condition.")
         if given and member in ("first", "last"):
             raise InputError("A condition on the other member needs member=1 or member=2.")
-        members = (None,) if quantity in _OF_THE_PAIR else tuple(allowed[:2]) if member is None else (member,)
+        if cluster is not None and (given or is_of_pair):
+            raise InputError("cluster= conditions a new member's lifetime on the rest. It takes no other condition.")
         event, time = given[0] if given else (None, 1.0)
         time = _in_unit_of(data, "The other member's time", time) if is_duration(time) else time
-        return cls(quantity, members, event, check_positive("The other member's time", time), bool(average))
+        members: list[Member] = ["first"] if is_of_pair else allowed[:2] if member is None else [member]
+        members = [allowed[allowed.index(x)] if x in allowed else x for x in members]
+        lifetimes = tuple(Lifetime(x, event, event is not None and x == data.terminal) for x in members)
+        rest = None if cluster is None else _rest_of(structure, data, cluster)
+        return cls(name, lifetimes, check_positive("The other member's time", time), rest)
+
+    def quantity(self, data: Data, lifetime: Lifetime) -> Quantity:
+        is_competed = self.name == "cumulative_incidence" and data.terminal and lifetime.member == 3 - data.terminal
+        return _BEFORE_TERMINAL_EVENT if is_competed else QUANTITIES[self.name]
+
+    def parts(self, data: Data, lifetime: Lifetime) -> Parts:
+        """The parts of the model that the answer for a lifetime rests on."""
+        if self.name == "kendall_tau":
+            return (None,)
+        is_marginal = lifetime.is_marginal and self.quantity(data, lifetime) is not _BEFORE_TERMINAL_EVENT
+        return (int(lifetime.member) - 1,) if is_marginal else (0, 1, None)
 
 
 def predict(
     structure: Structure,
     data: Data,
+    uncertainty: Uncertainty,
     question: Question,
-    times: Any,
-    p: Any,
-    covariates: Any,
-    summarise: Callable[..., np.ndarray],
+    at: pd.DataFrame,
+    given: Any,
+    average: bool,
     level: float,
-    cluster: Any = None,
+    most_rows: int | None = None,
 ) -> pd.DataFrame:
-    """The table of `Fit.predict`. `summarise` gives the estimates and their intervals."""
-    points = _points(data, question.quantity, times, p)
-    rows, shown = _covariate_rows(structure, data, covariates, question.average)
-    if cluster is not None and (question.given_event is not None or question.quantity in _OF_THE_PAIR):
-        raise InputError("cluster= conditions a new member's lifetime on the rest. It takes no other condition.")
-    designs, count = designs_at(structure, rows)
-    shares = complete_shares(data) if covariates is None else np.full(count, 1 / count)
-    rest = None if cluster is None else _rest_of(structure, data, cluster)
-    inputs = Inputs(designs, points.to_numpy(float), question.given_time, shares if question.average else None, rest)
-    parts = []
-    for member in question.members:
-        asked = Asked(structure.form, question.quantity, member, question.given_event, data.terminal)
-        summary = summarise(asked, inputs, level)
-        table = shown.merge(points, how="cross", suffixes=("_covariate", ""))
-        if member is not None and data.is_paired:
-            table.insert(0, "member", member, allow_duplicates=True)
+    """The table of `Fit.predict`. An average takes only `most_rows` of its rows, evenly spread, if that is given."""
+    if structure.form.is_clustered and not question.lifetimes[0].is_marginal:
+        structure = structure.as_pairs()
+    tables = []
+    for lifetime in question.lifetimes:
+        quantity = question.quantity(data, lifetime)
+        rows = covariates.rows_for(structure, data, question.parts(data, lifetime), given, average)
+        grid = grid_of(structure, uncertainty.points, rows, question.rest, most_rows)
+        with np.errstate(all="ignore"):
+            summary = _summary(uncertainty, quantity, grid, data, question, lifetime, at.to_numpy(float), level)
+        if question.name == "kendall_tau":
+            summary[1:] = np.clip(summary[1:], *tau_range.reach(structure))
+        table = rows.shown.merge(at, how="cross", suffixes=("_covariate", ""))
+        if data.is_paired and not quantity.is_of_pair:
+            table.insert(0, "member", lifetime.member, allow_duplicates=True)
         ends = pd.DataFrame(summary.reshape(3, -1).T, columns=["estimate", "lower", "upper"])
-        parts.append(pd.concat([table, ends], axis=1))
-    return pd.concat(parts, ignore_index=True)
+        tables.append(pd.concat([table, ends], axis=1))
+    table = pd.concat(tables, ignore_index=True)
+    if question.name == "hazard" and table["estimate"].isna().any():
+        message = "Some times lie so far out that no computer number holds the survival there, so the hazard is blank."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return table
 
 
-def frailties(structure: Structure, data: Data, summarise: Callable[..., np.ndarray], level: float) -> pd.DataFrame:
-    """The table of `Fit.frailties`."""
-    if data._clusters is None:
-        raise InputError("Frailties belong to clusters. Give the data cluster=, and the model clustered=True.")
-    inputs = Inputs({}, np.zeros((1, 1)), rest=structure.observe(data))
-    summary = summarise(Asked(structure.form, "frailty", None, None), inputs, level).reshape(3, -1)
-    counts = {
-        "size": np.bincount(data._clusters.ids),
-        "events": np.bincount(data._clusters.ids, data.event).astype(int),
-    }
-    return pd.DataFrame(
-        counts | dict(zip(("estimate", "lower", "upper"), summary, strict=True)), pd.Index(data.ids, name="cluster")
-    )
+def grid_of(
+    structure: Structure, points: np.ndarray, rows: Rows, rest: Sample | None = None, most_rows: int | None = None
+) -> Grid:
+    grid = Grid(structure.form, points, rows.designs, rows.size, rows.shares, 1 if rest is None else rest.size)
+    return grid.distinct() if most_rows is None else grid.distinct().thinned(most_rows)
+
+
+def typical_time(data: Data) -> float:
+    times = np.append(data.time, () if data.upper is None else data.upper)
+    return float(np.median(times[(times > 0) & (times < np.inf)]))
+
+
+def columns_at(data: Data, name: str, times: Any, p: Any) -> pd.DataFrame:
+    """The times, or the probabilities, at which a quantity is asked for."""
+    if not (names := list(QUANTITIES[name].at)):
+        return pd.DataFrame(index=[0])
+    if name == "quantile" and times is not None:
+        raise InputError("A quantile is asked for by its probability: give p=, not times.")
+    argument, given = ("p", p) if name == "quantile" else ("times", times)
+    values = np.atleast_1d(_in_unit_of(data, argument, given))
+    reaches_infinity = name in ("restricted_mean", "cumulative_incidence")
+    allowed = Range(0, 1) if name == "quantile" else Range(0, math.inf, "both" if reaches_infinity else "lower")
+    if not (values.size and allowed.contains(values).all() and values.shape[1:] in {(), (2,) * (len(names) - 1)}):
+        raise InputError(f"{name} needs {argument}: a list of numbers in {allowed}, not {given!r}.")
+    return pd.DataFrame(values.reshape(len(values), -1) * np.ones(len(names)), columns=names)
+
+
+def _summary(
+    uncertainty: Uncertainty,
+    quantity: Quantity,
+    grid: Grid,
+    data: Data,
+    question: Question,
+    lifetime: Lifetime,
+    at: np.ndarray,
+    level: float,
+) -> np.ndarray:
+    """The estimates and their intervals, of shape (3, rows, columns), from a few rows and columns at a time."""
+    most = _INTEGRALS_AT_ONCE if quantity.is_integral else _CURVES_AT_ONCE // len(at)
+    strips, time = [], typical_time(data)
+    for part in grid.parts(most):
+        curve = Curve(part, lifetime, time, question.given_time, question.rest)
+        runs = np.array_split(at, min(math.ceil(math.prod(part.shape) * len(at) / _VALUES_AT_ONCE), len(at)))
+        blocks = [uncertainty.summarise(quantity.compute(curve, run), quantity.scale, level) for run in runs]
+        strips.append(uncertainty.as_band(np.concatenate(blocks, axis=2), quantity.scale, at))
+    return np.concatenate(strips, axis=1)
 
 
 def _rest_of(structure: Structure, data: Data, cluster: Any) -> Sample:
@@ -126,20 +231,18 @@ def _rest_of(structure: Structure, data: Data, cluster: Any) -> Sample:
     if isinstance(cluster, Data):
         if cluster.is_paired or (cluster._clusters is not None and cluster.n > 1) or cluster.weights is not None:
             raise InputError("cluster must be a label, or a jc.Data of one cluster's members, a row each.")
-        for name in sorted(structure.covariates - cluster.encoded.keys()):
-            raise InputError(f"The cluster's members need the covariate {name!r}.")
-        covariates = {
-            name: encode_like(data.encoded[name], name, cluster.encoded[name]) for name in structure.covariates
-        }
+        if lacking := sorted(structure.covariates - cluster.encoded.keys()):
+            raise InputError(f"The cluster's members need the covariate {lacking[0]!r}.")
+        rows = {name: encode_like(data.encoded[name], name, cluster.encoded[name]) for name in structure.covariates}
         arrays = cluster.arrays()
     else:
         labels = [label(x) for x in data.ids.tolist()]  # type: ignore[union-attr]
         if label(cluster) not in labels:
             raise unknown("cluster", cluster, labels[:30])
-        rows = data._clusters.ids == labels.index(label(cluster))
-        covariates, arrays = jax.tree.map(lambda x: x[rows], (data.encoded, data.arrays()))
-    designs_at(structure, {name: covariates[name] for name in structure.covariates})
-    return structure.observe(Data(covariates=covariates, cluster=np.zeros(len(arrays["time"])), **arrays))
+        is_member = data._clusters.ids == labels.index(label(cluster))
+        rows, arrays = jax.tree.map(lambda x: x[is_member], (data.encoded, data.arrays()))
+    covariates.designs_at(structure, rows, len(arrays["time"]), (0, None))
+    return structure.observe(Data(covariates=rows, cluster=np.zeros(len(arrays["time"])), **arrays))
 
 
 def _in_unit_of(data: Data, name: str, times: Any) -> np.ndarray:
@@ -147,105 +250,3 @@ def _in_unit_of(data: Data, name: str, times: Any) -> np.ndarray:
     if is_in_days and IN_DAYS not in data.notes:
         warnings.warn(f"{IN_DAYS} That is right only if the data's times are days too.", DataWarning, stacklevel=2)
     return values
-
-
-def _points(data: Data, quantity: str, times: Any, p: Any) -> pd.DataFrame:
-    if quantity in ("cure_fraction", "kendall_tau"):
-        return pd.DataFrame(index=[0])
-    name, given = ("p", p) if quantity == "quantile" else ("times", times)
-    if quantity == "quantile" and times is not None:
-        raise InputError("A quantile is asked for by its probability: give p=, not times.")
-    values = np.atleast_1d(_in_unit_of(data, name, given))
-    allowed = Range(0, 1) if name == "p" else Range(0, math.inf, "lower")
-    shapes = [(), (2,)] if quantity == "joint_survival" else [()]
-    if not (values.size and allowed.contains(values).all() and values.shape[1:] in shapes):
-        raise InputError(f"{quantity} needs {name}: a list of numbers in {allowed}, not {given!r}.")
-    if quantity == "joint_survival":
-        return pd.DataFrame(values.reshape(len(values), -1) * np.ones(2), columns=["time_1", "time_2"])
-    return pd.DataFrame({"p" if name == "p" else "time": values})
-
-
-def _covariate_rows(
-    structure: Structure, data: Data, given: Any, average: bool
-) -> tuple[dict[str, Covariate], pd.DataFrame]:
-    """The covariates to predict at, and the columns that show them."""
-    nothing_shown = pd.DataFrame(index=[0])
-    if given is None and average:
-        return complete_rows(structure, data), nothing_shown
-    columns = _columns(given, data)
-    rows = {
-        name: encode_like(data.encoded[name], name, columns[name]) if name in columns else _as_in_data(name, data)
-        for name in sorted(structure.covariates)
-    }
-    sizes = {len(np.atleast_1d(c.values)) for c in rows.values()} - {1}
-    if len(sizes) > 1 or any(c.values.shape[1:] not in ((), (2,)) for c in rows.values()):
-        raise InputError("Each covariate needs one value, or one for each row, or shape (rows, 2).")
-    count = sizes.pop() if sizes else 1
-    shown: dict[str, np.ndarray] = {}
-    for name, covariate in rows.items():
-        _check_values(name, covariate, data.encoded[name], structure)
-        rows[name] = Covariate(
-            np.broadcast_to(covariate.values, (count, *covariate.values.shape[1:])), covariate.levels
-        )
-        labels = [name] if covariate.values.ndim < 2 else [f"{name}_1", f"{name}_2"]
-        shown |= dict(zip(labels, rows[name].decoded().reshape(count, -1).T, strict=True))
-    return rows, nothing_shown if average or not shown else pd.DataFrame(shown)
-
-
-def _columns(given: Any, data: Data) -> dict[str, Any]:
-    """A table may have other columns too, as rows of the fitted one do. In a mapping they would be slips."""
-    columns = {name.strip() if name not in data.encoded else name: x for name, x in columns_of(given).items()}
-    for name in [name for name in columns if name not in data.encoded and isinstance(given, Mapping)]:
-        raise unknown("covariate", name, data.encoded)
-    stems = [x for x in data.encoded if x not in columns and {f"{x}_1", f"{x}_2"} <= columns.keys()]
-    return columns | {x: np.column_stack([columns[f"{x}_1"], columns[f"{x}_2"]]) for x in stems}
-
-
-def designs_at(structure: Structure, rows: dict[str, Covariate]) -> tuple[Designs, int]:
-    """The design matrices at some covariates, and their number of rows."""
-    count = next((len(covariate.values) for covariate in rows.values()), 1)
-    designs = structure.designs(rows, count)
-    for group, columns in structure.columns.items():
-        if not np.isfinite(designs.get(offset_key(group.name), 0)).all():
-            raise InputError(
-                f"A fixed term in the formula of {group.name!r} is not a finite number at these covariates."
-            )
-        for _, row, k in np.argwhere(~np.isfinite(designs[group.name]))[:1]:
-            values = ", ".join(f"{name} = {rows[name].decoded()[row]}" for name in sorted(columns.variables(k)))
-            raise InputError(f"The formula's {columns.names[k]} is not a finite number at {values}.")
-    return designs, count
-
-
-def complete_rows(structure: Structure, data: Data) -> dict[str, Covariate]:
-    """The formulas' covariates, for the pairs that have both members."""
-    return jax.tree.map(lambda x: x[_is_complete(data)], {name: data.encoded[name] for name in structure.covariates})
-
-
-def complete_shares(data: Data) -> np.ndarray:
-    """What each of `complete_rows` counts for in an average."""
-    weights = (np.ones(data._rows) if data.weights is None else data._row_weights)[_is_complete(data)]
-    return weights / weights.sum()
-
-
-def _is_complete(data: Data) -> np.ndarray:
-    return np.ones(data._rows, bool) if data.missing is None else ~data.missing.reshape(data._rows, -1).any(1)
-
-
-def _as_in_data(name: str, data: Data) -> Covariate:
-    """A covariate that only tells the members apart, such as the treatment, need not be given."""
-    covariate = data.encoded[name]
-    if covariate.values.ndim == 2:
-        least, greatest = np.nanmin(covariate.values, axis=0), np.nanmax(covariate.values, axis=0)
-        if (least == greatest).all():
-            return Covariate(least[None], covariate.levels)
-    raise InputError(f"The model needs a value of {name!r}: give covariates=, or average=True.")
-
-
-def _check_values(name: str, new: Covariate, fitted: Covariate, structure: Structure) -> None:
-    if not np.isfinite(new.values).all():
-        raise InputError(f"A value of the covariate {name!r} is missing or infinite.")
-    factors = [factor for columns in structure.columns.values() for factor in columns.every_factor]
-    if any(f.level is not None and f.expression.is_of(name) for f in factors):
-        known = [x for x in dict.fromkeys(fitted.decoded().ravel().tolist()) if x is not None]
-        for level in [x for x in np.ravel(new.decoded()).tolist() if x not in known]:
-            raise unknown(f"level of {name!r}:", level, known)

@@ -74,6 +74,8 @@ class TwoStep(Sampler):
 
         if (margins := target.first_step()) is None:
             return sample_step(key, target)
+        if margins.size == target.size:
+            return sample_step(key, margins)
         first_key, second_key = random.split(key)
         first = sample_step(first_key, margins)
         held = central_point(first.draws.reshape(margins.size, -1), margins.is_logged)

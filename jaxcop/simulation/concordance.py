@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.copulas import Copula
-from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError, check_number
 from jaxcop.model.structure import Structure
+from jaxcop.simulation.tau_range import kendall_tau
 
 _TAU = "kendall_tau"
 # The search reaches this far on the link scale, which is a dependence of 20,000.
@@ -34,7 +33,7 @@ def with_dependence(structure: Structure, truth: Any) -> Any:
     others = {k: check_number(f"The true {k}", x) for k, x in known.items() if k != name}
 
     def miss(value: float) -> float:
-        return float(compiled(_kendall_tau, copula, is_brief=True)(others | {name: float(value)})) - tau
+        return kendall_tau(copula, others | {name: value}) - tau
 
     ends = declared.unlink(
         np.array([-1.0, 1.0]) * (2e4 if declared.is_real_line else 3 * _REACH if declared.is_bounded else _REACH)
@@ -52,7 +51,3 @@ def with_dependence(structure: Structure, truth: Any) -> Any:
 
     # A replicate's data depend on its true values, so those must not depend on a machine's last digits.
     return rest | {name: float(f"{round(brentq(miss, *ends, xtol=1e-14), 11):.10g}") + 0.0}
-
-
-def _kendall_tau(copula: Copula, params: Mapping[str, Any]) -> Any:
-    return copula.kendall_tau(params)

@@ -118,7 +118,7 @@ def calibrate(
     if (check_count("draws", draws) + 1) % _BINS or draws > kept:
         raise InputError(f"draws must be one of 9, 19, 29, ..., and at most {kept}, not {draws}.")
     outline, scheme = population.outline, schemes.resolve(censoring)
-    method.check_applies(outline, has_terminal=terminal is not None)
+    population.check_method(method, outline)
     priors = outline.prior_arguments(model.priors), outline.prior_laws(model.priors)
     population.check_cell(Survey({}, np.zeros(2)), scheme)
     wide = hardware.is_wide(hardware.devices()[0])

@@ -133,7 +133,7 @@ def program(
     replicate = Replicate(population, model, resolve_method(method), Settings(**settings), wide)
     if replicate.is_python:
         raise InputError("A plain Python estimator cannot be compiled; see Estimator(compiled=True).")
-    replicate.method.check_applies(replicate.outline, has_terminal=terminal is not None)
+    population.check_method(replicate.method, replicate.outline)
     priors = replicate.priors_of(model)
 
     def study_program(keys: Array, truth: Mapping[str, Any], censoring: Any = 0.0) -> Arrays:

@@ -15,8 +15,9 @@ from jaxcop.fitting.bayes import BayesFit
 from jaxcop.fitting.running import maximise
 from jaxcop.optimise import MLE
 from jaxcop.samplers import Sampler
-from jaxcop.saving import folders
+from jaxcop.saving import descriptions, folders
 from jaxcop.simulation import censoring as schemes
+from jaxcop.simulation import tau_range
 from jaxcop.study import tables
 from jaxcop.study.batch import Batch, Columns
 from jaxcop.study.cell import Cell, describe_method
@@ -141,9 +142,16 @@ class StudyResult(Displayed):
         Example:
             `result.power({"rate[trt]": 0})`
         """
-        null = check_null(null, dict.fromkeys(name for cell in self._cells for name in cell.names), self.record)
+        null = _checked_null(null, dict.fromkeys(name for cell in self._cells for name in cell.names))
+        at_ends = [name for name, value in null.items() if self._is_an_end(name, value)]
+        texts = self.record["methods"].values()
+        if at_ends and not all("interval='profile'" in text or text.startswith("estimator ") for text in texts):
+            raise InputError(
+                f"{at_ends[0]} = {null[at_ends[0]]:g} is an end of its range, which Wald and posterior intervals "
+                "leave out even when it is true. Use methods=jc.MLE(interval='profile')."
+            )
         with np.errstate(all="ignore"):
-            return tables.power(self._cells, null)
+            return tables.power(self._cells, null, at_ends)
 
     def selection(self) -> pd.DataFrame:
         """For a study with `fit=`: the `share` of replicates in which each criterion picks each model."""
@@ -217,6 +225,19 @@ class StudyResult(Displayed):
             results.append(CellResult(series["labels"], tuple(series["names"]), targets, series["free"], fields, runs))
         return cls(results, manifest["record"], None, families)
 
+    def _is_an_end(self, name: str, value: float) -> bool:
+        """Whether a value ends a quantity's range. That of Kendall's tau depends on the fitted copulas."""
+        if name != "kendall_tau" or descriptions.is_of_target(self.record["model"]):
+            return value in self.record.get("ends", {}).get(name, ())
+        if self._design is not None:
+            models = list((self._design.fitted or {"": self._design.model}).values())
+        else:
+            described = list(self.record["fit"].values()) or [self.record["model"]]
+            models = [descriptions.rebuild_model(x, self._families) for x in described]
+        # Without the code of a user's copula, the likeliest end is assumed.
+        ends = [end for model in models for end in ([0.0] if model is None else tau_range.at_ends(model))]
+        return any(abs(value - end) <= tables.END for end in [-1, 1, *ends])
+
     def _find(self, wanted: Mapping[str, Any]) -> CellResult:
         found = list(self._cells)
         for name, label in wanted.items():
@@ -236,20 +257,12 @@ class StudyResult(Displayed):
         return self.overall()
 
 
-def check_null(null: Any, names: Iterable[str], record: Mapping[str, Any]) -> dict[str, float]:
+def _checked_null(null: Any, names: Iterable[str]) -> dict[str, float]:
     if not (isinstance(null, Mapping) and null):
         raise InputError(f"null must give a value by name, as in {{'rate[trt]': 0}}, not {null!r}.")
-    are_profiles = all(
-        "interval='profile'" in text or text.startswith("estimator ") for text in record["methods"].values()
-    )
-    for name, value in null.items():
+    for name in null:
         check_choice("parameter in null:", name, names)
-        if check_number(f"The null {name}", value) in record.get("ends", {}).get(name, ()) and not are_profiles:
-            raise InputError(
-                f"{name} = {value:g} is an end of its range, which Wald and posterior intervals leave out even when "
-                "it is true. Use methods=jc.MLE(interval='profile')."
-            )
-    return {name: float(value) for name, value in null.items()}
+    return {name: check_number(f"The null {name}", value) for name, value in null.items()}
 
 
 def _joined(parts: Sequence[Columns], count: int) -> Columns:

@@ -15,6 +15,8 @@ from jaxcop.study.measures import Measure
 
 COUNTED = ("ok", "not_mixed", "boundary")
 CRITERIA = ("aic", "bic", "dic", "eaic", "ebic", "lpml", "waic", "loo")
+#: A value this near an end of its range is at that end.
+END = 1e-12
 # For each measure, the direction that is better.
 _BETTER = {"rmse": -1, "mbias": -1, "ess": 1}
 _COMPARED = ("bias", "rmse", "mbias", "coverage", "width", "ess")
@@ -115,12 +117,14 @@ def compare(results: Sequence[CellResult], by: str, a: str, b: str) -> pd.DataFr
     return pd.DataFrame(rows)
 
 
-def power(results: Sequence[CellResult], null: Mapping[str, float]) -> pd.DataFrame:
-    rows = []
+def power(results: Sequence[CellResult], null: Mapping[str, float], at_ends: Sequence[str]) -> pd.DataFrame:
+    """`at_ends` are the null's names whose value ends a range, which an interval reaches only to within rounding."""
+    rows, slack = [], END * np.isin(list(null), at_ends)
     for result in [result for result in results if set(null) <= set(result.names)]:
         columns, values = [result.names.index(name) for name in null], np.array([*null.values()])
         lower, upper = (result.fields[end][result.counts_in][:, columns] for end in ("lower", "upper"))
-        rejects = np.where(np.isnan([lower, upper]).any((0, 2)), np.nan, ((values < lower) | (values > upper)).all(1))
+        is_outside = (values < lower - slack) | (values > upper + slack)
+        rejects = np.where(np.isnan([lower, upper]).any((0, 2)), np.nan, is_outside.all(1))
         counts = {"replicates": rejects.size, "failed": result.counts()["failed"]}
         rows.append(result.labels | measures.as_columns({"power": measures.mean(rejects)}) | counts)
     return pd.DataFrame(rows)
