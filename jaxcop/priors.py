@@ -6,21 +6,24 @@ A prior's numbers are arguments of a compiled program, so changing them compiles
 import math
 from abc import ABC, abstractmethod
 from dataclasses import astuple, dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcop.core import calls, random
 from jaxcop.core.numerics import LOG_ROOT_TWO_PI
-from jaxcop.core.parameters import Range
+from jaxcop.core.parameters import Parameter, Range
+from jaxcop.core.snapshots import Snapshot
 from jaxcop.errors import InputError, check_number, check_positive
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Uniform"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Prior(ABC):
     """A distribution of one parameter. It is cut to the parameter's range where it is wider."""
 
@@ -51,6 +54,31 @@ class Prior(ABC):
     def over(self, allowed: Range) -> "Prior":
         """This prior as it applies to a parameter with the given range."""
         return self
+
+    def snapshot(self) -> "Prior":
+        """The prior as it behaves now, in the form that a compiled program takes. A built-in one cannot change."""
+        return _Own(self) if self.is_own else self
+
+    @property
+    def as_given(self) -> "Prior":
+        """The inverse of `snapshot`."""
+        return self
+
+    @property
+    def is_own(self) -> bool:
+        """Whether a user wrote it."""
+        return type(self) not in BY_NAME.values()
+
+    @property
+    def own_code(self) -> list[Snapshot]:
+        """A snapshot's functions that a user wrote."""
+        return []
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (type(self) is type(other) and self.snapshot() == other.snapshot())  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     def _check(self, *positive: str) -> None:
         for field in fields(self):
@@ -214,21 +242,53 @@ class Beta(_BuiltIn):
 
 
 @jax.tree_util.register_static
-@dataclass(frozen=True)
 class _Own(Prior):
-    """A user's own prior. A program is compiled for it whole, and uses only its three abstract methods."""
+    """A user's prior as it behaved at one moment. A program is compiled for it whole."""
 
-    prior: Prior
+    def __init__(self, prior: Prior) -> None:
+        self._prior, self._support, self._text = prior, prior.support, str(prior)
+        inside = Parameter(self._support.lower, self._support.upper)
+        values = [(x,) for x in inside.unlink(np.linspace(-4, 4, 24)).tolist()]
+        self._log_density = Snapshot(f"The log_density of {prior}", prior.log_density, values[0], partial(list, values))
+        keys = [(np.array([0, 1], np.uint32), (8,))]
+        self._draw = Snapshot(f"The draw of {prior}", partial(_draw, prior), keys[0], partial(list, keys))
 
     @property
     def support(self) -> Range:
-        return self.prior.support
+        return self._support
 
     def log_density(self, x: Array) -> Array:
-        return self.prior.log_density(x)
+        return self._log_density.each(x)
 
     def draw(self, key: Array, shape: random.Shape) -> Array:
-        return self.prior.draw(key, shape)
+        return self._draw(jax.random.key_data(key), shape)
+
+    def over(self, allowed: Range) -> Prior:
+        return self if (fitted := self._prior.over(allowed)) is self._prior else fitted.snapshot()
+
+    def snapshot(self) -> Prior:
+        return self
+
+    @property
+    def as_given(self) -> Prior:
+        return self._prior
+
+    @property
+    def own_code(self) -> list[Snapshot]:
+        return [self._log_density, self._draw]
+
+    def __str__(self) -> str:
+        return self._text
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Own) and (str(self.support), self.own_code) == (str(other.support), other.own_code)
+
+    def __hash__(self) -> int:
+        return hash(self._log_density)
+
+
+def _draw(prior: Prior, key: Array, shape: random.Shape) -> Array:
+    return prior.draw(random.as_key(key), shape)
 
 
 def _log_power(x: Array, power: Any) -> Array:
@@ -278,11 +338,6 @@ def _register(kind: type[Prior]) -> None:
 
 for _kind in BY_NAME.values():
     _register(_kind)
-
-
-def as_argument(prior: Prior) -> Prior:
-    """The prior in a form that can be passed to a compiled program."""
-    return prior if type(prior) in BY_NAME.values() else _Own(prior)
 
 
 def resolve(prior: Prior | str) -> Prior:

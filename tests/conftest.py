@@ -32,12 +32,10 @@ def x64():
 
 @pytest.fixture(scope="module")
 def optimised():
-    """Compile as users do, for modules that spend their time running."""
+    """Compile with the options that users get, which take the place of those in XLA_FLAGS."""
     from jaxcop.engine import program
 
-    options = {**program._CPU_OPTIONS, "xla_backend_optimization_level": 3}
-    if HAS_OLD_EMITTERS:
-        options["xla_cpu_use_fusion_emitters"] = True
+    options = program._TUNING | ({"xla_cpu_use_fusion_emitters": True} if HAS_OLD_EMITTERS else {})
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(program, "_CPU_OPTIONS", options)
         program.compiled.cache_clear()

@@ -44,6 +44,9 @@ def compare(*fits: Any, criterion: str | None = None) -> pd.DataFrame:
     criterion = criterion or ("aic" if "aic" in table else "loo")
     check_choice("criterion", criterion, table.columns)
 
+    if criterion in criteria.POINTWISE:
+        for fit in labelled.values():
+            fit._check_pointwise(f"Ranking by {criterion}")
     loss = criteria.as_loss(criterion, table[criterion])
     if "aic" in table:
         table.insert(0, "loglik", [fit.loglik for fit in labelled.values()])

@@ -12,6 +12,10 @@ from jaxcop.core.target import Likelihood, central_point
 from jaxcop.diagnostics import pareto
 from jaxcop.diagnostics.pareto import log_sum_exp
 
+#: The criteria that need single observations, or their number.
+POINTWISE = ("bic", "ebic", "lpml", "waic", "loo")
+SUMMED = "The Target's log_likelihood gives one number: let it give one for each observation, without their sum."
+
 
 class Terms(NamedTuple):
     """What the criteria need of each pair's log-likelihood over the draws."""
@@ -60,6 +64,13 @@ def totals(terms: Terms, parameters: int, weights: Any = None) -> dict[str, Any]
 
 def penalised(loglik: Any, parameters: int, n: float) -> dict[str, Any]:
     return {"aic": -2 * loglik + 2 * parameters, "bic": -2 * loglik + parameters * math.log(n)}
+
+
+def of_target(target: Likelihood, criteria: dict[str, Any]) -> dict[str, Any]:
+    """With NaN for those that need single observations, if the target has only their sum."""
+    return {
+        name: x + (math.nan if target.observations == 1 and name in POINTWISE else 0) for name, x in criteria.items()
+    }
 
 
 def as_loss(name: str, value: Any) -> Any:

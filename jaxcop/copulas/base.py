@@ -11,8 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.core.clusters import Clusters, Members
+from jaxcop.core.families import Family
 from jaxcop.core.numerics import as_float, gauss_legendre, solve_increasing, tiny
-from jaxcop.core.parameters import Family, Params
+from jaxcop.core.parameters import Params
+
+_CLOSED_FORMS = (
+    *("factor", "invert_conditional", "kendall_tau", "spearman_rho", "pearson_rho"),
+    *("is_radially_symmetric", "least_log_survival", "serves_clusters", "float32_safe"),
+)
 
 
 class Copula(Family, ABC):
@@ -33,6 +39,19 @@ class Copula(Family, ABC):
     is_radially_symmetric: bool = False
     #: The least log survival that its formulas take. Below the default, the survival itself underflows.
     least_log_survival: float = -700.0
+    #: Whether it is a `ClusterCopula` whose formulas for clusters hold.
+    serves_clusters: bool = False
+    #: `pearson_rho(params, shape_1, shape_2)`, the correlation of two Weibull lifetimes, where that has a closed form.
+    pearson_rho: Callable[..., Array] | None = None
+
+    _shortcuts = {"log_cdf": ("log_partial", *_CLOSED_FORMS), "log_partial": _CLOSED_FORMS}
+
+    def snapshot(self) -> Any:
+        from jaxcop.copulas.own import OwnClusterCopula, OwnCopula
+
+        if not self.is_own or isinstance(self, OwnCopula):
+            return self
+        return OwnClusterCopula(self) if self.serves_clusters else OwnCopula(self)
 
     @abstractmethod
     def log_cdf(self, log_u: Array, log_v: Array, params: Params) -> Array:
@@ -94,6 +113,7 @@ class ClusterCopula(Copula):
     Its generator `psi` is the Laplace transform of a frailty that the members share, and `phi` is its inverse.
     """
 
+    serves_clusters = True
     #: The most members that a cluster may have.
     most_members: float = math.inf
 
@@ -139,7 +159,9 @@ class ClosedFormCopula(Copula):
         """As `Copula.log_partial`."""
 
     def log_cdf(self, log_u: Array, log_v: Array, params: Params) -> Array:
-        return self.log_partial(log_u, log_v, 0, 0, params)
+        # A subclass that redefines `log_cdf` in terms of this one has a `log_partial` that would call it again.
+        forms = (vars(kind).get("log_partial", Copula.log_partial) for kind in type(self).__mro__)
+        return next(form for form in forms if form is not Copula.log_partial)(self, log_u, log_v, 0, 0, params)
 
 
 def _zero_if_rounding(x: Array) -> Array:

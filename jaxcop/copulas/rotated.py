@@ -8,6 +8,7 @@ from jax import Array
 from jaxcop.copulas.base import ClosedFormCopula, Copula, by_events
 from jaxcop.core.numerics import LOG_HALF, log1mexp, tiny
 from jaxcop.core.parameters import Params
+from jaxcop.core.snapshots import Snapshot
 
 
 class Rotated(ClosedFormCopula):
@@ -28,6 +29,22 @@ class Rotated(ClosedFormCopula):
     @property
     def parameters(self) -> Any:  # type: ignore[override]
         return self.base.parameters
+
+    def snapshot(self) -> Any:
+        return super().snapshot() if self.is_own else Rotated(self.base.snapshot())
+
+    @property
+    def as_given(self) -> Any:
+        return Rotated(self.base.as_given) if type(self) is Rotated else self
+
+    @property
+    def own_code(self) -> list[Snapshot]:
+        return self.base.own_code
+
+    def __eq__(self, other: object) -> bool:
+        return self.base == other.base if type(self) is Rotated and type(other) is Rotated else super().__eq__(other)
+
+    __hash__ = Copula.__hash__
 
     def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
         if self.base.is_radially_symmetric:

@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import ClassVar, Self
 
 from jaxcop.core.outline import Outline
+from jaxcop.core.snapshots import Snapshot
 
 
 class Status(IntEnum):
@@ -52,12 +53,17 @@ class Method:
         return False
 
     @property
-    def own_code(self) -> dict[str, str]:
-        """The fingerprint of a user's function in it, by which a checkpoint knows it again."""
-        return {}
+    def is_own(self) -> bool:
+        """Whether it holds a user's function."""
+        return False
 
-    def as_it_stands(self) -> Self:
-        """The method, with the values that its user's function reads now. A program is compiled for those."""
+    @property
+    def own_code(self) -> Snapshot | None:
+        """That function, once `snapshot` has been taken."""
+        return None
+
+    def snapshot(self, parameters: int, chains: int) -> Self:
+        """The method with its user's function held as it behaves now, for a fit of that size."""
         return self
 
     def check_applies(self, outline: Outline, has_entry: bool = False, has_terminal: bool = False) -> None:

@@ -1,6 +1,7 @@
 """JAX's complaints about a user's own code, as errors that say what to do."""
 
 import re
+import sysconfig
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,9 +9,9 @@ from pathlib import Path
 
 import jax
 
-from jaxcop.core.identity import is_from_library
 from jaxcop.errors import InputError
 
+_LIBRARIES = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), str(Path(__file__).parents[1]))
 _NO_DERIVATIVE = re.compile(
     r"Differentiation rule|support JVP|forward-mode autodiff|gradient with respect to|Reverse-mode diff|Transpose rule"
 )
@@ -41,6 +42,10 @@ def explained() -> Iterator[None]:
             "log_partial, so that once is enough; or give the function at fault a jax.custom_jvp. The samplers "
             "rwm, imh and slice need no derivative in the parameters."
         ) from error
+
+
+def is_from_library(filename: str) -> bool:
+    return filename.startswith(_LIBRARIES) or "site-packages" in filename
 
 
 def _culprit(error: BaseException) -> str:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcop.core.numerics import as_float
 from jaxcop.core.quantities import Quantities
+from jaxcop.core.snapshots import Snapshot
 from jaxcop.core.target import Likelihood, Target
 from jaxcop.errors import InputError, unknown
 
@@ -105,7 +106,20 @@ class Specification(ABC):
     @abstractmethod
     def _outline_for(self, data: Any) -> Outline: ...
 
+    @abstractmethod
+    def _snapshot(self, data: Any) -> Self:
+        """A copy in which the user's code is held as it behaves now, for a fit to these data."""
+
+    @abstractmethod
+    def _as_given(self) -> Self:
+        """The inverse of `_snapshot`."""
+
     @property
     @abstractmethod
-    def _own_code(self) -> list[Any]:
-        """The parts of it that a user wrote, and that cannot be saved."""
+    def _own_parts(self) -> list[Any]:
+        """The families and priors that a user wrote, or the whole of a `Target`. They cannot be saved."""
+
+    @property
+    @abstractmethod
+    def _own_code(self) -> dict[str, Snapshot]:
+        """A snapshot's functions, by names that tell them apart."""

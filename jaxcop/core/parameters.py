@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
@@ -128,6 +129,25 @@ class Parameter(Range):
         return bool(self.time_power) or (self.offset is not None and self.offset_in_prior)
 
     @property
+    def can_overflow(self) -> bool:
+        """Whether it is held as its log. A multiplier of the hazard is, since its size has no bound."""
+        return self.is_positive_line and not self.includes_lower and self.offset is not None
+
+    def probe(self, generator: np.random.Generator) -> np.ndarray:
+        """A value near its start, of its own shape, at which to try a user's function."""
+        middle = (
+            np.zeros(())
+            if self.start is None
+            else np.nan_to_num(self.link(np.asarray(self.start, float)), posinf=3, neginf=-3)
+        )
+        return np.asarray(self.unlink(middle + 0.7 * generator.normal(size=self.size)))
+
+    def without_code(self) -> tuple[Any, ...]:
+        """What declares it, with only whether it has an `offset`."""
+        settings = self.prior, self.time_power, repr(self.start), self.offset is not None, self.offset_in_prior
+        return self.lower, self.upper, self.closed, self.size, *settings
+
+    @property
     def default_prior(self) -> str:
         if self.prior is not None:
             return self.prior
@@ -149,32 +169,3 @@ def log_of(params: Params, name: str) -> Array:
 def times_exp(params: Params, name: str, x: Array) -> Array:
     """A positive parameter times `exp(x)`, likewise."""
     return exp(params[log_key(name)] + x) if log_key(name) in params else params[name] * exp(x)
-
-
-class Family:
-    """What copulas and margins share: a name, parameters, and equality by value.
-
-    Equal families share compiled programs, so a family must not change once it is in use.
-    """
-
-    parameters: Mapping[str, Parameter] = {}
-    #: Whether float32 evaluates it well enough for `precision="auto"` to choose float32.
-    float32_safe: bool = False
-
-    #: The name under which results record it. By default its class's name.
-    name: Any
-
-    def __init_subclass__(cls) -> None:
-        # An inherited name would let a user's variant be saved, and loaded, as the original.
-        if "name" not in vars(cls):
-            cls.name = cls.__name__
-
-    def __repr__(self) -> str:
-        settings = ", ".join(f"{key}={value!r}" for key, value in sorted(vars(self).items()))
-        return f"{type(self).__name__}({settings})"
-
-    def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and repr(self) == repr(other)
-
-    def __hash__(self) -> int:
-        return hash(repr(self))

@@ -1,20 +1,22 @@
 """The `Target` that users declare, and its outline."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxcop import priors as distributions
-from jaxcop.core import identity
 from jaxcop.core.outline import Outline, Specification
 from jaxcop.core.parameters import Parameter, Range
 from jaxcop.core.quantities import Quantities
+from jaxcop.core.snapshots import Snapshot
 from jaxcop.custom.targets import Code, CustomLikelihood, CustomPosterior
 from jaxcop.errors import InputError, check_choice
 from jaxcop.model.prior import Support, fitted_to
-from jaxcop.priors import Prior, as_argument
+from jaxcop.priors import Prior
+
+_PROBES = 6
 
 
 class Target(Specification):
@@ -66,11 +68,7 @@ class Target(Specification):
         self.parameters, self.name = dict(parameters), str(name)
         self.log_likelihood, self.log_prior, self.simulate = log_likelihood, log_prior, simulate
         self.priors = {key: distributions.resolve(x) for key, x in (priors or {}).items()}
-        self._fingerprint = {
-            f"{key} {part}": text for key, f in functions.items() if f for part, text in identity.fingerprint(f).items()
-        }
-        known_by = *(f and identity.token(f) for f in functions.values()), *self._fingerprint.items()
-        self._outline = CustomOutline(Code(tuple(self.parameters.items()), log_likelihood, log_prior, known_by))
+        self._outline = CustomOutline(Code(tuple(self.parameters.items()), log_likelihood, log_prior))
         self._outline.prior_arguments(self.priors)
 
     def parameter_names(self, data: Any = None) -> tuple[str, ...]:
@@ -94,18 +92,54 @@ class Target(Specification):
     def _outline_for(self, data: Any) -> "CustomOutline":
         return self._outline
 
+    def _snapshot(self, data: Any) -> "Target":
+        return self._snapshot_for(data, lambda: [data] * _PROBES)
+
+    def _snapshot_for(self, example: Any, data_sets: Callable[[], Sequence[Any]]) -> "Target":
+        """For data of the shapes of `example`. `data_sets` gives one for each of `_probes`."""
+        functions, probes = {}, self._probes()
+        if self.log_likelihood is not None:
+            what, pairs = f"The log_likelihood of {self.name}", lambda: list(zip(probes, data_sets(), strict=True))
+            functions["log_likelihood"] = Snapshot(what, self.log_likelihood, (probes[0], example), pairs)
+        if self.log_prior is not None:
+            what, alone = f"The log_prior of {self.name}", [(params,) for params in probes]
+            functions["log_prior"] = Snapshot(what, self.log_prior, alone[0], lambda: alone)
+        return self.replace(**functions, priors={name: x.snapshot() for name, x in self.priors.items()})
+
+    def _probes(self) -> list[dict[str, np.ndarray]]:
+        """Values of the parameters at which to try its functions."""
+        generator = np.random.default_rng(0)
+        return [{name: x.probe(generator) for name, x in self.parameters.items()} for _ in range(_PROBES)]
+
+    def _as_given(self) -> "Target":
+        functions = {name: x.code for name, x in self._functions.items() if isinstance(x, Snapshot)}
+        return self.replace(**functions, priors={name: x.as_given for name, x in self.priors.items()})
+
     @property
-    def _own_code(self) -> list[Any]:
+    def _functions(self) -> dict[str, Any]:
+        return {"log_likelihood": self.log_likelihood, "log_prior": self.log_prior, "simulate": self.simulate}
+
+    @property
+    def _own_parts(self) -> list[Any]:
         return [self]
+
+    @property
+    def _own_code(self) -> dict[str, Snapshot]:
+        of_priors = {f"{x.what} ({name})": x for name, prior in self.priors.items() for x in prior.own_code}
+        return {x.what: x for x in self._functions.values() if isinstance(x, Snapshot)} | of_priors
 
     def __repr__(self) -> str:
         return f"<Target {self.name}: {', '.join(self.parameters)}>"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Target) and (self._outline, self.priors) == (other._outline, other.priors)
+        return isinstance(other, Target) and self._identity == other._identity
 
     def __hash__(self) -> int:
-        return hash(self._outline)
+        return hash(tuple(self.parameters))
+
+    @property
+    def _identity(self) -> tuple[Any, ...]:
+        return self._outline, self.priors, self.simulate
 
 
 @dataclass(frozen=True)
@@ -140,7 +174,7 @@ class CustomOutline(Outline):
 
     def prior_arguments(self, priors: Mapping[str, Prior]) -> dict[str, Any]:
         laws = self._laws(priors)
-        return {k: (laws[k] and as_argument(laws[k]), Support.of(p, laws[k])) for k, p in self.code.parameters}
+        return {k: (laws[k] and laws[k].snapshot(), Support.of(p, laws[k])) for k, p in self.code.parameters}
 
     def prior_words(self, priors: Mapping[str, Prior]) -> dict[str, str]:
         joint = ["log_prior"] if self.code.log_prior else []
@@ -155,10 +189,10 @@ class CustomOutline(Outline):
                 "Calibration draws true values from the prior, which it cannot do from a log_prior function. "
                 "Give priors={name: 'normal(0, 1)', ...} in its place. A hierarchical model can be written non-centred."
             )
-        return [as_argument(x) for x in self._each(self._laws(priors))]
+        return [x.snapshot() for x in self._each(self._laws(priors))]
 
     def log_prior_constant(self, priors: Mapping[str, Prior]) -> float:
-        return sum(as_argument(x).log_constant() for x in self._each(self._laws(priors)) if x)
+        return sum(x.snapshot().log_constant() for x in self._each(self._laws(priors)) if x)
 
     def check_two_step(self, has_entry: bool, has_terminal: bool) -> None:
         raise InputError("Two-step estimation needs a model of lifetimes, with margins and a copula, not a Target.")

@@ -1,7 +1,7 @@
 """A user's functions and one data set as a target: its likelihood to maximise, or its posterior to sample."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,8 +14,8 @@ from jaxcop.core import mistakes
 from jaxcop.core.drivers import AnyArray, namespace, once, static
 from jaxcop.core.numerics import as_float, impossible_unless_finite
 from jaxcop.core.parameters import Parameter
+from jaxcop.core.snapshots import frozen, thawed
 from jaxcop.core.target import Box, Likelihood, Target, over_columns
-from jaxcop.custom import trees
 from jaxcop.errors import InputError
 from jaxcop.optimise.differences import slopes_at
 from jaxcop.optimise.modes import scatter
@@ -24,12 +24,11 @@ from jaxcop.priors import within_support
 
 @dataclass(frozen=True)
 class Code:
-    """What a program is compiled for. The functions are told apart by `known_by`, which survives their travels."""
+    """What a program is compiled for. By then the functions are snapshots, or None."""
 
     parameters: tuple[tuple[str, Parameter], ...]
-    log_likelihood: Any = field(compare=False)
-    log_prior: Any = field(compare=False)
-    known_by: tuple[Any, ...]
+    log_likelihood: Any
+    log_prior: Any
 
     @property
     def sizes(self) -> list[int]:
@@ -109,7 +108,7 @@ class _CustomTarget(Target):
             return jax.eval_shape(lambda target: target._terms(target.usual), self).size
 
     def _terms(self, point: Array) -> Array:
-        return self.code.terms(self.code.split(point), trees.thawed(self.data))
+        return self.code.terms(self.code.split(point), thawed(self.data))
 
 
 def _in_namespace_of(data: Any, x: Any) -> AnyArray:
@@ -129,7 +128,7 @@ class CustomLikelihood(_CustomTarget, Likelihood):
         for (_, declared), size in zip(code.parameters, code.sizes, strict=True):
             link = np.zeros(size) if declared.start is None else declared.link(np.broadcast_to(declared.start, size))
             starts.append(link if declared.closed == "neither" else declared.unlink(link))
-        return cls(trees.frozen(data), _in_namespace_of(data, starts), None, code)
+        return cls(frozen(data), _in_namespace_of(data, starts), None, code)
 
     @property
     def box(self) -> Box:
@@ -183,7 +182,7 @@ class CustomPosterior(_CustomTarget):
             np.zeros(size) if p.start is None else priors[name][1].link(np.broadcast_to(p.start, size).astype(float))
             for (name, p), size in zip(code.parameters, code.sizes, strict=True)
         ]
-        return cls(trees.frozen(data), _in_namespace_of((data, priors), starts), None, code, priors, wide)
+        return cls(frozen(data), _in_namespace_of((data, priors), starts), None, code, priors, wide)
 
     def point(self, z: Array) -> Array:
         return self._unfolded(z)[0]

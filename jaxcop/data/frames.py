@@ -31,7 +31,7 @@ def wide_frame(data: Data) -> pd.DataFrame:
 
 
 def describe(data: Data) -> pd.DataFrame:
-    """A row a member: counts by kind of observation, and the range of the times."""
+    """A row a member: counts by kind of observation, and the range of the times. `events` includes intervals."""
     rows, weights = [], np.ones(data._rows, int) if data.weights is None else data._row_weights
     weights = weights.astype(int) if (weights % 1 == 0).all() else weights
     for member in range(data.time.ndim):
@@ -39,8 +39,9 @@ def describe(data: Data) -> pd.DataFrame:
         is_seen = np.isfinite(time)
         seen, events = weights @ is_seen, weights @ data.column("event", member)
         intervals = 0 if upper is None else weights @ (upper < np.inf)
-        row: dict[str, Any] = {"observed": seen, "events": events}
+        row: dict[str, Any] = {"observed": seen, "events": events + intervals}
         if upper is not None:
+            row["exact"] = events
             row["left_censored"] = weights @ (time == 0)
             row["interval_censored"] = intervals - row["left_censored"]
         row["right_censored"] = seen - events - intervals

@@ -33,7 +33,7 @@ def clusters_of(given: Any, arrays: Mapping[str, Any], ids: Any) -> tuple[np.nda
         distinct, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     except TypeError:
         raise InputError("The labels in cluster must be all numbers or all text.") from None
-    return distinct, Clusters(codes, distinct.size, int(sizes.max()))
+    return distinct, Clusters(codes.astype(np.int32), distinct.size, int(sizes.max()))
 
 
 def checked_weights(given: Any, rows: int, clusters: Clusters | None) -> np.ndarray:

@@ -19,6 +19,8 @@ from jaxcop.engine.program import compiled, place
 
 # Terms at once, where each can be computed alone and where they all must be.
 _OBSERVATIONS_AT_ONCE, _INSEPARABLE_AT_ONCE = 64, 2048
+# Terms times points: those that are held, and those whose reduction makes several copies of them.
+_HELD_AT_ONCE, _REDUCED_AT_ONCE = 2**24 + 2**20, 2**20
 # Points for a quantity are this many at once if they are few, and otherwise `EVALUATE_AT_ONCE`.
 _FEW_POINTS = 32
 
@@ -94,10 +96,10 @@ class Hosted(Target):
         padded[self._places] = columns
         return padded
 
-    def _call(self, function: Callable[..., Any], is_brief: bool, *arguments: Any) -> Any:
-        key = function, is_brief, np.shape(arguments[0])
+    def _call(self, function: Callable[..., Any], is_brief: bool, *arguments: Any, static: tuple[int, ...] = ()) -> Any:
+        key = function, static, is_brief, np.shape(arguments[0])
         if key not in self._calls:
-            self._calls[key] = compiled(function, is_brief=is_brief).bound(self._padded, **self._placement)
+            self._calls[key] = compiled(function, *static, is_brief=is_brief).bound(self._padded, **self._placement)
         return jax.tree.map(lambda x: np.asarray(x, float), self._calls[key](*arguments))
 
 
@@ -120,37 +122,41 @@ class HostedLikelihood(Hosted, Likelihood):
         return self._target.quantity_count
 
     def log_likelihoods(self, points: np.ndarray, first: int, count: int) -> np.ndarray:
-        assert count <= _at_once(self._padded)
-        return self._over_points(_log_likelihoods, points, first)[:count]
+        return self._over_points(_log_likelihoods, points, first, static=(self._at_once(points),))[:count]
 
     def quantities(self, points: np.ndarray) -> np.ndarray:
         return self._over_points(_quantities, points)[: self.quantity_count]
 
     def by_observation(self, reduce: Callable[[np.ndarray], Any], points: np.ndarray) -> Any:
-        at_once = _at_once(self._padded)
-        parts = [
-            reduce(self.log_likelihoods(points, first, min(at_once, self.observations - first)))
-            for first in stages.counted(range(0, self.observations, at_once))
-        ]
+        at_once, parts = self._at_once(points), []
+        for first in stages.counted(range(0, self.observations, at_once)):
+            terms = self.log_likelihoods(points, first, min(at_once, self.observations - first))
+            parts += map(reduce, np.array_split(terms, min(math.ceil(terms.size / _REDUCED_AT_ONCE), len(terms))))
         return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
     def quantity_slopes(self, z: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = self._call(_quantity_slopes, self._is_small, self._widened(z.T).T, numbers)
         return value, gradient[:, self._places]
 
-    def _over_points(self, function: Callable[..., Any], points: np.ndarray, *more: Any) -> np.ndarray:
+    def _at_once(self, points: np.ndarray) -> int:
+        """How many observations' terms to hold at once, for all the points."""
+        usual = _OBSERVATIONS_AT_ONCE if self._padded.is_separable else _INSEPARABLE_AT_ONCE
+        fitting = 1 << max((_HELD_AT_ONCE // points.shape[1]).bit_length() - 1, 0)
+        return min(usual, fitting, self._padded.observations)
+
+    def _over_points(
+        self, function: Callable[..., Any], points: np.ndarray, *more: Any, static: tuple[int, ...] = ()
+    ) -> np.ndarray:
         """Call a program on any number of points. One that repeats the last, as in a Metropolis chain, is skipped."""
         is_new = np.append(True, (points[:, 1:] != points[:, :-1]).any(0))
         is_few = points.shape[1] <= 8 * _FEW_POINTS
         count, at_once = int(is_new.sum()), _FEW_POINTS if is_few else EVALUATE_AT_ONCE
         calls = math.ceil(count / at_once)
         distinct = self._widened(np.pad(points[:, is_new], ((0, 0), (0, calls * at_once - count)), mode="edge"))
-        parts = [self._call(function, is_few and self._is_small, x, *more) for x in np.hsplit(distinct, calls)]
+        parts = [
+            self._call(function, is_few and self._is_small, x, *more, static=static) for x in np.hsplit(distinct, calls)
+        ]
         return np.hstack(parts)[:, is_new.cumsum() - 1]
-
-
-def _at_once(target: Likelihood) -> int:
-    return _OBSERVATIONS_AT_ONCE if target.is_separable else min(_INSEPARABLE_AT_ONCE, target.observations)
 
 
 def _evaluate(target: Target, z: Array) -> Any:
@@ -161,8 +167,8 @@ def _slopes(target: Target, z: Array) -> Any:
     return target.slopes(z)
 
 
-def _log_likelihoods(target: Likelihood, points: Array, first: Array) -> Any:
-    return target.log_likelihoods(points, first, _at_once(target))
+def _log_likelihoods(count: int, target: Likelihood, points: Array, first: Array) -> Any:
+    return target.log_likelihoods(points, first, count)
 
 
 def _quantities(target: Likelihood, points: Array) -> Any:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcop.core import collector, mistakes, stages
-from jaxcop.engine import deadlocks, settings
+from jaxcop.core import collector, mistakes, settings, stages
+from jaxcop.engine import deadlocks
 from jaxcop.engine.hardware import usual_device
 
 _TUNING = {
@@ -57,7 +57,7 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any], is_brief: bool = False, is_profiled: bool = False) -> None:
-        self._function = jax.jit(function)
+        self._function = function
         self._cpu_options = _CPU_OPTIONS | (_BRIEF_CPU_OPTIONS if is_brief else {})
         self._cpu_options |= _PROFILED_CPU_OPTIONS if is_profiled else {}
         self._executables: dict[Any, Executable] = {}
@@ -93,7 +93,7 @@ class Program:
         began = time.perf_counter()
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
         with jax.default_matmul_precision("highest"), mistakes.explained():
-            lowered = self._function.lower(*arguments)
+            lowered = jax.jit(self._function).lower(*arguments)
         options = self._cpu_options | deadlocks.prevent(lowered) if device.platform == "cpu" else {}
         call = _compile_with(lowered, options)
         return Executable(call, time.perf_counter() - began)
@@ -116,15 +116,28 @@ def _compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.s
         return _compile_with(lowered, options)
 
 
-@lru_cache(maxsize=256)
 def compiled(function: Callable[..., Any], *static: Any, is_brief: bool = False, is_profiled: bool = False) -> Program:
-    """The program for `function` with its first arguments fixed. They must be hashable."""
+    """The program for `function` with its first arguments fixed. They must be hashable.
+
+    Equal arguments share what has been compiled. Anything new is traced from these, not from their earlier
+    equals, which may hold a user's function that has changed since.
+    """
 
     def bound(*arguments: Any) -> Any:
         return function(*static, *arguments)
 
     bound.__name__ = function.__name__
-    return Program(bound, is_brief, is_profiled)
+    program = Program(bound, is_brief, is_profiled)
+    program._executables, program._lock = _shared(function, static, is_brief, is_profiled)
+    return program
+
+
+@lru_cache(maxsize=256)
+def _shared(*key: Any) -> tuple[dict[Any, Executable], "threading.Lock"]:
+    return {}, threading.Lock()
+
+
+compiled.cache_clear = _shared.cache_clear  # type: ignore[attr-defined]
 
 
 def is_brief(work: float) -> bool:
@@ -133,12 +146,15 @@ def is_brief(work: float) -> bool:
 
 
 def _kind(x: Any) -> str:
-    return str((x.dtype if hasattr(x, "dtype") else np.result_type(x)).kind)
+    """The kind of its numbers, with "l" for an array of 64-bit whole numbers."""
+    if not hasattr(x, "dtype"):
+        return np.result_type(x).kind
+    return "l" if x.dtype == np.int64 else x.dtype.kind
 
 
 def place(arguments: Any, precision: str, device: Any) -> Any:
     """Arrays on a device, in a precision."""
-    types = {"f": precision, "i": "int32", "u": "uint32", "b": "bool"}
+    types = {"f": precision, "l": precision.replace("float", "int"), "i": "int32", "u": "uint32", "b": "bool"}
 
     def convert(x: Any) -> Any:
         wanted = types[_kind(x)]

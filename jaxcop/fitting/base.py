@@ -1,5 +1,6 @@
 """What Bayesian and maximum likelihood fits have in common."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -9,11 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.checking import dependence, goodness
+from jaxcop.checking.criteria import POINTWISE, SUMMED
+from jaxcop.core import snapshots
 from jaxcop.core.outline import Outline, Specification
 from jaxcop.display import Displayed
 from jaxcop.engine.hosted import HostedLikelihood
-from jaxcop.errors import InputError, check_level
+from jaxcop.errors import ConvergenceWarning, InputError, check_level
 from jaxcop.fitting import targets
+from jaxcop.fitting.targets import prepared
 from jaxcop.model.structure import Structure
 from jaxcop.prediction import frailties, questions
 from jaxcop.prediction.uncertainty import Uncertainty
@@ -44,6 +48,11 @@ class Fit(Displayed):
     @property
     def model(self) -> Any:
         """The model, with anything that it took from the data, such as a spline's knots."""
+        return self._snapshot._as_given()
+
+    @property
+    def _snapshot(self) -> Any:
+        """The model with its user's code as it behaved at the time of the fit."""
         if self._model is None:
             raise descriptions.needs_families(self.record["model"])
         return self._model
@@ -142,13 +151,19 @@ class Fit(Displayed):
     def save(self, path: folders.PathLike) -> None:
         """Write a folder that `jc.load` opens, in this and every later release."""
         table, description = data_sets.to_table(self.data)
-        content = {"record": self.record, "data": description}
+        code = {name: x.evidence for name, x in self._model._own_code.items()} if self._model else {}
+        content = {"record": self.record | ({"code": code} if code else {}), "data": description}
         folders.save(path, self._kind, content, {"data": table, **self._tables_to_save()})
 
     @classmethod
     def _load(cls, manifest: Mapping[str, Any], tables: dict[str, pd.DataFrame], families: Sequence[Any]) -> Self:
         data, record = data_sets.from_table(tables.pop("data"), manifest["data"]), manifest["record"]
-        return cls(descriptions.rebuild_model(record["model"], families), data, record, tables)
+        if (model := descriptions.rebuild_model(record["model"], families)) is not None and model._own_parts:
+            model, data = prepared(model, data)
+            now = {name: x.evidence for name, x in model._own_code.items() if name in record.get("code", {})}
+            if (changed := snapshots.difference(record.get("code", {}), now, is_strict=False)) is not None:
+                raise InputError(f"{changed} does not give the values that it gave when the fit was saved.")
+        return cls(model, data, record, tables)
 
     @staticmethod
     def _base_record(model: Specification, outline: Outline, likelihood: HostedLikelihood) -> dict[str, Any]:
@@ -164,6 +179,23 @@ class Fit(Displayed):
         return not descriptions.is_of_target(self.record["model"])
 
     @property
+    def _is_summed(self) -> bool:
+        """Whether a `Target`'s log-likelihood gives one number, and not one for each observation."""
+        return not self._has_lifetimes and self.record["observations"] == 1
+
+    def _check_pointwise(self, what: str) -> None:
+        if self._is_summed:
+            raise InputError(f"{what} needs single observations. {SUMMED}")
+
+    def _with_blanks(self, criteria: dict[str, float]) -> dict[str, float]:
+        """Criteria, with NaN and a warning for those that need single observations if there are none."""
+        if not self._is_summed:
+            return criteria
+        blank = [name for name in criteria if name in POINTWISE]
+        warnings.warn(f"{', '.join(blank)} cannot be given. {SUMMED}", ConvergenceWarning, stacklevel=3)
+        return criteria | dict.fromkeys(blank, np.nan)
+
+    @property
     def _weights(self) -> Any:
         return self.data.weights if self._has_lifetimes else None
 
@@ -177,7 +209,7 @@ class Fit(Displayed):
 
     @cached_property
     def _outline(self) -> Any:
-        return self.model._outline_for(self.data)
+        return self._snapshot._outline_for(self.data)
 
     @property
     def _structure(self) -> Structure:
@@ -213,6 +245,8 @@ class Fit(Displayed):
         return self.summary()
 
     def _first_line(self) -> str:
+        if self._is_summed:
+            return self.record["model"]["label"]
         return f"{self.record['model']['label']}, {self._total_weight:.10g} {self._unit}"
 
     def _range_note(self) -> list[str]:

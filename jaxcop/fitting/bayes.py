@@ -136,14 +136,14 @@ class BayesFit(Fit):
         `eaic = D + 2 * q`, `ebic = D + q * log(n)`, and `lpml` is the sum of the log CPOs.
         """
         terms = self._terms
-        if (doubtful := int((terms["pareto_k"] > 0.7).sum())) > 0:
+        if (doubtful := int((terms["pareto_k"] > 0.7).sum())) > 0 and not self._is_summed:
             message = (
                 f"{doubtful} of {len(terms)} {self._unit} are so influential (Pareto k over 0.7) that loo, "
                 "waic and lpml are imprecise. See influence()."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         totals = criteria.totals(criteria.Terms(*terms.to_numpy().T), len(self.parameter_names), self._weights)
-        return {name: float(value) for name, value in totals.items()}
+        return self._with_blanks({name: float(value) for name, value in totals.items()})
 
     def influence(self) -> pd.DataFrame:
         """A row a pair, in the data's order: cpo, kl, calibration and pareto_k.
@@ -153,6 +153,7 @@ class BayesFit(Fit):
         `calibration = (1 + sqrt(1 - exp(-2 * kl))) / 2`.
         Where `pareto_k` is over 0.7 the pair is so influential that these are imprecise.
         """
+        self._check_pointwise("influence")
         kl = (self._terms["mean"] - self._terms["log_cpo"]).clip(lower=0)
         columns = {"cpo": np.exp(self._terms["log_cpo"]), "kl": kl}
         calibration = (1 + np.sqrt(-np.expm1(-2 * kl))) / 2
@@ -175,7 +176,9 @@ class BayesFit(Fit):
         if weights is not None:
             terms = terms * weights if (weights % 1).any() else terms.repeat(weights.astype(int), axis=2)
         name, dimension = ("lifetimes", "pair") if self._has_lifetimes else ("observations", "observation")
-        groups, dims = {"posterior": posterior, "log_likelihood": {name: terms}}, {name: [dimension]}
+        # ArviZ would take a summed log-likelihood for one observation, and leave that out.
+        pointwise = {} if self._is_summed else {"log_likelihood": {name: terms}}
+        groups, dims = {"posterior": posterior, **pointwise}, {name: [dimension]}
         log_prior = {"log_prior": {"joint": self._log_prior().reshape(terms.shape[:2])}}
         if not arviz.__version__.startswith("0."):
             return arviz.from_dict(groups | log_prior, dims=dims)
@@ -185,7 +188,7 @@ class BayesFit(Fit):
 
     def _log_prior(self) -> np.ndarray:
         """At each draw, as a density on the scale of the tables."""
-        outline, priors = self._outline, self.model.priors
+        outline, priors = self._outline, self._snapshot.priors
         posterior = outline.posterior(outline.prior_arguments(priors), self.data)
         return compiled(_log_priors, is_brief=True)(posterior, self._matrix) + outline.log_prior_constant(priors)
 

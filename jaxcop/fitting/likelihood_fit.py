@@ -62,7 +62,7 @@ class MLEFit(Fit):
     @property
     def aic(self) -> float:
         """`-2 * loglik + 2 * q`, for `q` free parameters."""
-        return self.criteria()["aic"]
+        return self._penalised()["aic"]
 
     @property
     def bic(self) -> float:
@@ -80,6 +80,9 @@ class MLEFit(Fit):
 
     def criteria(self) -> dict[str, float]:
         """aic and bic. Lower is better."""
+        return self._with_blanks(self._penalised())
+
+    def _penalised(self) -> dict[str, float]:
         return criteria.penalised(self.loglik, len(self.parameter_names), self._total_weight)
 
     def summary(self, level: float = 0.95, interval: str = "link") -> pd.DataFrame:
@@ -119,6 +122,7 @@ class MLEFit(Fit):
         `se` is the refits' standard deviation, and `lower` and `upper` are their percentiles. `failed`
         counts the refits that found no maximum and are left out. A two-step fit repeats both steps.
         """
+        self._check_pointwise("The bootstrap")
         if self.status not in ("ok", "boundary"):
             raise InputError(f"The bootstrap needs a fit that has a maximum, but the status is {self.status}.")
         method, position = MLE(two_step=self.record["two_step"]), self._search[0]
@@ -168,7 +172,9 @@ class MLEFit(Fit):
 
     def _heading(self) -> list[str]:
         how = "Two-step fit" if self.record["two_step"] else "Maximum likelihood fit"
-        figures = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        figures = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}" + (
+            "" if self._is_summed else f", BIC {self.bic:.2f}"
+        )
         return [f"{how} of {self._first_line()}", f"{figures}; status {self.status}", *self._range_note()]
 
 

@@ -18,7 +18,7 @@ _TWO_STEP = "two_step_"
 def resolve(method: Any, kind: str = "method") -> Method:
     """A method from itself, from its name, or from text such as `"rwm(iterations=2000, burn_in=0)"`."""
     if isinstance(method, Method):
-        return method.as_it_stands()
+        return method
     if not isinstance(method, str):
         raise InputError(f"A {kind} is a name or an object such as jc.samplers.RWM(), not {method!r}.")
     if method.startswith(_TWO_STEP):
@@ -32,6 +32,5 @@ def describe(method: Method) -> str:
     if isinstance(method, TwoStep):
         return _TWO_STEP + describe(method.sampler)
     named = [field.name for field in fields(method) if field.compare and field.repr]
-    parts = {name: repr(getattr(method, name)) for name in named} | method.own_code
-    settings = ", ".join(f"{name}={text}" for name, text in parts.items())
-    return f"{method.name}({settings})"
+    settings = [f"{name}={getattr(method, name)!r}" for name in named] + ["code=own"] * method.is_own
+    return f"{method.name}({', '.join(settings)})"

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from jaxcop.checking import identification
+from jaxcop.core import settings
 from jaxcop.core.method import Status
 from jaxcop.core.outline import Outline, Specification
-from jaxcop.custom import Target, trees
+from jaxcop.custom import Target, doubts
 from jaxcop.custom.targets import check_finite_start
 from jaxcop.engine import batches, hardware
 from jaxcop.engine.progress import of_stages
@@ -27,6 +28,7 @@ from jaxcop.samplers import Sampler, TwoStep
 F = TypeVar("F", bound=Fit)
 
 
+@settings.unchecked()
 def fit(
     model: Specification,
     data: Any = None,
@@ -66,6 +68,7 @@ def fit(
     precision = "float64" if precision == "auto" else precision
     device = hardware.devices(device)[0]
     model, data, outline, notes = _prepare(model, data, method)
+    method = method.snapshot(len(outline.names), chains)
     needs = batches.bytes_for(targets.rows(data), len(outline.names), chains * method.kept(chains), method)
     hardware.check_memory(sum(needs), hardware.host_memory(), "This fit", "Keep fewer draws.")
 
@@ -73,6 +76,8 @@ def fit(
         key = batches.keys(["fit", seed], range(1))[0]
         target = targets.posterior(model, outline, data, start, precision, device)
         _check_start(model, target)
+        if precision == "float32" and isinstance(model, Target):
+            doubts.check_float32(model._outline.code, data)
         ran: Any = method
         while True:
             result = ran.checked(target, ran.sample(key, target, chains))
@@ -84,6 +89,7 @@ def fit(
     return _with_warnings(post)
 
 
+@settings.unchecked()
 def mle(
     model: Specification,
     data: Any,
@@ -133,14 +139,13 @@ def _prepare(model: Any, data: Any, method: Sampler | MLE) -> tuple[Specificatio
         method.check_applies(model._outline)
         if model.log_likelihood is None and isinstance(method, MLE):
             raise InputError("mle needs a Target with a log_likelihood.")
-        # It is taken as it stands now, in case a value that its functions read has changed.
-        model = model.replace()
-        return model, trees.tidied(data), model._outline, []
+        model, data = targets.prepared(model, data)
+        return model, data, model._outline, doubts.before_fit(model._outline.code, data)
     if not isinstance(model, Model):
         raise InputError(f"model must be a jc.Model or a jc.Target, not {model!r}.")
     model._check_members(data)
     identification.check_pair_covariates(model, data)
-    model = model.adapted_to(data)
+    model, data = targets.prepared(model, data)
     outline = model._outline_for(data)
     method.check_applies(outline, data.entry is not None, data.terminal is not None)
     notes = identification.before_fit(outline.structure, data, isinstance(method, Sampler))
@@ -154,5 +159,5 @@ def _check_start(model: Specification, target: Any) -> None:
 
 def _with_warnings(result: F) -> F:
     for message in result.warnings:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return result

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcop import custom
 from jaxcop.core.outline import Outline, Specification
 from jaxcop.core.target import Target
+from jaxcop.custom import trees
 from jaxcop.data import Data
 from jaxcop.engine import hardware
 from jaxcop.engine.hosted import Hosted, HostedLikelihood
@@ -20,6 +22,14 @@ from jaxcop.errors import InputError, check_number, unknown
 _SEARCH = 1000
 # A variance is a square, so it leaves float64's range where the log of its parameter passes this.
 _LARGEST_LOG = 300
+
+
+def prepared(model: Any, data: Any) -> tuple[Any, Any]:
+    """A model and its data as they are fitted: with what it takes from them, and its user's code as it behaves now."""
+    if isinstance(model, custom.Target):
+        data = trees.tidied(data)
+        return model._snapshot(data), data
+    return model.adapted_to(data)._snapshot(data), data
 
 
 def posterior(model: Specification, outline: Outline, data: Any, start: Any, precision: str, device: Any) -> Hosted:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core import weighted
+from jaxcop.core.families import Family
 from jaxcop.core.numerics import as_float, solve_increasing, tiny
-from jaxcop.core.parameters import Family, Parameter, Params
+from jaxcop.core.parameters import Parameter, Params
 
 _MOST_REPEATS = 10_000_000
 
@@ -35,11 +37,22 @@ class Margin(Family, ABC):
     proportional: str | None = None
     #: Whether the log hazard is linear in log time, so that its sum needs no pass over the data.
     is_power_law: bool = False
+    #: The times at which the hazard is not smooth. An integral that knows them needs less work.
+    breaks: tuple[float, ...] = ()
 
-    @property
-    def breaks(self) -> tuple[float, ...]:
-        """The times at which the hazard is not smooth. An integral that knows them needs less work."""
-        return ()
+    _shortcuts = {
+        "log_cumulative_hazard": (
+            *("cumulative_hazard", "log_hazard", "log_time", "derived", "ratios"),
+            *("proportional", "is_power_law", "float32_safe"),
+        ),
+        "cumulative_hazard": ("is_power_law",),
+        "log_hazard": ("is_power_law",),
+    }
+
+    def snapshot(self) -> Any:
+        from jaxcop.margins.own import OwnMargin
+
+        return OwnMargin(self) if self.is_own and not isinstance(self, OwnMargin) else self
 
     @abstractmethod
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:

@@ -34,8 +34,13 @@ class _Cure(Margin):
         return self.base.float32_safe
 
     @property
-    def breaks(self) -> tuple[float, ...]:
+    def breaks(self) -> tuple[float, ...]:  # type: ignore[override]
         return self.base.breaks
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Cure) and (type(self), self.base) == (type(other), other.base)
+
+    __hash__ = Margin.__hash__
 
     def _base_hazard(self, log_t: Array, params: Params) -> Array:
         # The cured outlive any cumulative hazard, and one that overflowed would spoil their gradient.

@@ -39,7 +39,7 @@ class Piecewise(Margin):
         return {"rate": hazard_multiplier(self._log_baseline), **ratios}
 
     @property
-    def breaks(self) -> tuple[float, ...]:
+    def breaks(self) -> tuple[float, ...]:  # type: ignore[override]
         return self.cuts
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:

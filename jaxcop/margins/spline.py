@@ -1,5 +1,6 @@
 """The flexible parametric model of Royston and Parmar (2002)."""
 
+import copy
 import itertools
 import math
 from collections.abc import Sequence
@@ -75,7 +76,7 @@ class Spline(Margin):
         return {"shape": SHAPE, "rate": hazard_multiplier(self._log_baseline), **weights}
 
     @property
-    def breaks(self) -> tuple[float, ...]:
+    def breaks(self) -> tuple[float, ...]:  # type: ignore[override]
         return self.knots or ()
 
     def adapted_to(self, event_times: np.ndarray) -> Margin:
@@ -88,7 +89,9 @@ class Spline(Margin):
                 f"The event times have too few distinct values for a spline with df={self.df}. "
                 "Lower df, or give the knots."
             )
-        return Spline(knots=knots)
+        adapted = copy.copy(self)
+        adapted.knots = tuple(knots)
+        return adapted
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:
         pieces = self._pieces(params)

@@ -44,7 +44,7 @@ class Form:
     @property
     def is_coupled(self) -> bool:
         """Whether the members depend on each other."""
-        return self.copula is not None and not isinstance(self.copula, Independence)
+        return self.copula is not None and type(self.copula) is not Independence
 
     @property
     def is_logged(self) -> np.ndarray:

@@ -43,9 +43,7 @@ class Group:
     @property
     def is_logged(self) -> bool:
         """Whether it is held as its log. A multiplier of the hazard is, since its size has no bound."""
-        declared = self.parameter
-        is_positive = declared.is_positive_line and not declared.includes_lower
-        return not self.width and is_positive and declared.offset is not None
+        return not self.width and self.parameter.can_overflow
 
     def setting(self, settings: Mapping[str, object], column: str | None = None) -> str | None:
         """The most specific key of `settings` that applies to it, or to one of its columns."""

@@ -1,7 +1,7 @@
 """The model that users declare."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from jaxcop import priors as distributions
 from jaxcop.copulas import Copula
 from jaxcop.copulas.base import ClusterCopula
 from jaxcop.core.outline import Specification
+from jaxcop.core.snapshots import Snapshot
 from jaxcop.data import Data
 from jaxcop.data.grouping import SUPPORTED
 from jaxcop.errors import InputError, check_choice, check_number
@@ -63,7 +64,7 @@ class Model(Specification):
     ) -> None:
         self.copula = None if copula is None else copulas.resolve(copula)
         self.clustered = bool(clustered)
-        if self.clustered and not isinstance(self.copula, ClusterCopula):
+        if self.clustered and not (self.copula and self.copula.serves_clusters):
             raise InputError(f"clustered=True cannot have the copula {self.copula and self.copula.name}. {SUPPORTED}")
         if self.clustered and shared:
             raise InputError("A cluster's members share every parameter already, so leave out shared.")
@@ -107,7 +108,7 @@ class Model(Specification):
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, as in `model.replace(copula="frank")`."""
-        margins: Any = self.margins[0] if len(set(self.margins)) == 1 else self.margins
+        margins: Any = self.margins[0] if self.margins[0] == self.margins[-1] else self.margins
         return Model(**(self._arguments() | {"margins": margins} | changes))._knowing(self._learned)
 
     def adapted_to(self, data: Data) -> "Model":
@@ -152,16 +153,31 @@ class Model(Specification):
     def _outline_for(self, data: Data) -> ModelOutline:
         return ModelOutline(self.structure_for(data))
 
+    def _snapshot(self, data: Data | None = None) -> "Model":
+        return self._with_parts(lambda part: part.snapshot())
+
+    def _as_given(self) -> "Model":
+        return self._with_parts(lambda part: part.as_given)
+
+    def _with_parts(self, changed: Callable[[Any], Any]) -> "Model":
+        model, margins = copy.copy(self), {id(x): x for x in self.margins}
+        margins = {key: changed(x) for key, x in margins.items()}
+        model.copula, model.margins = self.copula and changed(self.copula), tuple(margins[id(x)] for x in self.margins)
+        model.priors = {name: changed(x) for name, x in self.priors.items()}
+        return model
+
     @property
-    def _own_code(self) -> list[Any]:
+    def _own_parts(self) -> list[Any]:
         copula = self.copula
-        while isinstance(copula, copulas.Rotated):
+        while type(copula) is copulas.Rotated:
             copula = copula.base
-        return [
-            x
-            for x in (copula, *self.margins, *self.priors.values())
-            if x and not type(x).__module__.startswith("jaxcop.")
-        ]
+        return [x.as_given for x in (copula, *self.margins, *self.priors.values()) if x and x.is_own]
+
+    @property
+    def _own_code(self) -> dict[str, Snapshot]:
+        parts: dict[str, Any] = {"copula": self.copula} | {f"margin {j + 1}": x for j, x in enumerate(self.margins)}
+        parts |= {f"prior of {name}": x for name, x in self.priors.items()}
+        return {f"{x.what} ({role})": x for role, part in parts.items() if part for x in part.own_code}
 
     @property
     def label(self) -> str:
@@ -191,7 +207,7 @@ class Model(Specification):
         return isinstance(other, Model) and (self._arguments(), self._learned) == (other._arguments(), other._learned)
 
     def __hash__(self) -> int:
-        return hash((self.copula, self.margins, self.cure, self.shared))
+        return hash((self.label, self.shared))
 
     def _knowing(self, learned: Learned) -> "Model":
         model = copy.copy(self)

@@ -11,7 +11,7 @@ from jaxcop.errors import InputError
 from jaxcop.model import prior, quantities
 from jaxcop.model.structure import Structure
 from jaxcop.model.targets import ModelLikelihood, Posterior
-from jaxcop.priors import Prior, as_argument
+from jaxcop.priors import Prior
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,10 @@ class ModelOutline(Outline):
                 f"Calibration needs priors that do not depend on the data, but the default priors of "
                 f"{', '.join(from_data)} do. Give them priors, such as 'gamma(4, 4)' or 'normal(0, 0.5)'."
             )
-        return [as_argument(x) for x in prior.each(self.structure, priors)]
+        return [x.snapshot() for x in prior.each(self.structure, priors)]
 
     def log_prior_constant(self, priors: Mapping[str, Prior]) -> float:
-        return sum(as_argument(x).log_constant() for x in prior.each(self.structure, priors))
+        return sum(x.snapshot().log_constant() for x in prior.each(self.structure, priors))
 
     def check_two_step(self, has_entry: bool, has_terminal: bool) -> None:
         reasons = {

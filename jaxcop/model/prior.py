@@ -16,7 +16,7 @@ from jaxcop.errors import InputError
 from jaxcop.model.formula import Columns
 from jaxcop.model.groups import Group
 from jaxcop.model.structure import Structure
-from jaxcop.priors import Normal, Prior, as_argument
+from jaxcop.priors import Normal, Prior
 
 #: By group name: the user's prior for each of its numbers, or None for the default.
 Given = dict[str, tuple[Prior | None, ...]]
@@ -145,7 +145,7 @@ def as_arguments(structure: Structure, priors: Mapping[str, Prior]) -> Priors:
             found[name] = _of_coefficients(group, structure.columns[group], own)
         else:
             found[name] = ScalarPrior(
-                as_argument(own[0] or default(group)), own[0] is None, Support.of(group.range, own[0])
+                (own[0] or default(group)).snapshot(), own[0] is None, Support.of(group.range, own[0])
             )
     return found
 
@@ -154,10 +154,10 @@ def _of_coefficients(group: Group, columns: Columns, own: tuple[Prior | None, ..
     has_intercept = columns.has_intercept and own[0] is None
     priors = [None if k == 0 and has_intercept else x or default(group, columns, k) for k, x in enumerate(own)]
     mean, sd = np.array([(x.mean, x.sd) if type(x) is Normal else (0.0, np.inf) for x in priors]).T
-    others = {k: as_argument(x) for k, x in enumerate(priors) if x is not None and type(x) is not Normal}
+    others = {k: x.snapshot() for k, x in enumerate(priors) if x is not None and type(x) is not Normal}
     supports = {k: Support.of(Range(), x) for k, x in others.items() if not x.support.is_real_line}
     is_default = np.array([x is None for x in own])
-    return CoefficientPrior(mean, sd, is_default, as_argument(default(group)), has_intercept, others, supports)
+    return CoefficientPrior(mean, sd, is_default, default(group), has_intercept, others, supports)
 
 
 def describe(structure: Structure, priors: Mapping[str, Prior]) -> dict[str, str]:

@@ -158,8 +158,8 @@ def _of_copula(form: Form, values: Values, extras: bool) -> dict[str, Any]:
     found = {"kendall_tau": lambda: copula.kendall_tau(params)}
     if extras:
         found["spearman_rho"] = lambda: copula.spearman_rho(params)
-    weibulls = [margin for margin in form.margins if isinstance(margin, Weibull)]
-    if hasattr(copula, "pearson_rho") and len(weibulls) == 2 and not any(group.width for group in form.groups):
+    weibulls = [x.as_given for x in form.margins if isinstance(x.as_given, Weibull) and x.is_power_law]
+    if copula.pearson_rho and len(weibulls) == 2 and not any(group.width for group in form.groups):
         shapes = [margin.shape(form.params(j, values, {})) for j, margin in enumerate(weibulls)]
         found["pearson_rho"] = lambda: copula.pearson_rho(params, *shapes)
     return found

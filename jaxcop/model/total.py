@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.copulas import Copula
 from jaxcop.core.drivers import namespace
 from jaxcop.core.numerics import exp
 from jaxcop.model.form import Form, Values
@@ -76,7 +75,7 @@ class TotalLikelihood:
         self.form, self.events = form, events
         self.has_shortcuts = sample.is_right_censored and not form.is_clustered
         layout = Layout if form.is_clustered else layout
-        self._has_factor = form.copula is not None and type(form.copula).factor is not Copula.factor
+        self._has_factor = form.copula is not None and form.copula.defines("factor")
         self._layout = layout(sample, self.has_shortcuts and (self._has_factor or not form.is_coupled))
 
     def __call__(self, values: Values, known: Sequence[Known] = (None, None)) -> Array:

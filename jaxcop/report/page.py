@@ -71,7 +71,8 @@ def _of_fit(fit: Fit) -> Iterator[str]:
         except InputError as refusal:
             yield _paragraph(str(refusal))
     if isinstance(fit, BayesFit):
-        yield _figure(plots.influence(fit), f"How far the posterior moves as the {fit._unit} are left out in turn.")
+        if not fit._is_summed:
+            yield _figure(plots.influence(fit), f"How far the posterior moves as the {fit._unit} are left out in turn.")
         yield "<h2>Sampling</h2>"
         yield _figure(
             plots.trace(fit, fit.parameter_names[:_MOST_PANELS]), "The chains. They should look alike and level."
@@ -89,7 +90,14 @@ def _checks(fit: Fit) -> Iterator[str]:
 
     is_late = fit.data.entry is not None
     fitted = "the curve that the fit expects of those at risk" if is_late else "the fitted curve with its 95% band"
-    yield _figure(plots.survival(fit), f"Each member's Kaplan-Meier curve, and {fitted}.")
+    data = fit.data
+    kind = "Kaplan-Meier curve" if data.upper is None else "nonparametric curve, by Turnbull's method"
+    ended = (
+        f" For {data.member_names[2 - data.terminal]} they are one less the cumulative incidence."
+        if data.terminal
+        else ""
+    )
+    yield _figure(plots.survival(fit), f"Each member's {kind}, and {fitted}.{ended}")
     yield _figure(plots.residuals(fit), "Cox-Snell residuals. They follow the diagonal if the margins fit.")
     if fit.data.is_paired:
         yield _figure(plots.joint_survival(fit), "The fitted chance that both members outlive the given times.")

@@ -1,16 +1,20 @@
 """A user's own samplers: a kernel, a whole sampling function, or one step of the papers' sweep."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcop.core import counting, identity, random
+from jaxcop.core import counting, random
 from jaxcop.core.drivers import AnyArray, once
+from jaxcop.core.snapshots import Snapshot
 from jaxcop.core.stages import stage
 from jaxcop.core.target import Target
 from jaxcop.errors import InputError, check_count
@@ -24,20 +28,21 @@ from jaxcop.samplers.sweeps import Sweeping
 
 # Whitened chains start within this many standard deviations of the mode, in each coordinate.
 _START_REACH = 2.0
+_TRIAL_STEPS = 20
 
 
 class _Own:
-    """A sampler around a user's function. It is known by that function, and by the values that it reads."""
+    """A sampler around a user's function. Equal snapshots of that function share compiled programs."""
 
     _usual_name: ClassVar[str]
     _function: Any
-    _identity: Any
+    #: The function itself, or its `Snapshot`.
+    _known_by: Any
 
-    def _note_identity(self, argument: str) -> None:
+    def _take(self, argument: str) -> None:
         if not callable(self._function):
             raise InputError(f"{type(self).__name__} takes a function as {argument}, not {self._function!r}.")
-        known_by = identity.token(self._function), tuple(identity.fingerprint(self._function).items())
-        object.__setattr__(self, "_identity", known_by)
+        object.__setattr__(self, "_known_by", self._function)
 
     @property
     def name(self) -> Any:
@@ -45,11 +50,20 @@ class _Own:
         return name if name.isidentifier() else self._usual_name
 
     @property
-    def own_code(self) -> dict[str, str]:
-        return dict(self._identity[1])
+    def is_own(self) -> bool:
+        return True
 
-    def as_it_stands(self) -> Self:
-        return replace(self)  # type: ignore[type-var]
+    @property
+    def own_code(self) -> Snapshot | None:
+        return self._known_by if isinstance(self._known_by, Snapshot) else None
+
+    def _tried(self, trial: Callable[..., Any], shape: tuple[int, ...]) -> Self:
+        """A copy that is known by what `trial(function, key, start)` does, from a start of that shape."""
+        probes = [(np.array([0, k], np.uint32), np.random.default_rng(k).uniform(0.3, 1.0, shape)) for k in range(2)]
+        known = Snapshot(f"The sampler {self.name}", partial(trial, self._function), probes[0], lambda: probes)
+        method = copy.copy(self)
+        object.__setattr__(method, "_known_by", known)
+        return method
 
 
 class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
@@ -121,12 +135,12 @@ class FromKernel(_OnWholeVector):
     warmup: int = 500
     thin: int = 1
     whiten: bool = True
-    _identity: Any = field(init=False, repr=False)
+    _known_by: Any = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 1), ("warmup", 0), ("thin", 1)):
             object.__setattr__(self, name, check_count(name, getattr(self, name), least))
-        self._note_identity("build")
+        self._take("build")
 
     @property
     def _function(self) -> Any:  # type: ignore[override]
@@ -138,6 +152,9 @@ class FromKernel(_OnWholeVector):
 
     def kept(self, chains: int) -> int:
         return self.draws
+
+    def snapshot(self, parameters: int, chains: int) -> Self:
+        return self._tried(_try_kernel, (parameters,))
 
     def _draw(self, key: Array, log_density: LogDensity, start: Callable[[Array], Array], chains: int) -> Chains:
         kernel = _built(self.build, log_density)
@@ -185,15 +202,15 @@ class FromFunction(_OnWholeVector):
     _usual_name = "function"
     _function: Any = field(compare=False, repr=False)
     whiten: bool
-    _identity: Any = field(repr=False)
+    _known_by: Any = field(repr=False)
 
     def __init__(self, sample: Callable[[Array, LogDensity, Array], Array], whiten: bool = True) -> None:
         object.__setattr__(self, "_function", sample)
         object.__setattr__(self, "whiten", bool(whiten))
-        self._note_identity("sample")
+        self._take("sample")
 
-    def as_it_stands(self) -> Self:
-        return type(self)(self._function, self.whiten)
+    def snapshot(self, parameters: int, chains: int) -> Self:
+        return self._tried(_try_function, (chains, parameters))
 
     def kept(self, chains: int) -> int:
         """A guess, for the estimates of memory. Only running the function tells."""
@@ -224,17 +241,17 @@ class Sweep(_Own, Sweeping):  # type: ignore[override]
 
     _usual_name = "sweep"
     _function: Any = field(default=None, compare=False, repr=False)
-    _identity: Any = field(default=None, repr=False)
+    _known_by: Any = field(default=None, repr=False)
 
     def __init__(
         self, build: Callable[[LogDensity], Any], iterations: int = 55_000, burn_in: int = 5_000, thin: int = 10
     ) -> None:
         object.__setattr__(self, "_function", build)
         Sweeping.__init__(self, iterations, burn_in, thin)
-        self._note_identity("build")
+        self._take("build")
 
-    def as_it_stands(self) -> Self:
-        return type(self)(self._function, self.iterations, self.burn_in, self.thin)
+    def snapshot(self, parameters: int, chains: int) -> Self:
+        return self._tried(_try_kernel, ())
 
     def _kernel(self, site: Site, width: Array) -> Kernel:
         kernel = _built(self._function, site.log_density)
@@ -262,6 +279,25 @@ class _Foreign(Kernel):
 
         new, count = counting.counted(step, noise, state.position)
         return new, Info(new.position != state.position, count + 1)
+
+
+def _trial_density(position: Array) -> Array:
+    """A skewed density with light tails, on which a user's sampler shows what it does."""
+    return -jnp.sum(position**2 / 2 + position**4 / 20 - position / 3)
+
+
+def _try_kernel(build: Any, words: Array, start: Array) -> tuple[Array, Array]:
+    kernel = _built(build, _trial_density)
+
+    def step(state: Any, key: Array) -> tuple[Any, tuple[Array, Array]]:
+        state, info = _stepped(kernel, key, state)
+        return state, (state.position, jnp.any(getattr(info, "is_divergent", False)))
+
+    return lax.scan(step, _begun(kernel, start), random.split(random.as_key(words), _TRIAL_STEPS))[1]
+
+
+def _try_function(sample: Any, words: Array, starts: Array) -> Array:
+    return sample(random.as_key(words), _trial_density, starts)
 
 
 def _built(build: Any, log_density: LogDensity) -> Any:

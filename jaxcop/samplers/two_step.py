@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from jaxcop.core import random
 from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.core.method import Method
+from jaxcop.core.snapshots import Snapshot
 from jaxcop.core.target import Target, central_point
 from jaxcop.errors import InputError
 from jaxcop.samplers.auto import Auto
@@ -59,11 +60,15 @@ class TwoStep(Sampler):
         return True
 
     @property
-    def own_code(self) -> dict[str, str]:
+    def is_own(self) -> bool:
+        return self.sampler.is_own
+
+    @property
+    def own_code(self) -> Snapshot | None:
         return self.sampler.own_code
 
-    def as_it_stands(self) -> "TwoStep":
-        return TwoStep(self.sampler.as_it_stands())
+    def snapshot(self, parameters: int, chains: int) -> "TwoStep":
+        return TwoStep(self.sampler.snapshot(parameters, chains))
 
     def check_names(self, names: Collection[str]) -> None:
         self.sampler.check_names(names)

@@ -5,33 +5,21 @@ from dataclasses import asdict
 from typing import Any
 
 from jaxcop import copulas
-from jaxcop.core import digests
+from jaxcop.core.families import Family
 from jaxcop.core.outline import Specification
-from jaxcop.core.parameters import Family
 from jaxcop.custom import Target
 from jaxcop.errors import InputError
-from jaxcop.model import Model, bases
-from jaxcop.priors import Prior
-
-
-def own_families(model: Specification) -> list[Any]:
-    """The families in a model that are a user's own, or the whole of a `Target`."""
-    return [part for part in model._own_code if not isinstance(part, Prior)]
+from jaxcop.model import Model, bases, formula
 
 
 def describe_model(model: Specification) -> dict[str, Any]:
     """A model's arguments, and the names of the parts of it that are a user's own."""
-    description = {"arguments": model.to_dict(), "label": model.label, "own": sorted(set(map(_name, model._own_code)))}
+    description = {"arguments": model.to_dict(), "label": model.label, "own": sorted(set(map(_name, model._own_parts)))}
     learned = model._learned if isinstance(model, Model) else {}
+    if isinstance(model, Model) and any(map(formula.is_recoded, model.formulas.values())):
+        # The first releases gave such a formula other columns. Their files are known by the lack of this entry.
+        description["coding"] = "R"
     return description | ({"learned": {text: asdict(basis) for text, basis in learned.items()}} if learned else {})
-
-
-def identify_model(model: Specification) -> dict[str, Any]:
-    """Its description, with what tells whether the user's code in it has changed."""
-    if isinstance(model, Target):
-        return describe_model(model) | {"code": model.replace()._fingerprint}
-    families = own_families(model)
-    return describe_model(model) | ({"code": digests.of_families(families)} if families else {})
 
 
 def is_of_target(description: Mapping[str, Any]) -> bool:
@@ -57,6 +45,8 @@ def rebuild_model(description: Mapping[str, Any], families: Sequence[Any]) -> An
 
     arguments = dict(description["arguments"])
     arguments["priors"] = {key: find(prior) for key, prior in arguments["priors"].items()}
+    if "coding" not in description:
+        arguments["formulas"] = {key: formula.as_legacy(text) for key, text in arguments["formulas"].items()}
     model = Model(find(arguments.pop("copula")), [find(m) for m in arguments.pop("margins")], **arguments)
     return model._knowing({text: bases.from_json(x) for text, x in description.get("learned", {}).items()})
 

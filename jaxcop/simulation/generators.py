@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxcop import priors
-from jaxcop.core import calls, identity, random
+from jaxcop.core import calls, random
 from jaxcop.core.numerics import as_float
+from jaxcop.core.snapshots import Snapshot
 from jaxcop.data.covariates import Covariate, encode
 from jaxcop.data.foreign import as_pandas
 from jaxcop.errors import InputError, check_number
@@ -85,7 +87,13 @@ class Source:
     def _part(self, given: Any) -> Any:
         if isinstance(given, str):
             return calls.build(f"distribution of {self.name!r}:", given, _DISTRIBUTIONS)
-        return given if isinstance(given, priors.Prior) else _Fixed(self.name, given)
+        return given.snapshot() if isinstance(given, priors.Prior) else _Fixed(self.name, given)
+
+    @property
+    def own_code(self) -> dict[str, Snapshot]:
+        """The functions of any distributions that a user wrote."""
+        own = [(j, part) for j, part in enumerate(self.parts) if isinstance(part, priors.Prior)]
+        return {f"{x.what} ({self.name}, {j + 1})": x for j, part in own for x in part.own_code}
 
     def check_size(self, n: int) -> None:
         for part in self.parts:
@@ -111,10 +119,14 @@ class Source:
 class CovariateGenerator:
     """Covariates from a mapping of names to sources, or from a JAX function of `(key, n)`."""
 
-    def __init__(self, given: Any) -> None:
-        given = as_pandas(given)
-        self.function = given if callable(given) else None
-        self.token = None if self.function is None else identity.token(self.function)
+    def __init__(self, given: Any, n: int) -> None:
+        given, self.function = as_pandas(given), None
+        if callable(given):
+            probes = [(np.array([0, 1], np.uint32), n)]
+            # A key gives unrelated numbers at the two precisions, so the function always sees float32.
+            self.function = Snapshot(
+                "The covariate function", partial(_drawn, given), probes[0], lambda: probes, given, "float32"
+            )
         if not (given is None or callable(given) or isinstance(given, Mapping) or hasattr(given, "columns")):
             raise InputError(
                 "covariates must be a mapping such as {'x': 'bernoulli(0.5)'} or a function of "
@@ -149,9 +161,14 @@ class CovariateGenerator:
                 source.name: Covariate(source.draw(random.fold(key, i), n), source.levels)
                 for i, source in enumerate(self.sources)
             }
-        # A key gives unrelated numbers at the two precisions, so the function always sees float32.
+        words = jax.random.key_data(key)
         with jax.enable_x64(False):
-            drawn = self.function(key, n)
-        if not isinstance(drawn, Mapping) or any(jnp.shape(x) not in ((n,), (n, 2)) for x in drawn.values()):
-            raise InputError("The covariate function must return a mapping of arrays of shape (n,) or (n, 2).")
-        return {name: Covariate(as_float(values)) for name, values in drawn.items()}
+            drawn = self.function(words, n)
+        return {name: Covariate(as_float(values)) for name, values in drawn}
+
+
+def _drawn(function: Callable[[Array, int], Any], words: Array, n: int) -> list[tuple[str, Array]]:
+    drawn = function(random.as_key(words), n)
+    if not isinstance(drawn, Mapping) or any(jnp.shape(x) not in ((n,), (n, 2)) for x in drawn.values()):
+        raise InputError("The covariate function must return a mapping of arrays of shape (n,) or (n, 2).")
+    return [(name, jnp.asarray(values) if isinstance(values, list) else values) for name, values in drawn.items()]

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core import digests, random
+from jaxcop.core import random
 from jaxcop.core.method import Method
 from jaxcop.core.numerics import as_float
+from jaxcop.core.snapshots import Snapshot
 from jaxcop.data import Covariate, Data
 from jaxcop.data.terminal import check_member
 from jaxcop.engine.program import Program, compiled
@@ -60,7 +61,7 @@ class Pairs(Population):
         outliers: Any = None,
         terminal: Any = None,
     ) -> None:
-        super().__init__(model, n)
+        super().__init__(model._snapshot(), n)
         if not (outliers is None or isinstance(outliers, Outliers)):
             raise InputError(f"outliers must be a jc.Outliers, not {outliers!r}.")
         if model.formulas and covariates is None:
@@ -70,7 +71,7 @@ class Pairs(Population):
         self.outliers, self.terminal = outliers, check_member(terminal)
         if self.terminal and (model.copula is None or outliers is not None):
             raise InputError("A terminal event needs a model of pairs, and no outliers.")
-        self.covariates = CovariateGenerator(covariates)
+        self.covariates = CovariateGenerator(covariates, self.n)
         self.entry = None if entry is None else Source("entry", entry)
         for source in [*self.covariates.sources, *([self.entry] if self.entry else [])]:
             source.check_size(self.n)
@@ -89,7 +90,7 @@ class Pairs(Population):
         """Enough covariates to lay out a formula."""
         if (fixed := self.covariates.fixed_values()) is not None:
             return fixed
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():
             return Program(lambda: self.covariates.draw(_fixed_key(), CENSUS), is_brief=True)()
 
     @cached_property
@@ -259,7 +260,7 @@ class Pairs(Population):
     def describe(self) -> dict[str, Any]:
         function, sources = self.covariates.function, {x.name: x.describe() for x in self.covariates.sources}
         return {
-            "covariates": f"function {digests.of_function(function)}" if function else sources or None,
+            "covariates": "function" if function else sources or None,
             "entry": self.entry and self.entry.describe(),
             "outliers": self.outliers and asdict(self.outliers),
         } | ({"terminal": self.terminal} if self.terminal else {})
@@ -268,8 +269,17 @@ class Pairs(Population):
     def _identity(self) -> tuple[Any, ...]:
         """Priors play no part in a simulation."""
         sources = tuple((source.name, str(source)) for source in self.covariates.sources)
-        settings = self.covariates.token, str(self.entry), self.outliers, self.terminal
+        settings = str(self.entry), self.outliers, self.terminal, *self._code_of_covariates.values()
         return self.model.replace(priors=None), self.n, sources, *settings
+
+    @property
+    def own_code(self) -> dict[str, Snapshot]:
+        return super().own_code | self._code_of_covariates
+
+    @property
+    def _code_of_covariates(self) -> dict[str, Snapshot]:
+        function, sources = self.covariates.function, [*self.covariates.sources, *filter(None, [self.entry])]
+        return ({function.what: function} if function else {}) | {k: x for s in sources for k, x in s.own_code.items()}
 
 
 def _survey(population: Pairs, truth: Array) -> tuple[Array, ...]:

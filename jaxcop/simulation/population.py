@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcop.core.method import Method
 from jaxcop.core.outline import Outline, Specification
+from jaxcop.core.snapshots import Snapshot
 from jaxcop.errors import InputError, check_count, check_number
 from jaxcop.simulation.censoring import Censoring
 
@@ -61,6 +62,15 @@ class Population(ABC):
     @abstractmethod
     def rival(self, given: Any) -> Specification:
         """Such a model, from an entry of a study's `fit`."""
+
+    def snapshot_of(self, model: Any) -> Any:
+        """That model with its user's code held as it behaves now."""
+        return model._snapshot(None)
+
+    @property
+    def own_code(self) -> dict[str, Snapshot]:
+        """The user's functions on which the data depend, by names that tell them apart."""
+        return self.model._own_code
 
     def as_fitted(self, model: Any) -> Any:
         """That model with all that it has taken from the population, for the fit of one replicate."""

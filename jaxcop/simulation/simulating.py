@@ -1,8 +1,11 @@
 """Simulating one data set."""
 
 from collections.abc import Mapping
+from functools import lru_cache, partial
 from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxcop.core import random
@@ -72,8 +75,7 @@ def population_of(model: Any, n: int, **settings: Any) -> Population:
     if isinstance(model, Target):
         for name in given:
             raise InputError(f"{name} needs a model of lifetimes. A Target's own simulate makes its data whole.")
-        # It is taken as it stands now, in case a value that its functions read has changed.
-        return CustomPopulation(model.replace(), n)
+        return CustomPopulation(model, n)
     if not isinstance(model, Model):
         raise InputError(f"model must be a jc.Model or a jc.Target, not {model!r}.")
     if not model.clustered:
@@ -96,6 +98,24 @@ def settings_from(description: Mapping[str, Any]) -> dict[str, Any]:
 def address(seed: int, truth: Mapping[str, float], n: int, censoring: Censoring) -> list[Any]:
     """All that a replicate's random numbers depend on, beside its number."""
     return [seed, dict(truth), n, censoring.label]
+
+
+def probes(population: Population, truth: Mapping[str, float], censoring: Censoring) -> list[Any]:
+    """A few data sets, as a program gives them, on which to try a user's estimator."""
+    program = compiled(_simulate, population, is_brief=is_brief(100 * population.rows))
+    return [program(key, as_vector(truth), censoring) for key in batches.keys("probes", range(3))]
+
+
+def shapes(population: Population, censoring: Censoring) -> Any:
+    """The shapes of a traced data set."""
+    return _shapes(population, jax.tree.structure(censoring))
+
+
+@lru_cache(maxsize=64)
+def _shapes(population: Population, scheme: jax.tree_util.PyTreeDef) -> Any:
+    arguments = np.zeros(2, np.uint32), np.zeros(len(population.outline.names)), jax.tree.unflatten(scheme, [1.0])
+    with jax.enable_x64(True):
+        return jax.eval_shape(partial(_simulate, population), *arguments)
 
 
 def _simulate(population: Population, key: Array, truth: Array, censoring: Censoring) -> Any:

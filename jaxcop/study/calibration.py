@@ -117,7 +117,8 @@ def calibrate(
     kept = check_count("chains", chains) * method.kept(chains)
     if (check_count("draws", draws) + 1) % _BINS or draws > kept:
         raise InputError(f"draws must be one of 9, 19, 29, ..., and at most {kept}, not {draws}.")
-    outline, scheme = population.outline, schemes.resolve(censoring)
+    model, outline, scheme = population.model, population.outline, schemes.resolve(censoring)
+    method = method.snapshot(len(outline.names), chains)
     population.check_method(method, outline)
     priors = outline.prior_arguments(model.priors), outline.prior_laws(model.priors)
     population.check_cell(Survey({}, np.zeros(2)), scheme)

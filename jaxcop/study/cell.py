@@ -8,8 +8,9 @@ from typing import Any
 
 from jaxcop.core.method import Method
 from jaxcop.core.outline import Specification
+from jaxcop.core.snapshots import Evidence
 from jaxcop.fitting import methods
-from jaxcop.saving import descriptions
+from jaxcop.simulation import simulating
 from jaxcop.simulation.censoring import Censoring
 from jaxcop.study.estimator import Estimator
 from jaxcop.study.replicate import Replicate
@@ -42,12 +43,26 @@ class Cell:
 
     @property
     def digest(self) -> str:
-        """Names its checkpoints. Labels count only for a user's code, which nothing else tells apart."""
+        """Names its checkpoints. Labels count only for a user's code, which nothing else here tells apart."""
         method = self.replicate.method
-        identity: list[Any] = [self.address, self.model.to_dict(), describe_method(method), self.precision]
-        if isinstance(method, Estimator) or method.own_code or descriptions.own_families(self.model):
-            identity += [self.labels.get("model"), self.labels["method"]]
+        return self.digest_with(describe_method(method), method.is_own or bool(self.model._own_parts))
+
+    def digest_with(self, method: str, has_labels: bool) -> str:
+        identity: list[Any] = [self.address, self.model.to_dict(), method, self.precision]
+        identity += [self.labels.get("model"), self.labels["method"]] if has_labels else []
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
+
+    @cached_property
+    def evidence(self) -> dict[str, Evidence]:
+        """What tells another process whether the user's code is that which made this cell's results."""
+        population, method = self.replicate.population, self.replicate.method
+        code = population.own_code | {f"{name}, as fitted": x for name, x in self.model._own_code.items()}
+        code |= {method.own_code.what: method.own_code} if method.own_code else {}
+        found = {name: x.evidence for name, x in code.items()}
+        if isinstance(method, Estimator) and not method.compiled:
+            data_sets = [population.as_data(x) for x in simulating.probes(population, self.truth, self.censoring)]
+            found[f"The estimator {method.name}"] = method.evidence_from(data_sets)
+        return found
 
 
 def describe_method(method: Method) -> str:

@@ -20,6 +20,7 @@ from jaxcop.simulation.censoring import Censoring
 from jaxcop.simulation.population import Population, Survey
 from jaxcop.study import axes
 from jaxcop.study.cell import Cell, describe_method
+from jaxcop.study.estimator import Estimator
 from jaxcop.study.replicate import Replicate, Settings, resolve_method
 
 # What a row of the result takes while the table is put together.
@@ -61,13 +62,19 @@ class Design:
         self.seed = check_count("seed", seed, 0)
         check_choice("precision", precision, hardware.PRECISIONS)
         self.populations = [simulating.population_of(model, size, **simulation) for size in axes.listed("n", n)]
-        self.model = self.populations[0].model
+        self.model = model
         self.schemes = [schemes.resolve(item) for item in axes.listed("censoring", censoring)]
         axes.check_distinct("n", [population.n for population in self.populations])
         axes.check_distinct("censoring", [scheme.label for scheme in self.schemes])
         self.methods = axes.labelled("methods", methods, resolve_method, lambda method: method.name)
         self.only = axes.restrictions(only, self.methods)
         self.fitted = None if fit is None else axes.labelled("fit", fit, self.populations[0].rival, lambda m: m.label)
+        self._samplers: dict[tuple[str, int], Method] = {}
+        #: For each size, the fitted models with their user's code held as it behaves now.
+        self._snapshots = {
+            x.n: {k: x.snapshot_of(fitted._as_given()) for k, fitted in (self.fitted or {}).items()} or {"": x.model}
+            for x in self.populations
+        }
         with jax.default_device(hardware.devices(self.local_device)[0]):
             self.truths = {label: self.populations[0].check_truth(x) for label, x in axes.truths(truth).items()}
             self.cells = [cell for label in self.truths for cell in self._cells_of(label)]
@@ -90,7 +97,7 @@ class Design:
     def identity(self) -> dict[str, Any]:
         """What must be equal for two runs to be parts of one study."""
         return {
-            "model": descriptions.identify_model(self.model),
+            "model": descriptions.describe_model(self.model),
             "seed": self.seed,
             "precision": self.precision,
             "settings": asdict(self.settings),
@@ -102,7 +109,7 @@ class Design:
         return {
             "truth": self.truths,
             "methods": {label: describe_method(method) for label, method in self.methods.items()},
-            "fit": {label: descriptions.identify_model(model) for label, model in (self.fitted or {}).items()},
+            "fit": {label: descriptions.describe_model(model) for label, model in (self.fitted or {}).items()},
         }
 
     def describe(self) -> dict[str, Any]:
@@ -122,23 +129,17 @@ class Design:
         return self.identity() | self.labelled() | grid | more | {"priors": priors, "ends": ends}
 
     @classmethod
-    def rebuild(cls, record: Mapping[str, Any], families: Sequence[Any], method: str) -> "Design":
-        """The design of a saved study, for one of its methods."""
+    def rebuild(cls, record: Mapping[str, Any], families: Sequence[Any], label: str, method: Any) -> "Design":
+        """The design of a saved study, with the one method of that label."""
 
         def model_of(description: Mapping[str, Any]) -> Specification:
             if (model := descriptions.rebuild_model(description, families)) is None:
                 raise descriptions.needs_families(description)
             return model
 
-        text, own = record["methods"][method], {describe_method(x): x for x in families if isinstance(x, Method)}
-        if text not in own and (text.startswith("estimator ") or "code=" in text):
-            raise InputError(
-                f"Functions are not saved. Load with jc.load(path, families=[...]), giving the method {method!r}, "
-                "or run the study again with the same out=, and replay from that."
-            )
         return cls(
             model_of(record["model"]),
-            methods={method: own.get(text, text)},
+            methods={label: method},
             fit={label: model_of(x) for label, x in record["fit"].items()} or None,
             settings=Settings(**record["settings"]),
             simulation=simulating.settings_from(record["simulation"]),
@@ -152,19 +153,36 @@ class Design:
             population.check_cell(survey, scheme)
             place = {"truth": label, "n": population.n, "censoring": scheme.label}
             address = simulating.address(self.seed, truth, population.n, scheme)
-            for labels, model, replicate in self._fits(population):
+            for labels, model, replicate in self._fits(population, truth, scheme):
                 if any(place[axis] not in allowed for axis, allowed in self.only.get(labels["method"], {}).items()):
                     continue
                 how = self._precision(replicate, scheme, survey), self._batch_size(replicate)
                 true_values = population.true_values(replicate.outline, survey)
                 yield Cell(place | labels, model, replicate, truth, scheme, address, *how, true_values)
 
-    def _fits(self, population: Population) -> Iterator[tuple[dict[str, str], Specification, Replicate]]:
-        models = self.fitted or {"": self.model}
-        for (model_label, model), (label, method) in itertools.product(models.items(), self.methods.items()):
-            replicate = Replicate(population, model, method, self.settings, self.wide)
-            population.check_method(method, replicate.outline)
-            yield ({"model": model_label} if self.fitted else {}) | {"method": label}, model, replicate
+    def _fits(
+        self, population: Population, truth: Mapping[str, float], scheme: Censoring
+    ) -> Iterator[tuple[dict[str, str], Specification, Replicate]]:
+        for model_label, model in self._snapshots[population.n].items():
+            outline = population.outline_of(model)
+            for label, method in self.methods.items():
+                population.check_method(method, outline)
+                known = self._snapshot(label, population, len(outline.names), truth, scheme)
+                replicate = Replicate(population, model, known, self.settings, self.wide)
+                yield ({"model": model_label} if self.fitted else {}) | {"method": label}, model, replicate
+
+    def _snapshot(
+        self, label: str, population: Population, parameters: int, truth: Mapping[str, float], scheme: Censoring
+    ) -> Method:
+        """A method with its user's function held as it behaves now. A sampler's serves every cell."""
+        if isinstance(method := self.methods[label], Estimator):
+            return method.snapshot_for(
+                lambda: population.as_traced(simulating.shapes(population, scheme)),
+                lambda: [population.as_traced(x) for x in simulating.probes(population, truth, scheme)],
+            )
+        if (label, parameters) not in self._samplers:
+            self._samplers[label, parameters] = method.snapshot(parameters, self.settings.chains)
+        return self._samplers[label, parameters]
 
     @property
     def _asked_precision(self) -> str:

@@ -1,12 +1,21 @@
 """A user's own estimator as a method of a study."""
 
+import copy
+import hashlib
+import platform
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import NormalDist
+from types import CodeType
 from typing import Any
 
-from jaxcop.core import digests, identity
+import jax
+import numpy as np
+
 from jaxcop.core.method import Method
+from jaxcop.core.numerics import as_float
+from jaxcop.core.snapshots import Evidence, Snapshot, summarised
 from jaxcop.data import Data
 from jaxcop.errors import InputError, unknown
 
@@ -32,12 +41,13 @@ class Estimator(Method):
 
     function: Callable[[Data], Mapping[str, Any]] = field(compare=False)
     compiled: bool = False
-    _token: str = field(init=False, repr=False)
+    #: The function itself, its `Snapshot`, or None for one that is no part of a program.
+    _known_by: Any = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise InputError(f"An Estimator takes a function of the data, not {self.function!r}.")
-        object.__setattr__(self, "_token", identity.token(self.function))
+        object.__setattr__(self, "_known_by", self.function)
 
     @property
     def name(self) -> Any:  # type: ignore[override]
@@ -47,10 +57,49 @@ class Estimator(Method):
     def needs_float64(self) -> bool:
         return True
 
+    @property
+    def is_own(self) -> bool:
+        return True
+
+    @property
+    def own_code(self) -> Snapshot | None:
+        return self._known_by if isinstance(self._known_by, Snapshot) else None
+
+    def snapshot_for(self, example: Callable[[], Any], data_sets: Callable[[], Sequence[Any]]) -> "Estimator":
+        """The estimator as it behaves now, on traced data with the shapes of `example()`."""
+        method, known = copy.copy(self), None
+        if self.compiled:
+            what, function = f"The estimator {self.name}", partial(_as_arrays, self.function)
+            known = Snapshot(what, function, (example(),), lambda: [(data,) for data in data_sets()])
+        object.__setattr__(method, "_known_by", known)
+        return method
+
+    def evidence_from(self, data_sets: Sequence[Any]) -> Evidence:
+        """What is saved of a plain Python function: its code, and its results unless those are random."""
+
+        def estimates(data: Any) -> list[float]:
+            try:
+                return summarised([np.array(x, float) for _, x in sorted(self.function(data).items())])
+            except Exception:  # Failure is data here too.
+                return [0.0, 0.0]
+
+        found = [estimates(data) for data in data_sets]
+        values = [x for each in found for x in each] if estimates(data_sets[0]) == found[0] else None
+        code = getattr(self.function, "__code__", None)
+        return Evidence(trace=code and _digest(code), toolchain=platform.python_version(), values=values)
+
     def describe(self) -> str:
-        """Its name and a digest of its source, by which a checkpoint knows it again."""
-        kind = "compiled" if self.compiled else "python"
-        return f"estimator {self.name} ({kind}, {digests.of_function(self.function)})"
+        return f"estimator {self.name} ({'compiled' if self.compiled else 'python'})"
+
+
+def _as_arrays(function: Callable[[Any], Any], data: Any) -> Any:
+    return jax.tree.map(as_float, function(data))
+
+
+def _digest(code: CodeType) -> str:
+    """Of what a function's own lines do. Comments play no part."""
+    constants = [_digest(x) if isinstance(x, CodeType) else x for x in code.co_consts if not isinstance(x, frozenset)]
+    return hashlib.sha256(repr([code.co_code, code.co_names, constants]).encode()).hexdigest()[:20]
 
 
 def as_rows(returned: Any, names: Sequence[str], level: float) -> list[tuple[Any, ...]]:

@@ -130,11 +130,12 @@ def program(
     population = population_of(
         model, n, covariates=covariates, entry=entry, outliers=outliers, terminal=terminal, cluster_size=cluster_size
     )
-    replicate = Replicate(population, model, resolve_method(method), Settings(**settings), wide)
+    # The caller compiles it, and so decides when a user's method is traced.
+    replicate = Replicate(population, population.model, resolve_method(method), Settings(**settings), wide)
     if replicate.is_python:
         raise InputError("A plain Python estimator cannot be compiled; see Estimator(compiled=True).")
     population.check_method(replicate.method, replicate.outline)
-    priors = replicate.priors_of(model)
+    priors = replicate.priors_of(population.model)
 
     def study_program(keys: Array, truth: Mapping[str, Any], censoring: Any = 0.0) -> Arrays:
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
@@ -225,7 +226,9 @@ def _of_draws(replicate: Replicate, sampler: Sampler, target: Likelihood, chains
     summary = dict(zip(FIELDS, (*moments, *mixing, acceptance), strict=True))
     summary["status"] = sampler.status(chains, mixing.ess[:free], mixing.rhat[:free])
     if settings.criteria:
-        summary["criteria"] = criteria.totals(criteria.terms(target, points, mixing.ess[:free]), free)
+        summary["criteria"] = criteria.of_target(
+            target, criteria.totals(criteria.terms(target, points, mixing.ess[:free]), free)
+        )
     return summary | {name: getattr(chains, name) for name in ("sweeps", "evaluations", "misses_a_mode")}
 
 
@@ -238,13 +241,16 @@ def _of_maximum(replicate: Replicate, method: MLE, target: Likelihood) -> Arrays
     columns = *intervals.reported(rows, maximum.estimates, maximum.se), *ends
     summary = dict(zip(estimator.FIELDS, columns, strict=True)) | {"status": maximum.status}
     if replicate.settings.criteria:
-        return summary | {"criteria": criteria.penalised(maximum.loglik, rows.free, target.observations)}
+        return summary | {
+            "criteria": criteria.of_target(target, criteria.penalised(maximum.loglik, rows.free, target.observations))
+        }
     return summary
 
 
 def _of_estimator(replicate: Replicate, data: Any) -> Arrays:
     assert isinstance(replicate.method, Estimator)
-    returned = replicate.method.function(replicate.population.as_traced(data))
+    function = replicate.method.own_code or replicate.method.function
+    returned = function(replicate.population.as_traced(data))
     rows = estimator.as_rows(returned, replicate.quantities.names, replicate.settings.level)
     table = jnp.array([[as_float(x) for x in row] for row in rows])
     is_finite = jnp.isfinite(jnp.stack([table[replicate.quantities.names.index(name), 0] for name in returned])).all()

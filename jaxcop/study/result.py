@@ -9,6 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcop.core import snapshots
+from jaxcop.core.method import Method
 from jaxcop.display import Displayed
 from jaxcop.errors import InputError, check_choice, check_count, check_number, unknown
 from jaxcop.fitting.bayes import BayesFit
@@ -18,7 +20,7 @@ from jaxcop.samplers import Sampler
 from jaxcop.saving import descriptions, folders
 from jaxcop.simulation import censoring as schemes
 from jaxcop.simulation import tau_range
-from jaxcop.study import tables
+from jaxcop.study import released, tables
 from jaxcop.study.batch import Batch, Columns
 from jaxcop.study.cell import Cell, describe_method
 from jaxcop.study.design import Design
@@ -174,9 +176,10 @@ class StudyResult(Displayed):
         result = self._find({"truth": truth, "n": n, "censoring": censoring, "method": method, "model": model})
         if check_count("replicate", replicate, 0) >= self.record["replicates"]:
             raise InputError(f"replicate must lie from 0 to {self.record['replicates'] - 1}, not {replicate}.")
-        design = self._design or Design.rebuild(self.record, self._families, result.labels["method"])
-        cell = next(cell for cell in design.cells if cell.labels == result.labels)
-        cell = replace(cell, precision=result.runs["precision"][0], batch_size=1 if design.wide else cell.batch_size)
+        design, cell = self._design_of(result)
+        cell = replace(cell, batch_size=1 if design.wide else cell.batch_size)
+        if (code := cell.replicate.method.own_code) is not None:
+            code.check_unchanged()
         batch = Batch(cell, range(int(replicate), int(replicate) + 1), design.local_device)
 
         done = cell.replicate
@@ -205,7 +208,12 @@ class StudyResult(Displayed):
         saved = {"replicates": self.replicates, "runs": self.runs}
         if any(isinstance(label, str) for label in self.record["censoring"]):
             saved = {name: table.astype({"censoring": str}) for name, table in saved.items()}
-        folders.save(path, self._kind, {"record": self.record, "series": series}, saved)
+        folders.save(path, self._kind, {"record": self.record | self._evidence(), "series": series}, saved)
+
+    def _evidence(self) -> dict[str, Any]:
+        cells = [] if self._design is None else self._design.cells
+        code = {cell.digest: cell.evidence for cell in cells if cell.evidence}
+        return {"code": code} if code else {}
 
     def __getstate__(self) -> dict[str, Any]:
         # A design may hold a user's functions, which cannot be pickled; `replay` rebuilds it from the record.
@@ -224,6 +232,35 @@ class StudyResult(Displayed):
             targets = np.array(series["targets"], dtype=float)
             results.append(CellResult(series["labels"], tuple(series["names"]), targets, series["free"], fields, runs))
         return cls(results, manifest["record"], None, families)
+
+    def _design_of(self, result: CellResult) -> tuple[Design, Cell]:
+        """The design and the cell that made a result. For a loaded study they are built from the record."""
+
+        def cell_in(design: Design) -> Cell:
+            cell = next(cell for cell in design.cells if cell.labels == result.labels)
+            return replace(cell, precision=result.runs["precision"][0])
+
+        if self._design is not None:
+            return self._design, cell_in(self._design)
+        label, changed = result.labels["method"], None
+        for method in self._methods_like(self.record["methods"][label]):
+            cell = cell_in(design := Design.rebuild(self.record, self._families, label, method))
+            saved = self.record.get("code", {}).get(cell.digest)
+            if not saved or (changed := snapshots.difference(saved, cell.evidence, is_strict=False)) is None:
+                return design, cell
+        if changed is not None:
+            raise InputError(f"{changed} does not give the values that it gave when the study was run.")
+        raise InputError(
+            f"Functions are not saved. Load with jc.load(path, families=[...]), giving the method {label!r}, "
+            "or run the study again with the same out=, and replay from that."
+        )
+
+    def _methods_like(self, text: str) -> list[Method | str]:
+        """The method that a record's text stands for, or those of the user's that it may stand for."""
+        if not (text.startswith("estimator ") or "code=" in text):
+            return [text]
+        own = [x for x in self._families if isinstance(x, Method)]
+        return [x for x in own if text == describe_method(x) or text == released.describe_method(x)]
 
     def _is_an_end(self, name: str, value: float) -> bool:
         """Whether a value ends a quantity's range. That of Kendall's tau depends on the fitted copulas."""

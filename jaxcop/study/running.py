@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcop.core import settings
 from jaxcop.core.outline import Specification
-from jaxcop.engine import batches, pool, settings
+from jaxcop.engine import batches, pool
 from jaxcop.engine import progress as progress_bar
 from jaxcop.errors import ConvergenceWarning, InputError
 from jaxcop.saving.folders import STUDY_RESULT, PathLike
@@ -140,7 +141,7 @@ def _compute(
     design: Design, store: Checkpoints | None, executor: Executor | None, progress: bool | None
 ) -> dict[Cell, list[Columns]]:
     design.cells = [store.as_begun(cell) if store else cell for cell in design.cells]
-    done = {cell: list(store.read(cell.digest)) if store else [] for cell in design.cells}
+    done = {cell: list(store.read(cell)) if store else [] for cell in design.cells}
     by_program: dict[Any, list[tuple[Cell, range]]] = {}
     for cell in design.cells:
         key = cell.replicate, cell.precision, jax.tree.structure(cell.censoring), cell.labels.get("model")
@@ -156,7 +157,7 @@ def _compute(
                 return
             for batch, columns in zip(call.parts, found if design.wide else [found], strict=True):
                 if store is not None:
-                    store.write(batch.cell.digest, columns)
+                    store.write(batch.cell, columns)
                 done[batch.cell].append(columns)
                 advance(batch.effort)
 

@@ -112,9 +112,9 @@ def test_a_study_refuses_to_resume_after_an_edit(tmp_path):
     first = run(1.5)
     assert run(1.5, replicates=6).runs["seconds"][:4].equals(first.runs["seconds"])
     assert first.replay().fit.estimates["shape"] == pytest.approx(first.replicates["estimate"][0], rel=1e-4)
-    with pytest.raises(jc.InputError, match="mine is width=1.5, not width=1.0"):
+    with pytest.raises(jc.InputError, match="sampler kernel has changed"):
         run(1.0)
-    with pytest.raises(jc.InputError, match="mine is code="):
+    with pytest.raises(jc.InputError, match="sampler kernel has changed"):
         run(1.5, build=lambda f: jc.kernels.Slice(f))
 
 

@@ -1,6 +1,7 @@
 """A damaged file is refused or computed again. It never gives other numbers."""
 
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -45,11 +46,11 @@ def test_no_flipped_bit_changes_what_a_checkpoint_gives(out):
     path, *others = sorted(out.glob("blocks/*.parquet"))
     for other in others:
         other.unlink()
-    content, digest, store = path.read_bytes(), path.name.partition("-")[0], Checkpoints(out)
-    (expected,) = store.read(digest)
+    content, cell, store = path.read_bytes(), SimpleNamespace(digest=path.name.partition("-")[0]), Checkpoints(out)
+    (expected,) = store.read(cell)
     for place in range(0, len(content), 23):
         path.write_bytes(flipped(content, place))
-        for columns in store.read(digest):
+        for columns in store.read(cell):
             np.testing.assert_equal(columns, expected)
 
 

@@ -42,3 +42,15 @@ def test_a_study_of_a_users_code_resumes_and_replays(name, tmp_path):
     resumed = jc.study.run(**own_code.STUDIES[name], n=30, replicates=6, out=out)
     # Equal timings show that the saved replicates were read, not computed again.
     assert_frame_equal(resumed.runs.query("replicate < 4").reset_index(drop=True), before.runs)
+
+
+@pytest.mark.parametrize(
+    ("name", "covariates", "expected"),
+    [
+        ("comparison", {"k": [1, 3]}, [0.36787944, 0.39129601]),
+        ("nested", {"z": [1, 1], "a": ["p", "q"]}, [0.33584511, 0.37321094]),
+    ],
+)
+def test_a_formula_that_is_now_coded_as_in_r_keeps_its_saved_columns(name, covariates, expected, tmp_path):
+    jc.load(SAVED / "format_1_formulas" / name).save(tmp_path)
+    np.testing.assert_allclose(jc.load(tmp_path).predict("survival", 1, covariates)["estimate"], expected, rtol=1e-7)

@@ -149,7 +149,7 @@ def test_a_users_code_is_told_apart(tmp_path):
 
     for _ in ("run", "resume"):
         assert study(2).summary()["mean"].tolist() == [1, 2]
-    with pytest.raises(jc.InputError, match="different study.*model code"):
+    with pytest.raises(jc.InputError, match="different study.*log_cumulative_hazard of Power.*has changed"):
         study(3)
 
 
