@@ -68,13 +68,14 @@ class Program:
 
     def bound(self, *leading: Any, precision: str = "float64", device: Any = None) -> Callable[..., Any]:
         """A function of the other arguments, which must keep their shapes. The `leading` ones stay on the device."""
-        placed, executable = place(leading, precision, device), None
+        placed, executable, is_x64 = place(leading, precision, device), None, precision == "float64"
 
         def call(*rest: Any) -> Any:
             nonlocal executable
             arguments = *placed, *place(rest, precision, device)
             executable = executable or self.compile(*arguments, precision=precision, device=device)
-            with jax.enable_x64(precision == "float64"), settings.unchecked():
+            # Only these settings affect a compiled call, and a fit makes thousands of calls.
+            with jax.enable_x64(is_x64), jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
                 return jax.device_get(executable.call(*arguments))
 
         return call
@@ -160,5 +161,5 @@ def place(arguments: Any, precision: str, device: Any) -> Any:
         wanted = types[_kind(x)]
         return x if isinstance(x, jax.Array) and x.dtype == wanted and not x.weak_type else np.asarray(x, wanted)
 
-    with jax.enable_x64(precision == "float64"), jax.transfer_guard("allow"):
+    with jax.enable_x64(precision == "float64"):
         return jax.device_put(jax.tree.map(convert, arguments), device or usual_device())
