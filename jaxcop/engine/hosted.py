@@ -128,7 +128,8 @@ class HostedLikelihood(Hosted, Likelihood):
         return self._over_points(_quantities, points)[: self.quantity_count]
 
     def by_observation(self, reduce: Callable[[np.ndarray], Any], points: np.ndarray) -> Any:
-        at_once, parts = self._at_once(points), []
+        at_once = self._at_once(points)
+        parts: list[Any] = []
         for first in stages.counted(range(0, self.observations, at_once)):
             terms = self.log_likelihoods(points, first, min(at_once, self.observations - first))
             parts += map(reduce, np.array_split(terms, min(math.ceil(terms.size / _REDUCED_AT_ONCE), len(terms))))

@@ -20,7 +20,6 @@ from jaxcop.errors import InputError, check_count
 from jaxcop.model import Model
 from jaxcop.simulation.censoring import Censoring, TypeII, Visits
 from jaxcop.simulation.pairs import Pairs
-from jaxcop.simulation.population import Survey
 
 # The chance that the sizes add up to more than there is room for is under exp(-this).
 _SURENESS = 35.0
@@ -48,12 +47,11 @@ class ClusteredLifetimes(Pairs):
         self._check_sizes(model := super().rival(given))
         return model
 
-    def check_cell(self, survey: Survey, censoring: Censoring) -> None:
+    def check_scheme(self, censoring: Censoring) -> None:
         if isinstance(censoring, Visits):
             raise InputError(f"Clusters cannot be censored by visits. {SUPPORTED}")
         if isinstance(censoring, TypeII) and len(set(self.sizes)) > 1:
             raise InputError("type2 censoring needs clusters of one size. Use type1, uniform or exponential.")
-        super().check_cell(survey, censoring)
 
     def draw(self, key: Array, truth: Array, censoring: Censoring, solved: Array) -> Data:
         size_key, covariate_key, life_key, frailty_key, censoring_key = random.split(key, 5)

@@ -136,10 +136,8 @@ class Pairs(Population):
                 f"Only {float(survey.seen):.2%} of pairs would outlive their entry times; "
                 f"a simulation needs {_LEAST_SEEN:.1%}. Make the entry times earlier."
             )
-        if isinstance(censoring, Visits):
-            if self.terminal:
-                raise InputError("A terminal event cannot be simulated with visits, since it ends them.")
-        elif isinstance(censoring, TypeII) and censoring.setting == "failures":
+        self.check_scheme(censoring)
+        if isinstance(censoring, TypeII) and censoring.setting == "failures":
             if censoring.value > self.rows:
                 raise InputError(f"{censoring.label} asks for more failures than n = {self.n}.")
         elif censoring.setting == "share":
@@ -151,6 +149,10 @@ class Pairs(Population):
                     f"{survey.cured[member]:.3f}, and the cured are always censored. Ask for a larger "
                     "share, or for a fixed end such as 'type1(time=10)'."
                 )
+
+    def check_scheme(self, censoring: Censoring) -> None:
+        if self.terminal and isinstance(censoring, Visits):
+            raise InputError("A terminal event cannot be simulated with visits, since it ends them.")
 
     def suits_float32(self, outline: Any, censoring: Censoring, survey: Survey) -> bool:
         is_plain = self.entry is None and self.terminal is None and not self.model.clustered

@@ -94,6 +94,10 @@ class Population(ABC):
     def check_cell(self, survey: Survey, censoring: Censoring) -> None:
         """Refuse censoring that the true values make impossible."""
 
+    def check_scheme(self, censoring: Censoring) -> None:
+        """Refuse a kind of censoring that these data cannot have, whatever its value, which may be traced."""
+        return
+
     def suits_float32(self, outline: Outline, censoring: Censoring, survey: Survey) -> bool:
         return False
 

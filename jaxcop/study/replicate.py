@@ -138,9 +138,10 @@ def program(
     priors = replicate.priors_of(population.model)
 
     def study_program(keys: Array, truth: Mapping[str, Any], censoring: Any = 0.0) -> Arrays:
+        population.check_scheme(scheme := schemes.resolve(censoring))
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
         with jax.default_matmul_precision("highest"), mistakes.explained():
-            return run_batch(replicate, keys, population.outline.vector(truth), schemes.resolve(censoring), priors)
+            return run_batch(replicate, keys, population.outline.vector(truth), scheme, priors)
 
     study_program.names = replicate.quantities.names  # type: ignore[attr-defined]
     return study_program
