@@ -32,15 +32,11 @@ def x64():
 
 @pytest.fixture(scope="module")
 def optimised():
-    """Compile with the options that users get, which take the place of those in XLA_FLAGS."""
-    from jaxcop.engine import program
+    """Compile with the options that users get, for tests of those and for modules that spend their time running."""
+    from tests.support import users_options
 
-    options = program._TUNING | ({"xla_cpu_use_fusion_emitters": True} if HAS_OLD_EMITTERS else {})
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(program, "_CPU_OPTIONS", options)
-        program.compiled.cache_clear()
+    with users_options():
         yield
-    program.compiled.cache_clear()
 
 
 @pytest.fixture(scope="session")

@@ -1,14 +1,17 @@
 """What several test modules use."""
 
 import json
+import os
 import warnings
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxcop as jc
+from jaxcop.engine import program
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -27,6 +30,8 @@ TRUTHS = {
 D1 = TRUTHS["D1"]
 SINGLE = jc.Model(None, "weibull")
 SINGLE_TRUTH = {"shape": 2.0, "rate": 1.0}
+# Kept apart from the programs of the other tests.
+_OPTIMISED_PROGRAMS = lru_cache(maxsize=256)(program._shared.__wrapped__)
 
 
 def reference(start):
@@ -47,6 +52,17 @@ def shared_file(name):
 def doubts_allowed():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.ConvergenceWarning)
+        yield
+
+
+@contextmanager
+def users_options():
+    """Programs are compiled with the options that users get, which take the place of those in XLA_FLAGS."""
+    has_old_emitters = "fusion_emitters" in os.environ["XLA_FLAGS"]
+    options = program._TUNING | ({"xla_cpu_use_fusion_emitters": True} if has_old_emitters else {})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(program, "_CPU_OPTIONS", options)
+        patch.setattr(program, "_shared", _OPTIMISED_PROGRAMS)
         yield
 
 

@@ -114,6 +114,7 @@ class MLEFit(Fit):
         table["lower"], table["upper"] = ends
         return table
 
+    @np.errstate(all="ignore")
     def bootstrap(
         self, replicates: int = 1000, seed: int = 0, *, level: float = 0.95, progress: bool | None = None
     ) -> pd.DataFrame:
@@ -132,7 +133,7 @@ class MLEFit(Fit):
         values = as_reported(values.T, self._outline.quantities(extras=True).is_logged)
         if (failed := replicates - values.shape[1]) > 0.05 * replicates:
             message = f"{failed} of {replicates} refits found no maximum, so the bootstrap may understate the spread."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         table = self._current_summary()
         spread = pd.DataFrame(values.T, columns=table.index)
         ends = {"lower": spread.quantile((1 - level) / 2), "upper": spread.quantile((1 + level) / 2)}

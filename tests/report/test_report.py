@@ -94,3 +94,11 @@ def test_a_browser_loads_a_report_with_no_error_and_no_request(hostile, tmp_path
         assert HOSTILE in page.inner_text("body").partition("Data")[2]
         assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
     assert events == []
+
+
+def test_the_report_of_interval_censored_data_counts_its_events_and_names_turnbull():
+    data = jc.Data.from_intervals([0, 1, 1, 2, 2, 3], [1, 2, 3, 2, float("inf"), 4])
+    assert data.summary().iloc[0][["events", "exact", "right_censored"]].tolist() == [5, 1, 1]
+    page = jc.report.html(jc.mle(jc.Model(None, "exponential"), data))
+    assert "Turnbull" in page
+    assert "Kaplan-Meier" not in page

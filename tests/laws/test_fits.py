@@ -1,0 +1,258 @@
+"""Every result of a fit obeys every law in every crossing of kinds, or is refused with the cause."""
+
+import io
+import warnings
+from contextlib import nullcontext
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate
+
+import jaxcop as jc
+from jaxcop.cli import main
+from tests.laws import kinds, results
+from tests.laws.kinds import Crossing
+from tests.laws.results import COVARIATES, GIVEN, LIFETIMES, TIMES
+from tests.support import users_options
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.errors.DataWarning")
+# In widths of an interval. An end of a posterior's has a Monte Carlo error of 0.02 widths at 2,000 effective
+# draws, and twice that in a skewed tail, so two fits differ by under 0.2 at four errors.
+TOLERANCE = {jc.mle: 1e-4, jc.fit: 0.2}
+QUICK_LIFETIMES = ("averaged", "own", "partner_failed", "first", "last", "partner_survived", "in_cluster")
+
+
+class Fitted:
+    """A crossing's fit. Unless `is_whole`, it is asked only the results that are quick, for two of the lifetimes."""
+
+    def __init__(self, crossing, fitter, is_whole, fit=None):
+        self.crossing, self.fitter, self.is_whole, self.fit = crossing, fitter, is_whole, fit or crossing.fit(fitter)
+        assert self.fit.status == "ok"
+
+    def seen_as(self, **view):
+        return Fitted(self.crossing.seen_as(**view), self.fitter, self.is_whole)
+
+    def is_asked(self, name):
+        if self.is_whole:
+            return True
+        place = kinds.SAMPLE.index(self.crossing.name)
+        if not name.startswith("predict"):
+            return name not in ("profile", *results.RANDOM)
+        return name.split()[2] in ("own", QUICK_LIFETIMES[place]) or name == "predict cumulative_incidence averaged"
+
+    @cached_property
+    def answers(self):
+        found = {}
+        for name, ask in (results.OF_MAXIMUM if self.fitter is jc.mle else results.OF_POSTERIOR).items():
+            if not self.is_asked(name):
+                continue
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*Pareto k")
+                if (cause := results.refusal(name, self.crossing)) is None:
+                    found[name] = ask(self.fit, self.crossing)
+                else:
+                    with pytest.raises(jc.InputError, match=cause):
+                        ask(self.fit, self.crossing)
+        return found
+
+    def predict(self, quantity, lifetime, at=None):
+        return results.predict(quantity, lifetime, self.fit, self.crossing, at)["estimate"].to_numpy()
+
+    @property
+    def lifetimes(self):
+        return [x for x in LIFETIMES if f"predict survival {x}" in self.answers]
+
+
+def cases():
+    for name in kinds.SAMPLE:
+        yield pytest.param((name, jc.mle, False), id=f"quick mle {name}")
+    yield pytest.param((kinds.SAMPLE[1], jc.fit, False), id=f"quick fit {kinds.SAMPLE[1]}")
+    for fitter, names in ((jc.mle, [*kinds.SAMPLE, *kinds.every_pair()]), (jc.fit, kinds.SAMPLE)):
+        for name in names:
+            yield pytest.param((name, fitter, True), id=f"{fitter.__name__} {name}", marks=pytest.mark.slow)
+
+
+@pytest.fixture(scope="module", params=cases())
+def plain(request):
+    name, fitter, is_whole = request.param
+    with users_options() if is_whole else nullcontext():
+        yield Fitted(Crossing(name), fitter, is_whole)
+
+
+def assert_same(first, second, but=()):
+    for name in first.answers.keys() - set(but):
+        a, b = first.answers[name], second.answers[name]
+        assert a.shape == b.shape, name
+        if "lower" in a:
+            width = (a["upper"] - a["lower"]).to_numpy()[:, None]
+            tolerance = TOLERANCE[jc.fit if name in results.RANDOM else first.fitter]
+            is_close = (np.abs(a.to_numpy() - b.to_numpy()) <= tolerance * width + 1e-9) | (
+                a.to_numpy() == b.to_numpy()
+            )
+            assert is_close.all(), f"{name}:\n{a}\n{b}"
+        elif first.fitter is jc.mle or name == "kaplan_meier":
+            np.testing.assert_allclose(a, b, rtol=2e-5, atol=1e-5, err_msg=name)
+        else:
+            # A deviance has a Monte Carlo error of about 0.15, and the other results one of under a hundredth.
+            is_deviance = "criterion" in a
+            np.testing.assert_allclose(
+                a,
+                b,
+                rtol=0 if is_deviance else 0.2 if name == "influence" else 0.03,
+                atol=1 if is_deviance else 0.01,
+                err_msg=name,
+            )
+
+
+def test_relabelling(plain):
+    assert_same(plain, plain.seen_as(is_relabelled=True))
+
+
+def test_units(plain):
+    assert_same(plain, plain.seen_as(time_unit=86_400, covariate_unit=1e-3))
+
+
+def test_reduction_of_weights_to_repeated_rows(plain):
+    if "weights" not in plain.crossing:
+        pytest.skip("It has no weights.")
+    assert_same(plain, plain.seen_as(repeats_rows=True))
+
+
+def test_reduction_of_a_fixed_special_case_to_the_simpler_family(plain):
+    crossing, model = plain.crossing, plain.crossing.model
+    fixed = model.fixed | {"acceleration": 0} | ({} if "single" in crossing or model.clustered else {"power": 1})
+    larger = model.replace(
+        copula="bb1" if "power" in fixed else model.copula,
+        margins="modified_weibull",
+        fixed=fixed,
+        shared=[*model.shared, "acceleration"] if model.shared else (),
+    )
+    if plain.fitter is jc.fit:
+        pytest.skip("The families have the same likelihood, which the maximum tests.")
+    fit = jc.mle(larger, crossing.data, two_step="two_steps" in crossing)
+    table = fit.summary().loc[list(plain.fit.parameter_names)]
+    pd.testing.assert_frame_equal(table, plain.fit.summary()[: len(table)], rtol=1e-4)
+    assert fit.criteria() == pytest.approx(plain.fit.criteria())
+
+
+def test_calculus(plain):
+    for name, table in plain.answers.items():
+        if "lower" in table and name not in results.RANDOM:
+            assert (table["lower"] <= table["estimate"]).all() & (table["estimate"] <= table["upper"]).all(), name
+        if any(x in name for x in ("survival", "incidence", "fraction", "tau")):
+            assert table.ge(0).all(axis=None) & table.le(1).all(axis=None), name
+    grid = np.union1d(np.linspace(0, 1, 801) ** 2 * GIVEN, np.linspace(GIVEN, TIMES[-1], 801))
+    for lifetime in plain.lifetimes:
+        survival = plain.predict("survival", lifetime, grid)
+        assert survival[0] == 1
+        assert (np.diff(survival) <= 0).all(), lifetime
+        assert plain.predict("restricted_mean", lifetime)[-1] == pytest.approx(
+            integrate.trapezoid(survival, grid), 1e-5
+        )
+        assert plain.predict("cure_fraction", lifetime) == pytest.approx(
+            plain.predict("survival", lifetime, [1e9]), abs=1e-9
+        )
+        if plain.fitter is jc.fit:
+            continue  # The other relations are not linear, so they hold for each draw and not for the means.
+        before, now, after = (plain.predict("survival", lifetime, TIMES + step) for step in (-1e-5, 0, 1e-5))
+        np.testing.assert_allclose(plain.predict("hazard", lifetime), (before - after) / 2e-5 / now, 1e-5, 1e-9)
+        np.testing.assert_allclose(plain.predict("cumulative_hazard", lifetime), -np.log(now), 1e-9, 1e-12)
+        quantiles = plain.predict("quantile", lifetime)
+        reached = plain.predict("survival", lifetime, np.minimum(quantiles, 1e9))
+        assert np.where(
+            np.isinf(quantiles), reached > 1 - results.SHARES, np.isclose(reached, 1 - results.SHARES)
+        ).all()
+    if "terminal" in plain.crossing:
+        relapse, either = (plain.predict("cumulative_incidence", x, [*TIMES, np.inf]) for x in ("averaged", "first"))
+        assert (relapse <= either).all()
+    else:
+        assert plain.predict("cumulative_incidence", "averaged") == pytest.approx(
+            1 - plain.predict("survival", "averaged")
+        )
+
+
+def test_simulation(plain):
+    """Pairs are drawn at the estimates, both here and by `jc.simulate`."""
+    crossing, count = plain.crossing, 400_000
+    if plain.fitter is jc.fit:
+        pytest.skip("A posterior has no one set of values.")
+    values = plain.fit.estimates | crossing.model.fixed
+
+    def each(name, default=0.0):
+        base, bracket, column = name.partition("[")
+        return np.array([values.get(f"{base}_{j}{bracket}{column}", values.get(name, default)) for j in (1, 2)])
+
+    rate = each("rate")
+    if "formulas" in crossing:
+        rate = np.exp(each("rate[Intercept]") + sum(each(f"rate[{name}]") * x[0] for name, x in COVARIATES.items()))
+    ours = kinds.lifetimes(
+        np.random.default_rng(2), (count, 2), rate, each("shape"), each("cured"), values.get("dependence", 1)
+    )
+    covariates = {name: x[0][0] if "single" in crossing else tuple(x[0]) for name, x in COVARIATES.items()}
+    structure = {"cluster_size": 2 if "cluster" in crossing else None, "censoring": "type1(time=50)"}
+    if "formulas" in crossing:
+        # A formula cannot be laid out on constants, so `x` varies by too little to matter.
+        spread = [f"normal({x}, 1e-9)" for x in COVARIATES["x"][0]]
+        structure["covariates"] = covariates | {"x": spread[0] if "single" in crossing else tuple(spread)}
+    simulated = jc.simulate(crossing.model, plain.fit.estimates, count // 10, **structure).time
+    for drawn in (ours, simulated.reshape(count // 10, -1)):
+        first, second = drawn[:, 0], drawn[:, -1]
+        is_near, is_alive = np.abs(first - GIVEN) < 0.02, second > (first if "terminal" in crossing else 0)
+        samples = {
+            "own": first,
+            "last": drawn.max(1),
+            "partner_survived": first[second > GIVEN],
+            "partner_failed": np.where(second > first, np.maximum(second, GIVEN + 1e-9), second)[is_near & is_alive],
+        }
+        events = {("survival", x): samples[x][:, None] > TIMES for x in plain.lifetimes if x in samples}
+        if "single" not in crossing:
+            events["joint_survival", "own"] = (first[:, None] > TIMES) & (second[:, None] > TIMES[::-1])
+        events["cumulative_incidence", "own"] = (first[:, None] <= TIMES) & is_alive[:, None]
+        events["restricted_mean", "own"] = np.minimum(first[:, None], TIMES)
+        for question, seen in events.items():
+            error = np.maximum(seen.std(0), len(seen) ** -0.5) / len(seen) ** 0.5
+            assert (np.abs(plain.predict(*question) - seen.mean(0)) < 4.5 * error).all(), question
+
+
+def test_routes_through_a_file(plain, tmp_path):
+    plain.fit.save(tmp_path)
+    loaded = Fitted(plain.crossing, plain.fitter, plain.is_whole, jc.load(tmp_path))
+    for name, answer in plain.answers.items():
+        pd.testing.assert_frame_equal(loaded.answers[name], answer, obj=name)
+    assert repr(loaded.fit) == repr(plain.fit)
+    assert not plain.is_whole or "<h2>Fit</h2>" in jc.report.html(loaded.fit)
+
+
+def test_routes_through_the_command(plain, tmp_path, capsys):
+    crossing, model, data = plain.crossing, plain.crossing.model, plain.crossing.data
+    columns = (
+        data.arrays()
+        | data.covariates
+        | {"upper": np.where(data.event, data.time, np.inf if data.upper is None else data.upper)}
+    )
+    columns |= {"weight": data._row_weights, "id": data.ids if data.cluster is None else data.cluster}
+    table = pd.DataFrame(
+        {k: np.ravel(x).repeat(data.time.size // np.size(x)) for k, x in columns.items() if x is not None}
+    )
+    table.assign(member=np.arange(len(table)) % 2).to_csv(tmp_path / "data.csv", index=False)
+    options = {
+        "--lower time --upper upper" if "intervals" in crossing else "--time time --event event": True,
+        "--pair id --member member": "pair" in crossing,
+        "--cluster id": "cluster" in crossing,
+        "--copula clayton": "single" not in crossing,
+        "--terminal 2": "terminal" in crossing,
+        "--entry entry": "entry" in crossing,
+        "--weights weight": "weights" in crossing,
+        "--cure mixture": "cure" in crossing,
+        f"--shared {','.join(model.shared)}": "shared" in crossing,
+        f"--fixed shape={kinds.SHAPE}": "fixed" in crossing,
+        f"--formula rate={model.formulas.get('rate', '').replace(' ', '')}": "formulas" in crossing,
+        "--two-step": "two_steps" in crossing,
+        "--method mle" if plain.fitter is jc.mle else "--ess 2000 --chains 1": True,
+    }
+    words = " ".join(text for text, is_given in options.items() if is_given).split()
+    assert main(["fit", str(tmp_path / "data.csv"), *words, "--format", "csv"]) == 0
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0)
+    pd.testing.assert_frame_equal(printed, plain.fit.summary(), rtol=1e-5)

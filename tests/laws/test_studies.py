@@ -1,0 +1,94 @@
+"""Studies obey the laws in every crossing of kinds, and every entry point refuses the same crossings."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxcop as jc
+from tests.laws import kinds
+from tests.laws.kinds import Crossing
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.errors.ConvergenceWarning")
+#: Every table of a study, from a result with two methods called `a` and `b`.
+TABLES = {
+    "replicates": lambda result: result.replicates,
+    "runs": lambda result: result.runs,
+    "summary": lambda result: result.summary(),
+    "overall": lambda result: result.overall(),
+    "efficiency": lambda result: result.efficiency(),
+    "compare": lambda result: result.compare("a", "b"),
+    "power": lambda result: result.power({result.replicates["parameter"][0]: 0.9}),
+    "selection": lambda result: result.selection(),
+}
+# A terminal event ends the visits, so those two are fitted together but not simulated.
+SIMULATED = [
+    *(name.replace(" weights", "") for name in kinds.SAMPLE if "terminal intervals" not in name),
+    "pair terminal cure fixed",
+    "pair intervals cure fixed",
+]
+
+
+def run(crossing, replicates, **more):
+    method = jc.MLE(two_step="two_steps" in crossing)
+    settings = {"methods": {"a": method, "b": method}, "replicates": replicates} | crossing.simulation | more
+    return jc.study.run(crossing.model, crossing.truth, 300, **settings)
+
+
+def assert_routes_agree(crossing, result, folder):
+    result.save(folder)
+    loaded = jc.load(folder)
+    for table in TABLES.values():
+        pd.testing.assert_frame_equal(table(loaded), table(result))
+    data, replayed = loaded.replay(method="a")
+    np.testing.assert_allclose(
+        data.time, jc.simulate(crossing.model, crossing.truth, 300, **crossing.simulation).time, rtol=1e-12
+    )
+    rows = result.replicates.query("method == 'a' and replicate == 0").set_index("parameter")
+    for fit in (replayed, jc.mle(crossing.model, data, two_step="two_steps" in crossing)):
+        np.testing.assert_allclose(fit.summary().loc[rows.index], rows[["estimate", "sd", "lower", "upper"]], rtol=1e-4)
+        assert (fit.status, fit.aic) == (rows["status"].iloc[0], pytest.approx(result.runs["aic"][0]))
+    # The two labels stand for one method, which sees the same data under both.
+    assert (result.compare("a", "b")["difference"] == 0).all()
+
+
+@pytest.mark.usefixtures("optimised")
+def test_routes(tmp_path):
+    crossing = Crossing("single entry fixed")
+    assert_routes_agree(crossing, run(crossing, 3, fit=[crossing.model]), tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize("name", SIMULATED)
+def test_level_and_routes(name, tmp_path):
+    crossing, count = Crossing(name), 200
+    result = run(crossing, count, fit=[crossing.model])
+    assert_routes_agree(crossing, result, tmp_path)
+    table = result.summary().query("method == 'a'").set_index("parameter")
+    assert (table["failed"] == 0).all()
+    # Together, the 70 or so rows of all the crossings fail by chance about once in 100.
+    least, most = stats.binom(count, 0.95).ppf([1e-4, 1 - 1e-4]) / count
+    assert table["coverage"].between(least, most).all(), table["coverage"]
+    name, value = next(iter(crossing.truth.items()))
+    assert result.power({name: value})["power"][0] == pytest.approx(1 - table["coverage"][name])
+
+
+@pytest.mark.parametrize(("pair", "cause"), kinds.REFUSED.items(), ids=[" ".join(x) for x in kinds.REFUSED])
+def test_what_one_entry_point_refuses_all_refuse(pair, cause):
+    crossing = Crossing(" ".join(pair if pair[0] in kinds.LAYOUTS else ("pair", *pair)))
+    prefix, truth = "two_step_" * ("two_steps" in crossing), Crossing(crossing.name.split()[0]).truth
+    settings, keys = crossing.simulation, np.zeros((1, 2), np.uint32)
+    others = {name: x for name, x in settings.items() if name != "censoring"}
+    calls = [
+        lambda: crossing.fit(jc.mle),
+        lambda: crossing.fit(jc.fit),
+        lambda: jc.study.run(crossing.model, truth, 50, methods=f"{prefix}mle", **settings),
+        lambda: jc.study.sample_size(crossing.model, truth, {"shape": 1}, method=f"{prefix}mle", **settings),
+        lambda: jc.study.calibrate(crossing.model.replace(priors={"rate": "gamma(4, 4)"}), f"{prefix}auto", **settings),
+        lambda: jc.bench.run(f"{prefix}auto", model=crossing.model, truth=truth, **settings),
+        lambda: jc.study.program(crossing.model, f"{prefix}mle", 50, **others)(keys, truth, settings["censoring"]),
+    ]
+    for call in calls + [lambda: jc.simulate(crossing.model, truth, 50, **settings)] * (not prefix):
+        with pytest.raises(jc.InputError, match=cause):
+            call()
