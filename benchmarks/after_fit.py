@@ -58,7 +58,7 @@ def joint_band(n: int) -> Call:
 def criteria(chains: int) -> Call:
     post = jc.fit(REGRESSION, lifetimes(64), chains=chains)
     # A fit keeps its criteria, so each call is made on a copy that has none.
-    return lambda: type(post)(post.model, post.data, post.record, post._tables).criteria()
+    return lambda: type(post)(post._problem, post.record, post._tables).criteria()
 
 
 #: Each job, and its size.

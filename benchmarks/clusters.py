@@ -17,7 +17,7 @@ def cost(copula: str, sizes: list[int]) -> tuple[float, float]:
     times, events = (np.concatenate([getattr(part, name) for part in parts]) for name in ("time", "event"))
     data = jc.Data(times, events, cluster=np.repeat(np.arange(len(sizes)), sizes))
     seconds = min(timed(lambda: jc.fit(model, data, chains=1))[0] for _ in range(3))
-    target = model._outline_for(data).likelihood(data).padded(tightly=False)[0]
+    target = model._problem(data).likelihood().padded(tightly=False)[0]
     return seconds, Program(lambda target, z: target.slopes(z)).compile(target, np.zeros((8, 3))).peak_bytes
 
 

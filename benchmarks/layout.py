@@ -11,8 +11,8 @@ from common import D1, MODEL, begin, show
 
 import jaxcop as jc
 from jaxcop.engine.program import Program
-from jaxcop.model import prior
-from jaxcop.model.targets import Posterior
+from jaxcop.lifetimes.likelihood import prior
+from jaxcop.lifetimes.likelihood.densities import Posterior
 
 POINTS = 16_384
 

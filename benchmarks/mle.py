@@ -5,9 +5,9 @@ from common import begin, show, study, timed
 from scipy import optimize
 
 import jaxcop as jc
-from jaxcop.study import named
+from jaxcop.lifetimes import papers
 
-paper = named.arguments(named.specification("fgm-modified-weibull"))
+paper = papers.arguments(papers.specification("fgm-modified-weibull"))
 CELL = {"model": paper["model"], "truth": paper["truth"]["0.3"], "n": 200, "censoring": "exponential(0.3)"}
 # Shapes and rates move on the log scale, and the other parameters within their bounds.
 START = np.array([0, 0, 0.1, 0, 0, 0.1, 0])

@@ -11,9 +11,6 @@ from jaxcop.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
     from jaxcop import bench, copulas, datasets, diagnostics, kernels, margins, plots, priors, report, samplers, study
-    from jaxcop.checking.comparison import compare
-    from jaxcop.checking.likelihood_ratio import likelihood_ratio
-    from jaxcop.checking.nonparametric import kaplan_meier
     from jaxcop.copulas import Copula
     from jaxcop.core.parameters import Parameter
     from jaxcop.custom import Target
@@ -21,15 +18,18 @@ if TYPE_CHECKING:
     from jaxcop.data.reader import read
     from jaxcop.engine.cache import enable_cache
     from jaxcop.fitting.bayes import BayesFit
+    from jaxcop.fitting.comparison import compare
     from jaxcop.fitting.likelihood_fit import MLEFit
+    from jaxcop.fitting.likelihood_ratio import likelihood_ratio
     from jaxcop.fitting.running import fit, mle
+    from jaxcop.lifetimes.checks.nonparametric import kaplan_meier
+    from jaxcop.lifetimes.model import Model
+    from jaxcop.lifetimes.simulation import censoring
+    from jaxcop.lifetimes.simulation.outliers import Outliers
     from jaxcop.margins import Margin
-    from jaxcop.model import Model
     from jaxcop.optimise import MLE
     from jaxcop.saving.loading import load
-    from jaxcop.simulation import censoring
-    from jaxcop.simulation.outliers import Outliers
-    from jaxcop.simulation.simulating import simulate
+    from jaxcop.study.simulating import simulate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -76,19 +76,19 @@ _HOMES = {
     "MLE": "optimise",
     "MLEFit": "fitting.likelihood_fit",
     "Margin": "margins",
-    "Model": "model",
-    "Outliers": "simulation.outliers",
+    "Model": "lifetimes.model",
+    "Outliers": "lifetimes.simulation.outliers",
     "Parameter": "core.parameters",
     "Target": "custom",
-    "compare": "checking.comparison",
+    "compare": "fitting.comparison",
     "enable_cache": "engine.cache",
     "fit": "fitting.running",
-    "kaplan_meier": "checking.nonparametric",
-    "likelihood_ratio": "checking.likelihood_ratio",
+    "kaplan_meier": "lifetimes.checks.nonparametric",
+    "likelihood_ratio": "fitting.likelihood_ratio",
     "load": "saving.loading",
     "mle": "fitting.running",
     "read": "data.reader",
-    "simulate": "simulation.simulating",
+    "simulate": "study.simulating",
 }
 
 
@@ -98,7 +98,9 @@ def __getattr__(name: str) -> Any:
     with _collector.paused():
         if name in _HOMES:
             return getattr(importlib.import_module(f"jaxcop.{_HOMES[name]}"), name)
-        return importlib.import_module(f"jaxcop.simulation.{name}" if name == "censoring" else f"jaxcop.{name}")
+        return importlib.import_module(
+            f"jaxcop.lifetimes.simulation.{name}" if name == "censoring" else f"jaxcop.{name}"
+        )
 
 
 def __dir__() -> list[str]:

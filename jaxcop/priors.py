@@ -18,6 +18,7 @@ from jaxcop.core import calls, random
 from jaxcop.core.numerics import LOG_ROOT_TWO_PI
 from jaxcop.core.parameters import Parameter, Range
 from jaxcop.core.snapshots import Snapshot
+from jaxcop.core.transforms import Transform, onto
 from jaxcop.errors import InputError, check_number, check_positive
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Uniform"]
@@ -338,6 +339,22 @@ def _register(kind: type[Prior]) -> None:
 
 for _kind in BY_NAME.values():
     _register(_kind)
+
+
+def fitted_to(allowed: Range, key: str, prior: Prior) -> Prior:
+    """A prior as it applies to a parameter with that range."""
+    try:
+        prior = prior.over(allowed)
+    except InputError as error:
+        raise InputError(f"The prior of {key!r}: {error}") from None
+    if prior.support.lower >= allowed.upper or prior.support.upper <= allowed.lower:
+        raise InputError(f"The prior {prior} of {key!r} has no mass in its range, {allowed}.")
+    return prior
+
+
+def transform(allowed: Range, prior: Prior | None) -> Transform:
+    """The map onto where a parameter's posterior lives: its range, cut to its prior's support."""
+    return onto(allowed) if prior is None else onto(allowed, prior.support)
 
 
 def resolve(prior: Prior | str) -> Prior:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxcop as jc
-from jaxcop.study import named
+from jaxcop.lifetimes import papers
 from tests.support import ROOT, doubts_allowed, shared_file
 
 slow = pytest.mark.slow
@@ -63,7 +63,7 @@ def test_the_worked_examples_agree_between_mle_and_auto(tmp_path, monkeypatch):
 
 def test_the_toml_example_is_a_study(tmp_path):
     (tmp_path / "study.toml").write_text(*blocks("docs/studies.md", "toml"))
-    assert named.arguments(named.specification(os.fspath(tmp_path / "study.toml")))["model"] == jc.Model(
+    assert papers.arguments(papers.specification(os.fspath(tmp_path / "study.toml")))["model"] == jc.Model(
         "amh", "weibull"
     )
 

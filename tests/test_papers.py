@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxcop as jc
-from jaxcop.study import named
+from jaxcop.lifetimes import papers
 from tests.support import REFERENCE, ROOT, doubts_allowed, reference
 
 PAGES = ROOT / "docs" / "papers"
@@ -49,7 +49,7 @@ def test_a_script_says_which_study_it_needs(tmp_path):
 def test_a_script_tabulates_a_study_and_redoes_an_analysis(tmp_path):
     name = "fgm-modified-weibull"
     with doubts_allowed():
-        result = jc.study.run(**named.arguments(named.specification(name, quick=True)), out=tmp_path / "run")
+        result = jc.study.run(**papers.arguments(papers.specification(name, quick=True)), out=tmp_path / "run")
     ran = script(name, "study", "eyes", "--quick", "--study", tmp_path / "run", "--to", tmp_path)
     assert ran.returncode == 0, ran.stderr
     coverage = result.summary().query("parameter == 'dependence'")["coverage"].tolist()

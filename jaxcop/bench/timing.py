@@ -1,6 +1,7 @@
 """Timing one batch of each method."""
 
 import json
+import pkgutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,14 +11,11 @@ import pandas as pd
 
 from jaxcop import display
 from jaxcop.bench import accuracy, profiling
-from jaxcop.core.outline import Specification
-from jaxcop.custom import Target
+from jaxcop.core.problem import Specification, check_model
 from jaxcop.engine import hardware
 from jaxcop.errors import InputError, check_count
-from jaxcop.model import Model
 from jaxcop.samplers import Sampler
 from jaxcop.saving import folders
-from jaxcop.study import named
 from jaxcop.study.axes import listed
 from jaxcop.study.batch import Batch, Columns
 from jaxcop.study.design import Design
@@ -87,16 +85,19 @@ def run(
     """
     if model is not None and truth is None:
         raise InputError("A benchmark of your own model needs its truth.")
-    paper = named.specification("amh-weibull")
+    if model is None:
+        # By name, since a benchmark of a Target imports nothing about lifetimes.
+        model, usual_truth = pkgutil.resolve_name("jaxcop.lifetimes.papers:benchmark")()
+        truth = truth or usual_truth
     sizes = [None] if batch is None else [check_count("batch", size) for size in listed("batch", batch)]
     rows = []
     references: dict[Any, Any] = {}
     for asked in listed("precision", precision):
         design = Design(
-            model or Model(**paper["model"]),
-            truth=truth or paper["truth"]["D1"],
+            model,
+            truth=truth,
             n=n,
-            censoring=[(0.0 if isinstance(model, Target) else 0.2) if censoring is None else censoring],
+            censoring=[check_model(model)._usual_censoring if censoring is None else censoring],
             methods=methods,
             replicates=_USUAL_REPLICATES,
             seed=seed,

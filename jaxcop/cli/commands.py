@@ -13,9 +13,9 @@ from jaxcop.cli import outputs, translate, values
 from jaxcop.cli.translate import Options, pick
 from jaxcop.errors import DataWarning, InputError, check_choice, check_level
 from jaxcop.fitting.base import Fit
+from jaxcop.lifetimes import papers
 from jaxcop.optimise.mle import INTERVALS
 from jaxcop.saving import folders
-from jaxcop.study import named
 
 _READING = (
     "time event censored lower upper entry pair member members uncensored event_value decimal "
@@ -102,7 +102,7 @@ def _sample_size(options: Options) -> None:
     for name in [name for name in ("truth", "null") if name not in options]:
         raise InputError(f"sample-size needs --{name}.")
     keys |= {name: translate.single(name, keys[name]) for name in ("truth", "censoring") if name in keys}
-    model, method = named.model_from(translate.model_keys(options, {})), _method({"sampler": "mle", **options})
+    model, method = papers.model_from(translate.model_keys(options, {})), _method({"sampler": "mle", **options})
     found = jc.study.sample_size(model, null=translate.numbers(options["null"]), method=method, progress=True, **keys)
     _show(found.curve, options, [repr(found).partition("\n")[0]])
     if "plot" in options:
@@ -117,7 +117,7 @@ def _simulate(options: Options) -> None:
     keys |= {name: translate.single(name, keys[name]) for name in ("truth", "n", "censoring") if name in keys}
     _warn_of_idle(options, "priors", "on a simulation")
     write = outputs.table_writer(options["out"], options.get("format")) if "out" in options else None
-    table = jc.simulate(named.model_from(translate.model_keys(options, {})), **keys).to_frame()
+    table = jc.simulate(papers.model_from(translate.model_keys(options, {})), **keys).to_frame()
     if write is None:
         sys.stdout.write(jc.report.table(table, options.get("format", "csv")))
     else:
@@ -126,7 +126,7 @@ def _simulate(options: Options) -> None:
 
 def _study(options: Options) -> None:
     if "study" in options:
-        keys = named.specification(options["study"], options.get("quick", False))
+        keys = papers.specification(options["study"], options.get("quick", False))
     elif options.get("quick"):
         raise InputError("--quick needs a study's name or TOML file.")
     else:
@@ -138,7 +138,7 @@ def _study(options: Options) -> None:
         keys.pop("only", None)
     keys |= pick(options, "methods replicates fit chains estimate interval level out progress precision device")
     keys["methods"] = translate.with_settings(keys.get("methods", "auto"), options)
-    arguments = named.arguments({"progress": True, **keys})
+    arguments = papers.arguments({"progress": True, **keys})
     _check_methods(options, keys["methods"])
     name = options.get("table", "power" if "null" in options else "overall")
     if (name == "power") != ("null" in options):
@@ -170,7 +170,7 @@ def _bench(options: Options) -> None:
     keys = translate.simulation(options, {}) | pick(options, "batch layout profile device chains reference")
     keys |= {name: translate.single(name, keys[name]) for name in ("truth", "censoring") if name in keys}
     if model_keys := translate.model_keys(options, {}):
-        keys["model"] = named.model_from(model_keys)
+        keys["model"] = papers.model_from(model_keys)
     methods = translate.with_settings(options.get("methods", ["auto", "nuts", "rwm"]), options)
     _check_methods(options, methods)
     result = jc.bench.run(methods, precision=values.items(options.get("precision", "auto")), **keys)
@@ -192,7 +192,7 @@ def _read(path: str, options: Options) -> jc.Data:
 
 
 def _model(options: Options, data: jc.Data) -> jc.Model:
-    return named.model_from(translate.model_keys(options, {} if data.is_paired else {"copula": None}))
+    return papers.model_from(translate.model_keys(options, {} if data.is_paired else {"copula": None}))
 
 
 def _method(options: Options) -> Any:

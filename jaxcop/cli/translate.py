@@ -7,8 +7,8 @@ from typing import Any
 from jaxcop.cli import values
 from jaxcop.errors import InputError, unknown
 from jaxcop.fitting import methods
+from jaxcop.lifetimes import papers
 from jaxcop.samplers import TwoStep
-from jaxcop.study import named
 
 Options = Mapping[str, Any]
 _SETTINGS = "iterations burn_in thin ess draws warmup sd"
@@ -45,7 +45,7 @@ def simulation(options: Options, known: Mapping[str, Any]) -> dict[str, Any]:
     keys = pick(options, "n censoring entry seed terminal cluster_size")
     if "covariates" in options:
         keys["covariates"] = {name: _source(text) for name, text in mapping(options["covariates"]).items()}
-    known = named.specification("amh-weibull")["truth"] | dict(known)
+    known = papers.specification("amh-weibull")["truth"] | dict(known)
     texts = options.get("truth", ())
     for k, text in enumerate(texts):
         truths = keys.setdefault("truth", {})

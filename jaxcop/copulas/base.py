@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core.clusters import Clusters, Members
 from jaxcop.core.families import Family
 from jaxcop.core.numerics import as_float, gauss_legendre, solve_increasing, tiny
 from jaxcop.core.parameters import Params
+from jaxcop.data.clusters import Clusters, Members
 
 _CLOSED_FORMS = (
     *("factor", "invert_conditional", "kendall_tau", "spearman_rho", "pearson_rho"),

@@ -10,9 +10,9 @@ from jax import Array
 from jaxcop.copulas import frailties
 from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula, by_events
 from jaxcop.core import random
-from jaxcop.core.clusters import Clusters, Members
 from jaxcop.core.numerics import as_float, exprel, log1prel, log_exprel, ordered
 from jaxcop.core.parameters import Parameter, Params
+from jaxcop.data.clusters import Clusters, Members
 
 
 class Clayton(ClosedFormCopula, ClusterCopula):

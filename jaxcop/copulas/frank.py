@@ -11,7 +11,6 @@ from jax import Array
 from jaxcop.copulas import frailties
 from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula, by_events
 from jaxcop.core import random
-from jaxcop.core.clusters import Clusters, Members
 from jaxcop.core.numerics import (
     as_float,
     expm1,
@@ -24,6 +23,7 @@ from jaxcop.core.numerics import (
     tiny,
 )
 from jaxcop.core.parameters import Parameter, Params
+from jaxcop.data.clusters import Clusters, Members
 
 
 class Frank(ClosedFormCopula, ClusterCopula):

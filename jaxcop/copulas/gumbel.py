@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxcop.copulas import frailties, stable
 from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula, by_events
-from jaxcop.core.clusters import Clusters, Members
 from jaxcop.core.numerics import as_float, expm1, log1p, ordered
 from jaxcop.core.parameters import Parameter, Params
+from jaxcop.data.clusters import Clusters, Members
 
 
 class Gumbel(ClosedFormCopula, ClusterCopula):

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula
-from jaxcop.core.clusters import Clusters, Members
 from jaxcop.core.parameters import Params
+from jaxcop.data.clusters import Clusters, Members
 
 
 class Independence(ClosedFormCopula, ClusterCopula):

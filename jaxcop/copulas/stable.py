@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.core import random
-from jaxcop.core.clusters import Series
 from jaxcop.core.numerics import as_float, tiny
+from jaxcop.data.clusters import Series
 
 # The coefficients of order d lie below exp(0.46 d). Damping each step by half of that centres them in float64's range.
 _LOG_DAMPING = -0.23

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import ClassVar, Self
 
-from jaxcop.core.outline import Outline
+from jaxcop.core.problem import Problem
 from jaxcop.core.snapshots import Snapshot
 
 
@@ -66,11 +66,18 @@ class Method:
         """The method with its user's function held as it behaves now, for a fit of that size."""
         return self
 
-    def check_applies(self, outline: Outline, has_entry: bool = False, has_terminal: bool = False) -> None:
+    def fallback_after(self, status: int, misses_a_mode: bool) -> "Method | None":
+        """The method to try next on the same data, in a fit, a study or a calibration alike.
+
+        A fallback starts from the same mode, so it is no use against a mode that was missed.
+        """
+        return self.fallback if status in (Status.not_mixed, Status.failed) and not misses_a_mode else None
+
+    def check_applies(self, problem: Problem) -> None:
         """Refuse settings for parameters that the model lacks, and a first step that would be biased."""
-        self.check_names(dict.fromkeys(name for names in outline.aliases for name in names[:-3:-1] if "[" not in name))
+        self.check_names(dict.fromkeys(name for names in problem.aliases for name in names[:-3:-1] if "[" not in name))
         if self.is_two_step:
-            outline.check_two_step(has_entry, has_terminal)
+            problem.check_two_step()
 
     def check_names(self, names: Collection[str]) -> None:
         """Refuse a setting for a parameter that is not among those of the model."""

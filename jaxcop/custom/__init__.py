@@ -1,5 +1,5 @@
 """A user's own log-posterior."""
 
-from jaxcop.custom.declaration import Target
+from jaxcop.custom.target import Target
 
 __all__ = ["Target"]

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
-from jaxcop.data.foreign import as_pandas
+from jaxcop.core.tables import as_pandas
 from jaxcop.errors import InputError
 
 
@@ -34,3 +35,35 @@ def tidied(data: Any, place: str = "data") -> Any:
     if array.dtype.kind not in "iu":
         return array
     return array.astype(np.int64 if array.max(initial=0) < 2**63 else float)
+
+
+def to_table(tree: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The arrays as a table of one row, and the tree as JSON."""
+    leaves: dict[str, list[np.ndarray]] = {}
+    description = {"tree": _describe(tree, leaves)}
+    return pd.DataFrame(leaves), description
+
+
+def _describe(tree: Any, leaves: dict[str, list[np.ndarray]]) -> Any:
+    """A `Target`'s data as JSON, with its arrays put in `leaves`. A user's own class becomes a dict or a list."""
+    if tree is None or isinstance(tree, int | str):
+        return {"value": tree}
+    if isinstance(tree, float) or hasattr(tree, "shape"):
+        leaves[column := f"array{len(leaves)}"] = [np.ravel(tree)]
+        return {"column": column, "shape": np.shape(tree)}
+    if isinstance(tree, Mapping) or hasattr(tree, "_asdict"):
+        items = (tree if isinstance(tree, Mapping) else tree._asdict()).items()
+        return {"dict": [[key if isinstance(key, int) else str(key), _describe(x, leaves)] for key, x in items]}
+    parts = tree if isinstance(tree, list | tuple) else jax.tree.leaves(tree)
+    return {"tuple" if isinstance(tree, tuple) else "list": [_describe(x, leaves) for x in parts]}
+
+
+def from_table(description: Mapping[str, Any], table: pd.DataFrame) -> Any:
+    if "column" in description:
+        return np.array(table[description["column"]].iloc[0]).reshape(description["shape"])
+    if "dict" in description:
+        return {key: from_table(x, table) for key, x in description["dict"]}
+    for name, kind in (("tuple", tuple), ("list", list)):
+        if name in description:
+            return kind(from_table(x, table) for x in description[name])
+    return description["value"]

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxcop.core.clusters import Clusters
 from jaxcop.data import grouping
 from jaxcop.data import terminal as terminal_events
+from jaxcop.data.clusters import Clusters
 from jaxcop.data.covariates import Covariate, alike_levels, columns_of, encode_all
 from jaxcop.data.durations import IN_DAYS, as_numbers
 from jaxcop.errors import BadValueError, DataWarning, InputError

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jaxcop.core import calls
+from jaxcop.core.tables import as_pandas, as_series
 from jaxcop.data.durations import as_numbers, is_duration, is_missing
 from jaxcop.data.floats import widened
-from jaxcop.data.foreign import as_pandas, as_series
 from jaxcop.errors import InputError, unknown
 
 

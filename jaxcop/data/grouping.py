@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.core.clusters import Clusters
+from jaxcop.data.clusters import Clusters
 from jaxcop.data.durations import as_numbers, is_missing
 from jaxcop.errors import BadValueError, InputError
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcop.core.tables import as_pandas
 from jaxcop.data import grid, sas, stata, text, typed, workbooks
-from jaxcop.data.foreign import as_pandas
 from jaxcop.data.grid import Grid, check_limit
 from jaxcop.errors import InputError
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxcop.core.tables import as_series, from_arrow
 from jaxcop.data import grid
 from jaxcop.data.floats import widened
-from jaxcop.data.foreign import as_series, from_arrow
 from jaxcop.data.grid import Grid, check_limit
 from jaxcop.errors import InputError
 

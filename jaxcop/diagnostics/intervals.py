@@ -1,16 +1,24 @@
-"""Posterior intervals from draws."""
+"""Posterior summaries and intervals from draws."""
 
 import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.core.numerics import as_float
 from jaxcop.diagnostics.geyer import undefined
 from jaxcop.errors import InputError
+
+INTERVALS = ("equal_tailed", "hpd")
+
+
+def summarise(draws: AnyArray, estimate: str, interval: str, level: float) -> tuple[AnyArray, ...]:
+    """One quantity's `"mean"` or `"median"`, its standard deviation, and the two ends of its interval."""
+    centre = draws.mean() if estimate == "mean" else namespace(draws).median(draws)
+    return centre, draws.std(ddof=1), *(hpd if interval == "hpd" else equal_tailed)(draws, level)
 
 
 def hpd(draws: Any, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
@@ -26,8 +34,10 @@ def hpd(draws: Any, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
     return ordered[first], ordered[first + gap]
 
 
-def equal_tailed(draws: Array, level: float = 0.95) -> tuple[Array, Array]:
+def equal_tailed(draws: AnyArray, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
     """The two tail quantiles, as NumPy interpolates them, without sorting all the draws."""
+    if isinstance(draws, np.ndarray):
+        return np.quantile(draws, (1 - level) / 2), np.quantile(draws, (1 + level) / 2)
     fraction, whole = math.modf((draws.size - 1) * (1 - level) / 2)
     rank = int(whole)
     # XLA has a fast selection for float32 only, so select by float32 keys and sort the few.

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core import stages
-from jaxcop.core.target import EVALUATE_AT_ONCE, Box, Likelihood, Slopes, Target
-from jaxcop.engine.program import compiled, place
+from jaxcop.core.density import EVALUATE_AT_ONCE, Box, Density, Likelihood, Slopes
+from jaxcop.engine.program import compiled, is_brief, place
 
 # Terms at once, where each can be computed alone and where they all must be.
 _OBSERVATIONS_AT_ONCE, _INSEPARABLE_AT_ONCE = 64, 2048
@@ -23,18 +23,23 @@ _OBSERVATIONS_AT_ONCE, _INSEPARABLE_AT_ONCE = 64, 2048
 _HELD_AT_ONCE, _REDUCED_AT_ONCE = 2**24 + 2**20, 2**20
 # Points for a quantity are this many at once if they are few, and otherwise `EVALUATE_AT_ONCE`.
 _FEW_POINTS = 32
+_GRADIENTS_OF_A_SEARCH = 1000
 
 
-class Hosted(Target):
+class Hosted(Density):
     """The same target, with NumPy arrays in and out.
 
     Args:
         target: A tree of NumPy arrays.
-        is_small: Whether its gradient is so cheap that it should be compiled quickly rather than well.
+        work: The size of its data.
+        gradients: About how many will be asked of it. If that is little work, it is compiled quickly, not well.
     """
 
-    def __init__(self, target: Any, is_small: bool, precision: str = "float64", device: Any = None) -> None:
-        self._target, self._is_small, self.wide = target, is_small, target.wide
+    def __init__(
+        self, target: Any, work: int, precision: str = "float64", device: Any = None, gradients: int = 0
+    ) -> None:
+        self._target, self.wide, self._work = target, target.wide, work
+        self._is_small = is_brief(max(gradients, _GRADIENTS_OF_A_SEARCH) * work)
         self._placement = {"precision": precision, "device": device}
         padded, self._places = target.padded(tightly=False)
         self._padded, self._padded_size = place(padded, precision, device), padded.size
@@ -86,20 +91,20 @@ class Hosted(Target):
 
     def first_step(self) -> Self | None:
         margins = self._target.first_step()
-        return None if margins is None else type(self)(margins, self._is_small, **self._placement)
+        return None if margins is None else type(self)(margins, self._work, **self._placement)
 
     def given(self, leading: np.ndarray) -> Self:
-        return type(self)(self._target.given(leading), self._is_small, **self._placement)
+        return type(self)(self._target.given(leading), self._work, **self._placement)
 
     def _widened(self, columns: np.ndarray) -> np.ndarray:
         padded = np.zeros((self._padded_size, *columns.shape[1:]))
         padded[self._places] = columns
         return padded
 
-    def _call(self, function: Callable[..., Any], is_brief: bool, *arguments: Any, static: tuple[int, ...] = ()) -> Any:
-        key = function, static, is_brief, np.shape(arguments[0])
+    def _call(self, function: Callable[..., Any], is_quick: bool, *arguments: Any, static: tuple[int, ...] = ()) -> Any:
+        key = function, static, is_quick, np.shape(arguments[0])
         if key not in self._calls:
-            self._calls[key] = compiled(function, *static, is_brief=is_brief).bound(self._padded, **self._placement)
+            self._calls[key] = compiled(function, *static, is_brief=is_quick).bound(self._padded, **self._placement)
         return jax.tree.map(lambda x: np.asarray(x, float), self._calls[key](*arguments))
 
 
@@ -115,7 +120,7 @@ class HostedLikelihood(Hosted, Likelihood):
         return self._target.weights
 
     def reweighted(self, weights: np.ndarray) -> Self:
-        return type(self)(self._target.reweighted(weights), self._is_small, **self._placement)
+        return type(self)(self._target.reweighted(weights), self._work, **self._placement)
 
     @property
     def quantity_count(self) -> int:
@@ -160,11 +165,11 @@ class HostedLikelihood(Hosted, Likelihood):
         return np.hstack(parts)[:, is_new.cumsum() - 1]
 
 
-def _evaluate(target: Target, z: Array) -> Any:
+def _evaluate(target: Density, z: Array) -> Any:
     return target.evaluate(z)
 
 
-def _slopes(target: Target, z: Array) -> Any:
+def _slopes(target: Density, z: Array) -> Any:
     return target.slopes(z)
 
 

@@ -11,10 +11,14 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import jax
+import numpy as np
 
+from jaxcop.engine import hardware
+from jaxcop.engine.progress import bar
 from jaxcop.errors import InputError
 
 Task = TypeVar("Task", bound=Callable[[], Any])
+Tree = TypeVar("Tree")
 # Enough to keep a large cluster busy. A waiting task is a few kilobytes.
 _REMOTE_BACKLOG = 4096
 _IMPORTED_BY = os.getpid()
@@ -67,6 +71,23 @@ def run(
                     if (executor is None or future.done()) and not _has_failed(future):
                         finish(pending[future], future.result())
             raise
+
+
+def over_batches(title: str, compute: Callable[[range], Tree], count: int, size: int, progress: bool | None) -> Tree:
+    """Compute `count` numbered rows on this machine's cores, a batch of `size` at a time, and join them in order.
+
+    Every batch is whole, so that one program serves them all. The rows beyond `count` are dropped.
+    """
+    tasks = [partial(compute, range(first, first + size)) for first in range(0, count, size)]
+    found: dict[Callable[[], Tree], Tree] = {}
+    with bar(title, len(tasks), progress) as advance:
+
+        def finish(task: Callable[[], Tree], result: Tree) -> None:
+            found[task] = result
+            advance(1)
+
+        run(tasks, finish, hardware.cores())
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *(found[task] for task in tasks))
 
 
 class _Parcel:

@@ -3,27 +3,26 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.checking import dependence, goodness
-from jaxcop.checking.criteria import POINTWISE, SUMMED
 from jaxcop.core import snapshots
-from jaxcop.core.outline import Outline, Specification
+from jaxcop.core.problem import Problem
 from jaxcop.display import Displayed
 from jaxcop.engine.hosted import HostedLikelihood
-from jaxcop.errors import ConvergenceWarning, InputError, check_level
-from jaxcop.fitting import targets
-from jaxcop.fitting.targets import prepared
-from jaxcop.model.structure import Structure
-from jaxcop.prediction import frailties, questions
-from jaxcop.prediction.uncertainty import Uncertainty
-from jaxcop.saving import data_sets, descriptions, folders
+from jaxcop.errors import ConvergenceWarning, InputError
+from jaxcop.fitting.criteria import POINTWISE, SUMMED
+from jaxcop.fitting.uncertainty import Uncertainty
+from jaxcop.saving import descriptions, folders
+
+if TYPE_CHECKING:
+    from jaxcop.lifetimes.checks.dependence import DependenceCheck
 
 PREDICTION_DRAWS, _FRAILTY_DRAWS = 4000, 1000
+# A variance is a square, so it leaves float64's range where the log of its parameter passes this.
+_LARGEST_LOG = 300
 
 
 class Fit(Displayed):
@@ -39,8 +38,8 @@ class Fit(Displayed):
 
     _kind: ClassVar[str]
 
-    def __init__(self, model: Any, data: Any, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
-        self._model, self.data, self.record, self._tables = model, data, dict(record), dict(tables)
+    def __init__(self, problem: Problem, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
+        self._problem, self.data, self.record, self._tables = problem, problem.data, dict(record), dict(tables)
         self.status: str = record["status"]
         self.warnings = tuple(record["warnings"])
         self.parameter_names = tuple(record["parameters"])
@@ -48,14 +47,7 @@ class Fit(Displayed):
     @property
     def model(self) -> Any:
         """The model, with anything that it took from the data, such as a spline's knots."""
-        return self._snapshot._as_given()
-
-    @property
-    def _snapshot(self) -> Any:
-        """The model with its user's code as it behaved at the time of the fit."""
-        if self._model is None:
-            raise descriptions.needs_families(self.record["model"])
-        return self._model
+        return self._problem.model._as_given()
 
     @property
     def ran(self) -> str:
@@ -110,11 +102,9 @@ class Fit(Displayed):
         Example:
             `fit.predict("survival", [12, 24], member=1, failed_at=6)`
         """
-        structure, data = self._structure, self.data
-        question = questions.Question.checked(structure, data, quantity, member, failed_at, survived_to, cluster)
-        at = questions.columns_at(data, quantity, times, p)
-        return questions.predict(
-            structure, data, self._uncertainty(), question, at, covariates, bool(average), check_level(level)
+        lifetime = {"member": member, "failed_at": failed_at, "survived_to": survived_to, "cluster": cluster}
+        return self._problem.of_lifetimes().predict(
+            self._uncertainty(), quantity, times, covariates, p, average, level, None, **lifetime
         )
 
     def frailties(self, level: float = 0.95) -> pd.DataFrame:
@@ -124,7 +114,7 @@ class Fit(Displayed):
         it has a mean of 1. `estimate` is the mean of `W` given the cluster's records. `lower` and `upper` hold
         `W` itself with the chance `level`, and allow for the parameters' uncertainty too.
         """
-        return frailties.table(self._structure, self.data, self._uncertainty(_FRAILTY_DRAWS), check_level(level))
+        return self._problem.of_lifetimes().frailties(self._uncertainty(_FRAILTY_DRAWS), level)
 
     def residuals(self) -> pd.DataFrame:
         """Cox-Snell residuals: each record's cumulative hazard at `estimates`.
@@ -133,7 +123,7 @@ class Fit(Displayed):
         Under delayed entry the hazard is that given the partner's survival to its own entry.
         Where a terminal event ends a member's follow-up, it is that member's cause-specific hazard.
         """
-        return goodness.cox_snell(self._structure, self.data, self._point)
+        return self._problem.of_lifetimes().residuals(self._point)
 
     def kaplan_meier_rmse(self) -> float:
         """The distance between the fitted and the Kaplan-Meier distribution functions.
@@ -142,100 +132,70 @@ class Fit(Displayed):
         recorded times and at `estimates`. Under delayed entry the fitted curve is the one that
         the model expects of those at risk.
         """
-        return goodness.kaplan_meier_rmse(self._structure, self.data, self._point)
+        return self._problem.of_lifetimes().kaplan_meier_rmse(self._point)
 
-    def check_dependence(self, draws: int = 200, seed: int = 0) -> dependence.DependenceCheck:
+    def check_dependence(self, draws: int = 200, seed: int = 0) -> "DependenceCheck":
         """A posterior predictive check of the copula; see `DependenceCheck`."""
-        return dependence.check_dependence(self._structure, self.data, self._plausible(draws), seed)
+        return self._problem.of_lifetimes().check_dependence(self._plausible(draws), seed)
 
     def save(self, path: folders.PathLike) -> None:
         """Write a folder that `jc.load` opens, in this and every later release."""
-        table, description = data_sets.to_table(self.data)
-        code = {name: x.evidence for name, x in self._model._own_code.items()} if self._model else {}
-        content = {"record": self.record | ({"code": code} if code else {}), "data": description}
-        folders.save(path, self._kind, content, {"data": table, **self._tables_to_save()})
+        table, description = self._problem.data_table()
+        code = self._problem.model._own_code if self._problem.has_code else {}
+        record = self.record | ({"code": {name: x.evidence for name, x in code.items()}} if code else {})
+        folders.save(
+            path, self._kind, {"record": record, "data": description}, {"data": table, **self._tables_to_save()}
+        )
 
     @classmethod
-    def _load(cls, manifest: Mapping[str, Any], tables: dict[str, pd.DataFrame], families: Sequence[Any]) -> Self:
-        data, record = data_sets.from_table(tables.pop("data"), manifest["data"]), manifest["record"]
-        if (model := descriptions.rebuild_model(record["model"], families)) is not None and model._own_parts:
-            model, data = prepared(model, data)
-            now = {name: x.evidence for name, x in model._own_code.items() if name in record.get("code", {})}
-            if (changed := snapshots.difference(record.get("code", {}), now, is_strict=False)) is not None:
+    def _load(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], families: Sequence[Any]) -> Self:
+        record = manifest["record"]
+        model, saved = descriptions.rebuild_model(record["model"], families), record.get("code", {})
+        problem = descriptions.codec_for(record["model"]).problem_from(manifest, model, tables["data"])
+        if saved and problem.has_code:
+            now = {name: x.evidence for name, x in problem.model._own_code.items() if name in saved}
+            if (changed := snapshots.difference(saved, now, is_strict=False)) is not None:
                 raise InputError(f"{changed} does not give the values that it gave when the fit was saved.")
-        return cls(model, data, record, tables)
+        return cls(problem, record, {name: table for name, table in tables.items() if name != "data"})
 
     @staticmethod
-    def _base_record(model: Specification, outline: Outline, likelihood: HostedLikelihood) -> dict[str, Any]:
+    def _base_record(problem: Problem, likelihood: HostedLikelihood, points: np.ndarray) -> dict[str, Any]:
+        """`beyond_range` names the parameters that only their logs can hold, at points that are a column each."""
+        is_beyond = problem.is_logged & (np.abs(points) > _LARGEST_LOG).any(1)
         return {
-            "model": descriptions.describe_model(model),
-            "parameters": outline.names,
+            "model": problem.description,
+            "parameters": problem.names,
             "observations": likelihood.observations,
             "versions": folders.versions(),
-        }
-
-    @property
-    def _has_lifetimes(self) -> bool:
-        return not descriptions.is_of_target(self.record["model"])
-
-    @property
-    def _is_summed(self) -> bool:
-        """Whether a `Target`'s log-likelihood gives one number, and not one for each observation."""
-        return not self._has_lifetimes and self.record["observations"] == 1
+        } | ({"beyond_range": np.array(problem.names)[is_beyond].tolist()} if is_beyond.any() else {})
 
     def _check_pointwise(self, what: str) -> None:
-        if self._is_summed:
+        if self._problem.is_summed:
             raise InputError(f"{what} needs single observations. {SUMMED}")
 
     def _with_blanks(self, criteria: dict[str, float]) -> dict[str, float]:
         """Criteria, with NaN and a warning for those that need single observations if there are none."""
-        if not self._is_summed:
+        if not self._problem.is_summed:
             return criteria
         blank = [name for name in criteria if name in POINTWISE]
         warnings.warn(f"{', '.join(blank)} cannot be given. {SUMMED}", ConvergenceWarning, stacklevel=3)
         return criteria | dict.fromkeys(blank, np.nan)
 
-    @property
-    def _weights(self) -> Any:
-        return self.data.weights if self._has_lifetimes else None
-
-    @property
-    def _total_weight(self) -> float:
-        return self.data._total_weight if self._has_lifetimes else self.record["observations"]
-
-    @property
-    def _unit(self) -> str:
-        return self.data._unit if self._has_lifetimes else "observations"
-
-    @cached_property
-    def _outline(self) -> Any:
-        return self._snapshot._outline_for(self.data)
-
-    @property
-    def _structure(self) -> Structure:
-        if not self._has_lifetimes:
-            raise InputError("Predictions, residuals and survival curves need a model of lifetimes, not a Target.")
-        return self._outline.structure
-
-    def _likelihood(self) -> HostedLikelihood:
-        return targets.likelihood(self._outline, self.data)
-
-    @property
-    def _point(self) -> np.ndarray:
-        """The estimates as a point of the model's form, with any fixed parameters."""
-        return self._structure.whole_points(self._free_point)
+    def _likelihood(self, gradients: int = 0) -> HostedLikelihood:
+        """`gradients` is about how many will be asked of it, if that is more than a search takes."""
+        return HostedLikelihood(self._problem.likelihood(correlations=True), self._problem.work, gradients=gradients)
 
     @property
     @abstractmethod
-    def _free_point(self) -> np.ndarray:
-        """The estimates, as a point of the model's target."""
+    def _point(self) -> np.ndarray:
+        """The estimates as a point, in which the parameters that can overflow are logs."""
 
     def _tables_to_save(self) -> dict[str, pd.DataFrame]:
         return self._tables
 
     @abstractmethod
     def _plausible(self, count: int) -> np.ndarray:
-        """Points for a predictive check, a row each, with any fixed parameters."""
+        """Points for a predictive check, a row each."""
 
     @abstractmethod
     def _uncertainty(self, draws: int = PREDICTION_DRAWS) -> Uncertainty:
@@ -245,9 +205,9 @@ class Fit(Displayed):
         return self.summary()
 
     def _first_line(self) -> str:
-        if self._is_summed:
+        if self._problem.is_summed:
             return self.record["model"]["label"]
-        return f"{self.record['model']['label']}, {self._total_weight:.10g} {self._unit}"
+        return f"{self.record['model']['label']}, {self._problem.observations:.10g} {self._problem.unit}"
 
     def _range_note(self) -> list[str]:
         """A line for the heading, if a parameter is too large or too small for a table to show."""

@@ -2,27 +2,28 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxcop.checking import criteria, identification
+from jaxcop.core.density import Density, as_points, as_reported, central_point
 from jaxcop.core.method import Status
+from jaxcop.core.problem import Problem
 from jaxcop.core.stages import stage
-from jaxcop.core.target import Target, as_reported, central_point
-from jaxcop.diagnostics import coda, geyer, intervals, rank
+from jaxcop.diagnostics import coda, intervals, rank
+from jaxcop.engine.hosted import HostedLikelihood
 from jaxcop.engine.program import compiled
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
-from jaxcop.fitting import targets
+from jaxcop.fitting import criteria
 from jaxcop.fitting.base import PREDICTION_DRAWS, Fit
-from jaxcop.model import Model
-from jaxcop.prediction.uncertainty import Draws
+from jaxcop.fitting.uncertainty import Draws
 from jaxcop.samplers import NUTS, Auto
-from jaxcop.samplers.base import MISSED_MODE, Chains, Nesting, Sampler, in_proportion
+from jaxcop.samplers.base import MISSED_MODE, Chains, Sampler
 from jaxcop.samplers.two_step import TwoStep
+from jaxcop.saving import descriptions
 
 _EXTRAS: dict[str, Callable[[np.ndarray], Any]] = {
     "coda_ess": coda.coda_ess,
@@ -53,8 +54,8 @@ class BayesFit(Fit):
 
     _kind = "bayes_fit"
 
-    def __init__(self, model: Any, data: Any, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
-        super().__init__(model, data, record, tables)
+    def __init__(self, problem: Problem, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
+        super().__init__(problem, record, tables)
         self._all = {str(k): x.to_numpy().reshape(record["chains"], -1) for k, x in tables["draws"].items()}
         self.draws = _Draws({name: self._all[name] for name in self.parameter_names})
         self.derived = self.draws.derived = {k: x for k, x in self._all.items() if k not in self.draws}
@@ -62,41 +63,55 @@ class BayesFit(Fit):
         self.acceptance: dict[str, float] = record["acceptance"]
 
     @classmethod
-    def from_chains(
-        cls, model: Any, data: Any, chains: Chains, sampler: Sampler, record: Mapping[str, Any], notes: Sequence[str]
+    def _of(
+        cls, problem: Problem, chains: Chains, sampler: Sampler, record: Mapping[str, Any], doubts: Sequence[str]
     ) -> "BayesFit":
-        """Diagnose a sampler's output. `jc.fit` is the way to make one."""
-        outline, points = model._outline_for(data), np.asarray(chains.draws, float)
-        rows, free, likelihood = outline.quantities(extras=True), len(points), targets.likelihood(outline, data)
+        """Diagnose a sampler's output."""
+        rows, points = problem.quantities(correlations=True), np.asarray(chains.draws, float)
+        likelihood = HostedLikelihood(problem.likelihood(correlations=True), problem.work)
+        columns = points.reshape(rows.free, -1)
         with stage("summarising"), np.errstate(all="ignore"):
-            values = likelihood.quantities(points.reshape(free, -1)).reshape(-1, *points.shape[1:])
-            table = _diagnosed(
-                in_proportion(values, rows.is_logged), rows.names, free, sampler.nesting(points.shape[1])
-            )
-            status = Status(int(sampler.status(chains, *table[["ess", "rhat"]][:free].to_numpy().T)))
+            values = likelihood.quantities(columns).reshape(-1, *points.shape[1:])
+            mixing, code = sampler.judge(chains, values, rows.is_logged, rank.rhat)
+            table, status = pd.DataFrame(mixing._asdict(), pd.Index(rows.names, name="parameter")), Status(int(code))
+            # A derived quantity that is constant has no diagnostics.
+            table.loc[(np.arange(len(values)) >= rows.free) & (np.ptp(values, (1, 2)) == 0)] = np.nan
             values = as_reported(values, rows.is_logged)
-        messages = [*notes, *_mixing_notes(status, table[:free], sampler, chains)]
-        if status == Status.ok and isinstance(model, Model):
-            messages += identification.dependence_limits(
-                outline.structure.form, dict(zip(rows.names, values, strict=True))
-            )
-        full_record = cls._base_record(model, outline, likelihood) | dict(record)
+        messages = [*doubts, *_mixing_notes(status, table[: rows.free], sampler, chains)]
+        if status == Status.ok:
+            messages += problem.doubts_about(dict(zip(rows.names, values, strict=True)))
+        full_record = cls._base_record(problem, likelihood, columns) | dict(record)
         full_record |= {
             "status": status.name,
             "warnings": messages,
             "chains": values.shape[1],
             "evaluations": float(chains.evaluations) if np.isfinite(chains.evaluations) else None,
-            "priors": outline.prior_words(model.priors),
-            "acceptance": dict(zip(outline.names, np.nan_to_num(chains.acceptance).tolist(), strict=True)),
+            "priors": problem.prior_words(),
+            "acceptance": dict(zip(problem.names, np.nan_to_num(chains.acceptance).tolist(), strict=True)),
         }
         tables = {
             "draws": pd.DataFrame(values.reshape(len(values), -1).T, columns=list(rows.names)),
             "diagnostics": table,
         }
-        if beyond := targets.beyond_range(outline, points.reshape(free, -1)):
-            tables["points"] = pd.DataFrame(points.reshape(free, -1).T, columns=list(outline.names))
-            full_record["beyond_range"] = beyond
-        return cls(model, data, full_record, tables)
+        if "beyond_range" in full_record:
+            tables["points"] = pd.DataFrame(columns.T, columns=list(problem.names))
+        return cls(problem, full_record, tables)
+
+    @classmethod
+    def _load(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], families: Sequence[Any]) -> Self:
+        """The first releases' files may leave the order of the observations in doubt.
+
+        Their `pairs` table has a row for each in the right order, so it is computed again for both readings.
+        """
+        load, codec = super()._load, descriptions.codec_for(manifest["record"]["model"])
+        fit = load(manifest, tables, families)
+        other = codec.other_reading(tables["data"]) if "pairs" in tables and fit._problem.has_code else None
+        if other is None:
+            return fit
+        rest = {name: table for name, table in tables.items() if name != "pairs"}
+        as_read, as_other = (load(manifest, x, families).influence()["kl"] for x in (rest, rest | {"data": other}))
+        is_other = (fit.influence()["kl"] - as_other).abs().sum() < (fit.influence()["kl"] - as_read).abs().sum()
+        return load(manifest, {**tables, "data": other}, families) if is_other else fit
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -111,14 +126,11 @@ class BayesFit(Fit):
             extra: Further columns, from `coda_ess`, `ess_bulk`, `ess_tail` and `gelman_rubin`.
         """
         level = check_level(level)
-        check_choice("interval", interval, ("equal_tailed", "hpd"))
+        check_choice("interval", interval, intervals.INTERVALS)
         draws, diagnosed = self._tables["draws"].to_numpy().T, self._tables["diagnostics"]
         with np.errstate(all="ignore"):
-            if interval == "hpd":
-                lower, upper = np.array([intervals.hpd(x, level) for x in draws]).T
-            else:
-                lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
-            columns = {"mean": draws.mean(1), "sd": draws.std(1, ddof=1), "median": np.median(draws, 1)}
+            mean, sd, lower, upper = np.transpose([intervals.summarise(x, "mean", interval, level) for x in draws])
+            columns = {"mean": mean, "sd": sd, "median": np.median(draws, 1)}
         table = pd.DataFrame(columns | {"lower": lower, "upper": upper}, diagnosed.index).join(diagnosed)
         table["mcse"] = table["sd"] / table["ess"] ** 0.5
         for name in [extra] if isinstance(extra, str) else extra:
@@ -136,13 +148,13 @@ class BayesFit(Fit):
         `eaic = D + 2 * q`, `ebic = D + q * log(n)`, and `lpml` is the sum of the log CPOs.
         """
         terms = self._terms
-        if (doubtful := int((terms["pareto_k"] > 0.7).sum())) > 0 and not self._is_summed:
+        if (doubtful := int((terms["pareto_k"] > 0.7).sum())) > 0 and not self._problem.is_summed:
             message = (
-                f"{doubtful} of {len(terms)} {self._unit} are so influential (Pareto k over 0.7) that loo, "
+                f"{doubtful} of {len(terms)} {self._problem.unit} are so influential (Pareto k over 0.7) that loo, "
                 "waic and lpml are imprecise. See influence()."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        totals = criteria.totals(criteria.Terms(*terms.to_numpy().T), len(self.parameter_names), self._weights)
+        totals = criteria.totals(criteria.Terms(*terms.to_numpy().T), len(self.parameter_names), self._problem.weights)
         return self._with_blanks({name: float(value) for name, value in totals.items()})
 
     def influence(self) -> pd.DataFrame:
@@ -172,12 +184,12 @@ class BayesFit(Fit):
             raise InputError("to_arviz needs ArviZ: install jaxcop's `arviz` extra.") from None
         # ArviZ's names are paths, in which a slash would begin a new group.
         posterior = {name.replace("/", "\N{DIVISION SLASH}"): draws for name, draws in self._all.items()}
-        terms, weights = self.log_likelihood(), self._weights
+        terms, weights = self.log_likelihood(), self._problem.weights
         if weights is not None:
             terms = terms * weights if (weights % 1).any() else terms.repeat(weights.astype(int), axis=2)
-        name, dimension = ("lifetimes", "pair") if self._has_lifetimes else ("observations", "observation")
+        name, dimension = self._problem.arviz_names
         # ArviZ would take a summed log-likelihood for one observation, and leave that out.
-        pointwise = {} if self._is_summed else {"log_likelihood": {name: terms}}
+        pointwise = {} if self._problem.is_summed else {"log_likelihood": {name: terms}}
         groups, dims = {"posterior": posterior, **pointwise}, {name: [dimension]}
         log_prior = {"log_prior": {"joint": self._log_prior().reshape(terms.shape[:2])}}
         if not arviz.__version__.startswith("0."):
@@ -188,20 +200,19 @@ class BayesFit(Fit):
 
     def _log_prior(self) -> np.ndarray:
         """At each draw, as a density on the scale of the tables."""
-        outline, priors = self._outline, self._snapshot.priors
-        posterior = outline.posterior(outline.prior_arguments(priors), self.data)
-        return compiled(_log_priors, is_brief=True)(posterior, self._matrix) + outline.log_prior_constant(priors)
+        posterior = self._problem.posterior(self._problem.prior_arguments())
+        return compiled(_log_priors, is_brief=True)(posterior, self._matrix) + self._problem.log_prior_constant()
 
     @property
     def _matrix(self) -> np.ndarray:
         """The draws as points of the model's target, a column each."""
         if "points" in self._tables:
             return self._tables["points"].to_numpy().T
-        return targets.as_points(self._outline, np.stack([draws.ravel() for draws in self.draws.values()]))
+        return as_points(np.stack([draws.ravel() for draws in self.draws.values()]), self._problem.is_logged)
 
     @property
-    def _free_point(self) -> np.ndarray:
-        return central_point(self._matrix, self._outline.is_logged)
+    def _point(self) -> np.ndarray:
+        return central_point(self._matrix, self._problem.is_logged)
 
     @property
     def _terms(self) -> pd.DataFrame:
@@ -219,7 +230,7 @@ class BayesFit(Fit):
     def _plausible(self, count: int) -> np.ndarray:
         matrix = self._matrix
         chosen = np.linspace(0, matrix.shape[1] - 1, check_count("draws", count)).astype(int)
-        return self._structure.whole_points(matrix[:, chosen].T)
+        return matrix[:, chosen].T
 
     def _uncertainty(self, draws: int = PREDICTION_DRAWS) -> Draws:
         return Draws(self._plausible(min(draws, self._matrix.shape[1])))
@@ -230,15 +241,6 @@ class BayesFit(Fit):
         ran = self.ran if self.ran == asked else f"{asked}, by {self.ran}"
         how = f"{ran}: {chains} chains of {draws} draws; status {self.status}"
         return [f"Posterior of {self._first_line()}", how, *self._range_note()]
-
-
-def _diagnosed(values: np.ndarray, names: Sequence[str], free: int, nesting: Nesting) -> pd.DataFrame:
-    """A derived quantity that is constant has no diagnostics."""
-    rows = [
-        (np.nan,) * 3 if k >= free and np.ptp(x) == 0 else (*geyer.ess_and_iat(x), nesting.rhat(x, rank.rhat))
-        for k, x in enumerate(values)
-    ]
-    return pd.DataFrame(np.array(rows, float), pd.Index(names, name="parameter"), ["ess", "iat", "rhat"])
 
 
 def _mixing_notes(status: Status, table: pd.DataFrame, sampler: Sampler, chains: Chains) -> list[str]:
@@ -261,5 +263,5 @@ def _mixing_notes(status: Status, table: pd.DataFrame, sampler: Sampler, chains:
     return [] if status == Status.ok else [f"The chains have not mixed: {'; '.join(faults)}. {advice}"]
 
 
-def _log_priors(posterior: Target, points: Array) -> Array:
+def _log_priors(posterior: Density, points: Array) -> Array:
     return jax.vmap(posterior.log_prior, 1)(points)

@@ -2,23 +2,23 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcop.checking import criteria, identification
+from jaxcop.core.density import as_points, as_reported
 from jaxcop.core.method import Status
 from jaxcop.core.parameters import Range
-from jaxcop.core.target import as_reported
+from jaxcop.core.problem import Problem
+from jaxcop.engine.hosted import HostedLikelihood
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
-from jaxcop.fitting import resampling, targets
+from jaxcop.fitting import criteria, resampling
 from jaxcop.fitting.base import PREDICTION_DRAWS, Fit
+from jaxcop.fitting.uncertainty import DeltaMethod
 from jaxcop.optimise import intervals
 from jaxcop.optimise.mle import INTERVALS, MLE, Maximum
 from jaxcop.optimise.profile import profile
-from jaxcop.prediction.uncertainty import DeltaMethod
 
 
 class MLEFit(Fit):
@@ -27,12 +27,16 @@ class MLEFit(Fit):
     _kind = "mle_fit"
 
     @classmethod
-    def from_maximum(
-        cls, model: Any, data: Any, target: Any, maximum: Maximum, record: Mapping[str, Any], notes: Sequence[str]
+    def _of(
+        cls,
+        problem: Problem,
+        target: HostedLikelihood,
+        maximum: Maximum,
+        record: Mapping[str, Any],
+        doubts: Sequence[str],
     ) -> "MLEFit":
-        """Tabulate the maximum of a hosted likelihood. `jc.mle` is the way to make one."""
-        outline, status = model._outline_for(data), Status(int(maximum.status))
-        rows, free = outline.quantities(extras=True), list(outline.names)
+        """Tabulate a likelihood's maximum."""
+        rows, free, status = problem.quantities(correlations=True), list(problem.names), Status(int(maximum.status))
         point, slopes = maximum.estimates[: rows.free], maximum.slopes[:, : rows.free]
         value, se = intervals.reported(rows, maximum.estimates, maximum.se)
         lower, upper = intervals.wald(target, rows, maximum.estimates, maximum.se, 0.95, on_link=True)
@@ -46,13 +50,11 @@ class MLEFit(Fit):
             "search": _beside(maximum.position, maximum.covariance),
             "loglik": pd.DataFrame({"loglik": [float(maximum.loglik)]}),
         }
-        messages = [*notes, *_status_notes(status, outline, data, maximum, summary)]
-        full_record = (
-            cls._base_record(model, outline, target) | dict(record) | {"status": status.name, "warnings": messages}
-        )
-        if beyond := targets.beyond_range(outline, point[:, None]):
-            tables["point"], full_record["beyond_range"] = _beside(point, covariance), beyond
-        return cls(model, data, full_record, tables)
+        full_record = cls._base_record(problem, target, point[:, None]) | dict(record)
+        full_record |= {"status": status.name, "warnings": [*doubts, *_status_notes(status, problem, maximum, summary)]}
+        if "beyond_range" in full_record:
+            tables["point"] = _beside(point, covariance)
+        return cls(problem, full_record, tables)
 
     @property
     def loglik(self) -> float:
@@ -83,7 +85,7 @@ class MLEFit(Fit):
         return self._with_blanks(self._penalised())
 
     def _penalised(self) -> dict[str, float]:
-        return criteria.penalised(self.loglik, len(self.parameter_names), self._total_weight)
+        return criteria.penalised(self.loglik, len(self.parameter_names), self._problem.observations)
 
     def summary(self, level: float = 0.95, interval: str = "link") -> pd.DataFrame:
         """The columns estimate, se, lower and upper.
@@ -101,15 +103,15 @@ class MLEFit(Fit):
                 raise InputError("Profile intervals need a one-step fit whose likelihood has a maximum.")
         elif (level, interval) == (0.95, "link"):
             return table
-        rows, table = self._outline.quantities(extras=True), self._current_summary()
+        rows, table = self._problem.quantities(correlations=True), self._current_summary()
         with np.errstate(all="ignore"):
             if interval == "profile":
                 # Each end takes about twenty gradients of each of a few climbs.
-                target = targets.likelihood(self._outline, self.data, gradients=80 * len(table))
+                target = self._likelihood(gradients=80 * len(table))
                 ends = profile(target, rows, *self._search, self.loglik, level)
             else:
                 value, se = table[["estimate", "se"]].to_numpy(copy=True).T
-                value[: rows.free], se[: rows.free] = self._free_point, np.sqrt(np.diag(self._point_covariance))
+                value[: rows.free], se[: rows.free] = self._point, np.sqrt(np.diag(self._point_covariance))
                 ends = intervals.wald(self._likelihood(), rows, value, se, level, interval == "link")
         table["lower"], table["upper"] = ends
         return table
@@ -128,9 +130,9 @@ class MLEFit(Fit):
             raise InputError(f"The bootstrap needs a fit that has a maximum, but the status is {self.status}.")
         method, position = MLE(two_step=self.record["two_step"]), self._search[0]
         replicates, level = check_count("replicates", replicates, 2), check_level(level)
-        target = replace(self._outline.likelihood(self.data, extras=True), given_starts=position[None])
+        target = self._problem.likelihood(correlations=True).starting_at(position)
         values = resampling.refits(target, method, replicates, check_count("seed", seed, 0), progress)
-        values = as_reported(values.T, self._outline.quantities(extras=True).is_logged)
+        values = as_reported(values.T, self._problem.quantities(correlations=True).is_logged)
         if (failed := replicates - values.shape[1]) > 0.05 * replicates:
             message = f"{failed} of {replicates} refits found no maximum, so the bootstrap may understate the spread."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -141,7 +143,7 @@ class MLEFit(Fit):
 
     def _current_summary(self) -> pd.DataFrame:
         """An earlier release may have saved a ratio that has no meaning, which is not computed again."""
-        return self._tables["summary"].loc[list(self._outline.quantities(extras=True).names)].copy()
+        return self._tables["summary"].loc[list(self._problem.quantities(correlations=True).names)].copy()
 
     @property
     def _search(self) -> tuple[np.ndarray, np.ndarray]:
@@ -150,31 +152,33 @@ class MLEFit(Fit):
         return search[:, 0], search[:, 1:]
 
     @property
-    def _free_point(self) -> np.ndarray:
+    def _point(self) -> np.ndarray:
         if "point" in self._tables:
             return self._tables["point"].to_numpy()[:, 0]
-        return targets.as_points(self._outline, np.array([*self.estimates.values()])[:, None])[:, 0]
+        return as_points(np.array([*self.estimates.values()])[:, None], self._problem.is_logged)[:, 0]
 
     @property
     def _point_covariance(self) -> np.ndarray:
         if "point" in self._tables:
             return self._tables["point"].to_numpy()[:, 1:]
-        scales = np.where(self._outline.is_logged, [*self.estimates.values()], 1.0)
+        scales = np.where(self._problem.is_logged, [*self.estimates.values()], 1.0)
         return self.covariance.to_numpy() / scales / scales[:, None]
 
     def _plausible(self, count: int) -> np.ndarray:
         return np.tile(self._point, (check_count("draws", count), 1))
 
     def _uncertainty(self, draws: int = PREDICTION_DRAWS) -> DeltaMethod:
-        form, free = self._structure.form, np.eye(self._structure.form.size)[self._structure.free]
-        ranges = [Range() if group.is_logged else group.range for group in form.groups for _ in range(group.size)]
+        rows = self._problem.quantities()
+        ranges = [
+            Range() if is_logged else x for x, is_logged in zip(rows.ranges, self._problem.is_logged, strict=False)
+        ]
         with np.errstate(all="ignore"):
-            return DeltaMethod.around(self._point, free.T @ self._point_covariance @ free, ranges)
+            return DeltaMethod.around(self._point, self._point_covariance, ranges)
 
     def _heading(self) -> list[str]:
         how = "Two-step fit" if self.record["two_step"] else "Maximum likelihood fit"
         figures = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}" + (
-            "" if self._is_summed else f", BIC {self.bic:.2f}"
+            "" if self._problem.is_summed else f", BIC {self.bic:.2f}"
         )
         return [f"{how} of {self._first_line()}", f"{figures}; status {self.status}", *self._range_note()]
 
@@ -183,24 +187,19 @@ def _beside(vector: np.ndarray, matrix: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack([vector, matrix])).rename(columns=str)
 
 
-def _status_notes(status: Status, outline: Any, data: Any, maximum: Maximum, summary: pd.DataFrame) -> list[str]:
-    free, structure = summary[: len(outline.names)], getattr(outline, "structure", None)
+def _status_notes(status: Status, problem: Problem, maximum: Maximum, summary: pd.DataFrame) -> list[str]:
     if status == Status.failed:
         return ["The search for a maximum failed, so the estimates mean nothing."]
     if status == Status.no_maximum:
-        loose = (
-            identification.loosest(structure, data, maximum.covariance)
-            if structure
-            else [outline.names[np.diag(maximum.covariance).argmax()]]
-        )
+        loose = problem.loosest(maximum.covariance)
         return [
             f"The likelihood has no finite maximum, or is flat: the data do not pin down {' or '.join(loose)}. "
             "Simplify the model, or use jc.fit with informative priors."
         ]
     if status != Status.boundary:
         return []
-    estimates = {str(name): np.array([value]) for name, value in free["estimate"].items()}
-    ranges = dict(zip(outline.names, outline.quantities().ranges, strict=False))
+    estimates = {str(name): np.array([value]) for name, value in summary["estimate"][: len(problem.names)].items()}
+    ranges = dict(zip(problem.names, problem.quantities().ranges, strict=False))
     at_ends = [f"{k} = {x[0]:g}" for k, x in estimates.items() if x[0] in (ranges[k].lower, ranges[k].upper)]
     note = f"The maximum lies on the boundary, at {', '.join(at_ends)}, where Wald intervals are only a guide."
-    return [" ".join([note, *(identification.dependence_limits(structure.form, estimates) if structure else [])])]
+    return [" ".join([note, *problem.doubts_about(estimates)])]

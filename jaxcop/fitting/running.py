@@ -1,4 +1,4 @@
-"""`fit` and `mle`."""
+"""`fit` and `mle`. Each lays a model out for its data, and runs a method on the host."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -7,25 +7,26 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxcop.checking import identification
 from jaxcop.core import settings
-from jaxcop.core.method import Status
-from jaxcop.core.outline import Outline, Specification
-from jaxcop.custom import Target, doubts
-from jaxcop.custom.targets import check_finite_start
+from jaxcop.core.density import Density, as_points
+from jaxcop.core.method import Method, Status
+from jaxcop.core.problem import Problem, Specification, check_model
 from jaxcop.engine import batches, hardware
+from jaxcop.engine.hosted import Hosted, HostedLikelihood
+from jaxcop.engine.program import compiled
 from jaxcop.engine.progress import of_stages
-from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count
-from jaxcop.fitting import methods, targets
+from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_number, unknown
+from jaxcop.fitting import methods
 from jaxcop.fitting.base import Fit
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.fitting.likelihood_fit import MLEFit
-from jaxcop.model import Model
 from jaxcop.optimise import MLE
 from jaxcop.samplers import Sampler, TwoStep
 
 F = TypeVar("F", bound=Fit)
+D = TypeVar("D", bound=Density)
 
 
 @settings.unchecked()
@@ -67,25 +68,22 @@ def fit(
     check_choice("precision", precision, hardware.PRECISIONS)
     precision = "float64" if precision == "auto" else precision
     device = hardware.devices(device)[0]
-    model, data, outline, notes = _prepare(model, data, method)
-    method = method.snapshot(len(outline.names), chains)
-    needs = batches.bytes_for(targets.rows(data), len(outline.names), chains * method.kept(chains), method)
+    problem, doubts = _prepared(model, data, method)
+    method = method.snapshot(len(problem.names), chains)
+    needs = batches.bytes_for(problem.work, len(problem.names), chains * method.kept(chains), method)
     hardware.check_memory(sum(needs), hardware.host_memory(), "This fit", "Keep fewer draws.")
 
     with of_stages("Fit", progress), jax.default_device(device), np.errstate(all="ignore"):
         key = batches.keys(["fit", seed], range(1))[0]
-        target = targets.posterior(model, outline, data, start, precision, device)
-        _check_start(model, target)
-        if precision == "float32" and isinstance(model, Target):
-            doubts.check_float32(model._outline.code, data)
-        ran: Any = method
-        while True:
+        posterior = problem.posterior(problem.prior_arguments(), hardware.is_wide(device))
+        target = Hosted(_with_start(posterior, problem, start), problem.work, precision, device)
+        problem.check_density(target)
+        ran: Method | None = method
+        while isinstance(ran, Sampler):
             result = ran.checked(target, ran.sample(key, target, chains))
             record = {"method": methods.describe(method), "ran": ran.name, "seed": seed, "precision": precision}
-            post = BayesFit.from_chains(model, data, result, ran, record, notes)
-            # A fallback starts from the same mode, and would miss the same one.
-            if post.status == Status.ok.name or result.misses_a_mode or (ran := ran.fallback) is None:
-                break
+            post = BayesFit._of(problem, result, ran, record, doubts)
+            ran = ran.fallback_after(Status[post.status], result.misses_a_mode)
     return _with_warnings(post)
 
 
@@ -110,14 +108,18 @@ def mle(
         1669.16
     """
     method = MLE(two_step=bool(two_step))
-    model, data, _, notes = _prepare(model, data, method)
+    problem, doubts = _prepared(model, data, method)
     with of_stages("Fit", progress):
-        best = maximise(model, data, method, notes, device, start)
+        best = maximise(problem, method, doubts, device, start)
     return _with_warnings(best)
 
 
 def maximise(
-    model: Specification, data: Any, method: MLE, notes: Sequence[str] = (), device: Any = None, start: Any = None
+    problem: Problem,
+    method: MLE,
+    doubts: Sequence[str] = (),
+    device: Any = None,
+    start: Mapping[str, float] | None = None,
 ) -> MLEFit:
     """`mle`, without the checks before it or the warnings after it."""
     method = replace(method, interval="link")
@@ -128,33 +130,49 @@ def maximise(
         "two_step": method.two_step,
     }
     with jax.default_device(hardware.devices(device)[0]), np.errstate(all="ignore"):
-        target = targets.likelihood(model._outline_for(data), data, start)
-        _check_start(model, target)
-        return MLEFit.from_maximum(model, data, target, method.maximise(target), record, notes)
+        target = HostedLikelihood(_with_start(problem.likelihood(correlations=True), problem, start), problem.work)
+        problem.check_density(target)
+        return MLEFit._of(problem, target, method.maximise(target), record, doubts)
 
 
-def _prepare(model: Any, data: Any, method: Sampler | MLE) -> tuple[Specification, Any, Outline, list[str]]:
-    """The model and the data as they are fitted, and warnings about them."""
-    if isinstance(model, Target):
-        method.check_applies(model._outline)
-        if model.log_likelihood is None and isinstance(method, MLE):
-            raise InputError("mle needs a Target with a log_likelihood.")
-        model, data = targets.prepared(model, data)
-        return model, data, model._outline, doubts.before_fit(model._outline.code, data)
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a jc.Model or a jc.Target, not {model!r}.")
-    model._check_members(data)
-    identification.check_pair_covariates(model, data)
-    model, data = targets.prepared(model, data)
-    outline = model._outline_for(data)
-    method.check_applies(outline, data.entry is not None, data.terminal is not None)
-    notes = identification.before_fit(outline.structure, data, isinstance(method, Sampler))
-    return model, data, outline, notes + (data._undeclared_terminal() if method.is_two_step else [])
+def _prepared(model: object, data: Any, method: Sampler | MLE) -> tuple[Problem, list[str]]:
+    """The model laid out for its data, and warnings about them."""
+    problem = check_model(model)._problem(data)
+    method.check_applies(problem)
+    return problem, problem.doubts_before(isinstance(method, Sampler), method.is_two_step)
 
 
-def _check_start(model: Specification, target: Any) -> None:
-    if isinstance(model, Target):
-        check_finite_start(target)
+def _with_start(target: D, problem: Problem, start: Mapping[str, float] | None) -> D:
+    if start is None:
+        return target
+    point = as_points(_checked_start(problem, start)[:, None], problem.is_logged)[:, 0]
+    position = compiled(_position, is_brief=True)(target, point)
+    if np.isnan(position).any():
+        raise InputError(f"start={dict(start)} lies where a prior has no mass.")
+    # An end of a range is infinitely far on the link scale.
+    return target.starting_at(np.nan_to_num(position, posinf=5.0, neginf=-5.0))
+
+
+def _checked_start(problem: Problem, start: Mapping[str, Any]) -> np.ndarray:
+    """The values by parameter, with NaN for those left out."""
+    if not isinstance(start, Mapping):
+        raise InputError(f"start must be a mapping from parameter names to values, not {start!r}.")
+    given = {name: x for name, x in start.items() if not np.ndim(x)}
+    given |= {f"{name}[{k}]": entry for name, x in start.items() if np.ndim(x) for k, entry in enumerate(x)}
+    allowed = dict.fromkeys(name for names in problem.aliases for name in names)
+    if others := [name for name in given if name not in allowed]:
+        raise unknown("parameter in start:", others[0], allowed)
+    values = np.full(len(problem.names), np.nan)
+    for k, (names, within) in enumerate(zip(problem.aliases, problem.quantities().ranges, strict=False)):
+        if (key := next((key for key in names if key in given), None)) is not None:
+            values[k] = check_number(f"The start of {key}", given[key])
+            if not within.contains(values[k]):
+                raise InputError(f"The start of {key} is {values[k]:g}, but must lie in {within}.")
+    return values
+
+
+def _position(target: Density, point: Array) -> Array:
+    return target.position(point)
 
 
 def _with_warnings(result: F) -> F:

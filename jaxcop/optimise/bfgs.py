@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcop.core.density import Box, Density
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
-from jaxcop.core.target import Box, Target
 from jaxcop.optimise.newton import SHORTENING, has_risen, is_usable, reach
 
 
@@ -37,7 +37,7 @@ class Climbers(NamedTuple):
 
 
 def climb(
-    target: Target,
+    target: Density,
     function: Callable[[AnyArray], Any],
     climbers: Climbers,
     may_stop: Callable[[Climbers], AnyArray],

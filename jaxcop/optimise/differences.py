@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxcop.core.density import SLOPES_AT_ONCE, Density, Slopes
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
-from jaxcop.core.target import SLOPES_AT_ONCE, Slopes, Target
 
 
 class Stencil(NamedTuple):
@@ -24,7 +24,7 @@ class Stencil(NamedTuple):
     offsets: AnyArray
 
     @classmethod
-    def around(cls, target: Target, centre: AnyArray, curvature: AnyArray, is_central: bool) -> "Stencil":
+    def around(cls, target: Density, centre: AnyArray, curvature: AnyArray, is_central: bool) -> "Stencil":
         """Steps are a small share of the density's width, as `curvature` suggests it, and stay within the box."""
         xp, box, rounding = namespace(centre), target.box, target.rounding
         size = xp.maximum(xp.abs(centre), 1.0)
@@ -61,7 +61,7 @@ class Stencil(NamedTuple):
         return -(hessian + hessian.T) / 2
 
 
-def slopes_at(target: Target, positions: AnyArray) -> Slopes:
+def slopes_at(target: Density, positions: AnyArray) -> Slopes:
     """`target.slopes` for any number of positions."""
     driver, count = driver_of(positions), len(positions)
     spare = driver.xp.broadcast_to(positions[0], (-count % SLOPES_AT_ONCE, target.size))

@@ -4,10 +4,10 @@ from statistics import NormalDist
 
 import numpy as np
 
+from jaxcop.core.density import Likelihood, as_reported
 from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.core.parameters import Range
-from jaxcop.core.quantities import Quantities
-from jaxcop.core.target import Likelihood, as_reported
+from jaxcop.core.problem import Quantities
 
 
 def critical_value(level: float) -> float:
@@ -28,12 +28,12 @@ def wald(target: Likelihood, rows: Quantities, value: AnyArray, se: AnyArray, le
     for allowed in dict.fromkeys(Range(x.lower, x.upper) for x in rows.ranges):
         is_like = np.array([(x.lower, x.upper) == (allowed.lower, allowed.upper) for x in rows.ranges])
         ends = xp.where(is_like & ~is_done, wald_ends(allowed, *reported(rows, value, se), level, on_link), ends)
-    if not (on_link and rows.concordances):
+    if not (on_link and rows.followers):
         return ends
     # A one-parameter copula's interval is carried over to its tau and rho, so that they stay in its range.
-    is_moved = (np.arange(rows.free) == rows.dependence)[:, None]
-    mapped = target.quantities(xp.where(is_moved, ends[:, rows.dependence], value[: rows.free, None]))
-    follows = np.isin(np.arange(len(rows.names)), rows.concordances) & xp.isfinite(mapped).all(1)
+    is_moved = (np.arange(rows.free) == rows.leader)[:, None]
+    mapped = target.quantities(xp.where(is_moved, ends[:, rows.leader], value[: rows.free, None]))
+    follows = np.isin(np.arange(len(rows.names)), rows.followers) & xp.isfinite(mapped).all(1)
     return xp.where(follows, xp.stack([mapped.min(1), mapped.max(1)]), ends)
 
 

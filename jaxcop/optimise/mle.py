@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxcop.core.density import Box, Density, Likelihood, Slopes
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.core.method import Method, Status
 from jaxcop.core.stages import stage
-from jaxcop.core.target import Box, Likelihood, Slopes, Target
 from jaxcop.errors import InputError, check_choice
 from jaxcop.optimise import modes, newton
 from jaxcop.optimise.differences import Stencil, slopes_at
@@ -58,13 +58,13 @@ class _Top(NamedTuple):
     is_flattening: Any = False
 
     @classmethod
-    def at(cls, target: Target, position: AnyArray, curvature: AnyArray) -> "_Top":
+    def at(cls, target: Density, position: AnyArray, curvature: AnyArray) -> "_Top":
         stencil = Stencil.around(target, position, curvature, is_central=True)
         slopes = slopes_at(target, stencil.positions)
         return cls(Peak.of(target, stencil, slopes), stencil, slopes.point.T)
 
     @classmethod
-    def of(cls, target: Target) -> "_Top":
+    def of(cls, target: Density) -> "_Top":
         peak = modes.highest(target)
         last_step = namespace(peak).where(peak.gain < _ARRIVED, peak.step, 0.0)
         with stage("standard errors"):
@@ -140,10 +140,10 @@ def _in_two_steps(target: Likelihood, margins: Likelihood) -> tuple[_Top, AnyArr
     return top, weighted @ influence.T, xp.stack([_status(*step) for step in steps]).max()
 
 
-class _Rest(Target):
+class _Rest(Density):
     """A target's other coordinates, with the leading ones held."""
 
-    def __init__(self, whole: Target, leading: AnyArray) -> None:
+    def __init__(self, whole: Density, leading: AnyArray) -> None:
         self._whole, self._leading, self._own = whole, leading, slice(len(leading), None)
 
     @property
@@ -176,7 +176,7 @@ class _Rest(Target):
         return xp.concatenate([xp.broadcast_to(self._leading, (*z.shape[:-1], len(self._leading))), z], axis=-1)
 
 
-def _status(target: Target, top: _Top) -> AnyArray:
+def _status(target: Density, top: _Top) -> AnyArray:
     xp, box, peak = namespace(top.peak), target.box, top.peak
     at_ends = xp.stack([peak.position <= box.lower, peak.position >= box.upper])
     has_arrived = peak.gain < _ARRIVED

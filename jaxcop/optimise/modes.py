@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcop.core import random
+from jaxcop.core.density import SLOPES_AT_ONCE, Density
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.core.stages import stage
-from jaxcop.core.target import SLOPES_AT_ONCE, Target
 from jaxcop.optimise import bfgs, newton
 from jaxcop.optimise.bfgs import Climbers
 from jaxcop.optimise.newton import Peak
@@ -47,13 +47,13 @@ class Modes(NamedTuple):
         return (best & (self.rival.value > -np.inf)) | (rival & has_mass)
 
 
-def of_posterior(target: Target) -> Modes:
+def of_posterior(target: Density) -> Modes:
     """The modes that hold the most mass, by Laplace's approximation, to within a tenth of a standard deviation."""
     with stage("finding the mode"):
         return _search(target, _log_mass, tolerance=0.02, depth=25.0)
 
 
-def highest(target: Target) -> Peak:
+def highest(target: Density) -> Peak:
     """The highest maximum, to the digits that the arithmetic allows."""
     with stage("finding the maximum"):
         return _search(target, lambda peak: peak.value, tolerance=1e-10, depth=2.0).best
@@ -72,7 +72,7 @@ class _Search(NamedTuple):
     climbs: Any
 
 
-def _search(target: Target, merit: Any, tolerance: float, depth: float) -> Modes:
+def _search(target: Density, merit: Any, tolerance: float, depth: float) -> Modes:
     """Scouts that end more than `depth` below the best mode are not followed up."""
     starts = target.starts
     driver, count = driver_of(starts), len(starts)
@@ -117,7 +117,7 @@ def _with(modes: Modes, new: Peak, merit: Any) -> Modes:
     return Modes(driver.choose(leads, new, modes.best), rival)
 
 
-def _scout(target: Target, usual: AnyArray, known: Peak) -> tuple[AnyArray, AnyArray]:
+def _scout(target: Density, usual: AnyArray, known: Peak) -> tuple[AnyArray, AnyArray]:
     """Where the scouts end, and their heights there; -inf for those that were heading for the known mode."""
     xp, covariance = namespace(usual), known.covariance(100 * known.least_curvature)
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcop.core.density import Density
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
-from jaxcop.core.target import Target
 from jaxcop.optimise.differences import Stencil, slopes_at
 
 #: What is left of a step that has failed.
@@ -56,7 +56,7 @@ class Peak(NamedTuple):
         )
 
     @classmethod
-    def of(cls, target: Target, stencil: Stencil, slopes: Any) -> "Peak":
+    def of(cls, target: Density, stencil: Stencil, slopes: Any) -> "Peak":
         """From the target's slopes at the stencil's positions."""
         xp, z, gradient = namespace(stencil), stencil.centre, slopes.gradient[0]
         curvature, is_pinned = stencil.curvature(slopes.gradient), target.box.pins(z, gradient)
@@ -134,7 +134,7 @@ def has_risen(old: AnyArray, new: AnyArray, promised: AnyArray, gain: AnyArray, 
     return xp.isfinite(new) & (new - old >= 1e-4 * xp.maximum(promised, 0.0) - noise)
 
 
-def maximise(target: Target, start: AnyArray, tolerance: float, max_steps: int = 200) -> Peak:
+def maximise(target: Density, start: AnyArray, tolerance: float, max_steps: int = 200) -> Peak:
     """Climb until `gain < tolerance`, or no step rises. Its `value` is -inf if the start is impossible."""
     driver = driver_of(start)
     xp = driver.xp

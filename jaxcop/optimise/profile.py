@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcop.core.density import SLOPES_AT_ONCE, Likelihood
 from jaxcop.core.drivers import AnyArray, driver_of
-from jaxcop.core.quantities import Quantities
+from jaxcop.core.problem import Quantities
 from jaxcop.core.stages import stage
-from jaxcop.core.target import SLOPES_AT_ONCE, Likelihood
 from jaxcop.optimise import bfgs
 from jaxcop.optimise.bfgs import Climbers
 from jaxcop.optimise.intervals import critical_value

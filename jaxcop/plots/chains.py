@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxcop.checking import histories
+from jaxcop.diagnostics import histories
 from jaxcop.errors import check_choice, check_count
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.plots import style

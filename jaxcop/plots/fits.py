@@ -1,17 +1,15 @@
 """Plots of a fit against its data."""
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxcop.checking import dependence, goodness
-from jaxcop.checking.nonparametric import curves as nonparametric_curves
-from jaxcop.checking.nonparametric import is_competed
-from jaxcop.errors import InputError, check_level
+from jaxcop.errors import InputError
 from jaxcop.fitting.base import Fit
 from jaxcop.fitting.bayes import BayesFit
+from jaxcop.lifetimes.checks import dependence, goodness
+from jaxcop.lifetimes.checks.nonparametric import curves as nonparametric_curves
+from jaxcop.lifetimes.checks.nonparametric import is_competed
 from jaxcop.plots import style
-from jaxcop.prediction.questions import Question, predict
 
 # A curve is averaged over at most this many of the data's covariate rows, and its band over so many draws.
 _MAX_ROWS, _MAX_DRAWS = 200, 1000
@@ -25,7 +23,8 @@ def survival(fit: Fit, level: float = 0.95) -> Figure:
     A member whose follow-up a terminal event ends is shown by one less its cumulative incidence.
     """
     style.expect(fit, Fit, "jc.fit or jc.mle")
-    structure, data, curves = fit._structure, fit.data, nonparametric_curves(fit.data)
+    problem = fit._problem.of_lifetimes()
+    data, curves = problem.data, nonparametric_curves(problem.data)
     times = np.linspace(0, 1, 81) ** 1.5 * curves["time"].max()
     figure, axes = style.grid(1, 1, 5.4, 3.4)
     panel, handles, labels = axes[0, 0], [], []
@@ -38,15 +37,18 @@ def survival(fit: Fit, level: float = 0.95) -> Figure:
         labels.append(f"{name}: {kind}")
         if data.entry is None:
             quantity = "cumulative_incidence" if is_competed(data, j) else "survival"
-            question, at = Question.checked(structure, data, quantity, j + 1), pd.DataFrame({"time": times})
             uncertainty = fit._uncertainty(_MAX_DRAWS)
-            line = predict(structure, data, uncertainty, question, at, None, True, check_level(level), _MAX_ROWS)
+            line = problem.predict(
+                uncertainty, quantity, times, None, average=True, level=level, most_rows=_MAX_ROWS, member=j + 1
+            )
             line = 1 - line[["estimate", "lower", "upper"]] if is_competed(data, j) else line
             band = panel.fill_between(times, line["lower"], line["upper"], alpha=0.18, linewidth=0, **look)
             handles.append((band, *panel.plot(times, line["estimate"], linestyle="--", **look)))
             labels.append(f"{name}: fit, {level:.0%} band")
         else:
-            expected = goodness.expected_curve(fit._structure, data, fit._point, j, times)
+            expected = goodness.expected_curve(
+                problem.structure, data, problem.structure.whole_points(fit._point), j, times
+            )
             handles += panel.plot(times, expected, linestyle="--", **look)
             labels.append(f"{name}: fit, for those at risk")
     panel.set(xlabel="Time", ylabel="Survival", xlim=(0, None), ylim=(0, 1.02))
@@ -57,13 +59,15 @@ def survival(fit: Fit, level: float = 0.95) -> Figure:
 def joint_survival(fit: Fit) -> Figure:
     """Contours of the chance that both members outlive the given times, over the recorded times."""
     style.expect(fit, Fit, "jc.fit or jc.mle")
-    structure, data = fit._structure, fit.data
+    structure, data = fit._problem.of_lifetimes().structure, fit.data
     if not data.is_paired:
         raise InputError("This plot needs pairs. For two members of a cluster, use predict('joint_survival').")
     first, second = np.meshgrid(
         *(np.linspace(0, 1, 41) ** 1.5 * x for x in np.nanmax(data.time.reshape(data.n, -1), 0) * [1, 1])
     )
-    heights = goodness.joint_survival(structure, data, fit._point, np.c_[first.ravel(), second.ravel()], _MAX_ROWS)
+    heights = goodness.joint_survival(
+        structure, data, structure.whole_points(fit._point), np.c_[first.ravel(), second.ravel()], _MAX_ROWS
+    )
     figure, axes = style.grid(1, 1, 4.2, 4.2)
     panel, both = axes[0, 0], data.event.all(1)
     look = {"s": 10, "linewidths": 0.6, "rasterized": data.n > 2000}

@@ -10,7 +10,6 @@ from scipy.stats import binom, norm
 from jaxcop.bench import Benchmark
 from jaxcop.errors import check_choice
 from jaxcop.plots import style
-from jaxcop.simulation import censoring as schemes
 from jaxcop.study import Calibration, SampleSize, StudyResult
 
 _TITLES = {"rmse": "RMSE", "ess": "ESS", "mse": "MSE", "iat": "IAT", "mbias": "MBias"}
@@ -42,7 +41,7 @@ def study(
     table = result.summary()
     for name, label in (
         ("truth", truth),
-        ("censoring", None if censoring is None else schemes.resolve(censoring).label),
+        ("censoring", None if censoring is None else result._label_of(censoring)),
     ):
         if label is not None:
             check_choice(name, label, table[name].unique().tolist())

@@ -56,23 +56,22 @@ def _of_fit(fit: Fit) -> Iterator[str]:
     kind = "equal-tailed credible" if isinstance(fit, BayesFit) else "Wald confidence"
     yield _paragraph(f"lower and upper bound a 95% {kind} interval.")
     yield from _model(fit.record["model"], {"prior": fit.priors} if isinstance(fit, BayesFit) else {})
-    if fit._has_lifetimes:
+    if (described := fit._problem.data_summary()) is not None:
         yield "<h2>Data</h2>"
-        yield _table(fit.data.summary())
-        yield from map(_paragraph, fit.data.notes)
+        yield _table(described[0])
+        yield from map(_paragraph, described[1])
     if fit.status in ("failed", "no_maximum"):
         return
 
     yield "<h2>Fit</h2>"
     yield _table(pd.DataFrame([fit.criteria()]))
-    if fit._has_lifetimes and fit._model is not None:
-        try:
-            yield from list(_checks(fit))
-        except InputError as refusal:
-            yield _paragraph(str(refusal))
+    if fit._problem.has_code:
+        yield from dict.fromkeys(_check(fit, *figure) for figure in fit._problem.figures().items())
     if isinstance(fit, BayesFit):
-        if not fit._is_summed:
-            yield _figure(plots.influence(fit), f"How far the posterior moves as the {fit._unit} are left out in turn.")
+        if not fit._problem.is_summed:
+            yield _figure(
+                plots.influence(fit), f"How far the posterior moves as the {fit._problem.unit} are left out in turn."
+            )
         yield "<h2>Sampling</h2>"
         yield _figure(
             plots.trace(fit, fit.parameter_names[:_MOST_PANELS]), "The chains. They should look alike and level."
@@ -85,22 +84,14 @@ def _of_fit(fit: Fit) -> Iterator[str]:
         )
 
 
-def _checks(fit: Fit) -> Iterator[str]:
+def _check(fit: Fit, plot: str, caption: str) -> str:
+    """A figure, or the reason that it cannot be drawn for these data."""
     from jaxcop import plots
 
-    is_late = fit.data.entry is not None
-    fitted = "the curve that the fit expects of those at risk" if is_late else "the fitted curve with its 95% band"
-    data = fit.data
-    kind = "Kaplan-Meier curve" if data.upper is None else "nonparametric curve, by Turnbull's method"
-    ended = (
-        f" For {data.member_names[2 - data.terminal]} they are one less the cumulative incidence."
-        if data.terminal
-        else ""
-    )
-    yield _figure(plots.survival(fit), f"Each member's {kind}, and {fitted}.{ended}")
-    yield _figure(plots.residuals(fit), "Cox-Snell residuals. They follow the diagonal if the margins fit.")
-    if fit.data.is_paired:
-        yield _figure(plots.joint_survival(fit), "The fitted chance that both members outlive the given times.")
+    try:
+        return _figure(getattr(plots, plot)(fit), caption)
+    except InputError as refusal:
+        return _paragraph(str(refusal))
 
 
 def _of_study(result: StudyResult) -> Iterator[str]:

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from jaxcop.core import random
+from jaxcop.core.density import Density
 from jaxcop.core.drivers import TRACED, AnyArray, driver_of
 from jaxcop.core.method import Method
 from jaxcop.core.stages import stage
-from jaxcop.core.target import Target
 from jaxcop.diagnostics.pareto import log_sum_exp, pareto_k
 from jaxcop.errors import check_count
 from jaxcop.optimise import modes
@@ -82,7 +82,7 @@ class Auto(Sampler):
         # However many they are, its chains run until each has mixed.
         return Nesting(chains, 1)
 
-    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
+    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
         driver, found = driver_of(key), modes.of_posterior(target)
         xp, size, kept = driver.xp, target.size, self.kept(chains)
         pilot_key, main_key = random.split(key)
@@ -168,7 +168,7 @@ class _AutoByNUTS(Auto):
         # A draw of NUTS is worth far more than one of the independence sampler, and costs far more.
         return 256 * math.ceil(2 * self.ess / chains / 256)
 
-    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
+    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
         found = modes.of_posterior(target)
         laplace = Proposal.laplace(found.best)
         with stage("sampling by NUTS"):

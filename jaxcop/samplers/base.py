@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -13,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.core import mistakes, random
+from jaxcop.core.density import Density
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.core.method import Method, Status
-from jaxcop.core.target import Target
 from jaxcop.diagnostics.geyer import ess_and_iat
 from jaxcop.diagnostics.rank import nested_rhat, split_rhat
 from jaxcop.optimise import modes
@@ -62,14 +63,12 @@ class Mixing(NamedTuple):
     rhat: AnyArray
 
     @classmethod
-    def of(cls, draws: AnyArray, is_logged: np.ndarray, nesting: Nesting | None = None) -> "Mixing":
+    def of(cls, draws: AnyArray, is_logged: np.ndarray, rhat: Callable[[AnyArray], AnyArray] = split_rhat) -> "Mixing":
         """From points of shape (quantities, chains, draws)."""
-        rhat = nesting.rhat if nesting else split_rhat
-        rows = driver_of(draws).map(lambda x: (*ess_and_iat(x), rhat(x)), in_proportion(draws, is_logged))
-        return cls(*rows)
+        return cls(*driver_of(draws).map(lambda x: (*ess_and_iat(x), rhat(x)), _in_proportion(draws, is_logged)))
 
 
-def in_proportion(draws: AnyArray, is_logged: np.ndarray) -> AnyArray:
+def _in_proportion(draws: AnyArray, is_logged: np.ndarray) -> AnyArray:
     """Points of shape (quantities, chains, draws) as reported, but for a factor that keeps each from overflowing."""
     if not is_logged.any():
         return draws
@@ -117,7 +116,7 @@ class Sampler(Method, ABC):
     knows_modes: ClassVar[bool] = False
 
     @abstractmethod
-    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
+    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
         """Run `chains` chains."""
 
     @abstractmethod
@@ -132,14 +131,14 @@ class Sampler(Method, ABC):
     def nesting(self, chains: int) -> Nesting:
         return Nesting.of(chains)
 
-    def prepare(self, target: Target) -> Any:
+    def prepare(self, target: Density) -> Any:
         """What `sample_prepared` needs to know of a target. A study finds it in turn, and then samples in step."""
         return None
 
-    def sample_prepared(self, key: AnyArray, target: Target, chains: int, prepared: Any) -> Chains:
+    def sample_prepared(self, key: AnyArray, target: Density, chains: int, prepared: Any) -> Chains:
         return self.sample(key, target, chains)
 
-    def checked(self, target: Target, result: Chains) -> Chains:
+    def checked(self, target: Density, result: Chains) -> Chains:
         """A result of `sample`, marked if it misses a mode. Chains that all miss it would pass every diagnostic."""
         if self.knows_modes:
             return result
@@ -148,13 +147,31 @@ class Sampler(Method, ABC):
             return result._replace(misses_a_mode=modes.of_posterior(target).are_missed_by(result.draws))
         return result
 
-    def status(self, result: Chains, ess: AnyArray, rhat: AnyArray) -> AnyArray:
-        """The status of a fit, given the diagnostics of its free parameters."""
-        xp = namespace(result.draws)
+    def judge(
+        self,
+        result: Chains,
+        values: AnyArray,
+        is_logged: np.ndarray,
+        rhat: Callable[[AnyArray], AnyArray] = split_rhat,
+    ) -> tuple[Mixing, AnyArray]:
+        """The diagnostics of some quantities, and from those of the free parameters the status.
+
+        Fits, studies and calibrations all judge their chains here.
+
+        Args:
+            values: The free parameters and then any derived quantities, of shape (quantities, chains, draws).
+            rhat: For chains that are not nested. A study cannot afford the ranks that a single fit takes.
+        """
+        xp, free, nesting = namespace(values), len(result.draws), self.nesting(values.shape[1])
+        # The sampler may have diagnosed the free parameters already.
+        parts = [result.mixing] if result.mixing and rhat is split_rhat else []
+        if (known := free * len(parts)) < len(values):
+            parts.append(Mixing.of(values[known:], is_logged[known:], partial(nesting.rhat, otherwise=rhat)))
+        mixing = Mixing(*map(xp.concatenate, zip(*parts, strict=True)))
         is_sound = result.is_trusted & xp.logical_not(result.misses_a_mode)
-        has_mixed = is_sound & ((ess >= self.min_ess) & (rhat <= self.nesting(result.draws.shape[1]).max_rhat)).all()
-        mixing = xp.where(has_mixed, int(Status.ok), int(Status.not_mixed))
-        return xp.where(xp.isfinite(result.draws.sum()), mixing, int(Status.failed))
+        has_mixed = is_sound & ((mixing.ess[:free] >= self.min_ess) & (mixing.rhat[:free] <= nesting.max_rhat)).all()
+        status = xp.where(has_mixed, int(Status.ok), int(Status.not_mixed))
+        return mixing, xp.where(xp.isfinite(result.draws.sum()), status, int(Status.failed))
 
 
 def over_chains(chain: Callable[[Array, Array], Chains], key: Array, count: int, in_turn: bool) -> Chains:

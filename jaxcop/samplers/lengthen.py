@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxcop.core import random
+from jaxcop.core.density import Density
 from jaxcop.core.drivers import AnyArray, driver_of
 from jaxcop.core.stages import stage
-from jaxcop.core.target import Target
 from jaxcop.samplers.base import MAX_RHAT, Chains, Mixing
 
 #: From a key, the chains' state and a thinning interval: their next state and their further draws.
@@ -27,7 +27,7 @@ class _Progress(NamedTuple):
 
 
 def until_mixed(
-    run: Run, key: AnyArray, target: Target, state: Any, blank: Chains, ess: float, max_thin: Any
+    run: Run, key: AnyArray, target: Density, state: Any, blank: Chains, ess: float, max_thin: Any
 ) -> Chains:
     """Carry the chains on until every parameter has `ess` effective draws, or the thinning is `max_thin`.
 

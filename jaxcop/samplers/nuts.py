@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop.core import random
+from jaxcop.core.density import Density
 from jaxcop.core.drivers import AnyArray
 from jaxcop.core.stages import stage
-from jaxcop.core.target import Target
 from jaxcop.errors import InputError, check_count, check_number
 from jaxcop.samplers.base import MANY_CHAINS, Chains, Sampler, over_chains, scattered_start
 from jaxcop.samplers.lengthen import until_mixed
@@ -35,7 +35,7 @@ class Tuned(NamedTuple):
 class Walker:
     """NUTS on a target, in coordinates that `to_z` maps linearly to the target's own."""
 
-    target: Target
+    target: Density
     to_z: Callable[[Array], Array] = jnp.asarray
 
     def log_density(self, position: Array) -> Array:
@@ -107,11 +107,11 @@ class NUTS(Sampler):
     def kept(self, chains: int) -> int:
         return self.draws
 
-    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
+    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
         with stage("sampling"):
             return target.run(NUTS._sample, (self, chains), key)
 
-    def _sample(self, chains: int, target: Target, key: Array) -> Chains:
+    def _sample(self, chains: int, target: Density, key: Array) -> Chains:
         walker = Walker(target)
 
         def run_chain(key: Array, start_key: Array) -> Chains:
@@ -125,7 +125,7 @@ class NUTS(Sampler):
         return over_chains(run_chain, random.as_key(key), chains, in_turn=not target.wide)
 
 
-def from_mode(chains: int, kept: int, ess: float, target: Target, key: Array, mode: Array, root: Array) -> Chains:
+def from_mode(chains: int, kept: int, ess: float, target: Density, key: Array, mode: Array, root: Array) -> Chains:
     """NUTS in the coordinates `y` of `mode + root @ y`, until every parameter has `ess` effective draws."""
     warm_key, main_key = random.split(random.as_key(key))
     walker, size = Walker(target, lambda y: mode + jnp.dot(root, y, precision="highest")), target.size

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.core import counting, random
+from jaxcop.core.density import Density
 from jaxcop.core.drivers import AnyArray, once
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.core.stages import stage
-from jaxcop.core.target import Target
 from jaxcop.errors import InputError, check_count
 from jaxcop.kernels import Info, Kernel, State
 from jaxcop.kernels.base import LogDensity
@@ -79,23 +79,23 @@ class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
     def _draw(self, key: Array, log_density: LogDensity, start: Callable[[Array], Array], chains: int) -> Chains:
         """Chains whose `draws` are positions. `start` makes one from a key."""
 
-    def prepare(self, target: Target) -> modes.Modes | None:
+    def prepare(self, target: Density) -> modes.Modes | None:
         return modes.of_posterior(target) if self.whiten else None
 
-    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
+    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
         return self.sample_prepared(key, target, chains, self.prepare(target))
 
-    def sample_prepared(self, key: AnyArray, target: Target, chains: int, prepared: modes.Modes | None) -> Chains:
+    def sample_prepared(self, key: AnyArray, target: Density, chains: int, prepared: modes.Modes | None) -> Chains:
         with stage("sampling"):
             result = target.run(
                 _OnWholeVector._sample, (self, chains), key, prepared and Proposal.laplace(prepared.best)
             )
         return result if prepared is None else result._replace(misses_a_mode=prepared.are_missed_by(result.draws))
 
-    def checked(self, target: Target, result: Chains) -> Chains:
+    def checked(self, target: Density, result: Chains) -> Chains:
         return result if self.whiten else super().checked(target, result)
 
-    def _sample(self, chains: int, target: Target, key: Array, laplace: Proposal | None) -> Chains:
+    def _sample(self, chains: int, target: Density, key: Array, laplace: Proposal | None) -> Chains:
         def to_z(position: Array) -> Array:
             _check_shape("The position that logdensity_fn was given", position, (target.size,))
             return position if laplace is None else laplace.mean + (laplace.root * position).sum(1)

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcop.core import random
+from jaxcop.core.density import EVALUATE_AT_ONCE, Density
 from jaxcop.core.drivers import AnyArray, driver_of, namespace
 from jaxcop.core.stages import stage
-from jaxcop.core.target import EVALUATE_AT_ONCE, Target
 from jaxcop.optimise.newton import Peak
 
 # The shares of the mixture. Most draws are standard normal. Some have one coordinate from a
@@ -53,14 +53,14 @@ class Proposal(NamedTuple):
         root = xp.where(xp.isfinite(root).all(), root, xp.diag(xp.sqrt(xp.diag(covariance))))
         return cls(mode.position, root, xp.zeros_like(mode.position))
 
-    def candidates(self, key: AnyArray, target: Target, count: int) -> Candidates:
+    def candidates(self, key: AnyArray, target: Density, count: int) -> Candidates:
         """Independent draws, with the ratio of the target's density to the proposal's."""
         keys = random.split(key, math.ceil(count / EVALUATE_AT_ONCE))
         calls = driver_of(key).map(lambda key: self._weighted_draws(key, target), keys)
         xp = namespace(calls)
         return Candidates(*(xp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count] for x in calls))
 
-    def _weighted_draws(self, key: AnyArray, target: Target) -> Candidates:
+    def _weighted_draws(self, key: AnyArray, target: Density) -> Candidates:
         driver = driver_of(key)
         xp, x, bend = driver.xp, _draw_mixture(key, self.mean.size, EVALUATE_AT_ONCE), self.bend[:, None]
         arm = xp.sqrt(1 + x * x)
@@ -116,7 +116,7 @@ class Fitted(NamedTuple):
     draws: AnyArray
 
 
-def fit(key: AnyArray, target: Target, mode: Peak) -> Fitted:
+def fit(key: AnyArray, target: Density, mode: Peak) -> Fitted:
     """Refit from rounds of pilot draws, until their weights are even enough or stop becoming more so."""
     driver, count = driver_of(key), EVALUATE_AT_ONCE * math.ceil(target.size / _PARAMETERS_A_CALL)
     xp = driver.xp

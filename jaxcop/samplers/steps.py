@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxcop.core import random
 from jaxcop.core.conditionals import Conditionals, Sites
+from jaxcop.core.density import Density
 from jaxcop.core.numerics import tiny
-from jaxcop.core.target import Target
 from jaxcop.kernels import Independence, Info, Kernel, NeighbouringCells, State
 
 
@@ -121,7 +121,7 @@ def plan(conditionals: Conditionals, own_kernel: OwnKernel, values: Any, cache: 
     return [kind(sites)(conditionals, sites, own_kernel) for sites in conditionals.sites]
 
 
-def conditionals_of(target: Target) -> Conditionals:
+def conditionals_of(target: Density) -> Conditionals:
     conditionals = target.conditionals() or _AlongCoordinates(target)
     conditionals.wide = target.wide
     return conditionals
@@ -130,7 +130,7 @@ def conditionals_of(target: Target) -> Conditionals:
 class _AlongCoordinates(Conditionals):
     """For a target that offers no conditionals: each coordinate is a site."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Density) -> None:
         firsts = itertools.accumulate((size for _, size in target.vectors), initial=0)
         self._target = target
         self.sites = [_Coordinates(target, *x, first) for x, first in zip(target.vectors, firsts, strict=False)]
@@ -148,7 +148,7 @@ class _AlongCoordinates(Conditionals):
 class _Coordinates(Sites):
     """A run of coordinates. What stands for their prior is a normal around the start."""
 
-    def __init__(self, target: Target, name: str, count: int, first: int) -> None:
+    def __init__(self, target: Density, name: str, count: int, first: int) -> None:
         self.names, self.count, self._first = (name,), count, first
         self._mean, self._sd = target.starts[0, first:], 2 * jnp.asarray(target.spread[first:])
 

@@ -18,9 +18,9 @@ from jax import Array, lax
 from jaxcop import kernels
 from jaxcop.core import random
 from jaxcop.core.conditionals import Conditionals
+from jaxcop.core.density import Density
 from jaxcop.core.drivers import AnyArray
 from jaxcop.core.stages import stage
-from jaxcop.core.target import Target
 from jaxcop.errors import InputError, check_choice, check_count, check_positive, unknown
 from jaxcop.kernels import Kernel, State
 from jaxcop.kernels.slice import SliceAtOnce
@@ -86,11 +86,11 @@ class Sweeping(Sampler):
     def _kernel(self, site: Site, width: Array) -> Kernel:
         """The kernel for a site that has no special step."""
 
-    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
+    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
         with stage("sampling"):
             return target.run(Sweeping._sample, (self, chains), key)
 
-    def _sample(self, chains: int, target: Target, key: Array) -> Chains:
+    def _sample(self, chains: int, target: Density, key: Array) -> Chains:
         conditionals = steps.conditionals_of(target)
 
         def run_chain(key: Array, start_key: Array) -> Chains:
@@ -99,7 +99,7 @@ class Sweeping(Sampler):
 
         return over_chains(run_chain, random.as_key(key), chains, in_turn=self.fills_lanes and not target.wide)
 
-    def _run_from(self, key: Array, target: Target, conditionals: Conditionals, values: Any) -> Chains:
+    def _run_from(self, key: Array, target: Density, conditionals: Conditionals, values: Any) -> Chains:
         cache, zero = conditionals.settle(values), jnp.zeros(())
         plan = steps.plan(conditionals, self._kernel, values, cache)
         # A first width is how far a unit step in the target's coordinates moves the site.

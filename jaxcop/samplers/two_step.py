@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from jaxcop.core import random
+from jaxcop.core.density import Density, central_point
 from jaxcop.core.drivers import AnyArray, namespace
 from jaxcop.core.method import Method
 from jaxcop.core.snapshots import Snapshot
-from jaxcop.core.target import Target, central_point
 from jaxcop.errors import InputError
 from jaxcop.samplers.auto import Auto
 from jaxcop.samplers.base import Chains, Nesting, Sampler
@@ -73,8 +73,8 @@ class TwoStep(Sampler):
     def check_names(self, names: Collection[str]) -> None:
         self.sampler.check_names(names)
 
-    def sample(self, key: AnyArray, target: Target, chains: int) -> Chains:
-        def sample_step(key: AnyArray, step: Target) -> Chains:
+    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
+        def sample_step(key: AnyArray, step: Density) -> Chains:
             return self.sampler.checked(step, self.sampler.sample(key, step, chains))
 
         if (margins := target.first_step()) is None:

@@ -1,60 +1,49 @@
-"""Models in the plain form in which they are saved."""
+"""Models from the plain form in which they are saved."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
-from typing import Any
+import importlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
 
-from jaxcop import copulas
-from jaxcop.core.families import Family
-from jaxcop.core.outline import Specification
-from jaxcop.custom import Target
-from jaxcop.errors import InputError
-from jaxcop.model import Model, bases, formula
+import pandas as pd
 
-
-def describe_model(model: Specification) -> dict[str, Any]:
-    """A model's arguments, and the names of the parts of it that are a user's own."""
-    description = {"arguments": model.to_dict(), "label": model.label, "own": sorted(set(map(_name, model._own_parts)))}
-    learned = model._learned if isinstance(model, Model) else {}
-    if isinstance(model, Model) and any(map(formula.is_recoded, model.formulas.values())):
-        # The first releases gave such a formula other columns. Their files are known by the lack of this entry.
-        description["coding"] = "R"
-    return description | ({"learned": {text: asdict(basis) for text, basis in learned.items()}} if learned else {})
+from jaxcop.core.method import Method
+from jaxcop.core.population import Scheme
+from jaxcop.core.problem import Description, Problem, Specification, name_of
 
 
-def is_of_target(description: Mapping[str, Any]) -> bool:
-    return "parameters" in description["arguments"]
+class Codec(Protocol):
+    """What each kind of model supplies, as a module, to open its saved results."""
+
+    def model_from(self, description: Description, own: Mapping[str, Any]) -> Specification:
+        """The described model, given the user's own parts of it by name."""
+
+    def problem_from(self, manifest: Mapping[str, Any], model: Any, table: pd.DataFrame) -> Problem:
+        """A saved fit's problem, from the table of its data. `model` is None without the user's code."""
+
+    def other_reading(self, table: pd.DataFrame) -> pd.DataFrame | None:
+        """What else an early release's table of data may have meant, if that is in doubt."""
+
+    def simulation_from(self, description: Mapping[str, Any]) -> dict[str, Any]:
+        """The keywords that `Population.describe` stands for."""
+
+    def scheme(self, given: object) -> Scheme:
+        """A scheme from a user's `censoring`."""
+
+    def other_ends(self, name: str, model: Any) -> list[float]:
+        """The ends of a quantity's range that a study's record does not hold. `model` may be None."""
+
+    def released_code(self, model: Any, fingerprint: Callable[..., Any], digest: Callable[..., Any]) -> object:
+        """What the first releases kept of the user's code in a model; see `study.released`."""
 
 
-def rebuild_model(description: Mapping[str, Any], families: Sequence[Any]) -> Any:
-    """The described model, or None if it has a user's family that is not among `families`."""
+def codec_for(description: Description) -> Codec:
+    """It is imported only now, so that a `Target`'s result opens without anything about lifetimes."""
+    half = "custom" if "parameters" in description["arguments"] else "lifetimes"
+    return importlib.import_module(f"jaxcop.{half}.saving")  # type: ignore[return-value]
+
+
+def rebuild_model(description: Description, families: Sequence[Any]) -> Specification | None:
+    """The described model, or None if it has a user's own part that is not among `families`."""
     given = [family() if isinstance(family, type) else family for family in families]
-    by_name = {_name(x): x for x in given}
-    if set(description["own"]) - set(by_name):
-        return None
-    if is_of_target(description):
-        target = by_name[description["label"]]
-        if not isinstance(target, Target) or target.to_dict() != description["arguments"]:
-            raise InputError(f"{target!r} does not have the saved parameters and priors, {description['arguments']}.")
-        return target
-
-    def find(name: Any) -> Any:
-        if isinstance(name, str) and name.startswith("rotated_") and name not in description["own"]:
-            return copulas.Rotated(copulas.resolve(find(name.removeprefix("rotated_"))))
-        return by_name[name] if name in description["own"] else name
-
-    arguments = dict(description["arguments"])
-    arguments["priors"] = {key: find(prior) for key, prior in arguments["priors"].items()}
-    if "coding" not in description:
-        arguments["formulas"] = {key: formula.as_legacy(text) for key, text in arguments["formulas"].items()}
-    model = Model(find(arguments.pop("copula")), [find(m) for m in arguments.pop("margins")], **arguments)
-    return model._knowing({text: bases.from_json(x) for text, x in description.get("learned", {}).items()})
-
-
-def needs_families(description: Mapping[str, Any]) -> InputError:
-    own = ", ".join(description["own"])
-    return InputError(f"This needs the code of {own}. Load with jc.load(path, families=[...]).")
-
-
-def _name(part: Any) -> str:
-    return part.name if isinstance(part, Family | Target) else str(part)
+    own = {name_of(x): x for x in given if not isinstance(x, Method)}
+    return None if set(description["own"]) - set(own) else codec_for(description).model_from(description, own)

@@ -1,15 +1,12 @@
 """Opening saved results."""
 
 import pkgutil
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from jaxcop.errors import InputError
-from jaxcop.saving import data_sets, folders
+from jaxcop.saving import folders
 
 # Each kind of result opens itself. Its class is imported only if such a result is met.
 _KINDS = {"bayes_fit": "jaxcop:BayesFit", "mle_fit": "jaxcop:MLEFit", "study": "jaxcop.study:StudyResult"}
@@ -31,33 +28,6 @@ def load(path: folders.PathLike, families: Sequence[Any] = ()) -> Any:
             raise InputError(f"The study in {path} is unfinished. Run it again to resume.")
     try:
         manifest, tables = folders.read(folder)
-        kind = pkgutil.resolve_name(_KINDS[manifest["kind"]])
-
-        def opened(tables: Mapping[str, pd.DataFrame]) -> Any:
-            return kind._load(manifest, dict(tables), families)
-
-        return opened(_with_clusters_as_fitted(tables, opened))
+        return pkgutil.resolve_name(_KINDS[manifest["kind"]])._load(manifest, tables, families)
     except (KeyError, TypeError) as error:
         raise InputError(f"The saved result in {path} is damaged ({error!r}).") from error
-
-
-def _with_clusters_as_fitted(
-    tables: dict[str, pd.DataFrame], opened: Callable[[Mapping[str, pd.DataFrame]], Any]
-) -> dict[str, pd.DataFrame]:
-    """The tables, with clusters' labels turned back into numbers if the first releases saved them as text.
-
-    Such a file does not say whether 10 came before 2, but its `pairs` table has a row for each cluster
-    in that order. So the table is computed again for both orders, and the one that matches is taken.
-    """
-    numbered = data_sets.with_numbered_clusters(tables["data"]) if "pairs" in tables else None
-    if numbered is None:
-        return tables
-    others = {name: table for name, table in tables.items() if name != "pairs"}
-    # Without a user's family nothing can be computed again.
-    with suppress(InputError):
-        saved, as_numbers, as_text = (
-            opened(x).influence()["kl"] for x in (tables, others | {"data": numbered}, others)
-        )
-        if (saved - as_numbers).abs().sum() < (saved - as_text).abs().sum():
-            return tables | {"data": numbered}
-    return tables

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxcop.core.method import Method
+from jaxcop.core.population import Population
 from jaxcop.errors import InputError, check_choice, check_count
-from jaxcop.simulation import censoring as schemes
 
 
 def listed(name: str, value: Any) -> list[Any]:
@@ -41,7 +41,7 @@ def labelled(name: str, given: Any, resolve: Any, label_of: Any) -> dict[str, An
     return dict(zip(labels, items, strict=True))
 
 
-def restrictions(only: Any, methods: Mapping[str, Method]) -> dict[str, dict[str, list[Any]]]:
+def restrictions(only: Any, methods: Mapping[str, Method], population: Population) -> dict[str, dict[str, list[Any]]]:
     """For some methods' labels, the labels that their cells may have along some axes."""
     only = {} if only is None else only
     if not isinstance(only, Mapping) or not all(isinstance(cells, Mapping) for cells in only.values()):
@@ -49,7 +49,7 @@ def restrictions(only: Any, methods: Mapping[str, Method]) -> dict[str, dict[str
     label_of: dict[str, Any] = {
         "truth": str,
         "n": lambda n: check_count("n", n),
-        "censoring": lambda scheme: schemes.resolve(scheme).label,
+        "censoring": lambda scheme: population.scheme(scheme).label,
     }
     for method, cells in only.items():
         check_choice("method in only", method, methods)

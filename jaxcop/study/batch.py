@@ -2,17 +2,17 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcop.core.method import Status
+from jaxcop.core.method import Method, Status
+from jaxcop.core.population import as_vector
 from jaxcop.engine import batches, hardware
 from jaxcop.engine.program import Executable, Program, compiled
 from jaxcop.samplers.base import MISSED_MODE
-from jaxcop.simulation.population import as_vector
 from jaxcop.study import estimator
 from jaxcop.study.cell import Cell
 from jaxcop.study.replicate import Arrays, Replicate, run_across_cells, run_batch
@@ -84,18 +84,17 @@ class Batch:
 
     def _fall_back(self, columns: Columns) -> float:
         """Redo each flagged replicate alone, so that the others do not affect it. Gives the seconds spent sampling."""
-        fallback, seconds = self.cell.replicate.fallback, 0.0
-        if fallback is None:
-            return seconds
-        # A fallback starts from the same mode, and would miss the same one.
-        is_flagged = np.isin(columns["status"], (Status.not_mixed.name, Status.failed.name))
-        for row in np.flatnonzero(is_flagged & (columns["misses_a_mode"] == 0)):
-            alone = self.numbers[row : row + 1]
-            self.compile(fallback)
-            began = time.perf_counter()
-            for name, column in _as_columns(self.run(fallback, alone), fallback).items():
-                columns[name][row] = column[0] + columns[name][row] if name in ("sweeps", "evaluations") else column[0]
-            seconds += time.perf_counter() - began
+        replicate, seconds = self.cell.replicate, 0.0
+        for row in range(len(self.numbers) if replicate.method.fallback else 0):
+            method: Method | None = replicate.method
+            while method and (
+                method := method.fallback_after(Status[columns["status"][row]], columns["misses_a_mode"][row])
+            ):
+                self.compile(again := replace(replicate, method=method))
+                began = time.perf_counter()
+                for name, (value,) in _as_columns(self.run(again, self.numbers[row : row + 1]), again).items():
+                    columns[name][row] = value + columns[name][row] if name in ("sweeps", "evaluations") else value
+                seconds += time.perf_counter() - began
         return seconds
 
     def _by_python(self, arrays: Arrays) -> Columns:

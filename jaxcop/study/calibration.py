@@ -12,17 +12,16 @@ from jax import Array
 from jaxcop import display
 from jaxcop.core import random
 from jaxcop.core.drivers import once
-from jaxcop.core.outline import Outline, Specification
+from jaxcop.core.method import Method, Status
+from jaxcop.core.population import Population, Scheme
+from jaxcop.core.problem import Problem, Specification
 from jaxcop.engine import batches, hardware, pool
-from jaxcop.engine import progress as progress_bar
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError, check_count, check_level
 from jaxcop.fitting import methods
 from jaxcop.priors import Prior
 from jaxcop.samplers import Sampler
-from jaxcop.simulation import censoring as schemes
-from jaxcop.simulation.population import Population, Survey
-from jaxcop.simulation.simulating import population_of
+from jaxcop.study.simulating import population_of
 
 _BINS = 10
 _LEVEL = 0.01
@@ -117,48 +116,37 @@ def calibrate(
     kept = check_count("chains", chains) * method.kept(chains)
     if (check_count("draws", draws) + 1) % _BINS or draws > kept:
         raise InputError(f"draws must be one of 9, 19, 29, ..., and at most {kept}, not {draws}.")
-    model, outline, scheme = population.model, population.outline, schemes.resolve(censoring)
-    method = method.snapshot(len(outline.names), chains)
-    population.check_method(method, outline)
-    priors = outline.prior_arguments(model.priors), outline.prior_laws(model.priors)
-    population.check_cell(Survey({}, np.zeros(2)), scheme)
+    problem, scheme = population.problem, population.scheme(censoring)
+    method.check_applies(problem)
+    method, priors = method.snapshot(len(problem.names), chains), (problem.prior_arguments(), problem.prior_laws())
     wide = hardware.is_wide(hardware.devices()[0])
     size = batches.size(
-        population.rows, population.members, 8.0 * len(outline.names) * kept, method, replicates, hardware.cores()
+        population.rows, population.row_width, 8.0 * len(problem.names) * kept, method, replicates, hardware.cores()
     )
 
-    def rank(sampler: Any, numbers: range) -> np.ndarray:
-        """A replicate that its sampler does not trust is done again by that sampler's fallback, as in a study."""
+    def rank(sampler: Method, numbers: range) -> np.ndarray:
         program = compiled(_rank_batch, population, sampler, int(chains), int(draws), wide)
-        ranks, is_trusted = map(np.array, program(batches.keys(["calibrate", seed], numbers), scheme, *priors))
-        for row in np.flatnonzero(~is_trusted & (ranks >= 0).all(1)) if sampler.fallback else ():
-            ranks[row] = rank(sampler.fallback, numbers[row : row + 1])[0]
+        ranks, status, misses = map(np.array, program(batches.keys(["calibrate", seed], numbers), scheme, *priors))
+        for row in np.flatnonzero((ranks >= 0).all(1)):
+            if fallback := sampler.fallback_after(status[row], misses[row]):
+                ranks[row] = rank(fallback, numbers[row : row + 1])[0]
         return ranks
 
-    starts, parts = range(0, replicates, size), {}
-    tasks = {partial(rank, method, range(k, k + size)): k for k in starts}
-    with progress_bar.bar("Calibration", len(starts), progress) as advance:
-
-        def finish(task: Any, ranks: np.ndarray) -> None:
-            parts[tasks[task]] = ranks
-            advance(1)
-
-        pool.run(tasks, finish, hardware.cores())
-    ranks = np.concatenate([parts[k] for k in starts])[:replicates]
+    ranks = pool.over_batches("Calibration", partial(rank, method), replicates, size, progress)
     usable = ranks[(ranks >= 0).all(1)]
     if len(usable) < 0.9 * replicates:
         raise InputError(
             f"Only {len(usable)} of {replicates} data sets from the prior could be fitted. Narrow the "
             "priors; a cure model also needs censoring with a fixed end, such as 'type1(time=10)'."
         )
-    table = pd.DataFrame(usable, columns=[*outline.names, "log_likelihood"])
+    table = pd.DataFrame(usable, columns=[*problem.names, "log_likelihood"])
     return Calibration(table.rename_axis("replicate"), int(draws), replicates - len(usable))
 
 
-def _draw_from_prior(outline: Outline, priors: list[Prior], key: Array) -> Array:
+def _draw_from_prior(problem: Problem, priors: list[Prior], key: Array) -> Array:
     """Of shape (parameters, tries), with NaN for a draw outside its parameter's range."""
     keys, rows = random.split(key, len(priors)), []
-    for k, (distribution, allowed) in enumerate(zip(priors, outline.quantities().ranges, strict=False)):
+    for k, (distribution, allowed) in enumerate(zip(priors, problem.quantities().ranges, strict=False)):
         tries = distribution.draw(keys[k], (_TRIES,))
         rows.append(jnp.where(allowed.contains(tries), tries, jnp.nan))
     return jnp.stack(rows)
@@ -171,27 +159,30 @@ def _rank_batch(
     count: int,
     wide: bool,
     keys: Array,
-    censoring: schemes.Censoring,
+    censoring: Scheme,
     priors: Any,
     each_prior: list[Prior],
-) -> tuple[Array, Array]:
-    outline = population.outline
-    medians = jnp.nanmedian(_draw_from_prior(outline, each_prior, random.as_key(jnp.zeros(2, jnp.uint32))), axis=1)
+) -> tuple[Array, Array, Array]:
+    problem = population.problem
+    medians = jnp.nanmedian(_draw_from_prior(problem, each_prior, random.as_key(jnp.zeros(2, jnp.uint32))), axis=1)
     solved = population.solve(medians, censoring)
 
-    def ranks(key: Array) -> tuple[Array, Array]:
+    def ranks(key: Array) -> tuple[Array, Array, Array]:
         prior_key, data_key, fit_key = random.split(key, 3)
-        tries = _draw_from_prior(outline, each_prior, prior_key)
+        tries = _draw_from_prior(problem, each_prior, prior_key)
         truth = jnp.take_along_axis(tries, jnp.isnan(tries).argmin(1, keepdims=True), axis=1)
         data = once(population.draw(data_key, truth[:, 0], censoring, solved))
-        result = sampler.sample(fit_key, outline.posterior(priors, data, wide), chains)
-        pooled, likelihood = result.draws.reshape(len(truth), -1), outline.likelihood(data)
+        result = sampler.sample(fit_key, problem.given(data).posterior(priors, wide), chains)
+        pooled, likelihood = result.draws.reshape(len(truth), -1), problem.given(data).likelihood()
         if pooled.shape[1] < count:
             raise InputError(f"The sampler keeps {pooled.shape[1]} draws, but {count} are to be ranked among.")
-        truth = jnp.where(outline.is_logged[:, None], jnp.log(truth), truth)
+        truth = jnp.where(problem.is_logged[:, None], jnp.log(truth), truth)
         points = jnp.concatenate([truth, pooled[:, np.linspace(0, pooled.shape[1] - 1, count).astype(int)]], axis=1)
         total = likelihood.log_likelihoods(points, 0, likelihood.observations).sum(0)
         points = jnp.concatenate([points, total[None]])
-        return jnp.where(jnp.isfinite(points).all(), (points[:, 1:] < points[:, :1]).sum(1), -1), result.is_trusted
+        found = jnp.where(jnp.isfinite(points).all(), (points[:, 1:] < points[:, :1]).sum(1), -1)
+        # Only a fallback has a use for the status.
+        status = sampler.judge(result, result.draws, problem.is_logged)[1] if sampler.fallback else int(Status.ok)
+        return found, jnp.asarray(status), result.misses_a_mode
 
     return batches.over_replicates(ranks, in_turn=sampler.fills_lanes and not wide)(random.as_key(keys))

@@ -7,11 +7,12 @@ from functools import cached_property
 from typing import Any
 
 from jaxcop.core.method import Method
-from jaxcop.core.outline import Specification
+from jaxcop.core.population import Scheme
+from jaxcop.core.problem import Problem, Specification
 from jaxcop.core.snapshots import Evidence
 from jaxcop.fitting import methods
-from jaxcop.simulation import simulating
-from jaxcop.simulation.censoring import Censoring
+from jaxcop.samplers import Sampler
+from jaxcop.study import simulating
 from jaxcop.study.estimator import Estimator
 from jaxcop.study.replicate import Replicate
 
@@ -31,15 +32,21 @@ class Cell:
     model: Specification
     replicate: Replicate
     truth: dict[str, float]
-    censoring: Censoring
+    censoring: Scheme
     address: list[Any]
     precision: str
     batch_size: int
     true_values: tuple[float, ...]
 
+    @property
+    def problem(self) -> Problem:
+        """The fitted model with its priors, laid out for the population."""
+        return self.replicate.population.problem_of(self.model)
+
     @cached_property
-    def priors(self) -> Any:
-        return self.replicate.priors_of(self.model)
+    def priors(self) -> object:
+        """The priors as the program takes them, if its method has a use for them."""
+        return self.problem.prior_arguments() if isinstance(self.replicate.method, Sampler) else {}
 
     @property
     def digest(self) -> str:

@@ -9,16 +9,13 @@ import jax
 import numpy as np
 
 from jaxcop.core.method import Method
-from jaxcop.core.outline import Specification
+from jaxcop.core.population import Population, Scheme, Truth
+from jaxcop.core.problem import Specification, needs_code
 from jaxcop.engine import batches, hardware
 from jaxcop.errors import InputError, check_choice, check_count
 from jaxcop.samplers import Sampler
 from jaxcop.saving import descriptions
-from jaxcop.simulation import censoring as schemes
-from jaxcop.simulation import simulating
-from jaxcop.simulation.censoring import Censoring
-from jaxcop.simulation.population import Population, Survey
-from jaxcop.study import axes
+from jaxcop.study import axes, simulating
 from jaxcop.study.cell import Cell, describe_method
 from jaxcop.study.estimator import Estimator
 from jaxcop.study.replicate import Replicate, Settings, resolve_method
@@ -63,11 +60,13 @@ class Design:
         check_choice("precision", precision, hardware.PRECISIONS)
         self.populations = [simulating.population_of(model, size, **simulation) for size in axes.listed("n", n)]
         self.model = model
-        self.schemes = [schemes.resolve(item) for item in axes.listed("censoring", censoring)]
+        given = axes.listed("censoring", censoring)
+        # Each size has its say, since a scheme may ask for more than the least of them has.
+        *_, self.schemes = ([population.scheme(item) for item in given] for population in self.populations)
         axes.check_distinct("n", [population.n for population in self.populations])
         axes.check_distinct("censoring", [scheme.label for scheme in self.schemes])
         self.methods = axes.labelled("methods", methods, resolve_method, lambda method: method.name)
-        self.only = axes.restrictions(only, self.methods)
+        self.only = axes.restrictions(only, self.methods, self.populations[0])
         self.fitted = None if fit is None else axes.labelled("fit", fit, self.populations[0].rival, lambda m: m.label)
         self._samplers: dict[tuple[str, int], Method] = {}
         #: For each size, the fitted models with their user's code held as it behaves now.
@@ -97,7 +96,7 @@ class Design:
     def identity(self) -> dict[str, Any]:
         """What must be equal for two runs to be parts of one study."""
         return {
-            "model": descriptions.describe_model(self.model),
+            "model": self.model._description(),
             "seed": self.seed,
             "precision": self.precision,
             "settings": asdict(self.settings),
@@ -109,17 +108,15 @@ class Design:
         return {
             "truth": self.truths,
             "methods": {label: describe_method(method) for label, method in self.methods.items()},
-            "fit": {label: descriptions.describe_model(model) for label, model in (self.fitted or {}).items()},
+            "fit": {label: model._description() for label, model in (self.fitted or {}).items()},
         }
 
     def describe(self) -> dict[str, Any]:
         """The whole design as JSON, which `rebuild` reads."""
         grid = {"n": [s.n for s in self.populations], "censoring": [s.label for s in self.schemes]}
         more = {"replicates": self.replicates, "layout": "wide" if self.wide else "grouped", "only": self.only}
-        priors = {
-            cell.labels.get("model", self.model.label): cell.replicate.outline.prior_words(cell.model.priors)
-            for cell in self.cells
-        }
+        fitted = {cell.labels.get("model", self.model.label): cell for cell in self.cells}
+        priors = {label: cell.problem.prior_words() for label, cell in fitted.items()}
         quantities = [cell.replicate.quantities for cell in self.cells]
         ends = {
             k: [x for x in (r.lower, r.upper) if abs(x) < np.inf]
@@ -134,7 +131,7 @@ class Design:
 
         def model_of(description: Mapping[str, Any]) -> Specification:
             if (model := descriptions.rebuild_model(description, families)) is None:
-                raise descriptions.needs_families(description)
+                raise needs_code(description)
             return model
 
         return cls(
@@ -142,37 +139,37 @@ class Design:
             methods={label: method},
             fit={label: model_of(x) for label, x in record["fit"].items()} or None,
             settings=Settings(**record["settings"]),
-            simulation=simulating.settings_from(record["simulation"]),
+            simulation=descriptions.codec_for(record["model"]).simulation_from(record["simulation"]),
             **{name: record[name] for name in ("truth", "n", "censoring", "replicates", "seed", "precision", "layout")},
         )
 
     def _cells_of(self, label: str) -> Iterator[Cell]:
         truth = self.truths[label]
-        survey = self.populations[0].survey(truth, "float32" if self._asked_precision == "float32" else "float64")
+        under = self.populations[0].under(truth, "float32" if self._asked_precision == "float32" else "float64")
         for population, scheme in itertools.product(self.populations, self.schemes):
-            population.check_cell(survey, scheme)
+            population.check_cell(under, scheme)
             place = {"truth": label, "n": population.n, "censoring": scheme.label}
             address = simulating.address(self.seed, truth, population.n, scheme)
             for labels, model, replicate in self._fits(population, truth, scheme):
                 if any(place[axis] not in allowed for axis, allowed in self.only.get(labels["method"], {}).items()):
                     continue
-                how = self._precision(replicate, scheme, survey), self._batch_size(replicate)
-                true_values = population.true_values(replicate.outline, survey)
+                how = self._precision(replicate, scheme, under), self._batch_size(replicate)
+                true_values = population.true_values(replicate.problem, under)
                 yield Cell(place | labels, model, replicate, truth, scheme, address, *how, true_values)
 
     def _fits(
-        self, population: Population, truth: Mapping[str, float], scheme: Censoring
+        self, population: Population, truth: Mapping[str, float], scheme: Scheme
     ) -> Iterator[tuple[dict[str, str], Specification, Replicate]]:
         for model_label, model in self._snapshots[population.n].items():
-            outline = population.outline_of(model)
+            problem = population.problem_of(model)
             for label, method in self.methods.items():
-                population.check_method(method, outline)
-                known = self._snapshot(label, population, len(outline.names), truth, scheme)
+                method.check_applies(problem)
+                known = self._snapshot(label, population, len(problem.names), truth, scheme)
                 replicate = Replicate(population, model, known, self.settings, self.wide)
                 yield ({"model": model_label} if self.fitted else {}) | {"method": label}, model, replicate
 
     def _snapshot(
-        self, label: str, population: Population, parameters: int, truth: Mapping[str, float], scheme: Censoring
+        self, label: str, population: Population, parameters: int, truth: Mapping[str, float], scheme: Scheme
     ) -> Method:
         """A method with its user's function held as it behaves now. A sampler's serves every cell."""
         if isinstance(method := self.methods[label], Estimator):
@@ -190,16 +187,16 @@ class Design:
         is_forced = not self.populations[0].is_precision_free and any(x.needs_float64 for x in self.methods.values())
         return "float64" if is_forced else self.precision
 
-    def _precision(self, replicate: Replicate, scheme: Censoring, survey: Survey) -> str:
+    def _precision(self, replicate: Replicate, scheme: Scheme, under: Truth) -> str:
         asked = "float64" if replicate.method.needs_float64 else self._asked_precision
         if asked != "auto":
             return asked
-        return "float32" if replicate.population.suits_float32(replicate.outline, scheme, survey) else "float64"
+        return "float32" if replicate.population.suits_float32(replicate.problem, scheme, under) else "float64"
 
     def _bytes(self, replicate: Replicate) -> tuple[float, float]:
         chains, method = self.settings.chains, replicate.method
         draws = chains * method.kept(chains) if isinstance(method, Sampler) else 0
-        return batches.bytes_for(replicate.population.rows, len(replicate.outline.names), draws, method)
+        return batches.bytes_for(replicate.population.rows, len(replicate.problem.names), draws, method)
 
     def joint_size(self, replicate: Replicate, replicates: int) -> int:
         """In the wide layout: how many of a program's replicates, from all its cells, go into one call."""
@@ -210,4 +207,6 @@ class Design:
         if self.wide:
             return self.joint_size(replicate, self.replicates)
         population, kept = replicate.population, self._bytes(replicate)[0]
-        return batches.size(population.rows, population.members, kept, replicate.method, self.replicates, self.workers)
+        return batches.size(
+            population.rows, population.row_width, kept, replicate.method, self.replicates, self.workers
+        )

@@ -16,7 +16,6 @@ import numpy as np
 from jaxcop.core.method import Method
 from jaxcop.core.numerics import as_float
 from jaxcop.core.snapshots import Evidence, Snapshot, summarised
-from jaxcop.data import Data
 from jaxcop.errors import InputError, unknown
 
 FIELDS = ("estimate", "sd", "lower", "upper")
@@ -24,7 +23,7 @@ FIELDS = ("estimate", "sd", "lower", "upper")
 
 @dataclass(frozen=True)
 class Estimator(Method):
-    """A function from a `Data` to estimates.
+    """A function from a data set to estimates.
 
     It returns a mapping from some of the model's parameters or derived quantities to an estimate,
     to `(estimate, sd)` for a Wald interval, or to `(estimate, sd, lower, upper)`. A replicate on
@@ -39,7 +38,7 @@ class Estimator(Method):
         '<lambda>'
     """
 
-    function: Callable[[Data], Mapping[str, Any]] = field(compare=False)
+    function: Callable[[Any], Mapping[str, Any]] = field(compare=False)
     compiled: bool = False
     #: The function itself, its `Snapshot`, or None for one that is no part of a program.
     _known_by: Any = field(init=False, repr=False)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop import display
-from jaxcop.core.outline import Specification
+from jaxcop.core.problem import Specification
 from jaxcop.errors import ConvergenceWarning, InputError, check_count, check_level, check_number
 from jaxcop.study.result import StudyResult
 from jaxcop.study.running import run

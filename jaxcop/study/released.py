@@ -10,7 +10,6 @@ import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from types import CodeType
 from typing import Any
 
@@ -18,14 +17,10 @@ import numpy as np
 
 from jaxcop.core.method import Method
 from jaxcop.core.mistakes import is_from_library
-from jaxcop.core.outline import Specification
-from jaxcop.custom import Target
+from jaxcop.core.problem import Specification
 from jaxcop.fitting import methods
-from jaxcop.model.outline import ModelOutline
-from jaxcop.priors import Prior
 from jaxcop.samplers import TwoStep
 from jaxcop.saving import descriptions
-from jaxcop.simulation.pairs import Pairs
 from jaxcop.study.batch import Columns
 from jaxcop.study.cell import Cell
 from jaxcop.study.design import Design
@@ -36,8 +31,8 @@ _DEEPEST = 8
 
 def identity(design: Design) -> dict[str, Any]:
     """As `Design.identity` was."""
-    found, population = design.identity() | {"model": _identify(design.model)}, design.populations[0]
-    if isinstance(population, Pairs) and (function := population.covariates.function):
+    found = design.identity() | {"model": _identify(design.model)}
+    if function := design.populations[0].own_code.get("The covariate function"):
         found["simulation"] |= {"covariates": f"function {_of_source(function.code)}"}
     return found
 
@@ -53,16 +48,12 @@ def labelled(design: Design) -> dict[str, dict[str, Any]]:
 def digest(cell: Cell) -> str:
     """As `Cell.digest` was."""
     method = cell.replicate.method
-    return cell.digest_with(describe_method(method), method.is_own or bool(_families(cell.model)))
+    return cell.digest_with(describe_method(method), method.is_own or "code" in _identify(cell.model))
 
 
 def without_lost_rows(cell: Cell, columns: Columns) -> Columns:
     """A checkpoint's columns, without the ratios between unlike members that those releases reported."""
-    outline = cell.replicate.outline
-    if not (isinstance(outline, ModelOutline) and outline.structure.member_contrasts):
-        return columns
-    names = ModelOutline(replace(outline.structure, member_contrasts=())).quantities().names
-    is_kept = np.isin(names, outline.quantities().names)
+    is_kept = np.isin(cell.replicate.problem.released_names, cell.replicate.quantities.names)
     return {name: x[:, is_kept] if x.shape[1:] == is_kept.shape else x for name, x in columns.items()}
 
 
@@ -76,23 +67,19 @@ def describe_method(method: Method) -> str:
     return methods.describe(method).replace("code=own", parts)
 
 
-def _families(model: Specification) -> list[Any]:
-    return [part for part in model._own_parts if not isinstance(part, Prior)]
-
-
 def _identify(model: Specification) -> dict[str, Any]:
-    description = descriptions.describe_model(model)
-    if isinstance(model, Target):
-        functions = {name: x for name, x in model._as_given()._functions.items() if x}
-        return description | {
-            "code": {f"{k} {part}": x for k, f in functions.items() for part, x in _fingerprint(f).items()}
-        }
+    description = model._description()
+    code = descriptions.codec_for(description).released_code(model, _fingerprint, _of_families)
+    return description | ({} if code is None else {"code": code})
+
+
+def _of_families(families: list[Any]) -> str:
     parts: list[Any] = []
-    for family in (families := _families(model)):
+    for family in families:
         parts += [*vars(family).values(), *((k, str(p), p.default_prior) for k, p in family.parameters.items())]
         own = [x for x in vars(type(family)).values() if inspect.isfunction(x)]
         parts += [_of_source(x) for x in own if not x.__module__.startswith("jaxcop.")]
-    return description | ({"code": _of_plain_values(parts)} if families else {})
+    return _of_plain_values(parts)
 
 
 def _of_source(function: Any) -> str:

@@ -1,36 +1,34 @@
 """What is done for one replicate: simulation, fitting, diagnostics and summaries. It is traced into one program."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.checking import criteria
 from jaxcop.core import mistakes, random
+from jaxcop.core.density import Density, Likelihood, as_reported
 from jaxcop.core.drivers import once
 from jaxcop.core.method import Method, Status
 from jaxcop.core.numerics import as_float
-from jaxcop.core.outline import Outline, Specification
-from jaxcop.core.quantities import Quantities
-from jaxcop.core.target import Likelihood, Target, as_reported
-from jaxcop.diagnostics.intervals import equal_tailed, hpd
+from jaxcop.core.population import Population, Scheme
+from jaxcop.core.problem import Problem, Quantities, Specification
+from jaxcop.diagnostics.intervals import INTERVALS
+from jaxcop.diagnostics.intervals import summarise as summarise_draws
 from jaxcop.engine import hardware
 from jaxcop.engine.batches import over_first, over_replicates
 from jaxcop.errors import InputError, check_choice, check_count, check_level
-from jaxcop.fitting import methods
+from jaxcop.fitting import criteria, methods
 from jaxcop.optimise import MLE, intervals
 from jaxcop.optimise.profile import profile
 from jaxcop.samplers import Sampler
-from jaxcop.samplers.base import Chains, Mixing
-from jaxcop.simulation import censoring as schemes
-from jaxcop.simulation.population import Population
-from jaxcop.simulation.simulating import population_of
+from jaxcop.samplers.base import Chains
 from jaxcop.study import estimator
 from jaxcop.study.estimator import Estimator
+from jaxcop.study.simulating import population_of
 
 #: What a program gives for each replicate and quantity.
 FIELDS = (*estimator.FIELDS, "ess", "iat", "rhat", "acceptance")
@@ -51,7 +49,7 @@ class Settings:
         object.__setattr__(self, "chains", check_count("chains", self.chains))
         object.__setattr__(self, "level", check_level(self.level))
         check_choice("estimate", self.estimate, ("mean", "median"))
-        check_choice("interval", self.interval, ("equal_tailed", "hpd"))
+        check_choice("interval", self.interval, INTERVALS)
 
 
 @dataclass(frozen=True)
@@ -75,30 +73,21 @@ class Replicate:
             object.__setattr__(self, "model", self.model.replace(priors=None))
 
     @cached_property
-    def outline(self) -> Outline:
-        return self.population.outline_of(self.model)
+    def problem(self) -> Problem:
+        return self.population.problem_of(self.model)
 
     @property
     def quantities(self) -> Quantities:
-        return self.outline.quantities()
+        return self.problem.quantities()
 
     @property
     def is_python(self) -> bool:
         """Whether the program only simulates, for an estimator that runs outside it."""
         return isinstance(self.method, Estimator) and not self.method.compiled
 
-    @property
-    def fallback(self) -> "Replicate | None":
-        method = self.method.fallback
-        return None if method is None else replace(self, method=method)
-
-    def priors_of(self, model: Specification) -> Any:
-        """A model's priors as the program takes them, if its method has a use for them."""
-        return self.outline.prior_arguments(model.priors) if isinstance(self.method, Sampler) else {}
-
     def __getstate__(self) -> dict[str, Any]:
-        # The outline holds the families' lambdas, which cannot travel to a worker.
-        return {key: value for key, value in vars(self).items() if key != "outline"}
+        # The problem holds the families' lambdas, which cannot travel to a worker.
+        return {key: value for key, value in vars(self).items() if key != "problem"}
 
 
 def program(
@@ -134,14 +123,14 @@ def program(
     replicate = Replicate(population, population.model, resolve_method(method), Settings(**settings), wide)
     if replicate.is_python:
         raise InputError("A plain Python estimator cannot be compiled; see Estimator(compiled=True).")
-    population.check_method(replicate.method, replicate.outline)
-    priors = replicate.priors_of(population.model)
+    replicate.method.check_applies(replicate.problem)
+    priors = population.problem.prior_arguments()
 
     def study_program(keys: Array, truth: Mapping[str, Any], censoring: Any = 0.0) -> Arrays:
-        population.check_scheme(scheme := schemes.resolve(censoring))
+        scheme = population.scheme(censoring)
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
         with jax.default_matmul_precision("highest"), mistakes.explained():
-            return run_batch(replicate, keys, population.outline.vector(truth), scheme, priors)
+            return run_batch(replicate, keys, population.problem.vector(truth), scheme, priors)
 
     study_program.names = replicate.quantities.names  # type: ignore[attr-defined]
     return study_program
@@ -154,28 +143,26 @@ def resolve_method(method: Any) -> Method:
     return methods.resolve(method)
 
 
-def run_across_cells(
-    replicate: Replicate, keys: Array, truths: Array, censorings: schemes.Censoring, priors: Any
-) -> Arrays:
+def run_across_cells(replicate: Replicate, keys: Array, truths: Array, censorings: Scheme, priors: Any) -> Arrays:
     """The program for an accelerator, in which each replicate has true values and a censoring of its own."""
 
-    def one(key: Array, truth: Array, censoring: schemes.Censoring) -> Arrays:
+    def one(key: Array, truth: Array, censoring: Scheme) -> Arrays:
         return jax.tree.map(lambda x: x[0], run_batch(replicate, key[None], truth, censoring, priors))
 
     return jax.vmap(one)(keys, truths, censorings)
 
 
 def run_batch(
-    replicate: Replicate, keys: Array, truth: Array, censoring: schemes.Censoring, priors: Any, count: Any = None
+    replicate: Replicate, keys: Array, truth: Array, censoring: Scheme, priors: Any, count: Any = None
 ) -> Arrays:
     """The program: a replicate for each key. Those that run in turn stop after the first `count`."""
-    population, method, outline = replicate.population, replicate.method, replicate.outline
+    population, method, problem = replicate.population, replicate.method, replicate.problem
     sampler = method if isinstance(method, Sampler) else None
     with jax.named_scope("solve_censoring"):
         solved = population.solve(truth, censoring)
 
-    def posterior(data: Any) -> Target:
-        return outline.posterior(priors, data, replicate.wide)
+    def posterior(data: Any) -> Density:
+        return problem.given(data).posterior(priors, replicate.wide)
 
     def simulate(key: Array) -> tuple[Any, Array, Any]:
         data_key, fit_key = random.split(key)
@@ -190,9 +177,9 @@ def run_batch(
         with jax.named_scope("summarise"):
             if sampler is not None:
                 chains = sampler.checked(posterior(data), chains)
-                summary = _of_draws(replicate, sampler, outline.likelihood(data), chains)
+                summary = _of_draws(replicate, sampler, problem.given(data).likelihood(), chains)
             elif isinstance(method, MLE):
-                summary = _of_maximum(replicate, method, outline.likelihood(data))
+                summary = _of_maximum(replicate, method, problem.given(data).likelihood())
             else:
                 summary = {} if replicate.is_python else _of_estimator(replicate, data)
         blank = {field: jnp.full(len(replicate.quantities.names), jnp.nan) for field in FIELDS}
@@ -210,22 +197,14 @@ def run_batch(
 
 def _of_draws(replicate: Replicate, sampler: Sampler, target: Likelihood, chains: Chains) -> Arrays:
     settings, rows, free = replicate.settings, replicate.quantities, len(chains.draws)
-
-    def of_quantity(draws: Array) -> tuple[Array, ...]:
-        centre = draws.mean() if settings.estimate == "mean" else jnp.median(draws)
-        return centre, draws.std(ddof=1), *(hpd if settings.interval == "hpd" else equal_tailed)(draws, settings.level)
-
+    of_quantity = partial(summarise_draws, estimate=settings.estimate, interval=settings.interval, level=settings.level)
     points = chains.draws.reshape(free, -1)
     values = target.quantities(points).reshape(-1, *chains.draws.shape[1:])
     moments = over_replicates(of_quantity, not replicate.wide)(as_reported(values, rows.is_logged))
-    # A sampler may have diagnosed the free parameters already.
-    known = free if chains.mixing else 0
-    nesting = sampler.nesting(settings.chains)
-    parts = [chains.mixing, Mixing.of(values[known:], rows.is_logged[known:], nesting) if known < len(values) else None]
-    mixing = Mixing(*map(jnp.concatenate, zip(*filter(None, parts), strict=True)))
+    mixing, status = sampler.judge(chains, values, rows.is_logged)
     acceptance = jnp.pad(chains.acceptance, (0, len(values) - free), constant_values=jnp.nan)
     summary = dict(zip(FIELDS, (*moments, *mixing, acceptance), strict=True))
-    summary["status"] = sampler.status(chains, mixing.ess[:free], mixing.rhat[:free])
+    summary["status"] = status
     if settings.criteria:
         summary["criteria"] = criteria.of_target(
             target, criteria.totals(criteria.terms(target, points, mixing.ess[:free]), free)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxcop.core import snapshots
 from jaxcop.core.method import Method
+from jaxcop.core.problem import Specification
 from jaxcop.display import Displayed
 from jaxcop.errors import InputError, check_choice, check_count, check_number, unknown
 from jaxcop.fitting.bayes import BayesFit
@@ -18,8 +19,6 @@ from jaxcop.fitting.running import maximise
 from jaxcop.optimise import MLE
 from jaxcop.samplers import Sampler
 from jaxcop.saving import descriptions, folders
-from jaxcop.simulation import censoring as schemes
-from jaxcop.simulation import tau_range
 from jaxcop.study import released, tables
 from jaxcop.study.batch import Batch, Columns
 from jaxcop.study.cell import Cell, describe_method
@@ -172,7 +171,7 @@ class StudyResult(Displayed):
         model: str | None = None,
     ) -> Replay:
         """One replicate's data and full fit. A label may be left out if the study has only one."""
-        censoring = None if censoring is None else schemes.resolve(censoring).label
+        censoring = None if censoring is None else self._label_of(censoring)
         result = self._find({"truth": truth, "n": n, "censoring": censoring, "method": method, "model": model})
         if check_count("replicate", replicate, 0) >= self.record["replicates"]:
             raise InputError(f"replicate must lie from 0 to {self.record['replicates'] - 1}, not {replicate}.")
@@ -183,17 +182,17 @@ class StudyResult(Displayed):
         batch = Batch(cell, range(int(replicate), int(replicate) + 1), design.local_device)
 
         done = cell.replicate
-        if done.fallback and result.runs["ran"][int(replicate)] != done.method.name:
-            done = done.fallback
+        while done.method.fallback and result.runs["ran"][int(replicate)] != done.method.name:
+            done = replace(done, method=done.method.fallback)
         arrays = batch.run(replace(done, keeps_all=True), batch.numbers)
         simulated, chains = jax.tree.map(lambda x: x[0], (arrays["data"], arrays["chains"]))
-        data, fitted = done.population.as_data(simulated), done.population.as_fitted(cell.model)
+        data = done.population.as_data(simulated)
         if isinstance(done.method, Sampler):
             record = {"method": describe_method(cell.replicate.method), "ran": done.method.name}
             record |= {"seed": self.record["seed"], "precision": cell.precision}
-            return Replay(data, BayesFit.from_chains(fitted, data, chains, done.method, record, []))
+            return Replay(data, BayesFit._of(cell.problem.given(data), chains, done.method, record, []))
         if isinstance(done.method, MLE):
-            return Replay(data, maximise(fitted, data, done.method))
+            return Replay(data, maximise(cell.problem.given(data), done.method))
         with jax.enable_x64(True):
             return Replay(data, done.method.function(data))  # type: ignore[attr-defined]
 
@@ -263,17 +262,21 @@ class StudyResult(Displayed):
         return [x for x in own if text == describe_method(x) or text == released.describe_method(x)]
 
     def _is_an_end(self, name: str, value: float) -> bool:
-        """Whether a value ends a quantity's range. That of Kendall's tau depends on the fitted copulas."""
-        if name != "kendall_tau" or descriptions.is_of_target(self.record["model"]):
-            return value in self.record.get("ends", {}).get(name, ())
+        """Whether a value ends a quantity's range, under any of the fitted models."""
         if self._design is not None:
-            models = list((self._design.fitted or {"": self._design.model}).values())
+            models: list[Specification | None] = list((self._design.fitted or {"": self._design.model}).values())
         else:
             described = list(self.record["fit"].values()) or [self.record["model"]]
             models = [descriptions.rebuild_model(x, self._families) for x in described]
-        # Without the code of a user's copula, the likeliest end is assumed.
-        ends = [end for model in models for end in ([0.0] if model is None else tau_range.at_ends(model))]
-        return any(abs(value - end) <= tables.END for end in [-1, 1, *ends])
+        others = [end for model in models for end in self._codec.other_ends(name, model)]
+        return value in self.record.get("ends", {}).get(name, ()) or any(abs(value - x) <= tables.END for x in others)
+
+    def _label_of(self, censoring: object) -> float | str:
+        return self._codec.scheme(censoring).label
+
+    @property
+    def _codec(self) -> descriptions.Codec:
+        return descriptions.codec_for(self.record["model"])
 
     def _find(self, wanted: Mapping[str, Any]) -> CellResult:
         found = list(self._cells)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxcop.core import settings
-from jaxcop.core.outline import Specification
+from jaxcop.core.problem import Specification
 from jaxcop.engine import batches, pool
 from jaxcop.engine import progress as progress_bar
 from jaxcop.errors import ConvergenceWarning, InputError

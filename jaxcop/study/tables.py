@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop.checking.criteria import as_loss
+from jaxcop.fitting.criteria import as_loss
 from jaxcop.study import measures
 from jaxcop.study.measures import Measure
 

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxcop as jc
-from jaxcop.study import named
+from jaxcop.lifetimes import papers
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
@@ -85,7 +85,7 @@ def main(name: str, description: str | None, parts: Mapping[str, Callable[[Paper
 
 def design(name: str) -> tuple[jc.Model, dict[str, dict[str, float]]]:
     """The model and the truths of a named study."""
-    arguments = named.arguments(named.specification(name))
+    arguments = papers.arguments(papers.specification(name))
     return arguments["model"], arguments["truth"]
 
 

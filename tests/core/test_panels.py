@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from jaxcop.prediction.panels import Panels
+from jaxcop.lifetimes.prediction.panels import Panels
 
 
 @given(st.floats(0.2, 500), st.floats(-25, 25), st.lists(st.floats(-30, 60), min_size=1, max_size=5))

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 
 import jaxcop as jc
 from jaxcop.engine import cache, hardware, pool, program
+from jaxcop.lifetimes import papers
 from jaxcop.samplers import acceptance
-from jaxcop.study import named
 from jaxcop.study.batch import JointBatch
 from tests.support import D1, PAPER_MODEL, ROOT, SINGLE, SINGLE_TRUTH
 
@@ -86,7 +86,7 @@ def test_the_main_papers_study_fills_a_few_calls(monkeypatch):
     monkeypatch.setattr(pool, "run", note)
     monkeypatch.setattr(hardware, "memory", lambda device: 30e9)
     with pytest.raises(InterruptedError):
-        jc.study.run(**named.arguments(named.specification("amh-weibull")), layout="wide")
+        jc.study.run(**papers.arguments(papers.specification("amh-weibull")), layout="wide")
     assert len(sizes) <= 40
     assert 64_200 <= sum(sizes) <= 1.1 * 64_200
 

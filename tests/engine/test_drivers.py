@@ -9,10 +9,10 @@ import pytest
 import jaxcop as jc
 from jaxcop.core import random, stages
 from jaxcop.engine import program
+from jaxcop.engine.hosted import Hosted, HostedLikelihood
 from jaxcop.engine.program import Program
-from jaxcop.fitting import targets
-from jaxcop.model import prior
-from jaxcop.model.targets import ModelLikelihood, Posterior
+from jaxcop.lifetimes.likelihood import prior
+from jaxcop.lifetimes.likelihood.densities import ModelLikelihood, Posterior
 
 MODEL = jc.Model("clayton", "weibull", formulas={"rate": "a"}, priors={"shape": "gamma(2, 1)"})
 
@@ -53,6 +53,11 @@ def test_a_like_fit_compiles_nothing():
     assert later == []
 
 
+def hosted_posterior(data):
+    problem = MODEL._problem(data)
+    return Hosted(problem.posterior(problem.prior_arguments()), problem.work)
+
+
 def test_both_drivers_give_the_same_chains_and_maximum():
     data, key, sampler = pairs(60), np.array([1, 2], np.uint32), jc.samplers.Auto(300)
     structure = MODEL.structure_for(data)
@@ -63,10 +68,8 @@ def test_both_drivers_give_the_same_chains_and_maximum():
 
     chains, maximum = Program(traced)(key, data)
     with np.errstate(all="ignore"):
-        on_host = sampler.sample(
-            key, targets.posterior(MODEL, MODEL._outline_for(data), data, None, "float64", jax.devices()[0]), 2
-        )
-        host_maximum = jc.MLE().maximise(targets.likelihood(MODEL._outline_for(data), data))
+        on_host = sampler.sample(key, hosted_posterior(data), 2)
+        host_maximum = jc.MLE().maximise(HostedLikelihood(MODEL._problem(data).likelihood(), data.n))
     np.testing.assert_allclose(on_host.draws, chains.draws, atol=1e-5)
     assert on_host.evaluations == chains.evaluations
     np.testing.assert_allclose(host_maximum.position, maximum.position, atol=1e-8)
@@ -87,7 +90,7 @@ def test_differences_of_gradients_give_autodiffs_hessian():
 
 def test_a_fit_names_its_stages():
     data, heard = pairs(60), set()
-    target = targets.posterior(MODEL, MODEL._outline_for(data), data, None, "float64", jax.devices()[0])
+    target = hosted_posterior(data)
     with stages.watched_by(lambda stage, _share: heard.add(stage)), np.errstate(all="ignore"):
         jc.samplers.Auto(100).sample(np.array([1, 2], np.uint32), target, 1)
     assert {"finding the mode", "fitting the proposal", "sampling"} <= heard

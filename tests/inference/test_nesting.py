@@ -5,8 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxcop as jc
-from jaxcop.checking.likelihood_ratio import tail
-from jaxcop.checking.nesting import Nesting
+from jaxcop.fitting.likelihood_ratio import Nesting, tail
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.errors.ConvergenceWarning")
 EXPONENTIAL = jc.Model(None, "exponential")

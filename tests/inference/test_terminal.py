@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxcop as jc
-from jaxcop.checking import goodness
+from jaxcop.lifetimes.checks import goodness
 from tests.support import shared_file
 
 MODEL = jc.Model("clayton", "weibull")

@@ -6,7 +6,7 @@ import itertools
 import pytest
 
 import jaxcop as jc
-from jaxcop.prediction.questions import QUANTITIES
+from jaxcop.lifetimes.prediction.questions import QUANTITIES
 from tests.laws import kinds, results
 from tests.laws.test_studies import TABLES
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxcop as jc
 from jaxcop.data.covariates import encode_all
-from jaxcop.model import formula
+from jaxcop.lifetimes.formulas import formula
 
 RNG = np.random.default_rng(0)
 X, KIND = RNG.uniform(1, 9, 40), np.array(["a", "b^c", "d"])[np.arange(40) % 3]

@@ -7,12 +7,12 @@ from formulaic import model_matrix
 from scipy import stats
 
 import jaxcop as jc
-from jaxcop.model import formula
-from jaxcop.model.layouts import Layout, PairsInLanes, PointsInLanes
-from jaxcop.model.likelihood import pointwise
-from jaxcop.model.outline import ModelOutline
-from jaxcop.model.targets import ModelLikelihood
-from jaxcop.simulation.precision import FLOAT32_PAIRS
+from jaxcop.lifetimes.formulas import formula
+from jaxcop.lifetimes.likelihood.densities import ModelLikelihood
+from jaxcop.lifetimes.likelihood.layouts import Layout, PairsInLanes, PointsInLanes
+from jaxcop.lifetimes.likelihood.pointwise import pointwise
+from jaxcop.lifetimes.problem import LifetimeProblem
+from jaxcop.lifetimes.simulation.precision import FLOAT32_PAIRS
 from tests.support import D1, PAPER_MODEL, reference
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -25,7 +25,9 @@ def loglik(model, params, data):
 
 
 def total(structure, data, layout, params):
-    return ModelLikelihood.of(structure, data).total(layout)(structure.values(ModelOutline(structure).vector(params)))
+    return ModelLikelihood.of(structure, data).total(layout)(
+        structure.values(LifetimeProblem(structure).vector(params))
+    )
 
 
 def joint(t1, t2):

@@ -6,13 +6,13 @@ from scipy import stats
 
 import jaxcop as jc
 from jaxcop.core import random
-from jaxcop.core.target import as_reported
+from jaxcop.core.density import as_reported
 from jaxcop.engine.program import Program
 from jaxcop.kernels import metropolis
-from jaxcop.model import prior
-from jaxcop.model.targets import Posterior
+from jaxcop.lifetimes.likelihood import prior
+from jaxcop.lifetimes.likelihood.densities import Posterior
+from jaxcop.lifetimes.simulation.pairs import Pairs
 from jaxcop.samplers import IMH, RWM, GridSlice, Slice
-from jaxcop.simulation.pairs import Pairs
 from tests.support import PAPER_MODEL, SINGLE, SINGLE_TRUTH, TRUTHS, assert_posterior, doubts_allowed, reference
 
 MODEL = jc.Model("amh", "weibull", priors={"shape": "gamma(8, 4)", "rate": "gamma(4, 4)"})

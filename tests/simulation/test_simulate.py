@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxcop as jc
-from jaxcop.simulation.pairs import Pairs
+from jaxcop.lifetimes.simulation.pairs import Pairs
 from tests.support import D1, PAPER_MODEL, SINGLE, SINGLE_TRUTH
 
 N = 40_000

@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxcop as jc
-from jaxcop.study import named
+from jaxcop.lifetimes import papers
 from jaxcop.study.design import Design
 from jaxcop.study.replicate import Settings
 from tests.support import D1, PAPER_MODEL, SINGLE, SINGLE_TRUTH, TRUTHS, doubts_allowed
@@ -250,10 +250,10 @@ def test_calibration_passes_an_exact_sampler_and_fails_a_wrong_one():
     ].tolist()
 
 
-@pytest.mark.parametrize("name", named.names())
+@pytest.mark.parametrize("name", papers.names())
 @pytest.mark.parametrize("quick", [False, True])
 def test_the_papers_studies_are_well_formed(name, quick):
-    arguments = named.arguments(named.specification(name, quick))
+    arguments = papers.arguments(papers.specification(name, quick))
     covariates = {key: jc.data.Covariate(jnp.zeros(1)) for key in arguments.get("covariates", ())}
     for truth in arguments["truth"].values():
         assert tuple(truth) == arguments["model"].structure(covariates).names

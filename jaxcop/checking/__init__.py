@@ -1,1 +1,0 @@
-"""Checks of a model against its data, and comparisons of models."""

@@ -1,0 +1,1 @@
+"""Copula models of censored lifetimes: the toolkit's first application."""

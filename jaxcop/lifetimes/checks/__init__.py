@@ -1,0 +1,1 @@
+"""Checks of a model of lifetimes against its data."""

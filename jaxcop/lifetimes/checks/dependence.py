@@ -1,0 +1,150 @@
+"""The posterior predictive check of the copula, on completed data (Gelman and others, 2005)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from jaxcop import display
+from jaxcop.core import random, weighted
+from jaxcop.data import Data
+from jaxcop.engine import batches
+from jaxcop.engine.program import compiled
+from jaxcop.errors import InputError, check_count
+from jaxcop.lifetimes.form import Form
+from jaxcop.lifetimes.likelihood.sample import Sample, Times
+from jaxcop.lifetimes.prediction.distribution import Pair
+from jaxcop.lifetimes.structure import Structure
+
+# The dependence check uses at most this many pairs, spread evenly through the data.
+_MAX_PAIRS = 2000
+_REGIONS = ("all", "early", "late")
+
+
+@dataclass(frozen=True, repr=False)
+class DependenceCheck:
+    """A posterior predictive check of the copula.
+
+    At each draw the censored lifetimes are filled in from the model, and Kendall's tau of the
+    completed pairs is set against that of as many new pairs. It is taken over `all` pairs, and
+    over the `early` and the `late` half, where copulas of equal tau differ. Heavy censoring
+    weakens the check, since the model then supplies much of the data.
+
+    Attributes:
+        draws: A row for each draw and region, with the `observed` and the `replicated` tau.
+    """
+
+    draws: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """By region: the mean taus, and the share of draws in which the replicated is the larger.
+
+        A `p_value` near 0 says that the data are more dependent there than the model, and one
+        near 1 that they are less.
+        """
+        draws = self.draws.dropna()
+        draws = draws.assign(p_value=draws["replicated"] >= draws["observed"])
+        return draws.groupby("region", sort=False)[["observed", "replicated", "p_value"]].mean()
+
+    def __repr__(self) -> str:
+        return display.text(self.summary())
+
+
+def check_dependence(structure: Structure, data: Data, points: np.ndarray, seed: int) -> DependenceCheck:
+    from scipy.stats import kendalltau
+
+    if data._clusters is not None:
+        structure, data = structure.as_pairs(), _as_pairs(data)
+    if not data.is_paired:
+        raise InputError("The dependence check needs pairs, but the model has one lifetime.")
+    complete = np.flatnonzero(np.isfinite(data.time).all(1))
+    chosen = complete[
+        weighted.spread_evenly(complete.size, None if data.weights is None else data.weights[complete], _MAX_PAIRS)
+    ]
+    keys = batches.keys(["check", check_count("seed", seed, 0)], range(len(points)))
+    completed = compiled(_complete, structure.form)(
+        keys, points, structure.observe(jax.tree.map(lambda x: x[chosen], data))
+    )
+
+    def tau(u: np.ndarray, v: np.ndarray, region: str) -> float:
+        inside = np.ones(u.size, bool) if region == "all" else (u + v > 1) == (region == "early")
+        return float(kendalltau(u[inside], v[inside]).statistic) if inside.sum() > 2 else np.nan
+
+    rows = [
+        (draw, region, tau(*observed, region), tau(*replicated, region))  # type: ignore[call-arg]
+        for draw, (observed, replicated) in enumerate(completed)
+        for region in _REGIONS
+    ]
+    return DependenceCheck(pd.DataFrame(rows, columns=["draw", "region", "observed", "replicated"]))
+
+
+def _as_pairs(data: Data) -> Data:
+    """Each cluster's members, two by two. No member is in two pairs."""
+    order = np.argsort(data.cluster, kind="stable")
+    labels = data.cluster[order]
+    firsts = np.flatnonzero(
+        (labels[:-1] == labels[1:]) & ((np.arange(order.size) - np.searchsorted(labels, labels))[:-1] % 2 == 0)
+    )
+    if not firsts.size:
+        raise InputError("The dependence check needs clusters of two or more.")
+    rows = order[firsts[:, None] + np.arange(2)]
+    weights = None if data.weights is None else data._row_weights[rows[:, 0]]
+    covariates, arrays = jax.tree.map(lambda x: x[rows], (data.encoded, data.arrays()))
+    return Data.unchecked(covariates, weights=weights, **arrays)
+
+
+def _complete(form: Form, keys: Array, points: Array, sample: Sample) -> Array:
+    """Survival values of the completed and of new pairs, of shape (draws, 2, members, pairs)."""
+
+    def at_draw(key: Array, point: Array) -> Array:
+        pair = Pair.at(form, point, sample.designs)
+
+        def survival(member: int, times: Times | None, otherwise: float) -> Array:
+            if times is None:
+                return jnp.full(sample.size, otherwise)
+            value = jnp.exp(pair.log_margin(member, times.log_t))
+            return value if times.mask is None else jnp.where(times.mask > 0, value, otherwise)
+
+        # Row 0 confines each member to its record, and row 1 only to having outlived its entry.
+        ranges = []
+        for j, member in enumerate(sample.members):
+            last, zeros = survival(j, member.last, 1.0), jnp.zeros(sample.size)
+            low = jnp.where(member.event > 0, last, survival(j, member.upper, 0.0))
+            high = jnp.stack([last, survival(j, member.entry, 1.0)])
+            ranges.append((jnp.stack([low, zeros]), high, jnp.stack([member.event, zeros])))
+        uniforms = random.uniform(random.as_key(key), (2, 2, sample.size))
+        return jnp.stack(_draw_within(pair, ranges, uniforms), axis=1)
+
+    return lax.map(lambda x: at_draw(*x), (keys, points))
+
+
+def _draw_within(pair: Pair, ranges: list[tuple[Array, Array, Array]], uniforms: Array) -> tuple[Array, Array]:
+    """Draw (u, v) from the copula within a rectangle, a side of which may be a single point."""
+    (u_low, u_high, _), (v_low, v_high, v_is_exact) = ranges
+
+    def partial(u: Array, v: Array, d1: Any, d2: Any) -> Array:
+        log_u, log_v = (jnp.log(jnp.clip(x, 1e-100, 1 - 1e-12)) for x in (u, v))
+        return jnp.exp(pair.copula.log_partial(log_u, log_v, d1, d2, pair.params(None)))
+
+    def mass_below(u: Array) -> Array:
+        return partial(u, v_high, 0, v_is_exact) - (1 - v_is_exact) * partial(u, v_low, 0, 0)
+
+    u = _invert(mass_below, u_low, u_high, uniforms[0])
+    return u, _invert(lambda v: partial(u, v, 1, 0), v_low, v_high, uniforms[1])
+
+
+def _invert(mass: Callable[[Array], Array], low: Array, high: Array, share: Array) -> Array:
+    """By bisection, where an increasing function has made `share` of its rise from `low` to `high`."""
+    bottom, top = lax.map(mass, jnp.stack([low, high]))
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        is_short = mass(middle) < bottom + share * (top - bottom)
+        return jnp.where(is_short, middle, ends[0]), jnp.where(is_short, ends[1], middle)
+
+    return lax.fori_loop(0, 20, halve, (low, high))[1]

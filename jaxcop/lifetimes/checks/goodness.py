@@ -1,0 +1,198 @@
+"""A fit against its data: residuals, fitted curves, and their distance from the Kaplan-Meier curves.
+
+Under delayed entry a pair is seen only if both members outlive their entry times. A member's law
+in the data is then its law given that its partner outlived its entry, and that is what is compared.
+A member whose follow-up a terminal event ends is compared by its cause-specific hazard.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from jaxcop.core.numerics import tiny
+from jaxcop.data import Data
+from jaxcop.engine.program import compiled, is_brief
+from jaxcop.lifetimes.checks.nonparametric import curves, is_competed
+from jaxcop.lifetimes.form import Form
+from jaxcop.lifetimes.likelihood.sample import Designs
+from jaxcop.lifetimes.prediction import covariates, questions
+from jaxcop.lifetimes.prediction.curves import Curve, joint_cumulative_hazard
+from jaxcop.lifetimes.prediction.distribution import LOG_NEVER, Lifetime, Pair
+from jaxcop.lifetimes.structure import Structure
+
+# Under delayed entry, the curve that a fit expects is summed over at most this many steps of time.
+_MAX_STEPS = 1000
+_CAUSE_SPECIFIC_STEPS = 128
+
+
+def cox_snell(structure: Structure, data: Data, point: np.ndarray) -> pd.DataFrame:
+    """Cox and Snell's (1968) residuals. A row a record: its residual and event, and any upper, entry or weight."""
+    present = [name for name in ("time", "upper", "entry") if getattr(data, name) is not None]
+    times = [np.stack([data.column(name, j) for name in present]) for j in range(data.time.ndim)]
+    competed = next((j for j in range(data.time.ndim) if is_competed(data, j)), None)
+    program = compiled(
+        _cumulative_hazards, structure.form, competed, is_brief=competed is None and is_brief(10 * data._rows)
+    )
+    label = {"pair": np.arange(data.n)} if data.cluster is None else {"cluster": data.cluster}
+    ids = {} if data.ids is None or data.cluster is not None else {"id": data.ids}
+    parts = []
+    for member, hazards in enumerate(program(point, structure.observe(data).designs, data.entry, times)):
+        table = pd.DataFrame(label | {"member": member + 1, "residual": hazards[0]})
+        table = table.assign(event=data.column("event", member), **dict(zip(present[1:], hazards[1:], strict=True)))
+        table = table if data.weights is None else table.assign(weight=data._row_weights)
+        parts.append(table.assign(**ids)[np.isfinite(data.column("time", member))])
+    return pd.concat(parts, ignore_index=True)
+
+
+def residual_hazards(residuals: pd.DataFrame) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each member, the residuals and their nonparametric cumulative hazard, from the earliest entry."""
+    found = []
+    for _, rows in residuals.groupby("member"):
+        arrays = {name: rows[name].to_numpy() for name in ("event", "upper", "entry") if name in rows}
+        weights = rows["weight"].to_numpy() if "weight" in rows else None
+        curve = curves(Data.unchecked({}, time=rows["residual"].to_numpy(), weights=weights, **arrays))
+        curve, origin = curve[curve["survival"] > 1e-3], rows["entry"].min() if "entry" in rows else 0.0
+        found.append((np.append(origin, curve["time"]), origin - np.log(np.append(1, curve["survival"]))))
+    return found
+
+
+def joint_survival(
+    structure: Structure, data: Data, point: np.ndarray, times: np.ndarray, most_rows: int
+) -> np.ndarray:
+    """At one point and times of shape (times, 2), averaged over at most `most_rows` of the data's covariates."""
+    rows = covariates.rows_for(structure, data, (0, 1, None), None, average=True)
+    with np.errstate(all="ignore"):
+        grid = questions.grid_of(structure, point[None], rows, most_rows=most_rows)
+        return np.exp(-joint_cumulative_hazard(grid, times)[0, 0])
+
+
+def kaplan_meier_rmse(structure: Structure, data: Data, point: np.ndarray) -> float:
+    observed, total = curves(data), 0.0
+    for member in range(data.time.ndim):
+        time, curve = data.column("time", member), observed[observed["member"] == member + 1]
+        time, weights = time[time > 0], 1.0 if data.weights is None else data._row_weights[time > 0]
+        stepped = np.append(1.0, curve["survival"])[np.searchsorted(curve["time"], time, "right")]
+        total += (weights * (expected_curve(structure, data, point, member, time) - stepped) ** 2).sum()
+    return float(np.sqrt(total / (data._rows if data.weights is None else data._row_weights.sum())))
+
+
+def expected_curve(structure: Structure, data: Data, point: np.ndarray, member: int, times: np.ndarray) -> np.ndarray:
+    """What a member's Kaplan-Meier curve estimates, if the fit is true.
+
+    That is the survival averaged over the covariates. Under delayed entry it is `exp(-A)`, where
+    `A` adds up the mean hazard of those who are at risk at each time.
+    """
+    if is_competed(data, member):
+        return 1 - _expected_incidence(structure, data, point, member, times)
+    if data.entry is None:
+        rows = covariates.rows_for(structure, data, (member,), None, average=True)
+        grid = questions.grid_of(structure, point[None], rows)
+        with np.errstate(all="ignore"):
+            return Curve(grid, Lifetime.of(member), questions.typical_time(data)).survival_at_many(times)[0, 0]
+    entry, time, upper = (data.column(name, member) for name in ("entry", "time", "upper"))
+    # One whose event lies in an interval counts as at risk to the middle of it.
+    leaving = time if upper is None else np.where(upper < np.inf, (time + upper) / 2, time)
+    is_seen = np.isfinite(time)
+    edges = _edges(entry[is_seen], leaving[is_seen])
+    (steps,) = _steps_of_those_at_risk(structure, data, point, (member,), (entry, leaving), edges)
+    return np.exp(-np.interp(times, edges, np.append(0.0, np.cumsum(steps))))
+
+
+def _expected_incidence(
+    structure: Structure, data: Data, point: np.ndarray, member: int, times: np.ndarray
+) -> np.ndarray:
+    """From the two cause-specific hazards of those who are still free of both events."""
+    leaving = data.time.min(1)
+    entry = np.zeros(data.n) if data.entry is None else data.entry[:, 0]
+    edges = _edges(entry, leaving)
+    own, other = _steps_of_those_at_risk(structure, data, point, (member, 1 - member), (entry, leaving), edges)
+    free = np.exp(-np.append(0.0, np.cumsum(own + other)))
+    return np.interp(times, edges, np.append(0.0, np.cumsum(-np.diff(free) * own / np.maximum(own + other, 1e-300))))
+
+
+def _edges(entry: np.ndarray, leaving: np.ndarray) -> np.ndarray:
+    edges = np.unique([entry, leaving])
+    return edges[np.unique(np.linspace(0, edges.size - 1, _MAX_STEPS + 1).round().astype(int))]
+
+
+def _steps_of_those_at_risk(
+    structure: Structure, data: Data, point: np.ndarray, members: tuple[int, ...], spans: Any, edges: np.ndarray
+) -> np.ndarray:
+    """With two `members`, their hazards are the cause-specific ones."""
+    program = compiled(_hazards_of_those_at_risk, structure.form, members, is_brief=is_brief(data.n * edges.size))
+    weights = np.ones(data.n) if data.weights is None else data.weights
+    return program(point, structure.observe(data).designs, data.entry, (*spans, weights), edges).T
+
+
+def _seen_hazard(pair: Pair, member: int, entry: Array | None, time: Array) -> Array:
+    """A member's cumulative hazard, given that its partner outlived its entry."""
+    log_survival = pair.log_margin(member, jnp.log(time))
+    if entry is not None and pair.form.is_coupled:
+        other = entry[:, 1 - member]
+        given = pair.log_survival(Lifetime.of(member, given_event=0), jnp.log(time), jnp.log(other))
+        log_survival = jnp.where(other > 0, jnp.minimum(given, 0.0), log_survival)
+    return jnp.where((time > 0) & (time < jnp.inf), -log_survival, time)
+
+
+def _cumulative_hazards(
+    form: Form, competed: int | None, point: Array, designs: Designs, entry: Any, times: list[Array]
+) -> list[Array]:
+    def cause_specific(row: tuple[Designs, Array]) -> Array:
+        hazards = _cause_specific_hazard(
+            Pair.at(form, point, row[0]), competed or 0, jnp.log(jnp.maximum(row[1], tiny()))
+        )
+        return jnp.where(row[1] > 0, hazards, 0.0)
+
+    pair = Pair.at(form, point, designs)
+    return [
+        lax.map(cause_specific, (designs, time.T), batch_size=64).T
+        if j == competed
+        else _seen_hazard(pair, j, entry, time)
+        for j, time in enumerate(times)
+    ]
+
+
+def _cause_specific_hazard(pair: Pair, member: int, log_t: Array) -> Array:
+    """A member's cumulative hazard of failing while its partner has not.
+
+    It is a sum over short steps of the member's own time, with the other's held at the step's
+    middle. Sums with two lengths of step are extrapolated (Richardson, 1911).
+    """
+    shares = np.linspace(0, 1, 4 * _CAUSE_SPECIFIC_STEPS + 1)[1:-1].reshape(-1, *[1] * log_t.ndim)
+    log_h = jnp.minimum(jnp.log(-pair.log_margin(member, log_t)), math.log(50)) + 4 * np.log(shares)
+    inner = jnp.minimum(pair.margin(member).log_time(log_h, pair.params(member)), log_t)
+    nodes = jnp.concatenate([jnp.full_like(inner[:1], -LOG_NEVER), inner, log_t + 0 * inner[:1]])
+
+    def total(nodes: Array) -> Array:
+        ends, middles = jnp.stack([nodes[:-1:2], nodes[2::2]]), nodes[1::2]
+        before, after = pair.log_partial(*((ends, middles) if member == 0 else (middles, ends)), 0, 0)
+        return (before - after).sum(0)
+
+    return jnp.maximum((4 * total(nodes) - total(nodes[::2])) / 3, 0.0)
+
+
+def _hazards_of_those_at_risk(
+    form: Form, members: tuple[int, ...], point: Array, designs: Designs, entry: Array, spans: Any, edges: Array
+) -> Array:
+    """For each step between the edges, the mean rise in the cumulative hazards of those at risk in its middle."""
+    pair, (first, last, weights) = Pair.at(form, point, designs), spans
+
+    def rise(member: int, ends: Array, middle: Array) -> Array:
+        if len(members) == 1:
+            hazards = _seen_hazard(pair, member, entry, ends)
+        else:
+            own, other = (jnp.log(jnp.maximum(x, tiny())) for x in (ends, middle))
+            hazards = -pair.log_partial(*((own, other) if member == 0 else (other, own)), 0, 0)
+        return hazards[1] - hazards[0]
+
+    def step(ends: Array) -> Array:
+        middle = ends.mean()
+        shares = weights * ((first < middle) & (middle <= last))
+        rises = jnp.stack([rise(member, ends[:, None] + jnp.zeros_like(first), middle) for member in members])
+        return jnp.where(shares > 0, rises, 0.0) @ shares / jnp.where(shares.any(), shares.sum(), 1.0)
+
+    return lax.map(step, jnp.stack([edges[:-1], edges[1:]], axis=1))

@@ -1,0 +1,1 @@
+"""The likelihood and the posterior of a model of lifetimes. Everything here is pure."""

@@ -1,0 +1,277 @@
+"""A model and one data set as a target: its likelihood to maximise, or its posterior to sample.
+
+Each is a tree of arrays, so a program takes it as an argument and is compiled only for its form
+and its sizes. It is built in NumPy for a single fit, and from traced data in a study.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop.core.conditionals import Conditionals
+from jaxcop.core.density import Box, Density, Likelihood, over_columns
+from jaxcop.core.drivers import AnyArray, namespace, static
+from jaxcop.data import Data
+from jaxcop.lifetimes import quantities
+from jaxcop.lifetimes.form import Form, Values
+from jaxcop.lifetimes.likelihood.coordinates import Coordinates
+from jaxcop.lifetimes.likelihood.layouts import Layout, PairsInLanes, PointsInLanes
+from jaxcop.lifetimes.likelihood.pointwise import pointwise
+from jaxcop.lifetimes.likelihood.prior import Priors
+from jaxcop.lifetimes.likelihood.prior_density import add_prior, densities
+from jaxcop.lifetimes.likelihood.sample import Sample
+from jaxcop.lifetimes.likelihood.sites import ModelConditionals
+from jaxcop.lifetimes.likelihood.total import Events, TotalLikelihood
+from jaxcop.lifetimes.structure import Structure
+
+# A quantity that is a mean over the pairs is computed for this many points at once, to bound the memory.
+_AVERAGED_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class _ModelTarget(Density):
+    """What the two targets share.
+
+    Attributes:
+        real: How many of the sample's pairs are not padding, or None if it has none.
+        given_starts: The user's starts, a row each.
+    """
+
+    sample: Sample
+    events: tuple[Events, ...]
+    coordinates: Coordinates
+    real: Any
+    given_starts: Any
+
+    @property
+    def form(self) -> Form:
+        return self.coordinates.form
+
+    @property
+    def starts(self) -> AnyArray:
+        usual = self.coordinates.start()[None]
+        return usual if self.given_starts is None else namespace(usual).concatenate([usual, self.given_starts])
+
+    @property
+    def size(self) -> int:
+        return self.coordinates.free.size
+
+    @property
+    def spread(self) -> np.ndarray:
+        return self.coordinates.spread()
+
+    @property
+    def box(self) -> Box:
+        return self.coordinates.box()
+
+    @property
+    def is_logged(self) -> np.ndarray:
+        return self.coordinates.free.is_logged
+
+    def magnitude(self, z: AnyArray) -> AnyArray:
+        return self.coordinates.magnitude(z)
+
+    def point(self, z: Array) -> Array:
+        return self.coordinates.free.pack(self.coordinates.values(z)[0])
+
+    def position(self, point: Array) -> Array:
+        return self.coordinates.position(point)
+
+    def _values(self, point: Array) -> Values:
+        return self.coordinates.held | self.coordinates.free.unpack(point)
+
+    def total(self, layout: Any = Layout) -> TotalLikelihood:
+        return TotalLikelihood(self.form, self.sample, self.events, layout)
+
+    def first_step(self) -> Self | None:
+        leading = self.coordinates.free.margins_only()
+        if leading.size == 0 or self.form.copula is None:
+            return None
+        form = self.form.margins_only()
+        whitening = {g.name: self.coordinates.whitening[g.name] for g in form.groups if g.width}
+        starts = None if self.given_starts is None else self.given_starts[:, : leading.size]
+        return replace(self, coordinates=replace(self.coordinates, form=form, whitening=whitening), given_starts=starts)
+
+    def given(self, leading: AnyArray) -> Self:
+        held = self.coordinates.held | self.coordinates.free.margins_only().unpack(leading)
+        starts = None if self.given_starts is None else self.given_starts[:, len(leading) :]
+        return replace(self, coordinates=replace(self.coordinates, held=held), given_starts=starts)
+
+    def padded(self, tightly: bool) -> tuple[Self, np.ndarray]:
+        n = self.sample.size
+        sample = _with_more_clusters(self.sample.padded(_size_class(n, tightly) - n))
+        if tightly:
+            return replace(self, sample=sample, real=n), np.arange(self.size)
+        form = self.form.widened()
+        widths = {group.name: group.size for group in form.groups}
+
+        def widen(designs: Any) -> Any:
+            return {k: tuple(_pad_columns(x, widths.get(k, x.shape[-1])) for x in xs) for k, xs in designs.items()}
+
+        coordinates = self.coordinates.widened(form)
+        events = tuple(x._replace(designs=widen(x.designs)) for x in self.events)
+        sample = sample._replace(designs=widen(sample.designs))
+        wider = replace(self, sample=sample, events=events, coordinates=coordinates, real=n, given_starts=None)
+        return wider._with_widened(self.form), self.coordinates.free.places_in(coordinates.free)
+
+    def _with_widened(self, narrow: Form) -> Self:
+        """With the subclass's own arrays widened too."""
+        raise NotImplementedError
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ModelLikelihood(_ModelTarget, Likelihood):
+    """The log-likelihood. `chosen` and `correlations` say which quantities it reports; see `quantities`."""
+
+    chosen: Any
+    correlations: bool = static()
+
+    @classmethod
+    def of(cls, structure: Structure, data: Data, correlations: bool = False) -> "ModelLikelihood":
+        sample = structure.observe(data)
+        coordinates, chosen = (
+            Coordinates.of(structure.form, sample, structure.held),
+            quantities.chosen(structure, correlations),
+        )
+        return cls(sample, _events(sample), coordinates, None, None, chosen, correlations)
+
+    @property
+    def observations(self) -> int:
+        return self.sample.observations
+
+    @property
+    def weights(self) -> Any:
+        return self.sample.weights
+
+    @property
+    def is_separable(self) -> bool:
+        return not self.form.is_clustered
+
+    def reweighted(self, weights: AnyArray) -> Self:
+        sample = self.sample._replace(weights=namespace(weights).pad(weights, (0, self.observations - len(weights))))
+        return replace(self, sample=sample, events=_events(sample))
+
+    @property
+    def quantity_count(self) -> int:
+        return len(self.chosen)
+
+    def log_density(self, z: Array) -> Array:
+        return self.total()(self.coordinates.values(z)[0])
+
+    def log_likelihoods(self, points: Array, first: Any, count: int) -> Array:
+        cut = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=count)
+
+        def at(sample: Sample, point: Array) -> Array:
+            values = self._values(point)
+            return pointwise(self.form, values, self.form.rows(values, sample))
+
+        if self.is_separable:
+            return jax.vmap(partial(at, jax.tree.map(cut, self.sample)), 1, 1)(points)
+        terms = over_columns(partial(at, self.sample), points, self.sample.size)
+        return cut(jnp.pad(terms, ((0, count), (0, 0))))
+
+    def quantities(self, points: Array) -> Array:
+        seen = [self.sample.weighted(member.seen) for member in self.sample.members]
+
+        def at(point: Array) -> Array:
+            whole = self.form.pack(self._values(point)) if self.coordinates.held else point
+            return quantities.candidates(self.form, whole, self.sample.designs, seen, self.correlations)
+
+        if quantities.is_averaged(self.form) and points.shape[1] > _AVERAGED_AT_ONCE:
+            return lax.map(at, points.T, batch_size=_AVERAGED_AT_ONCE).T[self.chosen]
+        every = jax.vmap(at, 1, 1)(points)
+        # Where the choice is known when compiling, slices are several times quicker than a gather.
+        return (
+            jnp.stack([every[k] for k in self.chosen.tolist()])
+            if isinstance(self.chosen, np.ndarray)
+            else every[self.chosen]
+        )
+
+    def _with_widened(self, narrow: Form) -> Self:
+        return replace(self, chosen=quantities.chosen_in(self.form, narrow, self.chosen, self.correlations))
+
+    def first_step(self) -> Self | None:
+        margins = super().first_step()
+        return margins and replace(margins, chosen=np.arange(margins.size))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Posterior(_ModelTarget):
+    """The posterior density. `wide` leaves the pairs as they are, for a GPU, instead of laying them out for a CPU."""
+
+    priors: Priors
+    wide: bool = static()
+
+    @classmethod
+    def of(cls, structure: Structure, priors: Priors, data: Data, wide: bool = False) -> "Posterior":
+        """`priors` come from `prior.as_arguments`."""
+        sample, form = structure.observe(data), structure.form
+        supports = {
+            g.name: priors[g.name].supports if g.width else priors[g.name].support for g in structure.free_groups
+        }
+        return cls(
+            sample, _events(sample), Coordinates.of(form, sample, structure.held, supports), None, None, priors, wide
+        )
+
+    def log_density(self, z: Array) -> Array:
+        return self._evaluate(self.total(), z)[0]
+
+    def evaluate(self, z: Array) -> tuple[Array, Array]:
+        if self.form.is_clustered:
+            # Sums by cluster keep each lifetime's terms in memory, for every point.
+            return over_columns(partial(self._evaluate, self.total()), z, self.sample.size, self.wide)
+        total = self.total(Layout if self.wide else partial(PointsInLanes, real=self.real))
+        return jax.vmap(partial(self._evaluate, total), 1, (0, 1))(z)
+
+    def log_prior(self, point: Array) -> Array:
+        parts = densities(self.coordinates, self.priors)
+        return add_prior(sum((part.log_scale() for part in parts), jnp.zeros(())), parts, self._values(point))
+
+    def conditionals(self) -> Conditionals:
+        total = self.total(Layout if self.wide else PairsInLanes)
+        return ModelConditionals(self.coordinates, densities(self.coordinates, self.priors), total)
+
+    def _evaluate(self, total: TotalLikelihood, z: Array) -> tuple[Array, Array]:
+        values, log_jacobian = self.coordinates.values(z)
+        log_density = add_prior(total(values) + log_jacobian, densities(self.coordinates, self.priors), values)
+        return log_density, self.coordinates.free.pack(values)
+
+    def _with_widened(self, narrow: Form) -> Self:
+        groups = [group for group in self.form.groups if group.name in self.priors]
+        return replace(
+            self,
+            priors={g.name: self.priors[g.name].padded(g.size) if g.width else self.priors[g.name] for g in groups},
+        )
+
+
+def _events(sample: Sample) -> tuple[Events, ...]:
+    return tuple(Events.of(sample, member) for member in range(len(sample.members)))
+
+
+def _size_class(n: int, tightly: bool) -> int:
+    """The padded number of pairs. Tight classes grow by a quarter, and the others double up to 4,096."""
+    if not tightly and n <= 4096:
+        return max(256, 1 << (n - 1).bit_length())
+    step = 20 if tightly else 64
+    return step * math.ceil(1.25 ** math.ceil(math.log(max(n / step, 1), 1.25)))
+
+
+def _with_more_clusters(sample: Sample) -> Sample:
+    """Empty clusters, and a looser bound on the largest, bring a sample to a size class."""
+    if (clusters := sample.clusters) is None:
+        return sample
+    count, largest = _size_class(clusters.count, tightly=True), _size_class(clusters.largest, tightly=True)
+    weights = None if sample.weights is None else np.pad(sample.weights, (0, count - clusters.count))
+    return sample._replace(weights=weights, clusters=replace(clusters, count=count, largest=largest))
+
+
+def _pad_columns(x: np.ndarray, width: int) -> np.ndarray:
+    return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, width - x.shape[-1])])

@@ -1,0 +1,173 @@
+"""A data set as the likelihood reads it: log times, masks and design matrices. They may be NumPy's or traced."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcop.core.drivers import AnyArray, namespace, once
+from jaxcop.data import Data
+from jaxcop.data.clusters import Clusters
+
+#: By the name of a group that has a formula: an array for each member that uses it, with a row a pair.
+Designs = Mapping[str, tuple[AnyArray, ...]]
+
+# An interval narrower than this share of its upper end counts as its midpoint's density times
+# its width. Either way of computing it errs by a few parts in a million there, and less elsewhere.
+_NARROW = 6e-4
+
+
+def offset_key(name: str) -> str:
+    """The entry of `Designs` that holds, as one column, what a group's fixed coefficients add to its predictor."""
+    return f"offset({name})"
+
+
+class Times(NamedTuple):
+    """Log times, with a mask of 1 where there is one; None if all are there.
+
+    A time of zero, or an absent one, has mask 0 and a harmless stand-in.
+    """
+
+    log_t: AnyArray
+    mask: Any = None
+
+    def masked(self, x: AnyArray) -> AnyArray:
+        return x if self.mask is None else self.mask * x
+
+
+class Member(NamedTuple):
+    """One member's records. `upper` and `entry` are None if the data set has none."""
+
+    last: Times
+    event: AnyArray
+    upper: Times | None
+    entry: Times | None
+    log_width: Any
+
+    @property
+    def seen(self) -> AnyArray:
+        """1 where the member has a record."""
+        xp = namespace(self.event)
+        seen = self.last.masked(xp.ones_like(self.event))
+        return seen if self.upper is None else xp.maximum(seen, self.upper.mask)
+
+    def log_mean_time(self, shares: AnyArray) -> AnyArray:
+        """The log of the geometric mean time. A left-censored record counts by its upper end."""
+        xp, log_t = namespace(self.event), self.last.log_t
+        if self.upper is not None:
+            log_t = xp.where(self.last.mask > 0, log_t, self.upper.log_t)
+        return (shares * log_t).sum() / xp.where(shares.sum() > 0, shares.sum(), 1)
+
+
+class Rows(NamedTuple):
+    """Some pairs' records, and their linear predictors at one point."""
+
+    members: tuple[Member, ...]
+    predictors: Designs
+    weights: Any = None
+    clusters: Clusters | None = None
+
+
+class Sample(NamedTuple):
+    """The pairs' records, and their design matrices. With clusters a row is a lifetime, and a weight is a cluster's."""
+
+    members: tuple[Member, ...]
+    designs: Designs
+    weights: Any = None
+    clusters: Clusters | None = None
+
+    @classmethod
+    def of(cls, data: Data, designs: Designs, users: Mapping[str, tuple[int, ...]]) -> "Sample":
+        """Prepare a data set. `users` says which members each design belongs to; none means the pair."""
+        xp = namespace(data.arrays())
+        with np.errstate(all="ignore"):
+            members = tuple(_member(xp, data, j) for j in range(data.time.ndim))
+        sample = cls(*once((members, designs)), data.weights, data._clusters)
+        if data.missing is None:
+            return sample
+
+        def filled(matrix: AnyArray, member: int | None) -> AnyArray:
+            """A missing member's covariates may be missing too; borrow a seen row's."""
+            seen = sample.seen(member)
+            return xp.where(seen[:, None] > 0, matrix, xp.asarray(matrix)[seen.argmax()])
+
+        return sample._replace(designs={k: tuple(map(filled, x, users[k] or (None,))) for k, x in designs.items()})
+
+    @property
+    def size(self) -> int:
+        return self.members[0].event.size
+
+    @property
+    def observations(self) -> int:
+        """The number of pairs, or of clusters."""
+        return self.size if self.clusters is None else self.clusters.count
+
+    def rows(self, predictors: Designs) -> Rows:
+        return Rows(self.members, predictors, self.weights, self.clusters)
+
+    def weighted(self, x: AnyArray) -> AnyArray:
+        """An array with an entry for each row, times the rows' weights."""
+        if self.weights is None:
+            return x
+        return x * (self.weights if self.clusters is None else self.weights[self.clusters.ids])
+
+    @property
+    def is_right_censored(self) -> bool:
+        return self.members[0].upper is None and self.members[0].entry is None
+
+    def seen(self, member: int | None) -> AnyArray:
+        """1 where a member has a record, or with None where all have."""
+        masks = [m.seen for m in self.members] if member is None else [self.members[member].seen]
+        return masks[0] * masks[-1]
+
+    def padded(self, extra: int) -> "Sample":
+        """With `extra` more pairs, which add nothing to the likelihood."""
+        xp = namespace(self)
+
+        def zeros(x: AnyArray) -> AnyArray:
+            return xp.pad(x, (0, extra))
+
+        def repeats(x: AnyArray) -> AnyArray:
+            return xp.concatenate([x, xp.broadcast_to(x[-1], (extra, *x.shape[1:]))])
+
+        def pad(times: Times | None) -> Any:
+            return times and Times(repeats(times.log_t), zeros(times.masked(xp.ones_like(times.log_t))))
+
+        members = tuple(
+            Member(pad(last), zeros(event), pad(upper), pad(entry), jax.tree.map(zeros, width))
+            for last, event, upper, entry, width in self.members
+        )
+        if self.clusters is None:
+            return Sample(members, jax.tree.map(repeats, self.designs), jax.tree.map(zeros, self.weights))
+        clusters = replace(self.clusters, ids=repeats(self.clusters.ids))
+        return Sample(members, jax.tree.map(repeats, self.designs), self.weights, clusters)
+
+
+def _member(xp: Any, data: Data, member: int) -> Member:
+    time, event = (xp.asarray(data.column(name, member), float) for name in ("time", "event"))
+    if data.upper is None and data.entry is None and data.missing is None:
+        return Member(Times(xp.log(time)), event, None, None, None)
+
+    upper, log_width = None, None
+    if data.upper is not None:
+        upper = xp.asarray(data.column("upper", member), float)
+        is_narrow = (upper - time < _NARROW * upper) & (upper < np.inf)
+        log_width = xp.where(is_narrow, xp.log(upper - time), 0.0)
+        time, event = xp.where(is_narrow, (time + upper) / 2, time), event + is_narrow
+        upper = xp.where(is_narrow, np.inf, upper)
+
+    def exists(t: AnyArray) -> AnyArray:
+        return (t > 0) & (t < np.inf)
+
+    known = time if upper is None else xp.where(exists(time), time, upper)
+    count = exists(known).sum()
+    stand_in = xp.where(exists(known), xp.log(known), 0.0).sum() / xp.maximum(count, 1)
+
+    def times(t: Any) -> Any:
+        if t is None:
+            return None
+        return Times(xp.where(exists(t), xp.log(t), stand_in), xp.asarray(exists(t), float))
+
+    return Member(times(time), event, times(upper), times(data.column("entry", member)), log_width)

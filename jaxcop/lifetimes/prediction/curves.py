@@ -1,0 +1,193 @@
+"""The quantities of one survival curve. An average is that of the curve, from which the rest then follow.
+
+Times have shape (times,), and every result has shape (points, rows, times).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.lifetimes.likelihood.sample import Sample
+from jaxcop.lifetimes.prediction.distribution import LOG_NEVER, Lifetime, Pair
+from jaxcop.lifetimes.prediction.grid import Grid, mean
+from jaxcop.lifetimes.prediction.panels import NODES, Panels
+
+# The first panels' edges, as logs of multiples of a typical time.
+_EDGES = np.array([-40.0, -20, -10, -5, -2, 0, 2, 5, 10, 20, 40])
+_MOST_NEWTON_STEPS = 200
+# An incidence needs no digits below this.
+_LEAST_CHANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The survival curve of a lifetime, for each point and row of a grid.
+
+    Attributes:
+        typical_time: Any time of about the lifetimes' size. Searches and integrals start around it.
+        given_time: The time of the lifetime's condition on the other member.
+        rest: The other members of a cluster, on whose records the curve is conditioned.
+    """
+
+    grid: Grid
+    lifetime: Lifetime
+    typical_time: float
+    given_time: float = 1.0
+    rest: Sample | None = None
+
+    def cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        return np.where(times > 0, 0.0 - self._at(times)[0], 0.0)
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        return self._at(times)[1] * np.exp(-_log(times))
+
+    def cure_fraction(self) -> np.ndarray:
+        """The chance of never failing."""
+        log_survival, slope = self._at(np.array([np.inf]))
+        return np.where(slope < 1e-9, np.exp(log_survival), 0.0)
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        """The first time by which the share `p` has failed. It is infinite if that share never does.
+
+        Newton's method runs on `log H` against `log t`, where a Weibull is a straight line, within a bracket.
+        """
+        evaluate, wanted = self._evaluator(len(p)), np.log(-np.log1p(-p))
+        x = np.full((*self.grid.shape, len(p)), LOG_NEVER)
+        is_done = never = np.log(-evaluate(x)[0]) < wanted
+        x, low, high, last_step = np.full_like(x, math.log(self.typical_time)), -x, x, 4 * x
+        for _ in range(_MOST_NEWTON_STEPS):
+            log_survival, slope = evaluate(x)
+            miss = np.log(0.0 - log_survival) - wanted
+            low, high = np.where(miss < 0, x, low), np.where(miss < 0, high, x)
+            newton, tolerance = x + miss * log_survival / slope, 1e-13 * (1 + np.abs(x))
+            is_sound = (newton > low) & (newton < high) & (np.abs(newton - x) < 0.7 * last_step)
+            new = np.where(is_sound | (np.abs(newton - x) <= tolerance), newton, (low + high) / 2)
+            last_step, x = np.abs(new - x), np.where(is_done, x, new)
+            if (is_done := is_done | (last_step <= tolerance)).all():
+                break
+        return np.where(never, np.inf, np.where(np.isnan(log_survival), np.nan, np.exp(x)))
+
+    def restricted_mean(self, times: np.ndarray) -> np.ndarray:
+        """The integral of the survival from 0 to each time, which may be infinite."""
+        evaluate = self._evaluator(NODES)
+
+        def integrand(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values = np.exp(_on_nodes(evaluate, x)[0] + x)
+            return values, np.zeros(values.shape[:-1])
+
+        areas = self._integrals(integrand, times)
+        if np.isfinite(times).all():
+            return areas
+        # Beyond the last panel the survival falls as a power of time, if it has not vanished.
+        log_survival, power = evaluate(np.full((1, 1, 1), LOG_NEVER))
+        tail = np.where(power > 1 + 1e-9, np.exp(log_survival + LOG_NEVER) / (power - 1), np.inf)
+        return areas + np.where(np.isinf(times) & (log_survival > -2 * LOG_NEVER), tail, 0.0)
+
+    def incidence(self, times: np.ndarray) -> np.ndarray:
+        """The chance that the member fails by each time, and before its partner does."""
+        evaluate = self.grid.evaluator(_first_event, (self.lifetime,), mean, NODES)
+
+        def integrand(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            density, failed = _on_nodes(evaluate, x)
+            # A narrow peak of the density may lie between two nodes, but the member's own distribution shows it.
+            steps = np.diff(failed)
+            return density, np.where(steps.max(-1) > steps.sum(-1) / 2, steps.sum(-1), 0.0)
+
+        return np.clip(self._integrals(integrand, times, _LEAST_CHANCE), 0.0, 1.0)
+
+    def survival_at_many(self, times: np.ndarray) -> np.ndarray:
+        """The survival at positive times, by interpolation, so that the work does not grow with rows times times."""
+        evaluate, x = self._evaluator(NODES), np.log(times)
+
+        def survival(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values = np.exp(_on_nodes(evaluate, x)[0])
+            return values, np.zeros(values.shape[:-1])
+
+        return Panels.to_interpolate(survival, self._edges(x.min() - 1e-3, x.max())).values(x)
+
+    def _at(self, times: np.ndarray) -> np.ndarray:
+        return self._evaluator(len(times))(_log(times)[None, None])
+
+    def _evaluator(self, times: int) -> Callable[[np.ndarray], np.ndarray]:
+        """From log times to the log survival and, stacked below it, the hazard times the time."""
+        given = math.log(self.given_time), self.rest
+        return self.grid.evaluator(_log_survival, (self.lifetime,), _mixture, times, *given)
+
+    def _integrals(self, integrand: Callable, times: np.ndarray, floor: float = 0.0) -> np.ndarray:
+        """From 0 to each time, of an integrand over log time."""
+        x = _log(times[times > 0])
+        found = np.zeros((*self.grid.shape, len(times)))
+        if x.size:
+            edges = np.union1d(self._edges(-LOG_NEVER - 1, x.max()), x.min())
+            found[..., times > 0] = Panels.to_integrate(integrand, edges, x.min(), floor).integrals(x)
+        return found
+
+    def _edges(self, first: float, last: float) -> np.ndarray:
+        """Log times from `first` to `last`, with every one at which the curve may have a corner."""
+        corners = [time for margin in self.grid.form.margins for time in margin.breaks]
+        corners += [] if self.lifetime.given_event is None else [self.given_time]
+        inner = np.append(math.log(self.typical_time) + _EDGES, np.log(corners))
+        return np.unique([first, *inner[(inner > first) & (inner < last)], last])
+
+
+def joint_cumulative_hazard(grid: Grid, times: np.ndarray) -> np.ndarray:
+    """Minus the log of the chance that both members outlive their times, which have shape (times, 2)."""
+    hazards = 0.0 - grid.evaluator(_log_joint_survival, (), _mixture, len(times))(_log(times)[None, None])[0]
+    return np.where(times.any(1), np.maximum(hazards, 0.0), 0.0)
+
+
+def kendall_tau(grid: Grid) -> np.ndarray:
+    return grid.evaluator(_kendall_tau, (), mean, 1)(np.zeros((1, 1, 1)))[0]
+
+
+def _log(times: np.ndarray) -> np.ndarray:
+    return np.clip(np.log(times), -LOG_NEVER, LOG_NEVER)
+
+
+def _on_nodes(evaluate: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    values = evaluate(x.reshape(1, 1, -1))
+    return values.reshape(*values.shape[:-1], *x.shape)
+
+
+def _mixture(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The log survival and the hazard of a mixture of rows. Each row's hazard counts by its share of the survivors."""
+    log_survival, slope = values
+    top = log_survival.max(1, keepdims=True)
+    below = np.where(log_survival == top, 0.0, log_survival - top)
+    survivors = shares[:, None] * np.exp(below)
+    total, loss = survivors.sum(1, keepdims=True), (shares[:, None] * np.expm1(below)).sum(1, keepdims=True)
+    hazard = np.where(survivors > 0, survivors * slope, 0.0).sum(1, keepdims=True) / total
+    return np.stack([top + np.where(total > 0.5, np.log1p(loss), np.log(total)), hazard])
+
+
+def _log_survival(lifetime: Lifetime, pair: Pair, log_t: Array, log_given: Array, rest: Sample | None) -> Array:
+    def log_survival(x: Array) -> Array:
+        return pair.log_survival(lifetime, x, log_given) if rest is None else pair.log_survival_in_cluster(rest, x)
+
+    value, slope = jax.jvp(log_survival, (log_t,), (jnp.ones_like(log_t),))
+    # Where the curve has left the range of the arithmetic, nothing survives and the hazard is not known.
+    is_lost = pair.is_beyond_reach(lifetime, log_t) | (value < -1e99)
+    return jnp.stack([jnp.where(is_lost, -jnp.inf, value), jnp.where(is_lost, jnp.nan, jnp.maximum(-slope, 0.0))])
+
+
+def _first_event(lifetime: Lifetime, pair: Pair, log_t: Array) -> Array:
+    """The density, in log time, of the member's failing before its partner; and its own chance of having failed."""
+    own = int(lifetime.member) - 1
+    log_survival, slope = jax.jvp(lambda x: pair.log_margin(own, x), (log_t,), (jnp.ones_like(log_t),))
+    log_partner_alive = jnp.minimum(pair.log_partial(log_t, log_t, 1 - own, own), 0.0)
+    density = jnp.where(log_survival > -700, -slope * jnp.exp(log_survival + log_partner_alive), 0.0)
+    return jnp.stack([density, -jnp.expm1(log_survival)])
+
+
+def _log_joint_survival(pair: Pair, log_times: Array) -> Array:
+    value = pair.log_partial(log_times[:, 0], log_times[:, 1], 0, 0)
+    return jnp.stack([value, jnp.zeros_like(value)])
+
+
+def _kendall_tau(pair: Pair, at: Array) -> Array:
+    return (pair.copula.kendall_tau(pair.params(None)) + jnp.zeros_like(at))[None]

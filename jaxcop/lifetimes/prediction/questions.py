@@ -1,0 +1,252 @@
+"""Predictions from a fit: what may be asked, and the table that answers it."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcop.core.parameters import Range
+from jaxcop.data import Data
+from jaxcop.data.covariates import encode_like, label
+from jaxcop.data.durations import IN_DAYS, as_numbers, is_duration
+from jaxcop.errors import ConvergenceWarning, DataWarning, InputError, check_choice, check_positive, unknown
+from jaxcop.fitting.uncertainty import Scale, Uncertainty
+from jaxcop.lifetimes import concordance
+from jaxcop.lifetimes.likelihood.sample import Sample
+from jaxcop.lifetimes.prediction import covariates, curves
+from jaxcop.lifetimes.prediction.covariates import Parts, Rows
+from jaxcop.lifetimes.prediction.curves import Curve
+from jaxcop.lifetimes.prediction.distribution import Lifetime, Member
+from jaxcop.lifetimes.prediction.grid import Grid
+from jaxcop.lifetimes.structure import Structure
+
+# The curves, and the values of them, that are held at once.
+_CURVES_AT_ONCE, _VALUES_AT_ONCE = 2**20, 2**21
+_INTEGRALS_AT_ONCE = 2**12
+
+
+class Quantity(NamedTuple):
+    """Something to predict.
+
+    Attributes:
+        compute: From a curve and its `at`, of shape (columns, 1 or 2), to values of shape (points, rows, columns).
+        at: The names of the columns of `at`.
+        is_of_pair: Whether it belongs to the pair, and not to a lifetime.
+        is_integral: Whether each value takes many evaluations of its curve.
+    """
+
+    compute: Callable[[Curve, np.ndarray], np.ndarray]
+    scale: Scale
+    at: tuple[str, ...] = ("time",)
+    is_of_pair: bool = False
+    is_integral: bool = False
+
+
+def _cumulative_hazard(curve: Curve, at: np.ndarray) -> np.ndarray:
+    return curve.cumulative_hazard(at[:, 0])
+
+
+QUANTITIES = {
+    "survival": Quantity(_cumulative_hazard, Scale(Range(0), True, "survival")),
+    "hazard": Quantity(lambda curve, at: curve.hazard(at[:, 0]), Scale(Range(0))),
+    "cumulative_hazard": Quantity(_cumulative_hazard, Scale(Range(0), True)),
+    "restricted_mean": Quantity(
+        lambda curve, at: curve.restricted_mean(at[:, 0]), Scale(Range(0), True), is_integral=True
+    ),
+    "quantile": Quantity(lambda curve, at: curve.quantile(at[:, 0]), Scale(Range(0), True), ("p",)),
+    "joint_survival": Quantity(
+        lambda curve, at: curves.joint_cumulative_hazard(curve.grid, at),
+        Scale(Range(0), True, "survival"),
+        ("time_1", "time_2"),
+        is_of_pair=True,
+    ),
+    "cure_fraction": Quantity(lambda curve, _: curve.cure_fraction(), Scale(Range(0, 1)), ()),
+    "kendall_tau": Quantity(lambda curve, _: curves.kendall_tau(curve.grid), Scale(Range(-1, 1)), (), is_of_pair=True),
+    "cumulative_incidence": Quantity(_cumulative_hazard, Scale(Range(0), True, "failure")),
+}
+#: The `cumulative_incidence` of a member whose follow-up a terminal event ends.
+_BEFORE_TERMINAL_EVENT = Quantity(
+    lambda curve, at: -np.log1p(-curve.incidence(at[:, 0])), Scale(Range(0), True, "failure"), is_integral=True
+)
+
+
+@dataclass(frozen=True)
+class Question:
+    """What to predict.
+
+    Attributes:
+        lifetimes: One for each block of rows in the answer. The pair's own quantities have `"first"`.
+        given_time: When the other member failed, or until when it survived.
+        rest: The records of a cluster, on which a new member's lifetime is conditioned.
+    """
+
+    name: str
+    lifetimes: tuple[Lifetime, ...]
+    given_time: float = 1.0
+    rest: Sample | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        structure: Structure,
+        data: Data,
+        name: str,
+        member: Any = None,
+        failed_at: Any = None,
+        survived_to: Any = None,
+        cluster: Any = None,
+    ) -> "Question":
+        check_choice("quantity", name, QUANTITIES)
+        allowed: list[Member] = [1, 2, "first", "last"] if data.is_paired else [1]
+        if member is not None and member not in allowed:
+            raise unknown("member", member, allowed)
+        given = [(event, time) for event, time in ((1, failed_at), (0, survived_to)) if time is not None]
+        is_of_pair = QUANTITIES[name].is_of_pair
+        if name == "cumulative_incidence" and data.terminal and (given or member == "last"):
+            raise InputError(
+                "With a terminal event, cumulative_incidence takes member=1, 2 or 'first', and no condition."
+            )
+        if structure.form.copula is None and (given or is_of_pair):
+            raise InputError("This prediction needs pairs, but the model has one lifetime.")
+        if len(given) == 2:
+            raise InputError("Give failed_at or survived_to, not both.")
+        if is_of_pair and (given or member is not None):
+            raise InputError(f"{name} belongs to the pair; it takes no member and no condition.")
+        if given and member in ("first", "last"):
+            raise InputError("A condition on the other member needs member=1 or member=2.")
+        if cluster is not None and (given or is_of_pair):
+            raise InputError("cluster= conditions a new member's lifetime on the rest. It takes no other condition.")
+        event, time = given[0] if given else (None, 1.0)
+        time = _in_unit_of(data, "The other member's time", time) if is_duration(time) else time
+        members: list[Member] = ["first"] if is_of_pair else allowed[:2] if member is None else [member]
+        members = [allowed[allowed.index(x)] if x in allowed else x for x in members]
+        lifetimes = tuple(Lifetime(x, event, event is not None and x == data.terminal) for x in members)
+        rest = None if cluster is None else _rest_of(structure, data, cluster)
+        return cls(name, lifetimes, check_positive("The other member's time", time), rest)
+
+    def quantity(self, data: Data, lifetime: Lifetime) -> Quantity:
+        is_competed = self.name == "cumulative_incidence" and data.terminal and lifetime.member == 3 - data.terminal
+        return _BEFORE_TERMINAL_EVENT if is_competed else QUANTITIES[self.name]
+
+    def parts(self, data: Data, lifetime: Lifetime) -> Parts:
+        """The parts of the model that the answer for a lifetime rests on."""
+        if self.name == "kendall_tau":
+            return (None,)
+        is_marginal = lifetime.is_marginal and self.quantity(data, lifetime) is not _BEFORE_TERMINAL_EVENT
+        return (int(lifetime.member) - 1,) if is_marginal else (0, 1, None)
+
+
+def predict(
+    structure: Structure,
+    data: Data,
+    uncertainty: Uncertainty,
+    question: Question,
+    at: pd.DataFrame,
+    given: Any,
+    average: bool,
+    level: float,
+    most_rows: int | None = None,
+) -> pd.DataFrame:
+    """The table of `Fit.predict`. An average takes only `most_rows` of its rows, evenly spread, if that is given."""
+    if structure.form.is_clustered and not question.lifetimes[0].is_marginal:
+        structure = structure.as_pairs()
+    tables = []
+    for lifetime in question.lifetimes:
+        quantity = question.quantity(data, lifetime)
+        rows = covariates.rows_for(structure, data, question.parts(data, lifetime), given, average)
+        grid = grid_of(structure, structure.whole_points(uncertainty.points), rows, question.rest, most_rows)
+        with np.errstate(all="ignore"):
+            summary = _summary(uncertainty, quantity, grid, data, question, lifetime, at.to_numpy(float), level)
+        if question.name == "kendall_tau":
+            summary[1:] = np.clip(summary[1:], *concordance.reach(structure))
+        table = rows.shown.merge(at, how="cross", suffixes=("_covariate", ""))
+        if data.is_paired and not quantity.is_of_pair:
+            table.insert(0, "member", lifetime.member, allow_duplicates=True)
+        ends = pd.DataFrame(summary.reshape(3, -1).T, columns=["estimate", "lower", "upper"])
+        tables.append(pd.concat([table, ends], axis=1))
+    table = pd.concat(tables, ignore_index=True)
+    if question.name == "hazard" and table["estimate"].isna().any():
+        message = "Some times lie so far out that no computer number holds the survival there, so the hazard is blank."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return table
+
+
+def grid_of(
+    structure: Structure, points: np.ndarray, rows: Rows, rest: Sample | None = None, most_rows: int | None = None
+) -> Grid:
+    grid = Grid(structure.form, points, rows.designs, rows.size, rows.shares, 1 if rest is None else rest.size)
+    return grid.distinct() if most_rows is None else grid.distinct().thinned(most_rows)
+
+
+def typical_time(data: Data) -> float:
+    times = np.append(data.time, () if data.upper is None else data.upper)
+    return float(np.median(times[(times > 0) & (times < np.inf)]))
+
+
+def columns_at(data: Data, name: str, times: Any, p: Any) -> pd.DataFrame:
+    """The times, or the probabilities, at which a quantity is asked for."""
+    if not (names := list(QUANTITIES[name].at)):
+        return pd.DataFrame(index=[0])
+    if name == "quantile" and times is not None:
+        raise InputError("A quantile is asked for by its probability: give p=, not times.")
+    argument, given = ("p", p) if name == "quantile" else ("times", times)
+    values = np.atleast_1d(_in_unit_of(data, argument, given))
+    reaches_infinity = name in ("restricted_mean", "cumulative_incidence")
+    allowed = Range(0, 1) if name == "quantile" else Range(0, math.inf, "both" if reaches_infinity else "lower")
+    if not (values.size and allowed.contains(values).all() and values.shape[1:] in {(), (2,) * (len(names) - 1)}):
+        raise InputError(f"{name} needs {argument}: a list of numbers in {allowed}, not {given!r}.")
+    return pd.DataFrame(values.reshape(len(values), -1) * np.ones(len(names)), columns=names)
+
+
+def _summary(
+    uncertainty: Uncertainty,
+    quantity: Quantity,
+    grid: Grid,
+    data: Data,
+    question: Question,
+    lifetime: Lifetime,
+    at: np.ndarray,
+    level: float,
+) -> np.ndarray:
+    """The estimates and their intervals, of shape (3, rows, columns), from a few rows and columns at a time."""
+    most = _INTEGRALS_AT_ONCE if quantity.is_integral else _CURVES_AT_ONCE // len(at)
+    strips, time = [], typical_time(data)
+    for part in grid.parts(most):
+        curve = Curve(part, lifetime, time, question.given_time, question.rest)
+        runs = np.array_split(at, min(math.ceil(math.prod(part.shape) * len(at) / _VALUES_AT_ONCE), len(at)))
+        blocks = [uncertainty.summarise(quantity.compute(curve, run), quantity.scale, level) for run in runs]
+        strips.append(uncertainty.as_band(np.concatenate(blocks, axis=2), quantity.scale, at))
+    return np.concatenate(strips, axis=1)
+
+
+def _rest_of(structure: Structure, data: Data, cluster: Any) -> Sample:
+    """The records of a cluster of the data, by its label, or of a new one."""
+    if data._clusters is None:
+        raise InputError("cluster= is for a clustered model. For a pair, give failed_at or survived_to.")
+    if isinstance(cluster, Data):
+        if cluster.is_paired or (cluster._clusters is not None and cluster.n > 1) or cluster.weights is not None:
+            raise InputError("cluster must be a label, or a jc.Data of one cluster's members, a row each.")
+        if lacking := sorted(structure.covariates - cluster.encoded.keys()):
+            raise InputError(f"The cluster's members need the covariate {lacking[0]!r}.")
+        rows = {name: encode_like(data.encoded[name], name, cluster.encoded[name]) for name in structure.covariates}
+        arrays = cluster.arrays()
+    else:
+        labels = [label(x) for x in data.ids.tolist()]  # type: ignore[union-attr]
+        if label(cluster) not in labels:
+            raise unknown("cluster", cluster, labels[:30])
+        is_member = data._clusters.ids == labels.index(label(cluster))
+        rows, arrays = jax.tree.map(lambda x: x[is_member], (data.encoded, data.arrays()))
+    covariates.designs_at(structure, rows, len(arrays["time"]), (0, None))
+    return structure.observe(Data(covariates=rows, cluster=np.zeros(len(arrays["time"])), **arrays))
+
+
+def _in_unit_of(data: Data, name: str, times: Any) -> np.ndarray:
+    values, is_in_days = as_numbers(name, times)
+    if is_in_days and IN_DAYS not in data.notes:
+        warnings.warn(f"{IN_DAYS} That is right only if the data's times are days too.", DataWarning, stacklevel=2)
+    return values

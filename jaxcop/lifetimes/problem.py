@@ -1,0 +1,232 @@
+"""A model of lifetimes laid out for its data, as fits, studies, files and reports see it."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from jax.typing import ArrayLike
+
+from jaxcop.core.problem import Problem, Quantities, Search
+from jaxcop.data import Data
+from jaxcop.errors import InputError, check_level
+from jaxcop.lifetimes import quantities
+from jaxcop.lifetimes.checks import identification
+from jaxcop.lifetimes.likelihood import prior
+from jaxcop.lifetimes.likelihood.densities import ModelLikelihood, Posterior
+from jaxcop.lifetimes.structure import Structure
+from jaxcop.priors import Prior
+
+if TYPE_CHECKING:
+    from jaxcop.fitting.likelihood_ratio import Nesting
+    from jaxcop.fitting.uncertainty import Uncertainty
+    from jaxcop.lifetimes.checks.dependence import DependenceCheck
+
+
+class LifetimeProblem(Problem):
+    """What follows a fit is imported when it is first asked for, so that a fit does not wait for it."""
+
+    data: Data
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.model.structure(self.data.encoded, self.data._row_weights)
+
+    def given(self, data: Data) -> Self:
+        problem = copy.copy(self)
+        problem.data, problem.structure = data, self.structure
+        return problem
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A structure holds the families' lambdas, which cannot be pickled.
+        return {name: value for name, value in vars(self).items() if name != "structure"}
+
+    # Parameters
+
+    def quantities(self, correlations: bool = False) -> Quantities:
+        return quantities.of(self.structure, correlations)
+
+    @property
+    def aliases(self) -> list[tuple[str, ...]]:
+        """A name without its suffix stands for both members, and one without a column for all its coefficients."""
+        return [
+            (name, group.base + name.removeprefix(group.name), group.name, group.base)
+            for group in self.structure.free_groups
+            for name in self.structure.names_of(group)
+        ]
+
+    @property
+    def released_names(self) -> tuple[str, ...]:
+        return quantities.of(replace(self.structure, member_contrasts=())).names
+
+    def by_name(self, params: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
+        """A fixed parameter may be given too, at its value."""
+        fixed = dict(self.structure.fixed)
+        if not (fixed and isinstance(params, Mapping)):
+            return super().by_name(params)
+        if moved := [name for name, x in params.items() if isinstance(x, int | float) and fixed.get(name, x) != x]:
+            raise InputError(f"{moved[0]} is fixed at {fixed[moved[0]]:g}, so it cannot be {params[moved[0]]!r}.")
+        return super().by_name({name: x for name, x in params.items() if name not in fixed})
+
+    # Densities
+
+    def likelihood(self, correlations: bool = False) -> ModelLikelihood:
+        return ModelLikelihood.of(self.structure, self.data, correlations)
+
+    def posterior(self, priors: Any, wide: bool = False) -> Posterior:
+        return Posterior.of(self.structure, priors, self.data, wide)
+
+    def prior_arguments(self) -> prior.Priors:
+        return prior.as_arguments(self.structure, self.model.priors)
+
+    def prior_words(self) -> dict[str, str]:
+        return prior.describe(self.structure, self.model.priors)
+
+    def prior_laws(self) -> list[Prior]:
+        given = prior.given(self.structure, self.model.priors)
+        from_data = [
+            name
+            for group in self.structure.free_groups
+            for name, own in zip(self.structure.names_of(group), given[group.name], strict=True)
+            if own is None and (group.width or group.parameter.prior_has_time_unit)
+        ]
+        if from_data:
+            raise InputError(
+                f"Calibration needs priors that do not depend on the data, but the default priors of "
+                f"{', '.join(from_data)} do. Give them priors, such as 'gamma(4, 4)' or 'normal(0, 0.5)'."
+            )
+        return [x.snapshot() for x in prior.each(self.structure, self.model.priors)]
+
+    def log_prior_constant(self) -> float:
+        return sum(x.snapshot().log_constant() for x in prior.each(self.structure, self.model.priors))
+
+    # What can be said against a fit
+
+    def check_two_step(self) -> None:
+        if self.structure.form.is_coupled and self.data.entry is not None:
+            cause = "under delayed entry, because which pairs are seen depends on the copula"
+        elif self.structure.form.is_coupled and self.data.terminal:
+            cause = "with a terminal event, because the other member's censoring depends on its lifetime"
+        else:
+            return
+        raise InputError(f"Two-step estimation is biased {cause}. Fit the model in one step.")
+
+    def doubts_before(self, has_prior: bool, is_two_step: bool) -> list[str]:
+        doubts = identification.before_fit(self.structure, self.data, has_prior)
+        return doubts + (self.data._undeclared_terminal() if is_two_step else [])
+
+    def doubts_about(self, values: Mapping[str, np.ndarray]) -> list[str]:
+        return identification.dependence_limits(self.structure.form, values)
+
+    def loosest(self, covariance: np.ndarray) -> list[str]:
+        return identification.loosest(self.structure, self.data, covariance)
+
+    def nesting(self, search: Search, larger: Problem, larger_search: Search) -> "Nesting":
+        from jaxcop.lifetimes.checks.nesting import Maximum, nesting
+
+        other = larger.of_lifetimes()
+        return nesting(
+            Maximum(self.structure, self.data, *search), Maximum(other.structure, other.data, *larger_search)
+        )
+
+    # The data
+
+    @property
+    def work(self) -> int:
+        return self.data._rows
+
+    @property
+    def observations(self) -> float:
+        return self.data._total_weight
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        return self.data.weights
+
+    @property
+    def unit(self) -> str:
+        return self.data._unit
+
+    @property
+    def arviz_names(self) -> tuple[str, str]:
+        return "lifetimes", "pair"
+
+    @property
+    def records(self) -> object:
+        """Two fits' covariates may differ."""
+        return self.data.arrays(), self.data.weights, self.data._clusters
+
+    def data_table(self) -> tuple[pd.DataFrame, dict[str, Any]]:
+        from jaxcop.lifetimes import saving
+
+        return saving.to_table(self.data)
+
+    # Reports and further results. Points are those of the free parameters, a row each.
+
+    def data_summary(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
+        return self.data.summary(), self.data.notes
+
+    def figures(self) -> dict[str, str]:
+        data = self.data
+        observed = "Kaplan-Meier curve" if data.upper is None else "nonparametric curve, by Turnbull's method"
+        fitted = "the fitted curve with its 95% band"
+        if data.entry is not None:
+            fitted = "the curve that the fit expects of those at risk"
+        captions = {
+            "survival": f"Each member's {observed}, and {fitted}.",
+            "residuals": "Cox-Snell residuals. They follow the diagonal if the margins fit.",
+        }
+        if data.terminal:
+            ended = data.member_names[2 - data.terminal]
+            captions["survival"] += f" For {ended} they are one less the cumulative incidence."
+        if data.is_paired:
+            captions["joint_survival"] = "The fitted chance that both members outlive the given times."
+        return captions
+
+    def of_lifetimes(self) -> Self:
+        return self
+
+    def predict(
+        self,
+        uncertainty: "Uncertainty",
+        quantity: str,
+        times: object,
+        covariates: object,
+        p: object = 0.5,
+        average: bool = False,
+        level: float = 0.95,
+        most_rows: int | None = None,
+        **lifetime: object,
+    ) -> pd.DataFrame:
+        """The table of `Fit.predict`. `lifetime` holds its `member` and its conditions."""
+        from jaxcop.lifetimes.prediction import questions
+
+        structure, data = self.structure, self.data
+        question = questions.Question.checked(structure, data, quantity, **lifetime)
+        at, level = questions.columns_at(data, quantity, times, p), check_level(level)
+        return questions.predict(
+            structure, data, uncertainty, question, at, covariates, bool(average), level, most_rows
+        )
+
+    def frailties(self, uncertainty: "Uncertainty", level: float) -> pd.DataFrame:
+        from jaxcop.lifetimes.prediction import frailties
+
+        return frailties.table(self.structure, self.data, uncertainty, check_level(level))
+
+    def residuals(self, point: np.ndarray) -> pd.DataFrame:
+        from jaxcop.lifetimes.checks import goodness
+
+        return goodness.cox_snell(self.structure, self.data, self.structure.whole_points(point))
+
+    def kaplan_meier_rmse(self, point: np.ndarray) -> float:
+        from jaxcop.lifetimes.checks import goodness
+
+        return goodness.kaplan_meier_rmse(self.structure, self.data, self.structure.whole_points(point))
+
+    def check_dependence(self, points: np.ndarray, seed: int) -> "DependenceCheck":
+        from jaxcop.lifetimes.checks import dependence
+
+        return dependence.check_dependence(self.structure, self.data, self.structure.whole_points(points), seed)

@@ -1,0 +1,57 @@
+"""Checks of a model's `formulas`, `priors` and `fixed`, which all name parameters in one way."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxcop.errors import InputError, check_choice, unknown
+from jaxcop.lifetimes.form import Group
+from jaxcop.lifetimes.formulas import formula
+from jaxcop.lifetimes.formulas.formula import Columns
+from jaxcop.lifetimes.likelihood import prior
+
+
+def check(
+    groups: Sequence[Group], formulas: Mapping[str, Any], priors: Mapping[str, Any], fixed: Mapping[str, float]
+) -> None:
+    """All that can be checked without the covariates."""
+    allowed = dict.fromkeys(name for group in groups for name in (group.base, group.name))
+    for key, text in formulas.items():
+        check_choice("parameter in formulas:", key, allowed)
+        if not isinstance(text, str):
+            raise InputError(f"The formula of {key!r} must be text, not {text!r}.")
+        formula.parse(text)
+    with_formula = [group for group in groups if group.setting(formulas)]
+    for kind, what, settings in (("priors", "prior", priors), ("fixed", "fixed value", fixed)):
+        for key in settings:
+            name, bracket, _ = str(key).partition("[")
+            check_choice(f"parameter in {kind}:", name, allowed)
+            if bracket and not any(name in (g.name, g.base) for g in with_formula):
+                raise InputError(f"There is a {what} for {key!r}, but no formula for {name!r}.")
+    for group in groups:
+        own, held = group.setting(priors), group.setting(fixed)
+        if group not in with_formula:
+            prior.chosen(group, None, priors)
+            if held is not None and not group.range.contains(fixed[held]):
+                raise InputError(f"{held} is fixed at {fixed[held]:g}, but must lie in {group.range}.")
+        elif own is not None and not priors[own].support.is_real_line:
+            raise InputError(
+                f"{group.name!r} has a formula, so its prior applies to coefficients on the "
+                f"link scale and must cover the real line, which {priors[own]} does not. "
+                "Use normal(mean, sd)."
+            )
+    if all(group not in with_formula and group.setting(fixed) for group in groups):
+        raise InputError("Every parameter is fixed. Leave one free, or use model.log_likelihood for its value.")
+
+
+def check_coefficients(kind: str, settings: Mapping[str, Any], columns: Mapping[Group, Columns]) -> None:
+    """Refuse a setting for a coefficient that no formula has."""
+    known = [f"{name}[{x}]" for group in columns for name in (group.name, group.base) for x in columns[group].names]
+    for key in [key for key in settings if "[" in key and key not in known]:
+        raise unknown(f"coefficient in {kind}:", key, dict.fromkeys(known))
+
+
+def free_columns(group: Group, columns: Columns, fixed: Mapping[str, float]) -> Columns:
+    values = {name: fixed[key] for name in columns.names if (key := group.setting(fixed, name))}
+    if len(values) == len(columns.names):
+        raise InputError(f"Every coefficient of {group.name!r} is fixed. Leave one free, or drop its formula.")
+    return columns.fixing(values)

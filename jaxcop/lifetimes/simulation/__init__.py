@@ -1,0 +1,1 @@
+"""Simulated lifetimes: a model, true values and a key go in, and a data set comes out."""

@@ -1,0 +1,127 @@
+"""A model laid out for particular covariates: the name of every number that is to be estimated."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from jaxcop.core.drivers import AnyArray
+from jaxcop.core.numerics import as_float
+from jaxcop.core.parameters import Range
+from jaxcop.data import Data
+from jaxcop.lifetimes.form import Form, Group, Log, Values
+from jaxcop.lifetimes.formulas.bases import Learned
+from jaxcop.lifetimes.formulas.expressions import Covariates
+from jaxcop.lifetimes.formulas.formula import Columns
+from jaxcop.lifetimes.likelihood.sample import Designs, Sample, offset_key
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A form, and for each of its groups the columns of its formula, or None.
+
+    Attributes:
+        fixed: The groups without a formula that are held at a value. A form's points include them, and
+            `names` does not.
+        member_contrasts: By group and column, the coefficients that stand for a difference between members
+            whose margins differ in other ways too.
+    """
+
+    form: Form
+    formulas: tuple[Columns | None, ...]
+    fixed: tuple[tuple[str, float], ...] = ()
+    member_contrasts: tuple[tuple[str, int], ...] = ()
+
+    def with_member_contrasts(self, covariates: Covariates) -> "Structure":
+        """With `member_contrasts` found: the columns that together mark the second member, as a treatment does."""
+        fixed, groups = dict(self.fixed), self.form.groups
+        own = [{g.base: fixed.get(g.name, g.name) for g in groups if g.members == (j,)} for j in (0, 1)]
+        shared = {group: columns for group, columns in self.columns.items() if len(group.members) == 2}
+        if not shared or (own[0] == own[1] and self.form.margins[0] == self.form.margins[1]):
+            return self
+        found, count = [], max((len(np.atleast_1d(x.values)) for x in covariates.values()), default=1)
+        for group, columns in shared.items():
+            design = np.concatenate([columns.matrix(covariates, j, count) for j in (0, 1)])
+            is_seen = np.isfinite(design).all(1)
+            design, marks = design[is_seen], np.repeat([0.0, 1.0], count)[is_seen]
+            design = design / np.maximum(np.abs(design).max(0, initial=0.0), 1e-300)
+            weights = np.linalg.lstsq(design, marks)[0]
+            if np.allclose(design @ weights, marks, atol=1e-8):
+                found += [(group.name, int(k)) for k in np.flatnonzero(np.abs(weights) > 1e-8)]
+        return replace(self, member_contrasts=tuple(found))
+
+    @property
+    def free_groups(self) -> list[Group]:
+        return [group for group in self.form.groups if group.name not in dict(self.fixed)]
+
+    @property
+    def free(self) -> np.ndarray:
+        """Where the free parameters lie in a point of the form."""
+        groups = self.form.groups
+        return np.flatnonzero(np.repeat([g in self.free_groups for g in groups], [g.size for g in groups]))
+
+    @property
+    def held(self) -> Values:
+        """The fixed values, as the likelihood takes them."""
+        logged = {group.name for group in self.form.groups if group.is_logged}
+        return {name: Log(np.log(x)) if name in logged else np.float64(x) for name, x in self.fixed}
+
+    def whole_points(self, points: np.ndarray) -> np.ndarray:
+        """Points of the free parameters, along a last axis, with the fixed ones put in."""
+        whole = np.zeros((*points.shape[:-1], self.form.size))
+        whole[..., self.free] = points
+        whole[..., np.setdiff1d(np.arange(self.form.size), self.free)] = jax.tree.leaves([*self.held.values()])
+        return whole
+
+    def values(self, vector: AnyArray) -> Values:
+        """From the free parameters on the scale of the tables, in the order of `names`."""
+        return replace(self.form, groups=tuple(self.free_groups)).split(vector) | {
+            k: as_float(x) for k, x in self.fixed
+        }
+
+    @property
+    def columns(self) -> dict[Group, Columns]:
+        """The groups that have a formula, and its columns."""
+        return {group: x for group, x in zip(self.form.groups, self.formulas, strict=True) if x}
+
+    def names_of(self, group: Group) -> tuple[str, ...]:
+        return tuple(f"{group.name}[{x}]" for x in self.columns[group].names) if group.width else (group.name,)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The free parameters."""
+        return tuple(name for group in self.free_groups for name in self.names_of(group))
+
+    @property
+    def ranges(self) -> tuple[Range, ...]:
+        return tuple(group.range for group in self.free_groups for _ in range(group.size))
+
+    @property
+    def covariates(self) -> set[str]:
+        """The covariates in its formulas."""
+        return {name for columns in self.columns.values() for name in columns.variables()}
+
+    @property
+    def learned(self) -> Learned:
+        """The centres and knots of its formulas."""
+        factors = [factor for columns in self.columns.values() for factor in columns.every_factor]
+        return dict(item for factor in factors for item in factor.expression.learned)
+
+    def designs(self, covariates: Covariates, n: int) -> Designs:
+        """The design matrices of `n` rows of covariates."""
+        designs = {}
+        for group, columns in self.columns.items():
+            designs[group.name] = tuple(columns.matrix(covariates, j, n) for j in group.members or (0,))
+            if columns.fixed:
+                designs[offset_key(group.name)] = tuple(columns.offset(covariates, j, n) for j in group.members or (0,))
+        return designs
+
+    def observe(self, data: Data) -> Sample:
+        """Prepare data, which may be traced, for the likelihood."""
+        users = {key: group.members for group in self.form.groups for key in (group.name, offset_key(group.name))}
+        return Sample.of(data, self.designs(data.encoded, data._rows), users)
+
+    def as_pairs(self) -> "Structure":
+        """The law of two members of a cluster."""
+        groups = [replace(g, members=(0, 1), declared=g.declared * 2) if g.members else g for g in self.form.groups]
+        return replace(self, form=Form(self.form.copula, self.form.margins * 2, tuple(groups)))

@@ -1,1 +1,0 @@
-"""Simulation: a model, true values and a key in; a data set out."""
