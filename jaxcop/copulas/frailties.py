@@ -13,7 +13,9 @@ import numpy as np
 _EXACT_TERMS = 64
 # A density is followed until it has fallen by this much on the log scale.
 _DEPTH = 14.0
-_ANGLES, _CELLS, _BINS = 96, 24, 4096
+_ANGLES, _BINS = 96, 4096
+# The cells along each angle, over all the scenarios.
+_CELLS = 4800
 
 
 def gamma(theta: np.ndarray, log_s: np.ndarray, d: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -77,8 +79,9 @@ def _stable(alpha: np.ndarray, log_s: np.ndarray, d: int, weights: np.ndarray, s
         is_near, width = log_mass > log_mass.max(1, keepdims=True) - _DEPTH, (last - first) / _ANGLES
         first = np.where(is_near, logits, np.inf).min(1, keepdims=True) - width
         last = np.where(is_near, logits, -np.inf).max(1, keepdims=True) + width
-    # Each angle's cells are staggered, so that together they cover the line evenly.
-    places = (np.arange(_CELLS)[:, None, None] + np.arange(_ANGLES) * 0.618034 % 1) / _CELLS
+    # The cells of each angle and scenario are staggered, so that together they cover the line evenly.
+    count, stagger = max(_CELLS // len(weights), 24), np.arange(logits.size).reshape(logits.shape) * 0.618034 % 1
+    places = (np.arange(count)[:, None, None] + stagger) / count
     offsets = places * (left + right) - left
     log_cells = log_mass - own * (np.expm1(offsets) - offsets) - other * (np.expm1(-c * offsets) + c * offsets)
     cells = np.nan_to_num(np.exp(log_cells - log_mass.max(1, keepdims=True)))

@@ -32,6 +32,7 @@ class OwnCopula(OwnFamily, Copula):
         "kendall_tau": lambda _: (),
         "spearman_rho": lambda _: (),
     }
+    _checked = ("log_partial",)
     _attributes: ClassVar[tuple[str, ...]] = ("is_radially_symmetric", "least_log_survival", "serves_clusters")
 
     @property

@@ -2,11 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 
+from jaxcop.core import settings
 from jaxcop.core.parameters import Parameter, Params, log_key, log_of
 from jaxcop.core.snapshots import Arguments, Snapshot
 
@@ -55,14 +57,18 @@ class Family:
         """A snapshot's functions that a user wrote."""
         return []
 
+    def doubts(self) -> list[str]:
+        """Warnings about a snapshot whose methods contradict each other."""
+        return []
+
     def defines(self, method: str) -> bool:
         """Whether it has a form of its own for a method that has a default."""
         kind = type(self.as_given)
         return getattr(kind, method) is not getattr(_interface(kind), method)
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{key}={value!r}" for key, value in sorted(vars(self).items()))
-        return f"{type(self).__name__}({settings})"
+        arguments = ", ".join(f"{key}={value!r}" for key, value in sorted(vars(self).items()))
+        return f"{type(self).__name__}({arguments})"
 
     def __eq__(self, other: object) -> bool:
         if self is other or type(self) is not type(other):
@@ -79,6 +85,8 @@ class OwnFamily(Family):
 
     #: The methods that work element by element, each with what draws probes of its arguments before `params`.
     _methods: ClassVar[Mapping[str, Callable[[np.random.Generator], Arguments]]]
+    #: Those of them whose defaults are cheap enough to check them against.
+    _checked: ClassVar[tuple[str, ...]]
     #: The attributes that are taken over as they are.
     _attributes: ClassVar[tuple[str, ...]]
 
@@ -96,6 +104,14 @@ class OwnFamily(Family):
     @property
     def own_code(self) -> list[Snapshot]:
         return list(self._code.values())
+
+    def doubts(self) -> list[str]:
+        definition = next(iter(self._methods))
+        return [
+            f"The {method} of {self.name} does not agree with its {definition}, so the results fit no one distribution."
+            for method in self._checked
+            if method in self._code and not _agrees_with_default(self, method)
+        ]
 
     def __repr__(self) -> str:
         return f"<{self.name}: {self.own_code}>"
@@ -128,11 +144,15 @@ class OwnFamily(Family):
     def _snapshot(
         self, method: str, function: Callable[..., Any], draw: Callable[[np.random.Generator], Arguments]
     ) -> Snapshot:
+        probes = self._probes(draw)
+        return Snapshot(f"The {method} of {self.name}", function, probes[0], partial(list, probes))
+
+    def _probes(self, draw: Callable[[np.random.Generator], Arguments]) -> list[Arguments]:
         generator, probes = np.random.default_rng(0), []
         for _ in range(_PROBES):
             params = {name: float(x.probe(generator)) for name, x in self.parameters.items()}
             probes.append((*draw(generator), params | {log_key(k): np.log(params[k]) for k in self._logged}))
-        return Snapshot(f"The {method} of {self.name}", function, probes[0], partial(list, probes))
+        return probes
 
     def _adopt(self) -> None:
         vars(self).update(self._settings, parameters=dict(self._family.parameters))
@@ -145,6 +165,16 @@ class OwnFamily(Family):
     def _identity(self) -> tuple[Any, ...]:
         declared = tuple((name, x.without_code()) for name, x in self.parameters.items())
         return tuple(self._settings.items()), declared, tuple(self._code.items())
+
+
+@lru_cache(maxsize=64)
+def _agrees_with_default(family: OwnFamily, method: str) -> bool:
+    """At three quarters of the probes, since either form may lose its digits at a few."""
+    default = partial(getattr(_interface(type(family)), method), family)
+    probes = jax.tree.map(lambda *x: np.array(x), *family._probes(family._methods[method]))
+    with jax.enable_x64(True), settings.unchecked():
+        own, implied = np.array(jax.jit(lambda *x: (getattr(family, method)(*x), default(*x)))(*probes))
+    return bool((np.isfinite(own) & (np.abs(own - implied) > 1e-4 * (1 + np.abs(implied)))).mean() <= 0.25)
 
 
 def _drop_inherited_shortcuts(kind: type[Family]) -> None:

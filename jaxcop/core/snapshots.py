@@ -148,11 +148,17 @@ class Snapshot:
 
     def check_unchanged(self) -> None:
         """Refuse to go on if the function now does something else."""
-        if _is_repeatable(self._digest) and self._take(keep=False) != self._digest:
+        if not _is_repeatable(self._digest) or (now := self._take(keep=False)) == self._digest:
+            return
+        if self._take(keep=False) != now:
             raise InputError(
-                f"{self.what} has changed since this result was made, or a value that it reads has. "
-                "Put it back as it was, or make the result again."
+                f"{self.what} gives other values at each call, as NumPy's random numbers do. JAX calls it once, "
+                "so every replicate would get the same ones. Draw them from the key, with jax.random."
             )
+        raise InputError(
+            f"{self.what} has changed since this result was made, or a value that it reads has. "
+            "Put it back as it was, or make the result again."
+        )
 
     @property
     def has_indexing(self) -> bool:

@@ -51,7 +51,17 @@ def load(path: object, content: bytes, delimiter: str | None, encoding: str | No
         raise InputError(f"{path} is not a regular table. {reason}.") from None
     cells = cells.set_axis(range(1, len(cells) + 1)).fillna("")
     spaced = text.split("\n") if delimiter == WHITESPACE else []
-    return Grid(cells, delimiter=delimiter, lines=spaced, options=_OPTIONS, notes=notes)
+    doubts = _swallowed_rows(cells, delimiter) if len(cells) < text.rstrip("\n").count("\n") + 1 else []
+    return Grid(cells, delimiter=delimiter, lines=spaced, options=_OPTIONS, notes=notes, doubts=doubts)
+
+
+def _swallowed_rows(cells: pd.DataFrame, delimiter: str) -> list[str]:
+    """Two stray quotes, such as ditto marks, make one cell of all that lies between them."""
+    gaps = max(int((cells != "").any().sum()) - 1, 1)
+    for (row, _), cell in pd.Series(cells.stack()).items():
+        if "\n" in cell and len(_split([cell.replace("\n", " ")], delimiter)[0]) > gaps:
+            return [f"A quoted cell in row {row} seems to hold further rows, which were not read. Is a quote astray?"]
+    return []
 
 
 def _decode(path: object, content: bytes, encoding: str | None) -> tuple[str, list[str]]:

@@ -127,7 +127,8 @@ class DeltaMethod:
         estimate, lower, upper = summary
         earlier = -at if scale.reported_as == "survival" else at
         ends = _greatest_so_far(lower, earlier), -_greatest_so_far(-upper, -earlier)
-        return np.stack([estimate, np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
+        band = np.stack([estimate, np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
+        return np.where(np.isinf(estimate), summary, band)
 
     def centre(self, values: np.ndarray) -> np.ndarray:
         return values[0]

@@ -116,6 +116,8 @@ class LifetimeProblem(Problem):
 
     def doubts_before(self, has_prior: bool, is_two_step: bool) -> list[str]:
         doubts = identification.before_fit(self.structure, self.data, has_prior)
+        families = dict.fromkeys(x for x in (self.model.copula, *self.model.margins) if x)
+        doubts += [doubt for family in families for doubt in family.doubts()]
         return doubts + (self.data._undeclared_terminal() if is_two_step else [])
 
     def doubts_about(self, values: Mapping[str, np.ndarray]) -> list[str]:

@@ -24,6 +24,7 @@ class OwnMargin(OwnFamily, Margin):
     _methods = dict.fromkeys(("log_cumulative_hazard", "cumulative_hazard", "log_hazard"), _log_time) | {
         "log_time": _number
     }
+    _checked = ("cumulative_hazard", "log_hazard")
     _attributes = ("proportional", "is_power_law", "breaks")
 
     def __init__(self, margin: Margin) -> None:

@@ -60,6 +60,8 @@ class Design:
         check_choice("precision", precision, hardware.PRECISIONS)
         self.populations = [simulating.population_of(model, size, **simulation) for size in axes.listed("n", n)]
         self.model = model
+        for code in self.populations[0].own_code.values():
+            code.check_unchanged()
         given = axes.listed("censoring", censoring)
         # Each size has its say, since a scheme may ask for more than the least of them has.
         *_, self.schemes = ([population.scheme(item) for item in given] for population in self.populations)

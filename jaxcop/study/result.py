@@ -1,5 +1,6 @@
 """The result of a study."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +14,7 @@ from jaxcop.core import snapshots
 from jaxcop.core.method import Method
 from jaxcop.core.problem import Specification
 from jaxcop.display import Displayed
-from jaxcop.errors import InputError, check_choice, check_count, check_number, unknown
+from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_number, unknown
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.fitting.running import maximise
 from jaxcop.optimise import MLE
@@ -23,9 +24,11 @@ from jaxcop.study import released, tables
 from jaxcop.study.batch import Batch, Columns
 from jaxcop.study.cell import Cell, describe_method
 from jaxcop.study.design import Design
+from jaxcop.study.estimator import Estimator, as_rows
 from jaxcop.study.replicate import FIELDS
 from jaxcop.study.tables import CellResult
 
+_SAME_ESTIMATE = 1e-3
 _TROUBLES = {
     "not_mixed": "have not mixed, and still count in the averages",
     "no_maximum": "have no finite maximum, and are left out of the averages",
@@ -194,7 +197,15 @@ class StudyResult(Displayed):
         if isinstance(done.method, MLE):
             return Replay(data, maximise(cell.problem.given(data), done.method))
         with jax.enable_x64(True):
-            return Replay(data, done.method.function(data))  # type: ignore[attr-defined]
+            returned = done.method.function(data)  # type: ignore[attr-defined]
+        now = np.array(as_rows(returned, result.names, design.settings.level), float)[:, 0]
+        then = result.fields["estimate"][int(replicate)]
+        if (np.abs(now - then) > _SAME_ESTIMATE * np.abs(then) + 1e-8).any():
+            message = (
+                f"{done.method.name} gives other estimates than it gave in the study. It is random, or has changed."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return Replay(data, returned)
 
     def save(self, path: folders.PathLike) -> None:
         """Write a folder that `jc.load` opens, in this and every later release."""
@@ -258,7 +269,9 @@ class StudyResult(Displayed):
         """The method that a record's text stands for, or those of the user's that it may stand for."""
         if not (text.startswith("estimator ") or "code=" in text):
             return [text]
-        own = [x for x in self._families if isinstance(x, Method)]
+        own = [
+            x if isinstance(x, Method) else Estimator(x) for x in self._families if isinstance(x, Method) or callable(x)
+        ]
         return [x for x in own if text == describe_method(x) or text == released.describe_method(x)]
 
     def _is_an_end(self, name: str, value: float) -> bool:

@@ -83,3 +83,9 @@ def test_a_printed_frame_is_read_back(cities, order, index):
 def test_unaligned_labels_with_spaces_are_refused_with_a_remedy():
     with pytest.raises(jc.InputError, match="Row 3 has 4 values.*double quotes"):
         read("city t d\nRome 1 1\nNew York 2 1\nOslo 3 0\n", "t", "d")
+
+
+def test_ditto_marks_that_swallow_a_row_are_called_out(tmp_path):
+    (path := tmp_path / "ditto.csv").write_text('time,event,note\n1,1,ill\n2,1,"\n3,0,"\n4,1,well\n')
+    with pytest.warns(jc.DataWarning, match="row 3 seems to hold further rows"):
+        jc.read(path, time="time", event="event")

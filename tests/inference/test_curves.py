@@ -1,5 +1,6 @@
 """Predictions that are averaged, conditional, steep or far out."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -185,3 +186,28 @@ def test_a_value_for_each_member_is_refused_where_it_has_no_meaning(model, covar
     fit = jc.mle(model, jc.Data(t[:, members], d[:, members], {"x": np.arange(60) % 2}))
     with pytest.raises(jc.InputError, match=message):
         fit.predict("survival", 1, covariates)
+
+
+def test_a_hazard_at_and_near_time_zero(best):
+    e, times = best.estimates, np.array([0, 1e-100, 1e-30, 1e-12, 1e-8])
+    power = e["shape_1"] + e["shape_2"]
+    expected = (1 + e["dependence"]) * e["rate_1"] * e["rate_2"] * power * times ** (power - 1)
+    np.testing.assert_allclose(best.predict("hazard", times, member="last")["estimate"], expected, rtol=1e-5)
+    assert e["shape_1"] < 1
+    assert best.predict("hazard", 0, member=1)["estimate"][0] == np.inf
+
+
+def test_a_users_formula_that_rounds_near_zero_still_has_a_hazard_there(eyes):
+    class Lomax(jc.Margin):
+        parameters = {"scale": jc.Parameter(0, time_power=-1)}
+
+        def log_cumulative_hazard(self, log_t, params):
+            return jnp.log(jnp.log(1 + jnp.exp(log_t) / params["scale"]))
+
+    fit = jc.mle(jc.Model(None, Lomax()), jc.Data(eyes.time[:, 0], eyes.event[:, 0]))
+    assert fit.predict("hazard", 0)["estimate"][0] == pytest.approx(1 / fit.estimates["scale"])
+
+
+def test_an_infinite_quantiles_interval_does_not_depend_on_the_others(eyes):
+    fit = jc.mle(jc.Model(None, "gompertz"), jc.Data(eyes.time[:, 0], eyes.event[:, 0]))
+    assert fit.predict("quantile", p=[0.1, 0.5]).iloc[1].tolist() == [0.5, np.inf, 0, np.inf]

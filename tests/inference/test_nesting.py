@@ -1,5 +1,6 @@
 """Which models are nested, and tests whose null lies at the end of a range."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -112,3 +113,16 @@ def test_profile_intervals_keep_their_size_at_a_tau_of_zero(copula):
     model, method = jc.Model(copula, "exponential", shared=["rate"]), jc.MLE(interval="profile")
     result = jc.study.run(model, {"rate": 1, "kendall_tau": 0}, 200, methods=method, replicates=400)
     assert result.power({"kendall_tau": 0})["power"][0] < 0.025 + 4 * (0.025 / 400) ** 0.5
+
+
+def test_independence_at_the_open_end_of_a_users_copula(eyes, best):
+    class Clayton(jc.Copula):
+        parameters = {"dependence": jc.Parameter(0)}
+
+        def log_cdf(self, a, b, params):
+            theta = params["dependence"]
+            return -jnp.log(jnp.exp(-theta * a) + jnp.exp(-theta * b) - 1) / theta
+
+    smaller, larger = (jc.mle(jc.Model(copula, "weibull"), eyes) for copula in ("independence", Clayton()))
+    expected = stats.chi2.sf(2 * (best.loglik - smaller.loglik), 1) / 2
+    assert jc.likelihood_ratio(smaller, larger)["p_value"] == pytest.approx(expected, rel=1e-4)

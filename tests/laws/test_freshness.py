@@ -125,7 +125,7 @@ def run(arguments, **more):
     return jc.study.run(**{"n": 20, "methods": "mle", "replicates": 2} | arguments | more)
 
 
-@pytest.mark.parametrize(("make", "place"), each(CODE, (margin, target, covariates, estimator, python, kernel)))
+@pytest.mark.parametrize(("make", "place"), list(each(CODE, (margin, target, covariates, python))))
 def test_a_study_is_fresh_and_never_mixes_two_versions(make, place, tmp_path, monkeypatch):
     holder = Holder(place)
     arguments = make(holder)
@@ -161,7 +161,7 @@ def later_answers(fit, make):
     return answers + ([] if make is target else [fit.predict("quantile"), fit.residuals()])
 
 
-@pytest.mark.parametrize(("make", "place"), each(CODE[:4], CODE[:4]))
+@pytest.mark.parametrize(("make", "place"), list(each(CODE[:4], CODE[:4])))
 def test_a_fit_answers_as_it_would_have_at_the_time(make, place, tmp_path):
     holder, fitter = Holder(place), jc.fit if make in (prior, target) else jc.mle
     data = Y[:, 0] if make is target else jc.Data(Y, Y > 0) if make is copula else jc.Data(Y[:, 0], Y[:, 0] > 0)
@@ -211,3 +211,25 @@ def test_a_table_that_is_closed_over_serves_both_precisions():
     post = jc.fit(model, Y[:, 0], precision="float32")
     assert post.estimates["mean"] == pytest.approx(np.average(Y[:, 0], weights=weights), abs=0.02)
     assert np.isfinite(post.criteria()["loo"])
+
+
+def test_numpys_random_numbers_are_refused_in_a_study():
+    generator = np.random.default_rng(0)
+    model = jc.Target({"mean": jc.Parameter()}, scaled_terms, simulate=lambda _, p, n: p["mean"] + generator.random(n))
+    with pytest.raises(jc.InputError, match="other values at each call"):
+        run({"model": model, "truth": {"mean": 0}})
+    with pytest.raises(jc.InputError, match="other values at each call"):
+        run(covariates(lambda: 1.0) | {"covariates": lambda _, n: {"x": generator.random(n)}})
+
+
+def test_a_replay_says_that_a_plain_estimator_has_changed(tmp_path):
+    factor = [1.0]
+
+    def rate(data):
+        return {"rate": factor[0] / data.time.mean()}
+
+    result = run({"model": jc.Model(None, "exponential"), "truth": {"rate": 1}, "methods": {"e": rate}}, out=tmp_path)
+    assert jc.load(tmp_path, [rate]).replay().fit["rate"] == pytest.approx(result.replicates["estimate"][0])
+    factor[0] = 2.0
+    with pytest.warns(jc.ConvergenceWarning, match="other estimates"):
+        result.replay()

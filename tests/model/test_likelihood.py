@@ -11,7 +11,6 @@ from jaxcop.lifetimes.formulas import formula
 from jaxcop.lifetimes.likelihood.densities import ModelLikelihood
 from jaxcop.lifetimes.likelihood.layouts import Layout, PairsInLanes, PointsInLanes
 from jaxcop.lifetimes.likelihood.pointwise import pointwise
-from jaxcop.lifetimes.problem import LifetimeProblem
 from jaxcop.lifetimes.simulation.precision import FLOAT32_PAIRS
 from tests.support import D1, PAPER_MODEL, reference
 
@@ -25,9 +24,8 @@ def loglik(model, params, data):
 
 
 def total(structure, data, layout, params):
-    return ModelLikelihood.of(structure, data).total(layout)(
-        structure.values(LifetimeProblem(structure).vector(params))
-    )
+    point = jnp.array([params[name] for name in structure.names], float)
+    return ModelLikelihood.of(structure, data).total(layout)(structure.values(point))
 
 
 def joint(t1, t2):

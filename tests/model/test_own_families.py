@@ -99,3 +99,12 @@ def test_a_subclass_of_the_spline_takes_its_knots_from_the_data(tmp_path):
     own, plain = jc.load(tmp_path, [Doubled(2)]), jc.mle(jc.Model(None, "spline(df=2)"), data)
     assert 2 * own.estimates["rate"] == pytest.approx(plain.estimates["rate"])
     pd.testing.assert_frame_equal(own.predict("survival", 1), plain.predict("survival", 1))
+
+
+def test_methods_that_contradict_each_other_are_called_out(eyes):
+    class Twice(jc.margins.Weibull):
+        def cumulative_hazard(self, log_t, params):
+            return 2 * super().cumulative_hazard(log_t, params)
+
+    with pytest.warns(jc.ConvergenceWarning, match="cumulative_hazard of Twice does not agree"):
+        jc.mle(jc.Model(None, Twice()), jc.Data(eyes.time[:, 0], eyes.event[:, 0]))

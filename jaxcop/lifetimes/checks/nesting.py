@@ -24,6 +24,8 @@ from jaxcop.lifetimes.structure import Structure
 _ROWS, _PROBES_A_ROW = 512, 4
 # The root mean square by which the logs of two cumulative hazards may differ, and yet be the same.
 _SAME = 1e-6
+# A coordinate beyond this, on the link scale, is on its way to an end of the range.
+_FAR = 9.0
 
 
 class Maximum(NamedTuple):
@@ -50,12 +52,14 @@ def nesting(smaller: Maximum, larger: Maximum) -> Nesting:
     found, miss = _matched(large, small.values(generic), larger.position)
     if not miss < _SAME:
         raise _not_nested("no values of the larger's parameters give the distribution that the smaller has")
-    jacobian = large.jacobian(found)
+    # At an open end the derivatives vanish on the link scale, so they are taken near it, on the parameter's own.
+    limits = _open_ends(large.coordinates, found)
+    jacobian = large.jacobian(np.where(limits, -_FAR * limits, found)) * np.exp(_FAR * np.abs(limits))
     _, sizes, axes = np.linalg.svd(jacobian / len(jacobian) ** 0.5, full_matrices=False)
-    if sizes[-1] < max(1e-8, 1e3 * miss):
+    if sizes[-1] < max(1e-8, 1e3 * miss, 30 * np.exp(-_FAR) * limits.any()):
         name = larger.structure.names[np.abs(axes[-1]).argmax()]
         raise _not_nested(f"the smaller is a limit of the larger, at which {name} has no meaning")
-    held, touched = _ends(large.coordinates, found), _ends(large.coordinates, larger.position)
+    held, touched = _ends(large.coordinates, found) + limits, _ends(large.coordinates, larger.position)
     if _ends(small.coordinates, smaller.position).any():
         at_estimate = _ends(large.coordinates, _matched(large, small.values(smaller.position), found)[0])
         touched = np.where(touched == 0, at_estimate, touched)
@@ -130,6 +134,15 @@ def _matched(model: _Probed, wanted: np.ndarray, start: np.ndarray) -> tuple[np.
 def _ends(coordinates: Coordinates, position: np.ndarray) -> np.ndarray:
     box = coordinates.box()
     return 1 * (position < box.lower + _SAME) - 1 * (position > box.upper - _SAME)
+
+
+def _open_ends(coordinates: Coordinates, position: np.ndarray) -> np.ndarray:
+    """As `_ends`, for a copula's parameter that has run to a finite end which its range leaves out."""
+    groups = coordinates.free.groups
+    is_open = [not (g.members or g.width) and g.range.closed == "neither" for g in groups]
+    has_ends = np.isfinite([(g.range.lower, g.range.upper) for g in groups]) & np.array(is_open)[:, None]
+    has_lower, has_upper = np.repeat(has_ends, [g.size for g in groups], axis=0).T
+    return 1 * (has_lower & (position < -_FAR)) - 1 * (has_upper & (position > _FAR))
 
 
 def _not_nested(reason: str) -> InputError:

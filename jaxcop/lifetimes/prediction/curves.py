@@ -5,7 +5,8 @@ Times have shape (times,), and every result has shape (points, rows, times).
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,13 @@ import numpy as np
 from jax import Array
 
 from jaxcop.lifetimes.likelihood.sample import Sample
-from jaxcop.lifetimes.prediction.distribution import LOG_NEVER, Lifetime, Pair
+from jaxcop.lifetimes.prediction.distribution import EARLY_NODES, LOG_NEVER, Lifetime, Pair
 from jaxcop.lifetimes.prediction.grid import Grid, mean
 from jaxcop.lifetimes.prediction.panels import NODES, Panels
 
 # The first panels' edges, as logs of multiples of a typical time.
 _EDGES = np.array([-40.0, -20, -10, -5, -2, 0, 2, 5, 10, 20, 40])
+_EARLY = np.array([-28.0, -22.0])
 _MOST_NEWTON_STEPS = 200
 # An incidence needs no digits below this.
 _LEAST_CHANCE = 1e-12
@@ -44,7 +46,15 @@ class Curve:
         return np.where(times > 0, 0.0 - self._at(times)[0], 0.0)
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
-        return self._at(times)[1] * np.exp(-_log(times))
+        """At time 0 it is the limit from above, which may be infinite."""
+        hazards = self._hazard(_log(times))
+        if times.all():
+            return hazards
+        # A user's formula may not hold so near to 0, and is then tried further from it.
+        ladder = self._hazard(np.append([-LOG_NEVER, 50 - LOG_NEVER], math.log(self.typical_time) + _EARLY))
+        nearer, further = np.split(np.where(np.isnan(ladder[..., :1]), ladder[..., 2:], ladder[..., :2]), 2, -1)
+        limit = np.select([nearer > further * (1 + 1e-3), nearer < further * (1 - 1e-3)], [np.inf, 0.0], nearer)
+        return np.where(times > 0, hazards, limit)
 
     def cure_fraction(self) -> np.ndarray:
         """The chance of never failing."""
@@ -110,6 +120,13 @@ class Curve:
 
         return Panels.to_interpolate(survival, self._edges(x.min() - 1e-3, x.max())).values(x)
 
+    def _hazard(self, log_times: np.ndarray) -> np.ndarray:
+        if self.lifetime.member == "last":
+            evaluate = replace(self.grid, cost=EARLY_NODES).evaluator(_of_last_event, (), _mixture, len(log_times))
+        else:
+            evaluate = self._evaluator(len(log_times))
+        return evaluate(log_times[None, None])[1] * np.exp(-log_times)
+
     def _at(self, times: np.ndarray) -> np.ndarray:
         return self._evaluator(len(times))(_log(times)[None, None])
 
@@ -173,6 +190,15 @@ def _log_survival(lifetime: Lifetime, pair: Pair, log_t: Array, log_given: Array
     # Where the curve has left the range of the arithmetic, nothing survives and the hazard is not known.
     is_lost = pair.is_beyond_reach(lifetime, log_t) | (value < -1e99)
     return jnp.stack([jnp.where(is_lost, -jnp.inf, value), jnp.where(is_lost, jnp.nan, jnp.maximum(-slope, 0.0))])
+
+
+def _of_last_event(pair: Pair, log_t: Array) -> Array:
+    """`_log_survival` of the last event. Early on its hazard is a difference that rounding spoils, so it is summed."""
+    log_survival, slope = _log_survival(Lifetime("last"), pair, log_t, log_t, None)
+    densities = [-jax.jvp(partial(pair.log_margin, j), (log_t,), (jnp.ones_like(log_t),))[1] for j in (0, 1)]
+    densities = [x * jnp.exp(pair.log_margin(j, log_t)) for j, x in enumerate(densities)]
+    early = sum(x * pair.partner_has_failed(j, log_t) for j, x in enumerate(densities))
+    return jnp.stack([log_survival, jnp.where(log_survival > -1e-3, early / jnp.exp(log_survival), slope)])
 
 
 def _first_event(lifetime: Lifetime, pair: Pair, log_t: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -23,6 +24,7 @@ from jaxcop.margins import Margin
 LOG_NEVER = 300.0
 # A copula's formula leaves a rounding error of about 1e-16 in a log survival, so one this near 0 is taken as 0.
 _ROUNDING = 1e-11
+EARLY_NODES = 16
 Member = Literal[1, 2, "first", "last"]
 
 
@@ -105,6 +107,21 @@ class Pair:
         if lifetime.is_terminal:
             return _without_rounding(joint(jnp.where(log_t < log_given, log_given, log_t)) - joint(log_given))
         return _without_rounding(joint(log_t) - (1 - event) * self.log_margin(1 - own, log_given))
+
+    def partner_has_failed(self, member: int, log_t: Array) -> Array:
+        """The chance of that, for a member who fails at `t`. It keeps its digits when it is small.
+
+        It is then the copula's density, integrated over the partner's survival by Gauss-Laguerre in its log hazard.
+        """
+        nodes, weights = np.polynomial.laguerre.laggauss(EARLY_NODES)
+        own, partner = self.log_margin(member, log_t), self.log_margin(1 - member, log_t)
+
+        def density(share: Array) -> Array:
+            logs = own, jnp.minimum(share * partner, -tiny())
+            return jnp.exp(self.copula.log_partial(logs[member], logs[1 - member], 1, 1, self.params(None)) + logs[1])
+
+        plain = -jnp.expm1(self.log_partial(log_t, log_t, 1 - member, member))
+        return jnp.where(plain > 1e-7, plain, -partner * (weights @ jax.vmap(density)(jnp.exp(-nodes))))
 
     def is_beyond_reach(self, lifetime: Lifetime, log_t: Array) -> Array:
         """Where a lifetime's curve rests on a survival too small for the copula's formulas."""

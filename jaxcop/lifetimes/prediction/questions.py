@@ -171,7 +171,7 @@ def predict(
         tables.append(pd.concat([table, ends], axis=1))
     table = pd.concat(tables, ignore_index=True)
     if question.name == "hazard" and table["estimate"].isna().any():
-        message = "Some times lie so far out that no computer number holds the survival there, so the hazard is blank."
+        message = "Some times lie so far out, or so near 0, that the survival rounds off there, so the hazard is blank."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return table
 
