@@ -18,7 +18,7 @@ def cost(copula: str, sizes: list[int]) -> tuple[float, float]:
     data = jc.Data(times, events, cluster=np.repeat(np.arange(len(sizes)), sizes))
     seconds = min(timed(lambda: jc.fit(model, data, chains=1))[0] for _ in range(3))
     target = model._problem(data).likelihood().padded(tightly=False)[0]
-    return seconds, Program(lambda target, z: target.slopes(z)).compile(target, np.zeros((8, 3))).peak_bytes
+    return seconds, Program(lambda target, z: target.gradients(z)).compile(target, np.zeros((8, 3))).peak_bytes
 
 
 begin()

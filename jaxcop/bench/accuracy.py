@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.core.mistakes import NoDerivativeError
+from jaxcop.core.tracing import NoDerivativeError
 from jaxcop.diagnostics import geyer
 from jaxcop.errors import ConvergenceWarning
 from jaxcop.samplers import Auto

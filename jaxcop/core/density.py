@@ -20,15 +20,15 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core.conditionals import Conditionals
-from jaxcop.core.drivers import AnyArray, namespace, once
+from jaxcop.core.drivers import Tensor, barrier, namespace
 from jaxcop.core.parameters import Range
 
-# Every call of `evaluate`, and of `slopes`, has the same size. A fit then needs one program for
+# Every call of `evaluate`, and of `gradients`, has the same size. A fit then needs one program for
 # each, and within a study's program XLA compiles the repeated kernels once.
 #: The positions in a call of `evaluate`. Four calls hold `auto`'s usual chain with its burn-in.
 EVALUATE_AT_ONCE = 1040
-#: The positions in a call of `slopes`.
-SLOPES_AT_ONCE = 8
+#: The positions in a call of `gradients`.
+GRADIENTS_AT_ONCE = 8
 _CACHED_NUMBERS, _WIDE_NUMBERS = 40_000, 120_000
 # How near a maximum likelihood search may come to a finite end that is not part of the range.
 _MARGIN = 1e-6
@@ -65,22 +65,43 @@ class Box(NamedTuple):
         """The numbers of the coordinates that have a limit."""
         return np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper))
 
-    def clip(self, z: AnyArray) -> AnyArray:
+    def clip(self, z: Tensor) -> Tensor:
         return namespace(z).clip(z, self.lower, self.upper) if self.limited.size else z
 
-    def pins(self, z: AnyArray, slope: AnyArray) -> AnyArray:
+    def pins(self, z: Tensor, slope: Tensor) -> Tensor:
         """Which coordinates the gradient holds against a limit."""
         if not self.limited.size:
             return namespace(z).zeros(z.shape, bool)
         return ((z <= self.lower) & (slope <= 0)) | ((z >= self.upper) & (slope >= 0))
 
 
-class Slopes(NamedTuple):
+class Geometry(NamedTuple):
+    """What is known of a density's coordinates before any data are seen. Each array has shape (size,).
+
+    Attributes:
+        spread: How far from the usual start, in each coordinate, to look for other modes.
+        box: Their limits.
+        is_logged: Which entries of a point are logs.
+        vectors: The coordinates in order, as named runs of some length.
+    """
+
+    spread: np.ndarray
+    box: Box
+    is_logged: np.ndarray
+    vectors: tuple[tuple[str, int], ...]
+
+    @classmethod
+    def plain(cls, size: int) -> "Geometry":
+        """Unlimited coordinates of unit scale."""
+        return cls(np.ones(size), Box.unlimited(size), np.zeros(size, bool), (("coordinates", size),))
+
+
+class Gradients(NamedTuple):
     """A row for each position: its log-density, that density's gradient, and its point."""
 
-    value: AnyArray
-    gradient: AnyArray
-    point: AnyArray
+    value: Tensor
+    gradient: Tensor
+    point: Tensor
 
 
 class Density(ABC):
@@ -91,7 +112,7 @@ class Density(ABC):
 
     @property
     @abstractmethod
-    def starts(self) -> AnyArray:
+    def starts(self) -> Tensor:
         """Where searches begin, a row each: the usual start, and then any that the user gave."""
 
     @abstractmethod
@@ -107,25 +128,10 @@ class Density(ABC):
         return self.starts.shape[1]
 
     @property
-    def spread(self) -> AnyArray:
-        """How far from the usual start, in each coordinate, to look for other modes."""
-        return np.ones(self.size)
+    def geometry(self) -> Geometry:
+        return Geometry.plain(self.size)
 
-    @property
-    def box(self) -> Box:
-        return Box.unlimited(self.size)
-
-    @property
-    def is_logged(self) -> np.ndarray:
-        """Which entries of a point are logs."""
-        return np.zeros(self.size, bool)
-
-    @property
-    def vectors(self) -> list[tuple[str, int]]:
-        """The coordinates in order, as named runs of some length."""
-        return [("coordinates", self.size)]
-
-    def magnitude(self, z: AnyArray) -> AnyArray:
+    def magnitude(self, z: Tensor) -> Tensor:
         """In each coordinate, the distance against which a density counts as flat. It is 1 for a unit-free one."""
         return np.ones(self.size)
 
@@ -146,19 +152,19 @@ class Density(ABC):
         """The relative rounding error of its arithmetic."""
         return float(np.finfo(self.starts.dtype).eps)
 
-    def evaluate(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The log-densities and the points of `EVALUATE_AT_ONCE` positions, a column each."""
         return jax.vmap(lambda x: (self.log_density(x), self.point(x)), 1, (0, 1))(z)
 
-    def slopes(self, z: AnyArray) -> Slopes:
-        """The log-densities and gradients of `SLOPES_AT_ONCE` positions, a row each."""
-        return once(self._traced_slopes(once(z)))
+    def gradients(self, z: Tensor) -> Gradients:
+        """The log-densities and gradients of `GRADIENTS_AT_ONCE` positions, a row each."""
+        return barrier(self._traced_gradients(barrier(z)))
 
     @cached_property
-    def _traced_slopes(self) -> Callable[[Array], Slopes]:
+    def _traced_gradients(self) -> Callable[[Array], Gradients]:
         """A function is traced once for all its uses, and is quicker to differentiate when it has been."""
         value_and_gradient = jax.value_and_grad(jax.jit(self.log_density))
-        return jax.jit(jax.vmap(lambda z: Slopes(*value_and_gradient(z), self.point(z))))
+        return jax.jit(jax.vmap(lambda z: Gradients(*value_and_gradient(z), self.point(z))))
 
     def run(self, function: Callable[..., Any], settings: tuple[Any, ...], *arguments: Any) -> Any:
         """`function(*settings, target, *arguments)`, traced, for a method that takes one small step after another.
@@ -175,7 +181,7 @@ class Density(ABC):
         """For two-step estimation: the target of the leading parameters alone, if it has such."""
         return None
 
-    def given(self, leading: AnyArray) -> "Density":
+    def given(self, leading: Tensor) -> "Density":
         """The target of the other parameters, with the leading ones held at a point of `first_step`."""
         raise NotImplementedError
 
@@ -201,7 +207,7 @@ class Likelihood(Density):
         """How many times each term counts, or None for once."""
 
     @abstractmethod
-    def reweighted(self, weights: AnyArray) -> Self:
+    def reweighted(self, weights: Tensor) -> Self:
         """The same likelihood, in the same coordinates, with other weights."""
 
     @property
@@ -215,21 +221,21 @@ class Likelihood(Density):
         """The number of rows of `quantities`."""
 
     @abstractmethod
-    def log_likelihoods(self, points: AnyArray, first: Any, count: int) -> AnyArray:
+    def log_likelihoods(self, points: Tensor, first: Any, count: int) -> Tensor:
         """The terms of `count` observations from the `first`, a row each, at points that are a column each."""
 
     @abstractmethod
-    def quantities(self, points: AnyArray) -> AnyArray:
+    def quantities(self, points: Tensor) -> Tensor:
         """For points that are a column each, their parameters and below those the derived quantities."""
 
-    def by_observation(self, reduce: Callable[[AnyArray], Any], points: AnyArray) -> Any:
+    def by_observation(self, reduce: Callable[[Tensor], Any], points: Tensor) -> Any:
         """Reduce each observation's log-likelihoods at the points, along a last axis."""
         if not self.is_separable:
             return jax.lax.map(reduce, self.log_likelihoods(points, 0, self.observations))
         return jax.lax.map(lambda k: reduce(self.log_likelihoods(points, k, 1)[0]), jnp.arange(self.observations))
 
-    def quantity_slopes(self, z: AnyArray, numbers: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """For `SLOPES_AT_ONCE` positions, a row each: one numbered quantity, and its gradient."""
+    def quantity_gradients(self, z: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
+        """For `GRADIENTS_AT_ONCE` positions, a row each: one numbered quantity, and its gradient."""
         return jax.vmap(jax.value_and_grad(lambda x, k: self.quantities(self.point(x)[:, None])[k, 0]))(z, numbers)
 
 
@@ -245,7 +251,7 @@ def over_columns(function: Callable[[Array], Any], columns: Array, work: int, wi
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), jax.lax.map(function, columns.T, batch_size=at_once))
 
 
-def as_reported(points: AnyArray, is_logged: np.ndarray) -> AnyArray:
+def as_reported(points: Tensor, is_logged: np.ndarray) -> Tensor:
     """Points along the first axis, on the scale of the tables."""
     xp = namespace(points)
     return xp.where(is_logged.reshape(-1, *[1] * (points.ndim - 1)), xp.exp(points), points)
@@ -257,7 +263,7 @@ def as_points(reported: np.ndarray, is_logged: np.ndarray) -> np.ndarray:
         return np.where(is_logged[:, None], np.log(reported), reported)
 
 
-def central_point(draws: AnyArray, is_logged: np.ndarray, reach: float = 0.25) -> AnyArray:
+def central_point(draws: Tensor, is_logged: np.ndarray, reach: float = 0.25) -> Tensor:
     """The point of the posterior means, from draws of shape (parameters, draws).
 
     Far from a unit of time near its lifetimes, a rate's posterior spans powers of ten, and its mean

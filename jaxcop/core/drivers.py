@@ -8,7 +8,7 @@ host, and compiles nothing but the density.
 
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jax import lax
 from jaxcop.core import stages
 
 #: A NumPy or a JAX array.
-AnyArray = Any
+Tensor: TypeAlias = Any
 State = TypeVar("State")
 
 
@@ -43,41 +43,41 @@ class Traced:
         """One of two values, which may be tuples of arrays, by one condition."""
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
-    def map(self, function: Callable[..., Any], *arrays: AnyArray) -> Any:
+    def map(self, function: Callable[..., Any], *arrays: Tensor) -> Any:
         """Call a function on each row of the arrays in turn, and stack its results."""
         if len(arrays[0]) == 1:
             return jax.tree.map(lambda x: jnp.asarray(x)[None], function(*(x[0] for x in arrays)))
         return lax.map(lambda rows: function(*rows), arrays)
 
-    def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: AnyArray) -> tuple[State, AnyArray]:
+    def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
         """Carry a state along vectors: `step(state, *entries)` gives the next state and a number to keep."""
         return lax.scan(lambda state, entries: step(state, *entries), state, arrays)
 
-    def matmul(self, a: AnyArray, b: AnyArray) -> AnyArray:
+    def matmul(self, a: Tensor, b: Tensor) -> Tensor:
         """A matrix product in full precision. A GPU otherwise keeps ten bits of each float32."""
         return jnp.matmul(a, b, precision="highest")
 
-    def running_minimum(self, x: AnyArray) -> AnyArray:
+    def running_minimum(self, x: Tensor) -> Tensor:
         return lax.cummin(x)
 
-    def largest(self, x: AnyArray, count: int) -> AnyArray:
+    def largest(self, x: Tensor, count: int) -> Tensor:
         """Where the `count` largest entries along the last axis are, in increasing order."""
         # XLA has a fast selection for float32 only.
         return lax.top_k(x.astype(jnp.float32), count)[1][..., ::-1]
 
-    def put(self, x: AnyArray, index: AnyArray, entries: AnyArray) -> AnyArray:
+    def put(self, x: Tensor, index: Tensor, entries: Tensor) -> Tensor:
         """A copy of `x` with new entries along its last axis."""
         return jnp.put_along_axis(x, index, entries, -1, inplace=False)
 
-    def cholesky(self, matrix: AnyArray) -> AnyArray:
+    def cholesky(self, matrix: Tensor) -> Tensor:
         """The lower triangular root, or NaN if the matrix is not positive definite."""
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
-    def solve(self, matrix: AnyArray, right: AnyArray) -> AnyArray:
+    def solve(self, matrix: Tensor, right: Tensor) -> Tensor:
         """The solution of `matrix @ x = right`. It is not finite if the matrix is singular."""
         return jnp.linalg.solve(matrix, right)
 
-    def solve_triangular(self, matrix: AnyArray, right: AnyArray, lower: bool) -> AnyArray:
+    def solve_triangular(self, matrix: Tensor, right: Tensor, lower: bool) -> Tensor:
         return jax.scipy.linalg.solve_triangular(matrix, right, lower=lower)
 
 
@@ -103,11 +103,11 @@ class Host:
     def choose(self, condition: Any, if_true: State, if_false: State) -> State:
         return if_true if condition else if_false
 
-    def map(self, function: Callable[..., Any], *arrays: AnyArray) -> Any:
+    def map(self, function: Callable[..., Any], *arrays: Tensor) -> Any:
         results = [function(*rows) for rows in stages.counted(list(zip(*arrays, strict=True)))]
         return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
-    def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: AnyArray) -> tuple[State, AnyArray]:
+    def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
         kept = []
         # Python's numbers are several times quicker than NumPy's scalars.
         for entries in zip(*(x.tolist() for x in arrays), strict=True):
@@ -115,34 +115,34 @@ class Host:
             kept.append(number)
         return state, np.array(kept)
 
-    def matmul(self, a: AnyArray, b: AnyArray) -> AnyArray:
+    def matmul(self, a: Tensor, b: Tensor) -> Tensor:
         return a @ b
 
-    def running_minimum(self, x: AnyArray) -> AnyArray:
+    def running_minimum(self, x: Tensor) -> Tensor:
         return np.minimum.accumulate(x)
 
-    def largest(self, x: AnyArray, count: int) -> AnyArray:
+    def largest(self, x: Tensor, count: int) -> Tensor:
         index = np.argpartition(x, -count)[..., -count:]
         return np.take_along_axis(index, np.take_along_axis(x, index, -1).argsort(), -1)
 
-    def put(self, x: AnyArray, index: AnyArray, entries: AnyArray) -> AnyArray:
+    def put(self, x: Tensor, index: Tensor, entries: Tensor) -> Tensor:
         x = x.copy()
         np.put_along_axis(x, index, entries, -1)
         return x
 
-    def cholesky(self, matrix: AnyArray) -> AnyArray:
+    def cholesky(self, matrix: Tensor) -> Tensor:
         try:
             return np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
             return np.full_like(matrix, np.nan)
 
-    def solve(self, matrix: AnyArray, right: AnyArray) -> AnyArray:
+    def solve(self, matrix: Tensor, right: Tensor) -> Tensor:
         try:
             return np.linalg.solve(matrix, right)
         except np.linalg.LinAlgError:
             return np.full_like(right, np.nan)
 
-    def solve_triangular(self, matrix: AnyArray, right: AnyArray, lower: bool) -> AnyArray:
+    def solve_triangular(self, matrix: Tensor, right: Tensor, lower: bool) -> Tensor:
         # Rows are not swapped in an upper triangle, so the general solver is as accurate there.
         return self.solve(matrix[::-1, ::-1], right[::-1])[::-1] if lower else self.solve(matrix, right)
 
@@ -161,7 +161,7 @@ def namespace(*arrays: Any) -> Any:
     return driver_of(*arrays).xp
 
 
-def once(arrays: State) -> State:
+def barrier(arrays: State) -> State:
     """The same arrays, computed in a kernel of their own. XLA otherwise repeats their work in each that reads them."""
     return jax.tree.map(lambda x: lax.optimization_barrier(x) if isinstance(x, jax.core.Tracer) else x, arrays)
 

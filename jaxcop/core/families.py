@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxcop.core import settings
+from jaxcop.core import tracing
 from jaxcop.core.parameters import Parameter, Params, log_key, log_of
 from jaxcop.core.snapshots import Arguments, Snapshot
 
@@ -172,7 +172,7 @@ def _agrees_with_default(family: OwnFamily, method: str) -> bool:
     """At three quarters of the probes, since either form may lose its digits at a few."""
     default = partial(getattr(_interface(type(family)), method), family)
     probes = jax.tree.map(lambda *x: np.array(x), *family._probes(family._methods[method]))
-    with jax.enable_x64(True), settings.unchecked():
+    with jax.enable_x64(True), tracing.unchecked():
         own, implied = np.array(jax.jit(lambda *x: (getattr(family, method)(*x), default(*x)))(*probes))
     return bool((np.isfinite(own) & (np.abs(own - implied) > 1e-4 * (1 + np.abs(implied)))).mean() <= 0.25)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.drivers import Tensor, driver_of, namespace
 from jaxcop.core.numerics import exp
 from jaxcop.errors import InputError, check_choice, check_count
 
@@ -52,7 +52,7 @@ class Range:
         above = x >= self.lower if self.includes_lower else x > self.lower
         return above & (x <= self.upper if self.includes_upper else x < self.upper)
 
-    def link(self, x: Any) -> AnyArray:
+    def link(self, x: Any) -> Tensor:
         xp = namespace(x)
         if self.is_real_line:
             return xp.asarray(x)
@@ -60,7 +60,7 @@ class Range:
         from_upper = xp.log(self.upper - x) if math.isfinite(self.upper) else 0.0
         return from_lower - from_upper
 
-    def unlink(self, z: AnyArray) -> AnyArray:
+    def unlink(self, z: Tensor) -> Tensor:
         driver = driver_of(z)
         if self.is_real_line:
             return z
@@ -68,7 +68,7 @@ class Range:
             return self.lower + (self.upper - self.lower) * driver.special.expit(z)
         return self.lower + driver.xp.exp(z) if math.isinf(self.upper) else self.upper - driver.xp.exp(-z)
 
-    def log_slope(self, z: AnyArray) -> AnyArray:
+    def log_slope(self, z: Tensor) -> Tensor:
         """The log of the derivative of `unlink` at `z`."""
         xp = namespace(z)
         if self.is_real_line:

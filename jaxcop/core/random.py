@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core.drivers import AnyArray, driver_of, namespace, once
+from jaxcop.core.drivers import Tensor, barrier, driver_of, namespace
 from jaxcop.core.numerics import as_float
 
 Shape = tuple[int, ...]
@@ -33,7 +33,7 @@ def as_key(key: Any) -> Array:
     return jax.random.wrap_key_data(_two_words(key), impl="threefry2x32")
 
 
-def _two_words(key: AnyArray) -> AnyArray:
+def _two_words(key: Tensor) -> Tensor:
     """Threefry's key for a key of any implementation. Further words are mixed into the first two."""
     words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     if words.shape[-1] == 2:
@@ -46,7 +46,7 @@ def _two_words(key: AnyArray) -> AnyArray:
     return xp.concatenate([first, second], axis=-1)
 
 
-def bits(key: AnyArray, shape: Shape, stream: Any = 0) -> AnyArray:
+def bits(key: Tensor, shape: Shape, stream: Any = 0) -> Tensor:
     """Uniform 32-bit words."""
     if isinstance(key, np.ndarray):
         with np.errstate(over="ignore"):
@@ -54,10 +54,10 @@ def bits(key: AnyArray, shape: Shape, stream: Any = 0) -> AnyArray:
     arguments = _two_words(key), jnp.asarray(stream, jnp.uint32)
     if math.prod(shape) < _FEW_WORDS:
         return _traced_threefry(*arguments, shape)
-    return once(_traced_threefry(*once(arguments), shape))
+    return barrier(_traced_threefry(*barrier(arguments), shape))
 
 
-def split(key: AnyArray, count: int = 2, stream: Any = 0) -> AnyArray:
+def split(key: Tensor, count: int = 2, stream: Any = 0) -> Tensor:
     """New keys. Each stream gives different ones.
 
     Threefry's output is independent between any two keys that differ, so keys need only be
@@ -72,19 +72,19 @@ def split(key: AnyArray, count: int = 2, stream: Any = 0) -> AnyArray:
     return words if xp is np else as_key(words)
 
 
-def _scramble(x: AnyArray) -> AnyArray:
+def _scramble(x: Tensor) -> Tensor:
     """A one-to-one mix of a word's bits, with MurmurHash3's constants."""
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
     return x ^ (x >> 16)
 
 
-def fold(key: AnyArray, number: Any) -> AnyArray:
+def fold(key: Tensor, number: Any) -> Tensor:
     """The key for a numbered use, such as one turn of a loop."""
     return split(key, 1, number + 1)[0]
 
 
-def _threefry(words: AnyArray, stream: AnyArray, shape: Shape) -> AnyArray:
+def _threefry(words: Tensor, stream: Tensor, shape: Shape) -> Tensor:
     first, second = words
     schedule = (first, second, first ^ second ^ _PARITY)
     a = stream + first
@@ -100,7 +100,7 @@ def _threefry(words: AnyArray, stream: AnyArray, shape: Shape) -> AnyArray:
 _traced_threefry = jax.jit(_threefry, static_argnums=2)
 
 
-def to_uniform(words: AnyArray) -> AnyArray:
+def to_uniform(words: Tensor) -> Tensor:
     """Words as uniforms strictly inside (0, 1). The two precisions agree to float32's rounding."""
     xp = namespace(words)
     scaled = (xp.asarray(words, float) + 0.5) * 2.0**-32
@@ -113,18 +113,18 @@ def to_exponential(words: Array) -> Array:
     return jnp.where(p < 0.5, -jnp.log1p(-p), -jnp.log(to_uniform(~words)))
 
 
-def to_normal(words: AnyArray) -> AnyArray:
+def to_normal(words: Tensor) -> Tensor:
     """Words as standard normals."""
     driver = driver_of(words)
     size = driver.special.erfinv(to_uniform(words << 1))
     return driver.xp.where(words >> 31 == 1, math.sqrt(2), -math.sqrt(2)) * size
 
 
-def uniform(key: AnyArray, shape: Shape, stream: Any = 0) -> AnyArray:
+def uniform(key: Tensor, shape: Shape, stream: Any = 0) -> Tensor:
     return to_uniform(bits(key, shape, stream))
 
 
-def normal(key: AnyArray, shape: Shape, stream: Any = 0) -> AnyArray:
+def normal(key: Tensor, shape: Shape, stream: Any = 0) -> Tensor:
     return to_normal(bits(key, shape, stream))
 
 

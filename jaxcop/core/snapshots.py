@@ -28,7 +28,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr
 
-from jaxcop.core import settings
+from jaxcop.core import tracing
 from jaxcop.errors import InputError
 
 Arguments = tuple[Any, ...]
@@ -264,7 +264,7 @@ def toolchain() -> str:
 @contextmanager
 def _plain_settings() -> Iterator[None]:
     """Those of a program, so that a trace does not depend on where it is made."""
-    with settings.unchecked(), jax.default_matmul_precision("highest"):
+    with tracing.unchecked(), jax.default_matmul_precision("highest"):
         yield
 
 

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.scipy.special import erfc
 
-from jaxcop.core.drivers import AnyArray, driver_of, static
+from jaxcop.core.drivers import Tensor, driver_of, static
 from jaxcop.core.parameters import Range
 
 
@@ -19,7 +19,7 @@ class Transform(ABC):
         """The value at `z`, and the log of its derivative, less a constant."""
 
     @abstractmethod
-    def link(self, x: AnyArray) -> AnyArray:
+    def link(self, x: Tensor) -> Tensor:
         """The inverse of `unlink`."""
 
     def covers(self, allowed: Range) -> bool:
@@ -37,7 +37,7 @@ class Unbounded(Transform):
     def unlink(self, z: Array) -> tuple[Array, Array]:
         return self.line.unlink(z), self.line.log_slope(z)
 
-    def link(self, x: AnyArray) -> AnyArray:
+    def link(self, x: Tensor) -> Tensor:
         return self.line.link(x)
 
     def covers(self, allowed: Range) -> bool:
@@ -59,7 +59,7 @@ class Probit(Transform):
     def unlink(self, z: Array) -> tuple[Array, Array]:
         return self.lower + (self.upper - self.lower) * erfc(-z * 0.5**0.5) / 2, -(z**2) / 2
 
-    def link(self, x: AnyArray) -> AnyArray:
+    def link(self, x: Tensor) -> Tensor:
         share = (x - self.lower) / (self.upper - self.lower)
         return driver_of(share).special.ndtri(share)
 

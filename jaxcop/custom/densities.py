@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core import mistakes
-from jaxcop.core.density import Box, Density, Likelihood, over_columns
-from jaxcop.core.drivers import AnyArray, namespace, once, static
+from jaxcop.core import tracing
+from jaxcop.core.density import Box, Density, Geometry, Likelihood, over_columns
+from jaxcop.core.drivers import Tensor, barrier, namespace, static
 from jaxcop.core.numerics import as_float, impossible_unless_finite
 from jaxcop.core.parameters import Parameter
 from jaxcop.core.snapshots import frozen, thawed
@@ -31,7 +31,7 @@ class Code:
     def sizes(self) -> list[int]:
         return [declared.size or 1 for _, declared in self.parameters]
 
-    def split(self, vector: AnyArray) -> dict[str, AnyArray]:
+    def split(self, vector: Tensor) -> dict[str, Tensor]:
         firsts = np.cumsum([0, *self.sizes]).tolist()
         pairs = zip(self.parameters, firsts, strict=False)
         return {name: vector[k : k + p.size] if p.size else vector[k] for (name, p), k in pairs}
@@ -56,7 +56,7 @@ class Code:
 def called(name: str, function: Any, *arguments: Any) -> Any:
     """A user's function's result. An error in it is an `InputError` that shows the shapes that it was given."""
     try:
-        with mistakes.explained():
+        with tracing.explained():
             return function(*arguments)
     except InputError:
         raise
@@ -66,24 +66,25 @@ def called(name: str, function: Any, *arguments: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class _CustomTarget(Density):
+class _CustomDensity(Density):
     """What the two targets share. `usual` is the usual start, and `given_starts` the user's, a row each."""
 
     data: Any
-    usual: AnyArray
+    usual: Tensor
     given_starts: Any
     code: Code = static()
 
     @property
-    def starts(self) -> AnyArray:
+    def starts(self) -> Tensor:
         usual = self.usual[None]
         return usual if self.given_starts is None else namespace(usual).concatenate([usual, self.given_starts])
 
     @property
-    def vectors(self) -> list[tuple[str, int]]:
-        return [(name, declared.size or 1) for name, declared in self.code.parameters]
+    def geometry(self) -> Geometry:
+        vectors = tuple((name, declared.size or 1) for name, declared in self.code.parameters)
+        return Geometry.plain(self.size)._replace(vectors=vectors)
 
-    def magnitude(self, z: AnyArray) -> AnyArray:
+    def magnitude(self, z: Tensor) -> Tensor:
         """A parameter on the whole line has the user's own unit, whatever that is."""
         is_open = np.repeat([declared.is_real_line for _, declared in self.code.parameters], self.code.sizes)
         return namespace(z).where(is_open, namespace(z).maximum(abs(z), 1.0), 1.0)
@@ -97,13 +98,13 @@ class _CustomTarget(Density):
         return self.code.terms(self.code.split(point), thawed(self.data))
 
 
-def _in_namespace_of(data: Any, x: Any) -> AnyArray:
+def _in_namespace_of(data: Any, x: Any) -> Tensor:
     return namespace(data).hstack(x).astype(float)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class CustomLikelihood(_CustomTarget, Likelihood):
+class CustomLikelihood(_CustomDensity, Likelihood):
     """A parameter whose range includes an end keeps its own scale, within `box`. The others are on their link's."""
 
     counts: Any = None
@@ -117,8 +118,9 @@ class CustomLikelihood(_CustomTarget, Likelihood):
         return cls(frozen(data), _in_namespace_of(data, starts), None, code)
 
     @property
-    def box(self) -> Box:
-        return Box.of([p if p.closed != "neither" else None for _, p in self.code.parameters], self.code.sizes)
+    def geometry(self) -> Geometry:
+        ranges = [p if p.closed != "neither" else None for _, p in self.code.parameters]
+        return super().geometry._replace(box=Box.of(ranges, self.code.sizes))
 
     @property
     def weights(self) -> Any:
@@ -128,7 +130,7 @@ class CustomLikelihood(_CustomTarget, Likelihood):
     def quantity_count(self) -> int:
         return self.size
 
-    def reweighted(self, weights: AnyArray) -> Self:
+    def reweighted(self, weights: Tensor) -> Self:
         return replace(self, counts=weights)
 
     def point(self, z: Array) -> Array:
@@ -156,7 +158,7 @@ class CustomLikelihood(_CustomTarget, Likelihood):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class CustomPosterior(_CustomTarget):
+class CustomPosterior(_CustomDensity):
     """`priors` holds, by name, a distribution or None, and the parameter's support."""
 
     priors: Any = None
@@ -189,7 +191,7 @@ class CustomPosterior(_CustomTarget):
 
     def log_density(self, z: Array) -> Array:
         point, log_jacobian = self._unfolded(z)
-        return impossible_unless_finite(_sum(self._terms(once(point))) + self.log_prior(point) + log_jacobian)
+        return impossible_unless_finite(_sum(self._terms(barrier(point))) + self.log_prior(point) + log_jacobian)
 
     def evaluate(self, z: Array) -> tuple[Array, Array]:
         return over_columns(self.log_density, z, 0 if self.wide else self.observations), jax.vmap(self.point, 1, 1)(z)

@@ -71,7 +71,7 @@ class CustomPopulation(Population):
 
     def under(self, truth: Mapping[str, float], precision: str = "float64") -> Truth:
         """One trial data set finds the mistakes in the user's code, before any long compilation."""
-        data = compiled(_trial, self, is_brief=True)(as_vector(truth), precision=precision)
+        data = compiled(_trial, self, quickly=True)(as_vector(truth), precision=precision)
         problem = self.problem.given(self.as_data(data))
         problem.check_density(Hosted(problem.posterior(problem.prior_arguments()), 0, precision))
         for doubt in problem.doubts_before(has_prior=True, is_two_step=False):

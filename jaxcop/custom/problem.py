@@ -12,7 +12,7 @@ from jax import Array
 from jax.experimental import checkify
 
 from jaxcop import priors as distributions
-from jaxcop.core import mistakes
+from jaxcop.core import tracing
 from jaxcop.core.density import Density
 from jaxcop.core.parameters import Range
 from jaxcop.core.problem import Problem, Quantities
@@ -21,7 +21,7 @@ from jaxcop.custom import trees
 from jaxcop.custom.densities import Code, CustomLikelihood, CustomPosterior, called
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError
-from jaxcop.optimise.differences import slopes_at
+from jaxcop.optimise.differences import gradients_at
 from jaxcop.optimise.modes import scatter
 from jaxcop.priors import Prior, fitted_to, transform
 
@@ -94,7 +94,7 @@ class CustomProblem(Problem):
             raise InputError("mle needs a Target with a log_likelihood.")
         if not any(x is not None and x.has_indexing for x in functions):
             return []
-        if (message := compiled(_index_error, is_brief=True)(self.likelihood()).get()) is None:
+        if (message := compiled(_index_error, quickly=True)(self.likelihood()).get()) is None:
             return []
         return [
             f"Your code has an index past the end of its array ({message.strip().rstrip('.')}). JAX then reads the "
@@ -103,8 +103,8 @@ class CustomProblem(Problem):
 
     def check_density(self, density: Density) -> None:
         tries = np.concatenate([density.starts, *(density.starts[0] + k * scatter(density.size) for k in (1.0, 0.3))])
-        with suppress(mistakes.NoDerivativeError):
-            if not np.isfinite(slopes_at(density, density.box.clip(tries)).value).any():
+        with suppress(tracing.NoDerivativeError):
+            if not np.isfinite(gradients_at(density, density.geometry.box.clip(tries)).value).any():
                 raise InputError(
                     "The log-density is not finite at any start. Check the data for NaN, and that each Parameter has "
                     "its range, as in Parameter(lower=0); or give a start, by start= or Parameter(start=...)."
@@ -112,7 +112,7 @@ class CustomProblem(Problem):
         has_integers = any(np.asarray(x).dtype == np.int64 for x in jax.tree.leaves(frozen(self.data)))
         if has_integers and density.rounding > np.finfo(float).eps:
             wide, narrow = (
-                compiled(_terms, is_brief=True)(self.likelihood(), precision=x) for x in ("float64", "float32")
+                compiled(_terms, quickly=True)(self.likelihood(), precision=x) for x in ("float64", "float32")
             )
             if not np.allclose(narrow, wide, rtol=1e-2, atol=1e-3 * np.abs(wide).mean(), equal_nan=True):
                 raise InputError(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop.core.drivers import AnyArray, static
+from jaxcop.core.drivers import Tensor, static
 
 
 @jax.tree_util.register_dataclass
@@ -15,7 +15,7 @@ from jaxcop.core.drivers import AnyArray, static
 class Clusters:
     """For each lifetime the number of its cluster; how many clusters there are; and a bound on their sizes."""
 
-    ids: AnyArray
+    ids: Tensor
     count: int = static()
     largest: int = static()
 

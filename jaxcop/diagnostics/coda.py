@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.drivers import Tensor, driver_of, namespace
 from jaxcop.diagnostics.geyer import as_chains, autocovariance, undefined
 
 
-def coda_ess(draws: Any) -> AnyArray:
+def coda_ess(draws: Any) -> Tensor:
     """coda's `effectiveSize`, summed over chains: `n * variance / spectral density at zero`.
 
     The spectral density comes from a Yule-Walker autoregression whose order is chosen by AIC.
@@ -23,7 +23,7 @@ def coda_ess(draws: Any) -> AnyArray:
     return driver_of(chains).map(lambda covariance: _autoregressive_ess(covariance, length), covariances).sum()
 
 
-def _autoregressive_ess(covariance: AnyArray, length: int) -> AnyArray:
+def _autoregressive_ess(covariance: Tensor, length: int) -> Tensor:
     driver, lags = driver_of(covariance), np.arange(covariance.size)
     xp = driver.xp
 
@@ -37,7 +37,7 @@ def _autoregressive_ess(covariance: AnyArray, length: int) -> AnyArray:
         new = scored(order, weights, variance)
         return order + 1, weights, variance, driver.choose(new[0] < best[0], new, best)
 
-    def scored(order: Any, weights: AnyArray, variance: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def scored(order: Any, weights: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """A fit's AIC, and its spectral density at zero."""
         return length * xp.log(variance) + 2 * order, variance * length / (length - order - 1) / (
             1 - weights.sum()
@@ -49,7 +49,7 @@ def _autoregressive_ess(covariance: AnyArray, length: int) -> AnyArray:
     return xp.where(covariance[0] == 0, 0.0, size)
 
 
-def gelman_rubin(draws: Any) -> tuple[AnyArray, AnyArray]:
+def gelman_rubin(draws: Any) -> tuple[Tensor, Tensor]:
     """Gelman and Rubin's (1992) scale reduction factor and its upper 97.5% limit, as coda's with no burn-in."""
     chains = as_chains(draws)
     if min(chains.shape) < 2:
@@ -57,7 +57,7 @@ def gelman_rubin(draws: Any) -> tuple[AnyArray, AnyArray]:
     return scale_reduction(chains.mean(1), chains.var(1, ddof=1), chains.shape[1])
 
 
-def scale_reduction(means: AnyArray, variances: AnyArray, length: Any) -> tuple[AnyArray, AnyArray]:
+def scale_reduction(means: Tensor, variances: Tensor, length: Any) -> tuple[Tensor, Tensor]:
     """`gelman_rubin` from each chain's mean and variance."""
     xp, count = namespace(means), means.size
     within, between = variances.mean(), length * means.var(ddof=1)
@@ -77,7 +77,7 @@ def scale_reduction(means: AnyArray, variances: AnyArray, length: Any) -> tuple[
     return xp.sqrt(adjustment * (fixed + random)), xp.sqrt(adjustment * (fixed + quantile * random))
 
 
-def _f_quantile(p: float, first: float, second: AnyArray) -> AnyArray:
+def _f_quantile(p: float, first: float, second: Tensor) -> Tensor:
     """By bisection on the log scale, since JAX has no inverse of the incomplete beta function."""
     driver = driver_of(second)
     xp = driver.xp

@@ -7,24 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxcop.core.drivers import HOST, AnyArray, driver_of, namespace
+from jaxcop.core.drivers import HOST, Tensor, driver_of, namespace
 
 _LAGS_AT_ONCE = 32
 # Up to this many draws, even all the lags take little longer by matrix products than by an FFT.
 _MOST_FOR_PRODUCTS = 20_000
 
 
-def as_chains(draws: Any) -> AnyArray:
+def as_chains(draws: Any) -> Tensor:
     xp = namespace(draws)
     return xp.atleast_2d(xp.asarray(draws, float))
 
 
-def undefined(chains: AnyArray) -> AnyArray:
+def undefined(chains: Tensor) -> Tensor:
     """The NaN that a diagnostic gives if there are too few draws, in their precision."""
     return namespace(chains).full((), np.nan, chains.dtype)
 
 
-def autocovariance(chains: AnyArray) -> AnyArray:
+def autocovariance(chains: Tensor) -> Tensor:
     """Each chain's autocovariances at every lag, divided by the chain's length."""
     xp, length = namespace(chains), chains.shape[1]
     size = 1 << math.ceil(math.log2(2 * length))
@@ -32,13 +32,13 @@ def autocovariance(chains: AnyArray) -> AnyArray:
     return xp.fft.irfft(spectrum * spectrum.conj(), size)[:, :length] / length
 
 
-def autocorrelation(draws: Any) -> AnyArray:
+def autocorrelation(draws: Any) -> Tensor:
     """The autocorrelation at lags 0, 1, ..., averaged over chains."""
     covariance = autocovariance(as_chains(draws)).mean(0)
     return covariance / covariance[0]
 
 
-def ess(draws: Any) -> AnyArray:
+def ess(draws: Any) -> Tensor:
     """The effective sample size: how many independent draws would give as precise a mean.
 
     It is `draws / (1 + 2 * sum of autocorrelations)` over all chains, with the sum cut by Geyer's
@@ -47,7 +47,7 @@ def ess(draws: Any) -> AnyArray:
     return ess_and_iat(as_chains(draws))[0]
 
 
-def iat(draws: Any) -> AnyArray:
+def iat(draws: Any) -> Tensor:
     """The integrated autocorrelation time: how many draws are worth one independent draw.
 
     It is that of R's LaplacesDemon, averaged over chains.
@@ -67,13 +67,13 @@ class _Sums(NamedTuple):
     """
 
     lags: Any
-    total: AnyArray
-    least: AnyArray
-    is_open: AnyArray
-    last: AnyArray
+    total: Tensor
+    least: Tensor
+    is_open: Tensor
+    last: Tensor
 
 
-def ess_and_iat(chains: AnyArray) -> tuple[AnyArray, AnyArray]:
+def ess_and_iat(chains: Tensor) -> tuple[Tensor, Tensor]:
     """Both at once. The lags are taken a few at a time, as a chain that mixes well needs only its first."""
     driver, (count, length) = driver_of(chains), chains.shape
     xp, pair = driver.xp, np.arange(_LAGS_AT_ONCE // 2)
@@ -114,13 +114,13 @@ def ess_and_iat(chains: AnyArray) -> tuple[AnyArray, AnyArray]:
     return _size(chains, variance, 2 * sums.total[0] - 1 + sums.last), times.mean()
 
 
-def _centred(chains: AnyArray) -> AnyArray:
+def _centred(chains: Tensor) -> Tensor:
     # Subtracting a draw first makes a constant chain exactly zero.
     shifted = chains - chains[:, :1]
     return shifted - shifted.mean(1, keepdims=True)
 
 
-def _covariances(chains: AnyArray) -> Callable[[Any], AnyArray]:
+def _covariances(chains: Tensor) -> Callable[[Any], Tensor]:
     """A function from a lag to each chain's next autocovariances: sums along the diagonals of a small product."""
     driver, (count, length) = driver_of(chains), chains.shape
     xp, index = driver.xp, np.arange(_LAGS_AT_ONCE)[:, None]
@@ -132,7 +132,7 @@ def _covariances(chains: AnyArray) -> Callable[[Any], AnyArray]:
         count, -1, index.size
     )
 
-    def from_lag(lag: Any) -> AnyArray:
+    def from_lag(lag: Any) -> Tensor:
         later = lax.dynamic_slice_in_dim(rows, lag // _LAGS_AT_ONCE, size + 1, axis=1)
         products = driver.matmul(rows[:, :size].swapaxes(1, 2), xp.concatenate([later[:, :-1], later[:, 1:]], axis=2))
         return products[:, index, index + index.T].sum(1) / length
@@ -140,13 +140,13 @@ def _covariances(chains: AnyArray) -> Callable[[Any], AnyArray]:
     return from_lag
 
 
-def _leading(condition: AnyArray) -> AnyArray:
+def _leading(condition: Tensor) -> Tensor:
     """How many leading elements along the last axis are true."""
     size = condition.shape[-1]
     return namespace(condition).where(condition, size, np.arange(size)).min(-1)
 
 
-def _paired_correlations(chains: AnyArray, covariance: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _paired_correlations(chains: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """The autocorrelations at even and at odd lags, lowered by any spread between the chains."""
     xp, (count, length) = namespace(chains), chains.shape
     mean_covariance = covariance.mean(0)
@@ -157,7 +157,7 @@ def _paired_correlations(chains: AnyArray, covariance: AnyArray) -> tuple[AnyArr
     return even, odd
 
 
-def _size(chains: AnyArray, variance: AnyArray, time: AnyArray) -> AnyArray:
+def _size(chains: Tensor, variance: Tensor, time: Tensor) -> Tensor:
     xp = namespace(chains)
     # One pair of lags cannot show that draws are better than independent ones.
     least_time = 1 / math.log10(chains.size) if chains.shape[1] >= 4 else 1.0
@@ -165,7 +165,7 @@ def _size(chains: AnyArray, variance: AnyArray, time: AnyArray) -> AnyArray:
     return xp.where(variance.sum() == 0, 0.0, size)
 
 
-def ess_as_in_stan(chains: AnyArray) -> AnyArray:
+def ess_as_in_stan(chains: Tensor) -> Tensor:
     """As R's posterior package has it. It differs from `ess` only in how the sum ends."""
     if chains.shape[1] < 3:
         return undefined(chains)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.drivers import Tensor, driver_of, namespace
 from jaxcop.diagnostics.geyer import as_chains
 from jaxcop.errors import InputError
 
@@ -29,7 +29,7 @@ def guarded(diagnostic: Callable[..., Any], is_ordinal: bool = False, has_unit: 
         chains = _checked(draws)
         driver, xp = driver_of(chains), namespace(chains)
 
-        def of_component(chains: AnyArray) -> Any:
+        def of_component(chains: Tensor) -> Any:
             if is_ordinal:
                 is_valid, found = ~xp.isnan(chains).any(), diagnostic(chains, *arguments, **keywords)
             else:
@@ -39,7 +39,7 @@ def guarded(diagnostic: Callable[..., Any], is_ordinal: bool = False, has_unit: 
                 found = xp.ldexp(found, power) if has_unit else found
             return jax.tree.map(lambda x: xp.where(is_valid, x, np.nan), found)
 
-        def with_components_last(x: AnyArray) -> AnyArray:
+        def with_components_last(x: Tensor) -> Tensor:
             return xp.moveaxis(x, 0, -1).reshape(*x.shape[1:], *chains.shape[2:])
 
         with np.errstate(all="ignore"):
@@ -51,7 +51,7 @@ def guarded(diagnostic: Callable[..., Any], is_ordinal: bool = False, has_unit: 
     return public
 
 
-def _checked(draws: ArrayLike) -> AnyArray:
+def _checked(draws: ArrayLike) -> Tensor:
     try:
         chains = as_chains(draws)
     except (TypeError, ValueError) as error:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcop.core.drivers import AnyArray, namespace
+from jaxcop.core.drivers import Tensor, namespace
 from jaxcop.core.numerics import as_float
 from jaxcop.diagnostics.geyer import undefined
 from jaxcop.errors import InputError
@@ -15,13 +15,13 @@ from jaxcop.errors import InputError
 INTERVALS = ("equal_tailed", "hpd")
 
 
-def summarise(draws: AnyArray, estimate: str, interval: str, level: float) -> tuple[AnyArray, ...]:
+def summarise(draws: Tensor, estimate: str, interval: str, level: float) -> tuple[Tensor, ...]:
     """One quantity's `"mean"` or `"median"`, its standard deviation, and the two ends of its interval."""
     centre = draws.mean() if estimate == "mean" else namespace(draws).median(draws)
     return centre, draws.std(ddof=1), *(hpd if interval == "hpd" else equal_tailed)(draws, level)
 
 
-def hpd(draws: Any, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
+def hpd(draws: Any, level: float = 0.95) -> tuple[Tensor, Tensor]:
     """The shortest interval that holds `level` of the draws (Chen and Shao, 1999), as coda's `HPDinterval`."""
     if not 0 < level <= 1:
         raise InputError(f"level must be a probability, such as 0.95, not {level!r}.")
@@ -34,7 +34,7 @@ def hpd(draws: Any, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
     return ordered[first], ordered[first + gap]
 
 
-def equal_tailed(draws: AnyArray, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
+def equal_tailed(draws: Tensor, level: float = 0.95) -> tuple[Tensor, Tensor]:
     """The two tail quantiles, as NumPy interpolates them, without sorting all the draws."""
     if isinstance(draws, np.ndarray):
         return np.quantile(draws, (1 - level) / 2), np.quantile(draws, (1 + level) / 2)

@@ -5,20 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcop.core.drivers import AnyArray, driver_of, namespace, once
+from jaxcop.core.drivers import Tensor, barrier, driver_of, namespace
 
 # A tail is at most a fifth of the draws, rounded up, and one of under five draws is not fitted.
 _FEWEST_DRAWS = 21
 
 
-def log_sum_exp(x: AnyArray) -> AnyArray:
+def log_sum_exp(x: Tensor) -> Tensor:
     """`log(sum(exp(x)))` along the last axis, without overflow."""
     xp, top = namespace(x), x.max(-1)
     top = xp.where(xp.isfinite(top), top, 0.0)
     return top + xp.log(xp.exp(x - top[..., None]).sum(-1))
 
 
-def pareto_k(log_weights: AnyArray) -> AnyArray:
+def pareto_k(log_weights: Tensor) -> Tensor:
     """The tail's shape. Above 0.7, averages under these weights converge too slowly to trust.
 
     It is infinite if there are too few draws to fit a tail, as in R's loo.
@@ -28,7 +28,7 @@ def pareto_k(log_weights: AnyArray) -> AnyArray:
     return _Tail.of(log_weights - log_weights.max(-1, keepdims=True), 1.0).fit()[0]
 
 
-def smooth(log_weights: AnyArray, efficiency: Any = 1.0) -> tuple[AnyArray, AnyArray]:
+def smooth(log_weights: Tensor, efficiency: Any = 1.0) -> tuple[Tensor, Tensor]:
     """Normalised log weights whose tail is replaced by the fitted quantiles, and its shape.
 
     `efficiency` is the draws' ESS over their number. Autocorrelated draws need a longer tail.
@@ -52,14 +52,14 @@ class _Tail(NamedTuple):
     A traced `length` cannot set a shape. There are then spare ones before the `first`, of no excess.
     """
 
-    index: AnyArray
-    excess: AnyArray
-    cutoff: AnyArray
+    index: Tensor
+    excess: Tensor
+    cutoff: Tensor
     first: Any
     length: Any
 
     @classmethod
-    def of(cls, log_weights: AnyArray, efficiency: Any) -> "_Tail":
+    def of(cls, log_weights: Tensor, efficiency: Any) -> "_Tail":
         driver, count, sizes = driver_of(log_weights), log_weights.shape[-1], namespace(efficiency)
         length = sizes.ceil(sizes.fmin(count / 5, 3 * sizes.sqrt(count / efficiency))).astype(int)
         room = int(length) if sizes is np else math.ceil(count / 5)
@@ -68,7 +68,7 @@ class _Tail(NamedTuple):
         cutoff = weights[..., room - length, None]
         return cls(index[..., 1:], driver.xp.maximum(weights[..., 1:] - cutoff, 0.0), cutoff, room - length, length)
 
-    def fit(self) -> tuple[AnyArray, AnyArray]:
+    def fit(self) -> tuple[Tensor, Tensor]:
         """A generalised Pareto's shape and scale by Zhang and Stephens (2009), the shape pulled weakly toward 1/2."""
         xp, sizes, (_, excess, _, first, length) = namespace(self.excess), namespace(self.length), self
         numbers, points = np.arange(30 + int(math.sqrt(excess.shape[-1]))), 30 + sizes.floor(sizes.sqrt(length))
@@ -77,9 +77,9 @@ class _Tail(NamedTuple):
         quartile = xp.maximum(excess[..., first + sizes.maximum((length + 2) // 4 - 1, 0), None], 1e-6 * largest)
         thetas = (1 - sizes.sqrt(points / (numbers + 0.5))) / (3 * quartile) + 1 / largest
         # A GPU's compiler would otherwise fuse the whole fit into one huge kernel, and stall on it.
-        thetas, excess = once((xp.where(numbers < points, thetas, thetas[..., :1]), excess))
-        shapes = once(xp.log1p(-thetas[..., None] * excess[..., None, :]).sum(-1) / length)
+        thetas, excess = barrier((xp.where(numbers < points, thetas, thetas[..., :1]), excess))
+        shapes = barrier(xp.log1p(-thetas[..., None] * excess[..., None, :]).sum(-1) / length)
         fits = xp.where(numbers < points, length * (xp.log(-thetas / shapes) - shapes - 1), -np.inf)
-        theta = once((thetas * xp.exp(fits - log_sum_exp(fits)[..., None])).sum(-1))
+        theta = barrier((thetas * xp.exp(fits - log_sum_exp(fits)[..., None])).sum(-1))
         shape = xp.log1p(-theta[..., None] * excess).sum(-1) / length
         return (length * shape + 5) / (length + 10), -shape / theta

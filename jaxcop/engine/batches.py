@@ -38,10 +38,10 @@ def over_replicates(function: Callable[..., Any], in_turn: bool) -> Callable[...
 
 def over_first(function: Callable[[Any], Any], keys: Any, count: Any) -> Any:
     """Map a function over the first `count` keys in turn. The other rows are zeros, and cost nothing."""
-    once = jax.jit(function)
-    blank = jax.tree.map(lambda x: jnp.zeros((len(keys), *x.shape), x.dtype), jax.eval_shape(once, keys[0]))
+    jitted = jax.jit(function)
+    blank = jax.tree.map(lambda x: jnp.zeros((len(keys), *x.shape), x.dtype), jax.eval_shape(jitted, keys[0]))
     return jax.lax.fori_loop(
-        0, count, lambda k, rows: jax.tree.map(lambda a, x: a.at[k].set(x), rows, once(keys[k])), blank
+        0, count, lambda k, rows: jax.tree.map(lambda a, x: a.at[k].set(x), rows, jitted(keys[k])), blank
     )
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core import stages
-from jaxcop.core.density import EVALUATE_AT_ONCE, Box, Density, Likelihood, Slopes
-from jaxcop.engine.program import compiled, is_brief, place
+from jaxcop.core.density import EVALUATE_AT_ONCE, Density, Geometry, Gradients, Likelihood
+from jaxcop.engine.program import compiled, is_little_work, place
 
 # Terms at once, where each can be computed alone and where they all must be.
 _OBSERVATIONS_AT_ONCE, _INSEPARABLE_AT_ONCE = 64, 2048
@@ -39,7 +39,7 @@ class Hosted(Density):
         self, target: Any, work: int, precision: str = "float64", device: Any = None, gradients: int = 0
     ) -> None:
         self._target, self.wide, self._work = target, target.wide, work
-        self._is_small = is_brief(max(gradients, _GRADIENTS_OF_A_SEARCH) * work)
+        self._is_small = is_little_work(max(gradients, _GRADIENTS_OF_A_SEARCH) * work)
         self._placement = {"precision": precision, "device": device}
         padded, self._places = target.padded(tightly=False)
         self._padded, self._padded_size = place(padded, precision, device), padded.size
@@ -50,24 +50,12 @@ class Hosted(Density):
         return self._target.starts
 
     @cached_property
-    def spread(self) -> np.ndarray:
-        return self._target.spread
-
-    @cached_property
-    def box(self) -> Box:
-        return self._target.box
-
-    @cached_property
-    def is_logged(self) -> np.ndarray:
-        return self._target.is_logged
+    def geometry(self) -> Geometry:
+        return self._target.geometry
 
     @property
     def rounding(self) -> float:
         return float(np.finfo(self._placement["precision"]).eps)
-
-    @property
-    def vectors(self) -> list[tuple[str, int]]:
-        return self._target.vectors
 
     def magnitude(self, z: np.ndarray) -> np.ndarray:
         return self._target.magnitude(z)
@@ -82,9 +70,9 @@ class Hosted(Density):
         log_density, points = self._call(_evaluate, False, self._widened(z))
         return log_density, points[self._places]
 
-    def slopes(self, z: np.ndarray) -> Slopes:
-        value, gradient, point = self._call(_slopes, self._is_small, self._widened(z.T).T)
-        return Slopes(value, gradient[:, self._places], point[:, self._places])
+    def gradients(self, z: np.ndarray) -> Gradients:
+        value, gradient, point = self._call(_gradients, self._is_small, self._widened(z.T).T)
+        return Gradients(value, gradient[:, self._places], point[:, self._places])
 
     def run(self, function: Callable[..., Any], settings: tuple[Any, ...], *arguments: Any) -> Any:
         return compiled(function, *settings)(self._target.padded(tightly=True)[0], *arguments, **self._placement)
@@ -101,10 +89,10 @@ class Hosted(Density):
         padded[self._places] = columns
         return padded
 
-    def _call(self, function: Callable[..., Any], is_quick: bool, *arguments: Any, static: tuple[int, ...] = ()) -> Any:
-        key = function, static, is_quick, np.shape(arguments[0])
+    def _call(self, function: Callable[..., Any], quickly: bool, *arguments: Any, static: tuple[int, ...] = ()) -> Any:
+        key = function, static, quickly, np.shape(arguments[0])
         if key not in self._calls:
-            self._calls[key] = compiled(function, *static, is_brief=is_quick).bound(self._padded, **self._placement)
+            self._calls[key] = compiled(function, *static, quickly=quickly).bound(self._padded, **self._placement)
         return jax.tree.map(lambda x: np.asarray(x, float), self._calls[key](*arguments))
 
 
@@ -140,8 +128,8 @@ class HostedLikelihood(Hosted, Likelihood):
             parts += map(reduce, np.array_split(terms, min(math.ceil(terms.size / _REDUCED_AT_ONCE), len(terms))))
         return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
-    def quantity_slopes(self, z: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, gradient = self._call(_quantity_slopes, self._is_small, self._widened(z.T).T, numbers)
+    def quantity_gradients(self, z: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, gradient = self._call(_quantity_gradients, self._is_small, self._widened(z.T).T, numbers)
         return value, gradient[:, self._places]
 
     def _at_once(self, points: np.ndarray) -> int:
@@ -169,8 +157,8 @@ def _evaluate(target: Density, z: Array) -> Any:
     return target.evaluate(z)
 
 
-def _slopes(target: Density, z: Array) -> Any:
-    return target.slopes(z)
+def _gradients(target: Density, z: Array) -> Any:
+    return target.gradients(z)
 
 
 def _log_likelihoods(count: int, target: Likelihood, points: Array, first: Array) -> Any:
@@ -181,5 +169,5 @@ def _quantities(target: Likelihood, points: Array) -> Any:
     return target.quantities(points)
 
 
-def _quantity_slopes(target: Likelihood, z: Array, numbers: Array) -> Any:
-    return target.quantity_slopes(z, numbers)
+def _quantity_gradients(target: Likelihood, z: Array, numbers: Array) -> Any:
+    return target.quantity_gradients(z, numbers)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcop.core import collector, mistakes, settings, stages
+from jaxcop.core import collector, stages, tracing
 from jaxcop.engine import deadlocks
 from jaxcop.engine.hardware import usual_device
 
@@ -27,7 +27,7 @@ _TUNING = {
 }
 _CPU_OPTIONS: dict[str, Any] = {name: x for name, x in _TUNING.items() if name not in os.environ.get("XLA_FLAGS", "")}
 # Unoptimised code from XLA's older emitters compiles in a quarter of the time, and runs in four times the time.
-_BRIEF_CPU_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK_CPU_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # XLA may compile a whole loop into one kernel, in which a profiler sees no stages.
 _PROFILED_CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
 # Work on fewer numbers than this takes less time, even unoptimised, than the optimiser would.
@@ -52,13 +52,13 @@ class Program:
     The precision holds for the call alone, and JAX's debugging checks are off for it, whatever JAX is set to.
 
     Args:
-        is_brief: Whether its calls take so little time that it is better to compile quickly than well.
+        quickly: Whether its calls take so little time that it is better to compile quickly than well.
         is_profiled: Whether to keep the kernels of each loop apart, for a profiler.
     """
 
-    def __init__(self, function: Callable[..., Any], is_brief: bool = False, is_profiled: bool = False) -> None:
+    def __init__(self, function: Callable[..., Any], quickly: bool = False, is_profiled: bool = False) -> None:
         self._function = function
-        self._cpu_options = _CPU_OPTIONS | (_BRIEF_CPU_OPTIONS if is_brief else {})
+        self._cpu_options = _CPU_OPTIONS | (_QUICK_CPU_OPTIONS if quickly else {})
         self._cpu_options |= _PROFILED_CPU_OPTIONS if is_profiled else {}
         self._executables: dict[Any, Executable] = {}
         self._lock = threading.Lock()
@@ -84,7 +84,7 @@ class Program:
         device = device or usual_device()
         leaves, tree = jax.tree.flatten(arguments)
         key = tree, tuple((np.shape(x), _kind(x)) for x in leaves), precision, device
-        with self._lock, jax.enable_x64(precision == "float64"), settings.unchecked():
+        with self._lock, jax.enable_x64(precision == "float64"), tracing.unchecked():
             if key not in self._executables:
                 with stages.stage("compiling"), stages.watched_by(None), collector.paused():
                     self._executables[key] = self._build(place(arguments, precision, device), device)
@@ -93,7 +93,7 @@ class Program:
     def _build(self, arguments: Any, device: Any) -> Executable:
         began = time.perf_counter()
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
-        with jax.default_matmul_precision("highest"), mistakes.explained():
+        with jax.default_matmul_precision("highest"), tracing.explained():
             lowered = jax.jit(self._function).lower(*arguments)
         options = self._cpu_options | deadlocks.prevent(lowered) if device.platform == "cpu" else {}
         call = _compile_with(lowered, options)
@@ -105,7 +105,7 @@ def _compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.s
     options = {name: value for name, value in options.items() if name not in _dropped_options}
     try:
         # XLA logs a warning as it gives up on a barrier, which the next try puts right.
-        with settings.without_xla_warnings() if "xla_disable_hlo_passes" in options else nullcontext():
+        with tracing.without_xla_warnings() if "xla_disable_hlo_passes" in options else nullcontext():
             return lowered.compile(options or None)
     except jax.errors.JaxRuntimeError as error:
         if "opt-barrier" in str(error) and "xla_disable_hlo_passes" in options:
@@ -117,7 +117,7 @@ def _compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.s
         return _compile_with(lowered, options)
 
 
-def compiled(function: Callable[..., Any], *static: Any, is_brief: bool = False, is_profiled: bool = False) -> Program:
+def compiled(function: Callable[..., Any], *static: Any, quickly: bool = False, is_profiled: bool = False) -> Program:
     """The program for `function` with its first arguments fixed. They must be hashable.
 
     Equal arguments share what has been compiled. Anything new is traced from these, not from their earlier
@@ -128,8 +128,8 @@ def compiled(function: Callable[..., Any], *static: Any, is_brief: bool = False,
         return function(*static, *arguments)
 
     bound.__name__ = function.__name__
-    program = Program(bound, is_brief, is_profiled)
-    program._executables, program._lock = _shared(function, static, is_brief, is_profiled)
+    program = Program(bound, quickly, is_profiled)
+    program._executables, program._lock = _shared(function, static, quickly, is_profiled)
     return program
 
 
@@ -141,7 +141,7 @@ def _shared(*key: Any) -> tuple[dict[Any, Executable], "threading.Lock"]:
 compiled.cache_clear = _shared.cache_clear  # type: ignore[attr-defined]
 
 
-def is_brief(work: float) -> bool:
+def is_little_work(work: float) -> bool:
     """Whether a program that computes about `work` numbers should be compiled quickly rather than well."""
     return work < _BRIEF_WORK
 

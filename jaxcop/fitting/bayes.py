@@ -201,7 +201,7 @@ class BayesFit(Fit):
     def _log_prior(self) -> np.ndarray:
         """At each draw, as a density on the scale of the tables."""
         posterior = self._problem.posterior(self._problem.prior_arguments())
-        return compiled(_log_priors, is_brief=True)(posterior, self._matrix) + self._problem.log_prior_constant()
+        return compiled(_log_priors, quickly=True)(posterior, self._matrix) + self._problem.log_prior_constant()
 
     @property
     def _matrix(self) -> np.ndarray:

@@ -8,7 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 from jaxcop.core.density import Likelihood, central_point
-from jaxcop.core.drivers import AnyArray, namespace
+from jaxcop.core.drivers import Tensor, namespace
 from jaxcop.diagnostics import pareto
 from jaxcop.diagnostics.pareto import log_sum_exp
 
@@ -28,12 +28,12 @@ class Terms(NamedTuple):
     pareto_k: Any
 
 
-def terms(target: Likelihood, draws: AnyArray, ess: AnyArray) -> Terms:
+def terms(target: Likelihood, draws: Tensor, ess: Tensor) -> Terms:
     """From points of shape (parameters, draws), and their ESS. Memory does not grow with pairs times draws."""
     xp, log_count = namespace(draws), math.log(draws.shape[1])
     efficiency = ess.mean() / draws.shape[1]
 
-    def reduce(with_means: AnyArray) -> Terms:
+    def reduce(with_means: Tensor) -> Terms:
         loglik = with_means[..., :-1]
         log_weights, shape = pareto.smooth(-loglik, efficiency)
         return Terms(
@@ -45,7 +45,7 @@ def terms(target: Likelihood, draws: AnyArray, ess: AnyArray) -> Terms:
             shape,
         )
 
-    means = central_point(draws, target.is_logged, reach=math.inf)
+    means = central_point(draws, target.geometry.is_logged, reach=math.inf)
     return target.by_observation(reduce, xp.concatenate([draws, means[:, None]], axis=1))
 
 

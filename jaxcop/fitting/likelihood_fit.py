@@ -37,12 +37,15 @@ class MLEFit(Fit):
     ) -> "MLEFit":
         """Tabulate a likelihood's maximum."""
         rows, free, status = problem.quantities(correlations=True), list(problem.names), Status(int(maximum.status))
-        point, slopes = maximum.estimates[: rows.free], maximum.slopes[:, : rows.free]
+        point, gradients = maximum.estimates[: rows.free], maximum.gradients[:, : rows.free]
         value, se = intervals.reported(rows, maximum.estimates, maximum.se)
         lower, upper = intervals.wald(target, rows, maximum.estimates, maximum.se, 0.95, on_link=True)
         columns = {"estimate": value, "se": se, "lower": lower, "upper": upper}
         summary = pd.DataFrame(columns, pd.Index(rows.names, name="parameter"))
-        covariance, scales = slopes.T @ maximum.covariance @ slopes, np.where(rows.is_logged, value, 1.0)[: rows.free]
+        covariance, scales = (
+            gradients.T @ maximum.covariance @ gradients,
+            np.where(rows.is_logged, value, 1.0)[: rows.free],
+        )
         tables = {
             "summary": summary,
             "covariance": pd.DataFrame(scales * covariance * scales[:, None], free, free),

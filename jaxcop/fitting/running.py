@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcop.core import settings
+from jaxcop.core import tracing
 from jaxcop.core.density import Density, as_points
 from jaxcop.core.method import Method, Status
 from jaxcop.core.problem import Problem, Specification, check_model
@@ -29,7 +29,7 @@ F = TypeVar("F", bound=Fit)
 D = TypeVar("D", bound=Density)
 
 
-@settings.unchecked()
+@tracing.unchecked()
 def fit(
     model: Specification,
     data: Any = None,
@@ -87,7 +87,7 @@ def fit(
     return _with_warnings(post)
 
 
-@settings.unchecked()
+@tracing.unchecked()
 def mle(
     model: Specification,
     data: Any,
@@ -146,7 +146,7 @@ def _with_start(target: D, problem: Problem, start: Mapping[str, float] | None) 
     if start is None:
         return target
     point = as_points(_checked_start(problem, start)[:, None], problem.is_logged)[:, 0]
-    position = compiled(_position, is_brief=True)(target, point)
+    position = compiled(_position, quickly=True)(target, point)
     if np.isnan(position).any():
         raise InputError(f"start={dict(start)} lies where a prior has no mass.")
     # An end of a range is infinitely far on the link scale.

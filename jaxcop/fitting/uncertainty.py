@@ -106,7 +106,7 @@ class DeltaMethod:
         return cls(np.concatenate([point[None], centre + steps, centre - steps]))
 
     def summarise(self, values: np.ndarray, scale: Scale, level: float) -> np.ndarray:
-        estimate, se = values[0], np.sqrt((self._slopes(values) ** 2).sum(0))
+        estimate, se = values[0], np.sqrt((self._gradients(values) ** 2).sum(0))
         ends = wald_ends(scale.allowed, estimate, se, level, on_link=True)
         # Rounding on the link scale must not put an end on the wrong side.
         ends = np.stack([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
@@ -135,7 +135,7 @@ class DeltaMethod:
 
     def scenarios(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Gauss-Hermite nodes of their normal approximation."""
-        first, second = np.moveaxis(self._slopes(values), 1, 0)
+        first, second = np.moveaxis(self._gradients(values), 1, 0)
         sd = np.sqrt((first**2).sum(0))
         along = np.nan_to_num((first * second).sum(0) / sd)
         across = np.sqrt(np.maximum((second**2).sum(0) - along**2, 0.0))
@@ -143,7 +143,7 @@ class DeltaMethod:
         shifts = [np.stack([a * sd, a * along + b * across]) for a in nodes for b in nodes]
         return values[0] + np.array(shifts), np.outer(weights, weights).ravel() / weights.sum() ** 2
 
-    def _slopes(self, values: np.ndarray) -> np.ndarray:
+    def _gradients(self, values: np.ndarray) -> np.ndarray:
         forward, backward = np.split(values[1:], 2)
         return (forward - backward) / (2 * _STEP)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.core import random
-from jaxcop.core.drivers import once
+from jaxcop.core.drivers import barrier
 from jaxcop.core.random import Shape
 from jaxcop.kernels.base import Info, Kernel, LogDensity, State
 
@@ -25,10 +25,10 @@ def _log_uniform(key: Array, shape: Shape) -> Array:
 def accept_or_stay(log_uniform: Array, state: State, trial: State, log_correction: Any = 0.0) -> tuple[State, Info]:
     """The Metropolis-Hastings test. `log_correction` is log q(state | trial) / q(trial | state)."""
     # NaN compares false, so an invalid trial is rejected.
-    trial = trial._replace(logdensity=once(trial.logdensity))
-    is_accepted = log_uniform < trial.logdensity - state.logdensity + once(log_correction)
+    trial = trial._replace(logdensity=barrier(trial.logdensity))
+    is_accepted = log_uniform < trial.logdensity - state.logdensity + barrier(log_correction)
     # XLA would otherwise work out each step of a sweep again within every later one.
-    new = once(jax.tree.map(partial(jnp.where, is_accepted), trial, state))
+    new = barrier(jax.tree.map(partial(jnp.where, is_accepted), trial, state))
     return new, Info(is_accepted, jnp.ones((), int))
 
 

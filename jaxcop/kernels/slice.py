@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop.core import random
-from jaxcop.core.drivers import once
+from jaxcop.core.drivers import barrier
 from jaxcop.core.random import Shape
 from jaxcop.kernels.base import Info, Kernel, State
 
@@ -134,8 +134,8 @@ class SliceAtOnce(Slice):
             return (jnp.where(x < state.position, x, ends[0]), jnp.where(x < state.position, ends[1], x)), x
 
         draw = jax.vmap(partial(random.uniform, random.as_key(jnp.stack(key_words)), ()))
-        shares = once(jnp.append(uniform, draw(jnp.arange(self.max_shrinks - 1))))
-        trials = once(lax.scan(shrink, once(ends), shares, unroll=True)[1])
+        shares = barrier(jnp.append(uniform, draw(jnp.arange(self.max_shrinks - 1))))
+        trials = barrier(lax.scan(shrink, barrier(ends), shares, unroll=True)[1])
         heights = density(trials)
         chosen, is_found = (heights > level).argmax(), (heights > level).any()
         new = State(*(jnp.where(is_found, x[chosen], old) for x, old in zip((trials, heights), state, strict=True)))

@@ -72,7 +72,7 @@ def reach(structure: Structure) -> tuple[float, float]:
 
 
 def kendall_tau(copula: Copula, params: Mapping[str, float]) -> float:
-    return float(compiled(_kendall_tau, copula, is_brief=True)({name: float(x) for name, x in params.items()}))
+    return float(compiled(_kendall_tau, copula, quickly=True)({name: float(x) for name, x in params.items()}))
 
 
 def _at_corners(copula: Copula, fixed: Mapping[str, float], values: Callable[[Parameter], list[float]]) -> list[float]:

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxcop.copulas import Copula, Independence
-from jaxcop.core.drivers import AnyArray
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.numerics import as_float
 from jaxcop.core.parameters import Parameter, Params, Range, log_key
 from jaxcop.errors import InputError, unknown
-from jaxcop.lifetimes.likelihood.sample import Designs, Rows, Sample, offset_key
+from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records, Rows, offset_key
 from jaxcop.margins import Margin
 
 
@@ -99,7 +99,7 @@ _LEAST_WIDTH = 8
 class Log(NamedTuple):
     """A positive value, held as its log."""
 
-    log: AnyArray
+    log: Tensor
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ class Form:
         """Where this form's parameters lie among those of a widened one."""
         return places([group.size for group in self.groups], [group.size for group in wider.groups])
 
-    def split(self, vector: AnyArray) -> Values:
+    def split(self, vector: Tensor) -> Values:
         """By group: its entry of a vector, or its coefficients."""
         firsts = np.cumsum([0, *(group.size for group in self.groups)]).tolist()
         return {
@@ -152,7 +152,7 @@ class Form:
             for g, k in zip(self.groups, firsts[:-1], strict=True)
         }
 
-    def unpack(self, point: AnyArray) -> Values:
+    def unpack(self, point: Tensor) -> Values:
         """The values of a point, in which the logged parameters are logs."""
         parts = self.split(point)
         return {g.name: Log(parts[g.name]) if g.is_logged else parts[g.name] for g in self.groups}
@@ -167,7 +167,7 @@ class Form:
 
         return jnp.concatenate([entries(group, values[group.name]) for group in self.groups])
 
-    def predictors(self, values: Values, designs: Designs) -> Designs:
+    def predictors(self, values: Values, designs: DesignMatrices) -> DesignMatrices:
         """The linear predictors: one matrix product for each design, however many covariates it has."""
 
         def predictor(name: str, k: int) -> Array:
@@ -177,10 +177,10 @@ class Form:
         names = [group.name for group in self.groups if group.name in designs]
         return {name: tuple(predictor(name, k) for k in range(len(designs[name]))) for name in names}
 
-    def rows(self, values: Values, sample: Sample) -> Rows:
-        return sample.rows(self.predictors(values, sample.designs))
+    def rows(self, values: Values, records: Records) -> Rows:
+        return records.rows(self.predictors(values, records.designs))
 
-    def params(self, member: int | None, values: Values, predictors: Designs) -> Params:
+    def params(self, member: int | None, values: Values, predictors: DesignMatrices) -> Params:
         """What a margin, or with None the copula, takes: a value a row if there is a formula."""
         params: dict[str, Any] = {}
         for group in self.groups_of(member):

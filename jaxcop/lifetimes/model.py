@@ -28,7 +28,7 @@ from jaxcop.lifetimes.formulas.bases import Learned
 from jaxcop.lifetimes.formulas.expressions import Covariates
 from jaxcop.lifetimes.likelihood import prior
 from jaxcop.lifetimes.likelihood.pointwise import pointwise
-from jaxcop.lifetimes.likelihood.prior_density import add_prior, densities
+from jaxcop.lifetimes.likelihood.prior import add_prior, densities
 from jaxcop.lifetimes.problem import LifetimeProblem
 from jaxcop.lifetimes.structure import Structure
 from jaxcop.margins import CURES, Margin

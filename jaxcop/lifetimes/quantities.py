@@ -17,7 +17,7 @@ from jax import Array
 from jaxcop.core.parameters import Range
 from jaxcop.core.problem import Quantities
 from jaxcop.lifetimes.form import Form, Values, places
-from jaxcop.lifetimes.likelihood.sample import Designs
+from jaxcop.lifetimes.likelihood.records import DesignMatrices
 from jaxcop.lifetimes.structure import Structure
 from jaxcop.margins import Weibull
 
@@ -82,7 +82,7 @@ def _select(structure: Structure, correlations: bool) -> tuple[Quantities, np.nd
     return reported, np.array([*structure.free, *(row[3] for row in rows)], np.int32)
 
 
-def candidates(form: Form, point: Array, designs: Designs, seen: list[Any], correlations: bool) -> Array:
+def candidates(form: Form, point: Array, designs: DesignMatrices, seen: list[Any], correlations: bool) -> Array:
     """The point, and then every quantity that may be derived from it. `seen` weighs each member's records."""
     derived = _derived(form, form.unpack(point), designs, seen, correlations)
     return jnp.concatenate([point, *map(jnp.atleast_1d, derived.values())])
@@ -131,7 +131,12 @@ def _kinds(form: Form, correlations: bool) -> tuple[_Kind, ...]:
 
 
 def _derived(
-    form: Form, values: Values, designs: Designs, seen: list[Any], correlations: bool, is_named_only: bool = False
+    form: Form,
+    values: Values,
+    designs: DesignMatrices,
+    seen: list[Any],
+    correlations: bool,
+    is_named_only: bool = False,
 ) -> dict[_Kind, Array]:
     found = {
         _Kind(name): jnp.zeros(()) if is_named_only else f()

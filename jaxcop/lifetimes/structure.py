@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from jaxcop.core.drivers import AnyArray
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.numerics import as_float
 from jaxcop.core.parameters import Range
 from jaxcop.data import Data
@@ -13,7 +13,7 @@ from jaxcop.lifetimes.form import Form, Group, Log, Values
 from jaxcop.lifetimes.formulas.bases import Learned
 from jaxcop.lifetimes.formulas.expressions import Covariates
 from jaxcop.lifetimes.formulas.formula import Columns
-from jaxcop.lifetimes.likelihood.sample import Designs, Sample, offset_key
+from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records, offset_key
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Structure:
         whole[..., np.setdiff1d(np.arange(self.form.size), self.free)] = jax.tree.leaves([*self.held.values()])
         return whole
 
-    def values(self, vector: AnyArray) -> Values:
+    def values(self, vector: Tensor) -> Values:
         """From the free parameters on the scale of the tables, in the order of `names`."""
         return replace(self.form, groups=tuple(self.free_groups)).split(vector) | {
             k: as_float(x) for k, x in self.fixed
@@ -107,7 +107,7 @@ class Structure:
         factors = [factor for columns in self.columns.values() for factor in columns.every_factor]
         return dict(item for factor in factors for item in factor.expression.learned)
 
-    def designs(self, covariates: Covariates, n: int) -> Designs:
+    def designs(self, covariates: Covariates, n: int) -> DesignMatrices:
         """The design matrices of `n` rows of covariates."""
         designs = {}
         for group, columns in self.columns.items():
@@ -116,10 +116,10 @@ class Structure:
                 designs[offset_key(group.name)] = tuple(columns.offset(covariates, j, n) for j in group.members or (0,))
         return designs
 
-    def observe(self, data: Data) -> Sample:
+    def observe(self, data: Data) -> Records:
         """Prepare data, which may be traced, for the likelihood."""
         users = {key: group.members for group in self.form.groups for key in (group.name, offset_key(group.name))}
-        return Sample.of(data, self.designs(data.encoded, data._rows), users)
+        return Records.of(data, self.designs(data.encoded, data._rows), users)
 
     def as_pairs(self) -> "Structure":
         """The law of two members of a cluster."""

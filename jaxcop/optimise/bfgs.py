@@ -11,23 +11,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcop.core.density import Box, Density
-from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.drivers import Tensor, driver_of, namespace
 from jaxcop.optimise.newton import SHORTENING, has_risen, is_usable, reach
 
 
 class Climbers(NamedTuple):
-    """A row for each climber. `inverse` is its inverse curvature, and `gain` is as in `newton.Peak`."""
+    """A row for each climber. `inverse` is its inverse curvature, and `gain` is as in `newton.Mode`."""
 
-    position: AnyArray
-    value: AnyArray
-    gradient: AnyArray
-    inverse: AnyArray
-    step: AnyArray
-    gain: AnyArray
-    is_done: AnyArray
+    position: Tensor
+    value: Tensor
+    gradient: Tensor
+    inverse: Tensor
+    step: Tensor
+    gain: Tensor
+    is_done: Tensor
 
     @classmethod
-    def setting_out(cls, origin: AnyArray, step: AnyArray, inverse: AnyArray) -> "Climbers":
+    def setting_out(cls, origin: Tensor, step: Tensor, inverse: Tensor) -> "Climbers":
         """Climbers that begin at `origin + step`, or nearer to `origin` if that is impossible."""
         xp, count = namespace(origin, step), len(step)
         zeros, inverse = xp.zeros(step.shape), xp.broadcast_to(inverse, (count, *inverse.shape[-2:]))
@@ -38,11 +38,11 @@ class Climbers(NamedTuple):
 
 def climb(
     target: Density,
-    function: Callable[[AnyArray], Any],
+    function: Callable[[Tensor], Any],
     climbers: Climbers,
-    may_stop: Callable[[Climbers], AnyArray],
+    may_stop: Callable[[Climbers], Tensor],
     max_turns: int,
-    is_poor_start: Callable[[AnyArray, AnyArray], Any] = lambda *_: False,
+    is_poor_start: Callable[[Tensor, Tensor], Any] = lambda *_: False,
 ) -> Climbers:
     """Climb `function`, which gives values and gradients, within the target's box, until each climber may stop.
 
@@ -53,7 +53,7 @@ def climb(
 
     def advance(state: tuple[Climbers, Any]) -> tuple[Climbers, Any]:
         old, turns = state
-        z = target.box.clip(old.position + old.step)
+        z = target.geometry.box.clip(old.position + old.step)
         value, gradient, *_ = function(z)
         moved = z - old.position
         moves = has_risen(old.value, value, _dot(old.gradient, moved), old.gain, target.rounding)
@@ -63,7 +63,7 @@ def climb(
         learns = moves & has_begun
         inverse = xp.where(learns[:, None, None], _updated(old.inverse, moved, old.gradient - gradient), old.inverse)
 
-        direction = _direction(inverse, gradient, target.box, z)
+        direction = _direction(inverse, gradient, target.geometry.box, z)
         longest = xp.maximum(xp.abs(direction).max(1) / reach(z), 1.0)
         new = Climbers(
             xp.where(moves[:, None], z, old.position),
@@ -83,11 +83,11 @@ def climb(
     return driver.while_loop(goes_on, advance, (climbers, xp.zeros((), int)))[0]
 
 
-def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
+def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1)
 
 
-def _updated(inverse: AnyArray, s: AnyArray, y: AnyArray) -> AnyArray:
+def _updated(inverse: Tensor, s: Tensor, y: Tensor) -> Tensor:
     """The BFGS update. Where the density curves upward there is nothing to learn, and steps double instead."""
     turned, bend = _dot(inverse, y[:, None]), _dot(s, y)
     lean = ((1 + _dot(y, turned) / bend)[:, None] * s / 2 - turned) / bend[:, None]
@@ -95,7 +95,7 @@ def _updated(inverse: AnyArray, s: AnyArray, y: AnyArray) -> AnyArray:
     return inverse + namespace(s).where((bend > 0)[:, None, None], change, inverse)
 
 
-def _direction(inverse: AnyArray, gradient: AnyArray, box: Box, z: AnyArray) -> AnyArray:
+def _direction(inverse: Tensor, gradient: Tensor, box: Box, z: Tensor) -> Tensor:
     """The quasi-Newton step, given that the pinned coordinates stay where they are."""
     xp, is_pinned = namespace(z), box.pins(z, gradient)
     for k in box.limited:

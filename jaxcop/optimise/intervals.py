@@ -5,7 +5,7 @@ from statistics import NormalDist
 import numpy as np
 
 from jaxcop.core.density import Likelihood, as_reported
-from jaxcop.core.drivers import AnyArray, namespace
+from jaxcop.core.drivers import Tensor, namespace
 from jaxcop.core.parameters import Range
 from jaxcop.core.problem import Quantities
 
@@ -14,13 +14,13 @@ def critical_value(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def reported(rows: Quantities, value: AnyArray, se: AnyArray) -> tuple[AnyArray, AnyArray]:
+def reported(rows: Quantities, value: Tensor, se: Tensor) -> tuple[Tensor, Tensor]:
     """Estimates and standard errors on the scale of the tables, from those of the target's quantities."""
     value = as_reported(value, rows.is_logged)
     return value, namespace(value).where(rows.is_logged, value * se, se)
 
 
-def wald(target: Likelihood, rows: Quantities, value: AnyArray, se: AnyArray, level: float, on_link: bool) -> AnyArray:
+def wald(target: Likelihood, rows: Quantities, value: Tensor, se: Tensor, level: float, on_link: bool) -> Tensor:
     """The intervals of the target's quantities on the scale of the tables, of shape (2, quantities)."""
     xp = namespace(value)
     ends = xp.exp(wald_ends(Range(), value, se, level, on_link))
@@ -37,7 +37,7 @@ def wald(target: Likelihood, rows: Quantities, value: AnyArray, se: AnyArray, le
     return xp.where(follows, xp.stack([mapped.min(1), mapped.max(1)]), ends)
 
 
-def wald_ends(allowed: Range, value: AnyArray, se: AnyArray, level: float, on_link: bool) -> AnyArray:
+def wald_ends(allowed: Range, value: Tensor, se: Tensor, level: float, on_link: bool) -> Tensor:
     """The two ends, stacked. At a boundary they are the natural ones, cut to the range."""
     xp = namespace(value)
     half = critical_value(level) * xp.stack([-se, se])

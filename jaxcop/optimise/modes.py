@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcop.core import random
-from jaxcop.core.density import SLOPES_AT_ONCE, Density
-from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.density import GRADIENTS_AT_ONCE, Density
+from jaxcop.core.drivers import Tensor, driver_of, namespace
 from jaxcop.core.stages import stage
 from jaxcop.optimise import bfgs, newton
 from jaxcop.optimise.bfgs import Climbers
-from jaxcop.optimise.newton import Peak
+from jaxcop.optimise.newton import Mode
 
 # A mode with less than this share of the best one's mass changes no summary.
 _REAL_MASS = 0.002
@@ -33,10 +33,10 @@ _CLIFF = 5.0
 class Modes(NamedTuple):
     """The best mode that was found, and the next best. A mode that was not found has a `value` of -inf."""
 
-    best: Peak
-    rival: Peak
+    best: Mode
+    rival: Mode
 
-    def are_missed_by(self, draws: AnyArray) -> AnyArray:
+    def are_missed_by(self, draws: Tensor) -> Tensor:
         """Whether there are two modes, and one that holds real mass lies outside the range of the draws.
 
         `draws` are points, of shape (parameters, chains, draws).
@@ -53,22 +53,22 @@ def of_posterior(target: Density) -> Modes:
         return _search(target, _log_mass, tolerance=0.02, depth=25.0)
 
 
-def highest(target: Density) -> Peak:
+def highest(target: Density) -> Mode:
     """The highest maximum, to the digits that the arithmetic allows."""
     with stage("finding the maximum"):
-        return _search(target, lambda peak: peak.value, tolerance=1e-10, depth=2.0).best
+        return _search(target, lambda mode: mode.value, tolerance=1e-10, depth=2.0).best
 
 
-def _log_mass(peak: Peak) -> AnyArray:
-    return peak.value + peak.log_volume
+def _log_mass(mode: Mode) -> Tensor:
+    return mode.value + mode.log_volume
 
 
 class _Search(NamedTuple):
     """The modes so far, and the positions that wait for Newton's method, with their heights; -inf for none."""
 
     modes: Modes
-    waiting: AnyArray
-    heights: AnyArray
+    waiting: Tensor
+    heights: Tensor
     climbs: Any
 
 
@@ -83,7 +83,7 @@ def _search(target: Density, merit: Any, tolerance: float, depth: float) -> Mode
         modes = _with(search.modes, newton.maximise(target, search.waiting[chosen], tolerance), merit)
         waiting, heights = search.waiting, xp.where(np.arange(len(search.heights)) == chosen, -np.inf, search.heights)
 
-        def send_scouts() -> tuple[AnyArray, AnyArray]:
+        def send_scouts() -> tuple[Tensor, Tensor]:
             ends, values = _scout(target, starts[0], modes.best)
             return xp.concatenate([starts, ends]), xp.concatenate([heights[:count], values])
 
@@ -95,20 +95,20 @@ def _search(target: Density, merit: Any, tolerance: float, depth: float) -> Mode
     def goes_on(search: _Search) -> Any:
         return (search.heights.max() > -np.inf) & (search.climbs < count + _MAX_FURTHER_CLIMBS)
 
-    waiting = xp.concatenate([starts, xp.zeros((SLOPES_AT_ONCE, target.size))])
-    heights = xp.asarray(np.repeat([np.inf, -np.inf], [count, SLOPES_AT_ONCE]))
-    nowhere = Peak.nowhere(starts[0])
+    waiting = xp.concatenate([starts, xp.zeros((GRADIENTS_AT_ONCE, target.size))])
+    heights = xp.asarray(np.repeat([np.inf, -np.inf], [count, GRADIENTS_AT_ONCE]))
+    nowhere = Mode.nowhere(starts[0])
     return driver.while_loop(
         goes_on, climb_next, _Search(Modes(nowhere, nowhere), waiting, heights, xp.zeros((), int))
     ).modes
 
 
-def _belongs(positions: AnyArray, heights: AnyArray, mode: Peak) -> AnyArray:
+def _belongs(positions: Tensor, heights: Tensor, mode: Mode) -> Tensor:
     return (mode.squared_distance(positions - mode.position) < _NEAR**2) & (heights < mode.value + 0.05)
 
 
-def _with(modes: Modes, new: Peak, merit: Any) -> Modes:
-    """The best two among the known modes and a new peak, which may be one of them again."""
+def _with(modes: Modes, new: Mode, merit: Any) -> Modes:
+    """The best two among the known modes and a new mode, which may be one of them again."""
     driver = driver_of(new)
     is_known = _belongs(new.position, new.value, modes.best) & (new.value < modes.best.value + 1e-6)
     leads = ~is_known & (merit(new) > merit(modes.best) + 1e-6)
@@ -117,32 +117,32 @@ def _with(modes: Modes, new: Peak, merit: Any) -> Modes:
     return Modes(driver.choose(leads, new, modes.best), rival)
 
 
-def _scout(target: Density, usual: AnyArray, known: Peak) -> tuple[AnyArray, AnyArray]:
+def _scout(target: Density, usual: Tensor, known: Mode) -> tuple[Tensor, Tensor]:
     """Where the scouts end, and their heights there; -inf for those that were heading for the known mode."""
     xp, covariance = namespace(usual), known.covariance(100 * known.least_curvature)
 
-    def heads_home(scouts: Climbers) -> AnyArray:
+    def heads_home(scouts: Climbers) -> Tensor:
         """Whether a Newton step, with the known mode's curvature, would at least halve the distance to it."""
         offsets = scouts.position - known.position
         before, after = (known.squared_distance(x) for x in (offsets, offsets + scouts.gradient @ covariance))
         is_lower = xp.isfinite(scouts.value) & (scouts.value < known.value + 0.05)
         return is_lower & ((before < _NEAR**2) | (after < before / 4))
 
-    def is_on_cliff(z: AnyArray, values: AnyArray) -> AnyArray:
+    def is_on_cliff(z: Tensor, values: Tensor) -> Tensor:
         """A scout would spend all its turns on getting off one. The higher half always start where they were sent."""
         is_steep = known.value - values > _CLIFF * (1 + known.squared_distance(z - known.position) / 2)
         return is_steep & ((values[:, None] < values).sum(1) >= len(values) // 2)
 
-    def may_stop(scouts: Climbers) -> AnyArray:
+    def may_stop(scouts: Climbers) -> Tensor:
         return heads_home(scouts) | (scouts.gain < 1e-3)
 
-    scouts = Climbers.setting_out(usual, scatter(target.size) * target.spread, covariance)
-    scouts = bfgs.climb(target, target.slopes, scouts, may_stop, _MAX_SCOUT_TURNS, is_on_cliff)
+    scouts = Climbers.setting_out(usual, scatter(target.size) * target.geometry.spread, covariance)
+    scouts = bfgs.climb(target, target.gradients, scouts, may_stop, _MAX_SCOUT_TURNS, is_on_cliff)
     return scouts.position, xp.where(heads_home(scouts), -np.inf, scouts.value)
 
 
 @lru_cache
 def scatter(size: int) -> np.ndarray:
     """A fixed Latin hypercube (McKay, Beckman and Conover, 1979): each coordinate takes each of some levels once."""
-    order = random.bits(np.zeros(2, np.uint32), (size, SLOPES_AT_ONCE)).argsort(1)
-    return np.linspace(-1, 1, SLOPES_AT_ONCE)[order].T
+    order = random.bits(np.zeros(2, np.uint32), (size, GRADIENTS_AT_ONCE)).argsort(1)
+    return np.linspace(-1, 1, GRADIENTS_AT_ONCE)[order].T

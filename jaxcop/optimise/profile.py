@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcop.core.density import SLOPES_AT_ONCE, Likelihood
-from jaxcop.core.drivers import AnyArray, driver_of
+from jaxcop.core.density import GRADIENTS_AT_ONCE, Likelihood
+from jaxcop.core.drivers import Tensor, driver_of
 from jaxcop.core.problem import Quantities
 from jaxcop.core.stages import stage
 from jaxcop.optimise import bfgs
@@ -26,24 +26,24 @@ _MAX_PROBES = 40
 class _Bracket(NamedTuple):
     """For each end: the penalty's distance in standard errors, two that bracket it, and what the last one gave."""
 
-    distance: AnyArray
-    near: AnyArray
-    far: AnyArray
-    position: AnyArray
-    reached: AnyArray
-    root_deviance: AnyArray
-    is_done: AnyArray
+    distance: Tensor
+    near: Tensor
+    far: Tensor
+    position: Tensor
+    reached: Tensor
+    root_deviance: Tensor
+    is_done: Tensor
     probes: Any
 
 
 def profile(
-    target: Likelihood, rows: Quantities, position: AnyArray, covariance: AnyArray, loglik: Any, level: float
-) -> AnyArray:
+    target: Likelihood, rows: Quantities, position: Tensor, covariance: Tensor, loglik: Any, level: float
+) -> Tensor:
     """The intervals of the target's quantities on the scale of the tables, of shape (2, quantities)."""
     driver, count = driver_of(position), len(rows.names)
     xp = driver.xp
     on_log = np.array([x.is_positive_line and not x.includes_lower for x in rows.ranges])
-    tasks = np.arange(2 * count + -2 * count % SLOPES_AT_ONCE).reshape(-1, SLOPES_AT_ONCE) % (2 * count)
+    tasks = np.arange(2 * count + -2 * count % GRADIENTS_AT_ONCE).reshape(-1, GRADIENTS_AT_ONCE) % (2 * count)
     numbers, sides = tasks // 2, 2.0 * (tasks % 2) - 1
     search = partial(_ends, target, position, covariance, loglik, critical_value(level))
     with stage("profiling"):
@@ -54,19 +54,19 @@ def profile(
 
 def _ends(
     target: Likelihood,
-    top: AnyArray,
-    covariance: AnyArray,
+    top: Tensor,
+    covariance: Tensor,
     loglik: Any,
     wanted: float,
-    numbers: AnyArray,
-    sides: AnyArray,
-    takes_log: AnyArray,
-) -> AnyArray:
+    numbers: Tensor,
+    sides: Tensor,
+    takes_log: Tensor,
+) -> Tensor:
     driver = driver_of(top)
-    xp, zeros = driver.xp, driver.xp.zeros(SLOPES_AT_ONCE)
+    xp, zeros = driver.xp, driver.xp.zeros(GRADIENTS_AT_ONCE)
 
-    def quantity(z: AnyArray) -> tuple[AnyArray, AnyArray]:
-        value, gradient = target.quantity_slopes(z, numbers)
+    def quantity(z: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = target.quantity_gradients(z, numbers)
         return xp.where(takes_log, xp.log(value), value), gradient / xp.where(takes_log, value, 1.0)[:, None]
 
     tops = top + zeros[:, None]
@@ -76,11 +76,11 @@ def _ends(
     inverse = covariance - _STIFFNESS / (1 + _STIFFNESS) * along[:, :, None] * along[:, None]
 
     def probe(old: _Bracket) -> _Bracket:
-        def miss(value: AnyArray) -> AnyArray:
+        def miss(value: Tensor) -> Tensor:
             return (value - estimate) / se - sides * old.distance
 
-        def penalised(z: AnyArray) -> tuple[AnyArray, AnyArray]:
-            (height, slope, _), (value, gradient) = target.slopes(z), quantity(z)
+        def penalised(z: Tensor) -> tuple[Tensor, Tensor]:
+            (height, slope, _), (value, gradient) = target.gradients(z), quantity(z)
             return height - _STIFFNESS / 2 * miss(value) ** 2, slope - (_STIFFNESS * miss(value) / se)[
                 :, None
             ] * gradient

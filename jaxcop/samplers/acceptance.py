@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core.drivers import AnyArray, driver_of, once
+from jaxcop.core.drivers import Tensor, barrier, driver_of
 
 
-def in_turn(first: AnyArray, log_weights: AnyArray, bars: AnyArray) -> AnyArray:
+def in_turn(first: Tensor, log_weights: Tensor, bars: Tensor) -> Tensor:
     """A step for each candidate. The loop carries two scalars, which XLA compiles to one tight kernel on a CPU."""
     driver = driver_of(bars)
 
@@ -36,13 +36,13 @@ def at_once(first: Array, log_weights: Array, bars: Array) -> Array:
     maxima = [jnp.append(jnp.where(jnp.isnan(bars), -jnp.inf, bars), jnp.inf)]
     for level in range(levels - 1):
         later = jnp.pad(maxima[-1][1 << level :], (0, 1 << level), constant_values=jnp.inf)
-        maxima.append(once(jnp.maximum(maxima[-1], later)))
+        maxima.append(barrier(jnp.maximum(maxima[-1], later)))
     passed = jnp.arange(count + 1, dtype=jnp.int32)
     for level in reversed(range(levels)):
-        passed = once(jnp.where(maxima[level][passed] <= heights, passed + (1 << level), passed))
+        passed = barrier(jnp.where(maxima[level][passed] <= heights, passed + (1 << level), passed))
 
     # The place past the last candidate stands for "never", and leads to itself.
     links, visited = jnp.append(passed + 1, jnp.int32(count + 1)), jnp.zeros(1, jnp.int32)
     for _ in range(levels):
-        visited, links = once((jnp.append(visited, links[visited]), links[links]))
+        visited, links = barrier((jnp.append(visited, links[visited]), links[links]))
     return lax.cummax(jnp.zeros(count + 1, jnp.int32).at[visited].set(visited, mode="drop"))[1:]

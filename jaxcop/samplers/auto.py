@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcop.core import random
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import TRACED, AnyArray, driver_of
+from jaxcop.core.drivers import TRACED, Tensor, driver_of
 from jaxcop.core.method import Method
 from jaxcop.core.stages import stage
 from jaxcop.diagnostics.pareto import log_sum_exp, pareto_k
@@ -40,10 +40,10 @@ class _Walk(NamedTuple):
         heaviest: The log weights of the stretch that held the largest.
     """
 
-    points: AnyArray
-    log_weights: AnyArray
-    log_total: AnyArray
-    heaviest: AnyArray
+    points: Tensor
+    log_weights: Tensor
+    log_total: Tensor
+    heaviest: Tensor
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Auto(Sampler):
         # However many they are, its chains run until each has mixed.
         return Nesting(chains, 1)
 
-    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
+    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
         driver, found = driver_of(key), modes.of_posterior(target)
         xp, size, kept = driver.xp, target.size, self.kept(chains)
         pilot_key, main_key = random.split(key)
@@ -92,7 +92,7 @@ class Auto(Sampler):
             found.best.point[:, None, None] + xp.zeros((chains, kept)), xp.zeros(size), zero, zero + fitted.draws
         )
 
-        def run(key: AnyArray, walk: _Walk, thin: Any) -> tuple[_Walk, Chains]:
+        def run(key: Tensor, walk: _Walk, thin: Any) -> tuple[_Walk, Chains]:
             # The step of the whole run that each kept draw is taken from.
             stretch_of, step_of = xp.divmod((np.arange(kept) + 1) * thin - 1, kept)
 
@@ -117,7 +117,7 @@ class Auto(Sampler):
         result = until_mixed(run, main_key, target, nowhere, blank, self.ess, max_thin)
         return result._replace(misses_a_mode=(max_thin > 0) & found.are_missed_by(result.draws))
 
-    def _has_light_tail(self, walk: _Walk) -> AnyArray:
+    def _has_light_tail(self, walk: _Walk) -> Tensor:
         """Whether the weights give no sign of a region that the proposal rarely reaches.
 
         Nearly even weights can have a large Pareto k by chance. It counts only when one draw
@@ -129,7 +129,7 @@ class Auto(Sampler):
 
 
 def _walk(
-    walk: _Walk, candidates: Candidates, log_uniforms: AnyArray, wanted: AnyArray, wide: bool
+    walk: _Walk, candidates: Candidates, log_uniforms: Tensor, wanted: Tensor, wide: bool
 ) -> tuple[_Walk, Any, Any]:
     """Metropolis steps through the candidates: where they end, the `wanted` steps' points, and the moves made."""
     driver, (size, chains) = driver_of(walk), walk.points.shape
@@ -168,7 +168,7 @@ class _AutoByNUTS(Auto):
         # A draw of NUTS is worth far more than one of the independence sampler, and costs far more.
         return 256 * math.ceil(2 * self.ess / chains / 256)
 
-    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
+    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
         found = modes.of_posterior(target)
         laplace = Proposal.laplace(found.best)
         with stage("sampling by NUTS"):

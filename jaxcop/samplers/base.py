@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core import mistakes, random
+from jaxcop.core import random, tracing
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.drivers import Tensor, driver_of, namespace
 from jaxcop.core.method import Method, Status
 from jaxcop.diagnostics.geyer import ess_and_iat
 from jaxcop.diagnostics.rank import nested_rhat, split_rhat
@@ -47,7 +47,7 @@ class Nesting(NamedTuple):
         """Converged chains of one draw each have a nested R-hat of about `sqrt(1 + 1 / size)`."""
         return min(MAX_RHAT, max(1.01, math.sqrt(1 + 3 / self.size)))
 
-    def rhat(self, draws: AnyArray, otherwise: Callable[[AnyArray], AnyArray] = split_rhat) -> AnyArray:
+    def rhat(self, draws: Tensor, otherwise: Callable[[Tensor], Tensor] = split_rhat) -> Tensor:
         """Of the draws and of their spread, since superchains may agree in their means alone."""
         if self.size == 1:
             return otherwise(draws)
@@ -58,17 +58,17 @@ class Nesting(NamedTuple):
 class Mixing(NamedTuple):
     """For each quantity: its effective sample size, autocorrelation time and split or nested R-hat."""
 
-    ess: AnyArray
-    iat: AnyArray
-    rhat: AnyArray
+    ess: Tensor
+    iat: Tensor
+    rhat: Tensor
 
     @classmethod
-    def of(cls, draws: AnyArray, is_logged: np.ndarray, rhat: Callable[[AnyArray], AnyArray] = split_rhat) -> "Mixing":
+    def of(cls, draws: Tensor, is_logged: np.ndarray, rhat: Callable[[Tensor], Tensor] = split_rhat) -> "Mixing":
         """From points of shape (quantities, chains, draws)."""
         return cls(*driver_of(draws).map(lambda x: (*ess_and_iat(x), rhat(x)), _in_proportion(draws, is_logged)))
 
 
-def _in_proportion(draws: AnyArray, is_logged: np.ndarray) -> AnyArray:
+def _in_proportion(draws: Tensor, is_logged: np.ndarray) -> Tensor:
     """Points of shape (quantities, chains, draws) as reported, but for a factor that keeps each from overflowing."""
     if not is_logged.any():
         return draws
@@ -90,8 +90,8 @@ class Chains(NamedTuple):
         mixing: The draws' diagnostics, if the sampler needed them itself.
     """
 
-    draws: AnyArray
-    acceptance: AnyArray
+    draws: Tensor
+    acceptance: Tensor
     sweeps: Any
     evaluations: Any
     is_trusted: Any = True
@@ -116,7 +116,7 @@ class Sampler(Method, ABC):
     knows_modes: ClassVar[bool] = False
 
     @abstractmethod
-    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
+    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
         """Run `chains` chains."""
 
     @abstractmethod
@@ -135,7 +135,7 @@ class Sampler(Method, ABC):
         """What `sample_prepared` needs to know of a target. A study finds it in turn, and then samples in step."""
         return None
 
-    def sample_prepared(self, key: AnyArray, target: Density, chains: int, prepared: Any) -> Chains:
+    def sample_prepared(self, key: Tensor, target: Density, chains: int, prepared: Any) -> Chains:
         return self.sample(key, target, chains)
 
     def checked(self, target: Density, result: Chains) -> Chains:
@@ -143,17 +143,17 @@ class Sampler(Method, ABC):
         if self.knows_modes:
             return result
         # The search needs a gradient, which the sampler itself may not.
-        with suppress(mistakes.NoDerivativeError), mistakes.explained():
+        with suppress(tracing.NoDerivativeError), tracing.explained():
             return result._replace(misses_a_mode=modes.of_posterior(target).are_missed_by(result.draws))
         return result
 
     def judge(
         self,
         result: Chains,
-        values: AnyArray,
+        values: Tensor,
         is_logged: np.ndarray,
-        rhat: Callable[[AnyArray], AnyArray] = split_rhat,
-    ) -> tuple[Mixing, AnyArray]:
+        rhat: Callable[[Tensor], Tensor] = split_rhat,
+    ) -> tuple[Mixing, Tensor]:
         """The diagnostics of some quantities, and from those of the free parameters the status.
 
         Fits, studies and calibrations all judge their chains here.

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 from jaxcop.core import random
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import AnyArray, driver_of
+from jaxcop.core.drivers import Tensor, driver_of
 from jaxcop.core.stages import stage
 from jaxcop.samplers.base import MAX_RHAT, Chains, Mixing
 
 #: From a key, the chains' state and a thinning interval: their next state and their further draws.
-Run = Callable[[AnyArray, Any, Any], tuple[Any, Chains]]
+Run = Callable[[Tensor, Any, Any], tuple[Any, Chains]]
 
 
 class _Progress(NamedTuple):
@@ -26,9 +26,7 @@ class _Progress(NamedTuple):
     has_mixed: Any
 
 
-def until_mixed(
-    run: Run, key: AnyArray, target: Density, state: Any, blank: Chains, ess: float, max_thin: Any
-) -> Chains:
+def until_mixed(run: Run, key: Tensor, target: Density, state: Any, blank: Chains, ess: float, max_thin: Any) -> Chains:
     """Carry the chains on until every parameter has `ess` effective draws, or the thinning is `max_thin`.
 
     `blank` has the shape of the result, and counts the work done so far. With a `max_thin` of 0 it is the result.
@@ -41,7 +39,7 @@ def until_mixed(
         state, new = run(random.fold(key, before.thin), before.state, xp.maximum(before.thin, 1))
         draws = driver.choose(is_first, new.draws, xp.concatenate([old.draws, new.draws], axis=2)[..., 1::2])
         with stage("checking the mixing"):
-            mixing = Mixing.of(draws, target.is_logged)
+            mixing = Mixing.of(draws, target.geometry.is_logged)
         # The margin covers the rounding by which a later estimate of the same ESS may differ.
         has_mixed = new.is_trusted & (mixing.ess.min() >= 1.001 * ess) & (mixing.rhat.max() <= MAX_RHAT)
         acceptance = xp.where(is_first, new.acceptance, (old.acceptance + new.acceptance) / 2)

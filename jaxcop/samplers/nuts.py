@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcop.core import random
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import AnyArray
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_count, check_number
 from jaxcop.samplers.base import MANY_CHAINS, Chains, Sampler, over_chains, scattered_start
@@ -107,7 +107,7 @@ class NUTS(Sampler):
     def kept(self, chains: int) -> int:
         return self.draws
 
-    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
+    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
         with stage("sampling"):
             return target.run(NUTS._sample, (self, chains), key)
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcop.core import counting, random
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import AnyArray, once
+from jaxcop.core.drivers import Tensor, barrier
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_count
@@ -82,10 +82,10 @@ class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
     def prepare(self, target: Density) -> modes.Modes | None:
         return modes.of_posterior(target) if self.whiten else None
 
-    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
+    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
         return self.sample_prepared(key, target, chains, self.prepare(target))
 
-    def sample_prepared(self, key: AnyArray, target: Density, chains: int, prepared: modes.Modes | None) -> Chains:
+    def sample_prepared(self, key: Tensor, target: Density, chains: int, prepared: modes.Modes | None) -> Chains:
         with stage("sampling"):
             result = target.run(
                 _OnWholeVector._sample, (self, chains), key, prepared and Proposal.laplace(prepared.best)
@@ -101,7 +101,7 @@ class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
             return position if laplace is None else laplace.mean + (laplace.root * position).sum(1)
 
         def log_density(position: Array) -> Array:
-            return target.log_density(once(to_z(position)))
+            return target.log_density(barrier(to_z(position)))
 
         def start(key: Array) -> Array:
             if laplace is None:

@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxcop.core import random
 from jaxcop.core.density import EVALUATE_AT_ONCE, Density
-from jaxcop.core.drivers import AnyArray, driver_of, namespace
+from jaxcop.core.drivers import Tensor, driver_of, namespace
 from jaxcop.core.stages import stage
-from jaxcop.optimise.newton import Peak
+from jaxcop.optimise.newton import Mode
 
 # The shares of the mixture. Most draws are standard normal. Some have one coordinate from a
 # Student-t with 2 degrees of freedom, for a ridge; some are wider normal; and some are t in every
@@ -32,20 +32,20 @@ _PARAMETERS_A_CALL = 32
 class Candidates(NamedTuple):
     """Draws along the last axis: before the proposal's linear map, as the target's points, and their log weights."""
 
-    y: AnyArray
-    points: AnyArray
-    log_weights: AnyArray
+    y: Tensor
+    points: Tensor
+    log_weights: Tensor
 
 
 class Proposal(NamedTuple):
     """`mean + root @ y`, where `y = x + bend * sqrt(1 + x**2)` (centred) skews a spherical `x`."""
 
-    mean: AnyArray
-    root: AnyArray
-    bend: AnyArray
+    mean: Tensor
+    root: Tensor
+    bend: Tensor
 
     @classmethod
-    def laplace(cls, mode: Peak) -> "Proposal":
+    def laplace(cls, mode: Mode) -> "Proposal":
         """The normal approximation at a mode. A flat direction gets a finite width, which pilot draws then correct."""
         driver = driver_of(mode)
         xp, covariance = driver.xp, mode.covariance(mode.least_curvature)
@@ -53,14 +53,14 @@ class Proposal(NamedTuple):
         root = xp.where(xp.isfinite(root).all(), root, xp.diag(xp.sqrt(xp.diag(covariance))))
         return cls(mode.position, root, xp.zeros_like(mode.position))
 
-    def candidates(self, key: AnyArray, target: Density, count: int) -> Candidates:
+    def candidates(self, key: Tensor, target: Density, count: int) -> Candidates:
         """Independent draws, with the ratio of the target's density to the proposal's."""
         keys = random.split(key, math.ceil(count / EVALUATE_AT_ONCE))
         calls = driver_of(key).map(lambda key: self._weighted_draws(key, target), keys)
         xp = namespace(calls)
         return Candidates(*(xp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count] for x in calls))
 
-    def _weighted_draws(self, key: AnyArray, target: Density) -> Candidates:
+    def _weighted_draws(self, key: Tensor, target: Density) -> Candidates:
         driver = driver_of(key)
         xp, x, bend = driver.xp, _draw_mixture(key, self.mean.size, EVALUATE_AT_ONCE), self.bend[:, None]
         arm = xp.sqrt(1 + x * x)
@@ -69,7 +69,7 @@ class Proposal(NamedTuple):
         log_density, points = target.evaluate(self.mean[:, None] + driver.matmul(self.root, y))
         return Candidates(y, points, log_density - log_q)
 
-    def refitted(self, pilot: Candidates) -> tuple["Proposal", AnyArray]:
+    def refitted(self, pilot: Candidates) -> tuple["Proposal", Tensor]:
         """Match the weighted draws' first three moments. Also gives the weights' efficiency, their ESS a draw.
 
         With many parameters most of the differences that the draws show are noise, which would make
@@ -86,7 +86,7 @@ class Proposal(NamedTuple):
         noise = weights @ weights
         trust = 1 / (1 + 10 * noise)
 
-        def garrotte(difference: AnyArray, variance: AnyArray) -> AnyArray:
+        def garrotte(difference: Tensor, variance: Tensor) -> Tensor:
             """Breiman's (1995) shrinkage, which leaves few of `size` pure noises."""
             return difference * xp.fmax(1 - math.log(size) * variance / difference**2, 0.0)
 
@@ -112,11 +112,11 @@ class Fitted(NamedTuple):
     """A proposal, the efficiency of the last pilot draws, and how many were made in all."""
 
     proposal: Proposal
-    efficiency: AnyArray
-    draws: AnyArray
+    efficiency: Tensor
+    draws: Tensor
 
 
-def fit(key: AnyArray, target: Density, mode: Peak) -> Fitted:
+def fit(key: Tensor, target: Density, mode: Mode) -> Fitted:
     """Refit from rounds of pilot draws, until their weights are even enough or stop becoming more so."""
     driver, count = driver_of(key), EVALUATE_AT_ONCE * math.ceil(target.size / _PARAMETERS_A_CALL)
     xp = driver.xp
@@ -133,12 +133,12 @@ def fit(key: AnyArray, target: Density, mode: Peak) -> Fitted:
     return Fitted(proposal, efficiency, rounds * count)
 
 
-def _add_rows(x: AnyArray) -> AnyArray:
+def _add_rows(x: Tensor) -> Tensor:
     # XLA would fuse a reduction with the work before it, and vectorise neither.
     return driver_of(x).matmul(np.ones(len(x)), x)
 
 
-def _draw_mixture(key: AnyArray, size: int, count: int) -> AnyArray:
+def _draw_mixture(key: Tensor, size: int, count: int) -> Tensor:
     xp = namespace(key)
     part, radial = random.uniform(key, (2, count), stream=1)
     heavy = _WIDE_SCALE / xp.sqrt(-xp.log(radial))
@@ -147,7 +147,7 @@ def _draw_mixture(key: AnyArray, size: int, count: int) -> AnyArray:
     return random.normal(key, (size, count)) * xp.where(is_ridge, heavy, scale)
 
 
-def _log_mixture(x: AnyArray) -> AnyArray:
+def _log_mixture(x: Tensor) -> Tensor:
     """The mixture's log-density, less a constant."""
     xp, size, squares = namespace(x), len(x), x * x
     total = _add_rows(squares)

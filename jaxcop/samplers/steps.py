@@ -131,9 +131,11 @@ class _AlongCoordinates(Conditionals):
     """For a target that offers no conditionals: each coordinate is a site."""
 
     def __init__(self, target: Density) -> None:
-        firsts = itertools.accumulate((size for _, size in target.vectors), initial=0)
+        firsts = itertools.accumulate((size for _, size in target.geometry.vectors), initial=0)
         self._target = target
-        self.sites = [_Coordinates(target, *x, first) for x, first in zip(target.vectors, firsts, strict=False)]
+        self.sites = [
+            _Coordinates(target, *x, first) for x, first in zip(target.geometry.vectors, firsts, strict=False)
+        ]
 
     def values(self, z: Array) -> Array:
         return z
@@ -150,7 +152,7 @@ class _Coordinates(Sites):
 
     def __init__(self, target: Density, name: str, count: int, first: int) -> None:
         self.names, self.count, self._first = (name,), count, first
-        self._mean, self._sd = target.starts[0, first:], 2 * jnp.asarray(target.spread[first:])
+        self._mean, self._sd = target.starts[0, first:], 2 * jnp.asarray(target.geometry.spread[first:])
 
     def get(self, values: Array, k: Any) -> Array:
         return values[self._first + k]

@@ -19,7 +19,7 @@ from jaxcop import kernels
 from jaxcop.core import random
 from jaxcop.core.conditionals import Conditionals
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import AnyArray
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_choice, check_count, check_positive, unknown
 from jaxcop.kernels import Kernel, State
@@ -86,7 +86,7 @@ class Sweeping(Sampler):
     def _kernel(self, site: Site, width: Array) -> Kernel:
         """The kernel for a site that has no special step."""
 
-    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
+    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
         with stage("sampling"):
             return target.run(Sweeping._sample, (self, chains), key)
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from jaxcop.core import random
 from jaxcop.core.density import Density, central_point
-from jaxcop.core.drivers import AnyArray, namespace
+from jaxcop.core.drivers import Tensor, namespace
 from jaxcop.core.method import Method
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.errors import InputError
@@ -73,8 +73,8 @@ class TwoStep(Sampler):
     def check_names(self, names: Collection[str]) -> None:
         self.sampler.check_names(names)
 
-    def sample(self, key: AnyArray, target: Density, chains: int) -> Chains:
-        def sample_step(key: AnyArray, step: Density) -> Chains:
+    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
+        def sample_step(key: Tensor, step: Density) -> Chains:
             return self.sampler.checked(step, self.sampler.sample(key, step, chains))
 
         if (margins := target.first_step()) is None:
@@ -83,7 +83,7 @@ class TwoStep(Sampler):
             return sample_step(key, margins)
         first_key, second_key = random.split(key)
         first = sample_step(first_key, margins)
-        held = central_point(first.draws.reshape(margins.size, -1), margins.is_logged)
+        held = central_point(first.draws.reshape(margins.size, -1), margins.geometry.is_logged)
         second = sample_step(second_key, target.given(held))
         xp = namespace(first.draws)
         return Chains(

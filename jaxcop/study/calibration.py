@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcop import display
 from jaxcop.core import random
-from jaxcop.core.drivers import once
+from jaxcop.core.drivers import barrier
 from jaxcop.core.method import Method, Status
 from jaxcop.core.population import Population, Scheme
 from jaxcop.core.problem import Problem, Specification
@@ -171,7 +171,7 @@ def _rank_batch(
         prior_key, data_key, fit_key = random.split(key, 3)
         tries = _draw_from_prior(problem, each_prior, prior_key)
         truth = jnp.take_along_axis(tries, jnp.isnan(tries).argmin(1, keepdims=True), axis=1)
-        data = once(population.draw(data_key, truth[:, 0], censoring, solved))
+        data = barrier(population.draw(data_key, truth[:, 0], censoring, solved))
         result = sampler.sample(fit_key, problem.given(data).posterior(priors, wide), chains)
         pooled, likelihood = result.draws.reshape(len(truth), -1), problem.given(data).likelihood()
         if pooled.shape[1] < count:

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from jaxcop.core.method import Method
-from jaxcop.core.mistakes import is_from_library
 from jaxcop.core.problem import Specification
+from jaxcop.core.tracing import is_from_library
 from jaxcop.fitting import methods
 from jaxcop.samplers import TwoStep
 from jaxcop.saving import descriptions

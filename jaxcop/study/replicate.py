@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.core import mistakes, random
+from jaxcop.core import random, tracing
 from jaxcop.core.density import Density, Likelihood, as_reported
-from jaxcop.core.drivers import once
+from jaxcop.core.drivers import barrier
 from jaxcop.core.method import Method, Status
 from jaxcop.core.numerics import as_float
 from jaxcop.core.population import Population, Scheme
@@ -129,7 +129,7 @@ def program(
     def study_program(keys: Array, truth: Mapping[str, Any], censoring: Any = 0.0) -> Arrays:
         scheme = population.scheme(censoring)
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
-        with jax.default_matmul_precision("highest"), mistakes.explained():
+        with jax.default_matmul_precision("highest"), tracing.explained():
             return run_batch(replicate, keys, population.problem.vector(truth), scheme, priors)
 
     study_program.names = replicate.quantities.names  # type: ignore[attr-defined]
@@ -167,7 +167,7 @@ def run_batch(
     def simulate(key: Array) -> tuple[Any, Array, Any]:
         data_key, fit_key = random.split(key)
         with jax.named_scope("simulate"):
-            data = once(population.draw(data_key, truth, censoring, solved))
+            data = barrier(population.draw(data_key, truth, censoring, solved))
         return data, fit_key, sampler and sampler.prepare(posterior(data))
 
     def sample(data: Any, key: Array, prepared: Any) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcop.core import settings
+from jaxcop.core import tracing
 from jaxcop.core.problem import Specification
 from jaxcop.engine import batches, pool
 from jaxcop.engine import progress as progress_bar
@@ -28,7 +28,7 @@ from jaxcop.study.result import StudyResult
 Call = Batch | JointBatch
 
 
-@settings.unchecked()
+@tracing.unchecked()
 def run(
     model: Specification,
     truth: Mapping[str, Any],

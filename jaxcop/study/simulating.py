@@ -12,7 +12,7 @@ from jaxcop.core import random
 from jaxcop.core.population import Population, Scheme, as_vector
 from jaxcop.core.problem import Specification, check_model
 from jaxcop.engine import batches, hardware
-from jaxcop.engine.program import compiled, is_brief
+from jaxcop.engine.program import compiled, is_little_work
 from jaxcop.errors import check_count
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def simulate(
     hardware.check_memory(400.0 * population.rows, hardware.host_memory(), "This data set", "Lower n.")
     population.check_cell(population.under(values), scheme)
     key = batches.keys(address(check_count("seed", seed, 0), values, population.n, scheme), range(1))
-    program = compiled(_simulate, population, is_brief=is_brief(100 * population.rows))
+    program = compiled(_simulate, population, quickly=is_little_work(100 * population.rows))
     return population.as_data(program(key[0], as_vector(values), scheme))
 
 
@@ -75,7 +75,7 @@ def address(seed: int, truth: Mapping[str, float], n: int, censoring: Scheme) ->
 
 def probes(population: Population, truth: Mapping[str, float], censoring: Scheme) -> list[Any]:
     """A few data sets, as a program gives them, on which to try a user's estimator."""
-    program = compiled(_simulate, population, is_brief=is_brief(100 * population.rows))
+    program = compiled(_simulate, population, quickly=is_little_work(100 * population.rows))
     return [program(key, as_vector(truth), censoring) for key in batches.keys("probes", range(3))]
 
 

@@ -32,7 +32,7 @@ def geweke(kind):
         data = population.draw(data_key, theta, scheme, jnp.full(2, 3.0))
         posterior = Posterior.of(structure, priors, data)
         point = sampler._run_from(sweep_key, posterior, posterior.conditionals(), values).draws[:, -1]
-        return as_reported(point, posterior.is_logged), None
+        return as_reported(point, posterior.geometry.is_logged), None
 
     start = np.stack([law.rvs(6000, random_state=k) for k, law in enumerate(PRIORS)], axis=1)
     keys = np.random.default_rng(0).integers(2**32, size=(len(start), 10, 2), dtype=np.uint32)

@@ -17,7 +17,7 @@ from jaxcop.engine import batches
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError, check_count
 from jaxcop.lifetimes.form import Form
-from jaxcop.lifetimes.likelihood.sample import Sample, Times
+from jaxcop.lifetimes.likelihood.records import Records, Times
 from jaxcop.lifetimes.prediction.distribution import Pair
 from jaxcop.lifetimes.structure import Structure
 
@@ -98,7 +98,7 @@ def _as_pairs(data: Data) -> Data:
     return Data.unchecked(covariates, weights=weights, **arrays)
 
 
-def _complete(form: Form, keys: Array, points: Array, sample: Sample) -> Array:
+def _complete(form: Form, keys: Array, points: Array, sample: Records) -> Array:
     """Survival values of the completed and of new pairs, of shape (draws, 2, members, pairs)."""
 
     def at_draw(key: Array, point: Array) -> Array:

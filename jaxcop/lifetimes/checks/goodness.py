@@ -15,10 +15,10 @@ from jax import Array, lax
 
 from jaxcop.core.numerics import tiny
 from jaxcop.data import Data
-from jaxcop.engine.program import compiled, is_brief
+from jaxcop.engine.program import compiled, is_little_work
 from jaxcop.lifetimes.checks.nonparametric import curves, is_competed
 from jaxcop.lifetimes.form import Form
-from jaxcop.lifetimes.likelihood.sample import Designs
+from jaxcop.lifetimes.likelihood.records import DesignMatrices
 from jaxcop.lifetimes.prediction import covariates, questions
 from jaxcop.lifetimes.prediction.curves import Curve, joint_cumulative_hazard
 from jaxcop.lifetimes.prediction.distribution import LOG_NEVER, Lifetime, Pair
@@ -35,7 +35,7 @@ def cox_snell(structure: Structure, data: Data, point: np.ndarray) -> pd.DataFra
     times = [np.stack([data.column(name, j) for name in present]) for j in range(data.time.ndim)]
     competed = next((j for j in range(data.time.ndim) if is_competed(data, j)), None)
     program = compiled(
-        _cumulative_hazards, structure.form, competed, is_brief=competed is None and is_brief(10 * data._rows)
+        _cumulative_hazards, structure.form, competed, quickly=competed is None and is_little_work(10 * data._rows)
     )
     label = {"pair": np.arange(data.n)} if data.cluster is None else {"cluster": data.cluster}
     ids = {} if data.ids is None or data.cluster is not None else {"id": data.ids}
@@ -123,7 +123,7 @@ def _steps_of_those_at_risk(
     structure: Structure, data: Data, point: np.ndarray, members: tuple[int, ...], spans: Any, edges: np.ndarray
 ) -> np.ndarray:
     """With two `members`, their hazards are the cause-specific ones."""
-    program = compiled(_hazards_of_those_at_risk, structure.form, members, is_brief=is_brief(data.n * edges.size))
+    program = compiled(_hazards_of_those_at_risk, structure.form, members, quickly=is_little_work(data.n * edges.size))
     weights = np.ones(data.n) if data.weights is None else data.weights
     return program(point, structure.observe(data).designs, data.entry, (*spans, weights), edges).T
 
@@ -139,9 +139,9 @@ def _seen_hazard(pair: Pair, member: int, entry: Array | None, time: Array) -> A
 
 
 def _cumulative_hazards(
-    form: Form, competed: int | None, point: Array, designs: Designs, entry: Any, times: list[Array]
+    form: Form, competed: int | None, point: Array, designs: DesignMatrices, entry: Any, times: list[Array]
 ) -> list[Array]:
-    def cause_specific(row: tuple[Designs, Array]) -> Array:
+    def cause_specific(row: tuple[DesignMatrices, Array]) -> Array:
         hazards = _cause_specific_hazard(
             Pair.at(form, point, row[0]), competed or 0, jnp.log(jnp.maximum(row[1], tiny()))
         )
@@ -176,7 +176,7 @@ def _cause_specific_hazard(pair: Pair, member: int, log_t: Array) -> Array:
 
 
 def _hazards_of_those_at_risk(
-    form: Form, members: tuple[int, ...], point: Array, designs: Designs, entry: Array, spans: Any, edges: Array
+    form: Form, members: tuple[int, ...], point: Array, designs: DesignMatrices, entry: Array, spans: Any, edges: Array
 ) -> Array:
     """For each step between the edges, the mean rise in the cumulative hazards of those at risk in its middle."""
     pair, (first, last, weights) = Pair.at(form, point, designs), spans

@@ -11,7 +11,7 @@ from jaxcop.lifetimes.form import Form, Group
 from jaxcop.lifetimes.formulas import formula
 from jaxcop.lifetimes.formulas.formula import Columns
 from jaxcop.lifetimes.likelihood.coordinates import Coordinates
-from jaxcop.lifetimes.likelihood.sample import offset_key
+from jaxcop.lifetimes.likelihood.records import offset_key
 from jaxcop.lifetimes.structure import Structure
 
 

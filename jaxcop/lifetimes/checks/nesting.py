@@ -18,7 +18,7 @@ from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError
 from jaxcop.fitting.likelihood_ratio import Nesting
 from jaxcop.lifetimes.likelihood.coordinates import Coordinates
-from jaxcop.lifetimes.likelihood.sample import Designs
+from jaxcop.lifetimes.likelihood.records import DesignMatrices
 from jaxcop.lifetimes.structure import Structure
 
 _ROWS, _PROBES_A_ROW = 512, 4
@@ -77,9 +77,9 @@ def _probed(*maxima: Maximum) -> list[_Probed]:
     log_times = [member.last.log_t for member in samples[0].members]
     log_times = [x.min() + max(np.ptp(x), 1.0) * own for x, own in zip(log_times, shares, strict=False)]
 
-    def probed(maximum: Maximum, designs: Designs, coordinates: Coordinates) -> _Probed:
+    def probed(maximum: Maximum, designs: DesignMatrices, coordinates: Coordinates) -> _Probed:
         arguments = coordinates, jax.tree.map(lambda x: x[rows], designs), log_times, np.log(shares)
-        program = compiled(_values_and_jacobian, is_brief=True).bound(*arguments)
+        program = compiled(_values_and_jacobian, quickly=True).bound(*arguments)
         return _Probed(lambda z: program(z)[1], lambda z: program(z)[0], coordinates)
 
     return [
@@ -89,7 +89,7 @@ def _probed(*maxima: Maximum) -> list[_Probed]:
 
 
 def _values_and_jacobian(
-    coordinates: Coordinates, designs: Designs, log_times: list[Array], log_survivals: Array, z: Array
+    coordinates: Coordinates, designs: DesignMatrices, log_times: list[Array], log_survivals: Array, z: Array
 ) -> tuple[Array, Array]:
     form = coordinates.form
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxcop.core import weighted
-from jaxcop.core.drivers import AnyArray, namespace
+from jaxcop.core.drivers import Tensor, namespace
 from jaxcop.errors import InputError, check_count, check_number, check_positive
 
 
@@ -24,7 +24,7 @@ class Polynomials:
     ratios: tuple[float, ...]
     norms: tuple[float, ...]
 
-    def __call__(self, x: AnyArray) -> list[AnyArray]:
+    def __call__(self, x: Tensor) -> list[Tensor]:
         terms: list[Any] = [0.0, 1.0]
         for centre, ratio in zip(self.centres, self.ratios, strict=True):
             terms.append((x - centre) * terms[-1] - ratio * terms[-2])
@@ -38,7 +38,7 @@ class BSplines:
     knots: tuple[float, ...]
     degree: int
 
-    def __call__(self, x: AnyArray) -> list[AnyArray]:
+    def __call__(self, x: Tensor) -> list[Tensor]:
         xp, ends = namespace(x), [-np.inf, *self.knots[1:-1], np.inf]
         knots = [self.knots[0]] * self.degree + list(self.knots) + [self.knots[-1]] * self.degree
         pieces = [xp.asarray((x >= a) & (x < b), float) for a, b in itertools.pairwise(ends)]

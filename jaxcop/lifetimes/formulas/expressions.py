@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop.core.drivers import AnyArray, namespace
+from jaxcop.core.drivers import Tensor, namespace
 from jaxcop.data.covariates import Covariate, label
 from jaxcop.errors import InputError, unknown
 from jaxcop.lifetimes.formulas import bases
@@ -173,7 +173,7 @@ class Expression:
             raise self._refusal()
         return type(op), parts
 
-    def _number(self, node: ast.expr, covariates: Covariates, column: int = 0) -> AnyArray:
+    def _number(self, node: ast.expr, covariates: Covariates, column: int = 0) -> Tensor:
         match node:
             case ast.Name(id=name):
                 return self._numeric(covariates[name.strip("`")])
@@ -213,7 +213,7 @@ class Expression:
             parts = [self._number(node, {name: x.of_member(j) for name, x in used.items()}) for j in members]
         return np.concatenate([np.ravel(part) for part in parts])
 
-    def _numeric(self, covariate: Covariate) -> AnyArray:
+    def _numeric(self, covariate: Covariate) -> Tensor:
         if covariate.levels is not None:
             levels = f"Its levels are {', '.join(covariate.levels[:8])}."
             raise InputError(f"{self.text!r} does arithmetic on a categorical covariate. {covariate.doubt or levels}")
@@ -257,11 +257,11 @@ def _matched_levels(node: ast.Compare, covariates: Covariates) -> tuple[str, ast
     return None
 
 
-def _is_among(x: AnyArray, choices: list[Any]) -> AnyArray:
+def _is_among(x: Tensor, choices: list[Any]) -> Tensor:
     return namespace(x).isin(x, np.array(choices, float))
 
 
-def _test(test: Callable[..., Any], *values: AnyArray) -> AnyArray:
+def _test(test: Callable[..., Any], *values: Tensor) -> Tensor:
     """1 or 0, or missing where a value is."""
     xp = namespace(values)
     return xp.where(reduce(operator.or_, map(xp.isnan, values)), np.nan, xp.asarray(test(*values), float))

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcop.core.drivers import AnyArray, namespace
+from jaxcop.core.drivers import Tensor, namespace
 from jaxcop.data.covariates import label
 from jaxcop.errors import DataWarning, InputError, unknown
 from jaxcop.lifetimes.formulas import bases, syntax
@@ -116,7 +116,7 @@ class Factor(NamedTuple):
     level: str | None = None
     column: int = 0
 
-    def evaluate(self, covariates: Covariates, member: int) -> AnyArray:
+    def evaluate(self, covariates: Covariates, member: int) -> Tensor:
         own = {name: covariates[name].of_member(member) for name in self.expression.variables}
         covariate = self.expression.evaluate(own, self.column)
         xp = namespace(covariate.values)
@@ -148,7 +148,7 @@ class Columns:
         fixed = tuple((self.factors[self.names.index(name)], x) for name, x in values.items() if x)
         return Columns(tuple(self.names[k] for k in free), tuple(self.factors[k] for k in free), fixed)
 
-    def offset(self, covariates: Covariates, member: int, n: int) -> AnyArray:
+    def offset(self, covariates: Covariates, member: int, n: int) -> Tensor:
         """What the fixed coefficients add to a member's predictor, as one column."""
         factors, values = zip(*self.fixed, strict=True)
         return Columns((), factors).matrix(covariates, member, n) @ np.array(values)[:, None]
@@ -166,7 +166,7 @@ class Columns:
         factors = self.every_factor if column is None else self.factors[column]
         return {name for factor in factors for name in factor.expression.variables}
 
-    def matrix(self, covariates: Covariates, member: int, n: int) -> AnyArray:
+    def matrix(self, covariates: Covariates, member: int, n: int) -> Tensor:
         """A member's design matrix. It is NaN or infinite where a covariate is outside a function's domain."""
         with np.errstate(all="ignore"):
             columns = [

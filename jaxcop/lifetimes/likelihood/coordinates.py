@@ -17,9 +17,9 @@ from jax import Array
 
 from jaxcop import priors
 from jaxcop.core.density import Box
-from jaxcop.core.drivers import AnyArray, driver_of, namespace, static
+from jaxcop.core.drivers import Tensor, driver_of, namespace, static
 from jaxcop.lifetimes.form import Form, Group, Log, Values, as_params, from_link
-from jaxcop.lifetimes.likelihood.sample import Sample, offset_key
+from jaxcop.lifetimes.likelihood.records import Records, offset_key
 
 _SPREAD = 1.5
 
@@ -42,19 +42,19 @@ class Whitening(NamedTuple):
         offset: The mean of what fixed coefficients add to the predictor, or None.
     """
 
-    root: AnyArray
-    means: AnyArray
-    constant: AnyArray
-    inverse: AnyArray
+    root: Tensor
+    means: Tensor
+    constant: Tensor
+    inverse: Tensor
     offset: Any
 
     @classmethod
-    def of(cls, group: Group, sample: Sample, unmixed: list[int]) -> "Whitening":
+    def of(cls, group: Group, records: Records, unmixed: list[int]) -> "Whitening":
         """The coefficients numbered in `unmixed` are their own coordinates."""
-        driver = driver_of(sample)
+        driver = driver_of(records)
         xp, identity = driver.xp, np.eye(group.size)
-        rows = xp.concatenate(sample.designs[group.name])
-        weights = xp.concatenate([sample.weighted(sample.seen(member)) for member in group.members or (None,)])
+        rows = xp.concatenate(records.designs[group.name])
+        weights = xp.concatenate([records.weighted(records.seen(member)) for member in group.members or (None,)])
         weights = weights / weights.sum()
         # QR, because X'X squares the condition number of a covariate far from zero.
         root = xp.linalg.qr(xp.sqrt(weights)[:, None] * rows, mode="r")
@@ -65,7 +65,7 @@ class Whitening(NamedTuple):
         root = xp.where(is_lost.any(), np.nan, root)
         mixing = xp.where(np.isin(np.arange(group.size), unmixed)[:, None], identity, root) if unmixed else root
         constant = driver.solve_triangular(root.T, means, lower=True)
-        offsets = sample.designs.get(offset_key(group.name))
+        offsets = records.designs.get(offset_key(group.name))
         offset = offsets and weights @ xp.concatenate(offsets)[:, 0]
         return cls(root, means, constant, driver.solve_triangular(mixing, identity, lower=False), offset)
 
@@ -80,7 +80,7 @@ class Whitening(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Coordinates:
-    """The map from a vector `z` to a model's values, for one sample.
+    """The map from a vector `z` to a model's values, for one records.
 
     Attributes:
         log_mean_times: For each member, the log of its geometric mean time.
@@ -97,13 +97,13 @@ class Coordinates:
     form: Form = static()
 
     @classmethod
-    def of(cls, form: Form, sample: Sample, held: Values, supports: dict[str, Any] | None = None) -> "Coordinates":
+    def of(cls, form: Form, records: Records, held: Values, supports: dict[str, Any] | None = None) -> "Coordinates":
         whitening = {
-            group.name: Whitening.of(group, sample, list(supports[group.name]) if supports else [])
+            group.name: Whitening.of(group, records, list(supports[group.name]) if supports else [])
             for group in form.groups
             if group.width
         }
-        log_means = tuple(member.log_mean_time(sample.weighted(member.seen)) for member in sample.members)
+        log_means = tuple(member.log_mean_time(records.weighted(member.seen)) for member in records.members)
         return cls(log_means, whitening, supports, held, form)
 
     @property
@@ -128,7 +128,7 @@ class Coordinates:
             parts[group.name] = jnp.atleast_1d(self._fold(group, values))
         return jnp.concatenate([parts[group.name] for group in self.free.groups])
 
-    def start(self) -> AnyArray:
+    def start(self) -> Tensor:
         """The usual start: each parameter at its declared `start`, or else at its link's zero."""
         parts = []
         for group in self.free.groups:
@@ -140,7 +140,7 @@ class Coordinates:
             parts.append(declared.unlink(start) if self._is_natural(group) else start)
         return namespace(self.log_mean_times).concatenate(parts)
 
-    def magnitude(self, z: AnyArray) -> AnyArray:
+    def magnitude(self, z: Tensor) -> Tensor:
         """A margin's parameter on the whole line, such as a spline's weight, may be large and yet well known.
 
         That holds up to the spread of its declared prior. One that lies far beyond it is running off.

@@ -1,4 +1,4 @@
-"""A model and one data set as a target: its likelihood to maximise, or its posterior to sample.
+"""A model and one data set as a target: its likelihood to maximise, or its posterior to records.
 
 Each is a tree of arrays, so a program takes it as an argument and is compiled only for its form
 and its sizes. It is built in NumPy for a single fit, and from traced data in a study.
@@ -6,7 +6,7 @@ and its sizes. It is built in NumPy for a single fit, and from traced data in a 
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
@@ -15,17 +15,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.core.conditionals import Conditionals
-from jaxcop.core.density import Box, Density, Likelihood, over_columns
-from jaxcop.core.drivers import AnyArray, namespace, static
+from jaxcop.core.density import Density, Geometry, Likelihood, over_columns
+from jaxcop.core.drivers import Tensor, namespace, static
 from jaxcop.data import Data
 from jaxcop.lifetimes import quantities
 from jaxcop.lifetimes.form import Form, Values
 from jaxcop.lifetimes.likelihood.coordinates import Coordinates
 from jaxcop.lifetimes.likelihood.layouts import Layout, PairsInLanes, PointsInLanes
 from jaxcop.lifetimes.likelihood.pointwise import pointwise
-from jaxcop.lifetimes.likelihood.prior import Priors
-from jaxcop.lifetimes.likelihood.prior_density import add_prior, densities
-from jaxcop.lifetimes.likelihood.sample import Sample
+from jaxcop.lifetimes.likelihood.prior import Priors, add_prior, densities
+from jaxcop.lifetimes.likelihood.records import Records
 from jaxcop.lifetimes.likelihood.sites import ModelConditionals
 from jaxcop.lifetimes.likelihood.total import Events, TotalLikelihood
 from jaxcop.lifetimes.structure import Structure
@@ -35,15 +34,15 @@ _AVERAGED_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
-class _ModelTarget(Density):
+class _ModelDensity(Density):
     """What the two targets share.
 
     Attributes:
-        real: How many of the sample's pairs are not padding, or None if it has none.
+        real: How many of the records's pairs are not padding, or None if it has none.
         given_starts: The user's starts, a row each.
     """
 
-    sample: Sample
+    records: Records
     events: tuple[Events, ...]
     coordinates: Coordinates
     real: Any
@@ -54,7 +53,7 @@ class _ModelTarget(Density):
         return self.coordinates.form
 
     @property
-    def starts(self) -> AnyArray:
+    def starts(self) -> Tensor:
         usual = self.coordinates.start()[None]
         return usual if self.given_starts is None else namespace(usual).concatenate([usual, self.given_starts])
 
@@ -62,19 +61,14 @@ class _ModelTarget(Density):
     def size(self) -> int:
         return self.coordinates.free.size
 
-    @property
-    def spread(self) -> np.ndarray:
-        return self.coordinates.spread()
+    @cached_property
+    def geometry(self) -> Geometry:
+        coordinates = self.coordinates
+        return Geometry(
+            coordinates.spread(), coordinates.box(), coordinates.free.is_logged, (("coordinates", self.size),)
+        )
 
-    @property
-    def box(self) -> Box:
-        return self.coordinates.box()
-
-    @property
-    def is_logged(self) -> np.ndarray:
-        return self.coordinates.free.is_logged
-
-    def magnitude(self, z: AnyArray) -> AnyArray:
+    def magnitude(self, z: Tensor) -> Tensor:
         return self.coordinates.magnitude(z)
 
     def point(self, z: Array) -> Array:
@@ -87,7 +81,7 @@ class _ModelTarget(Density):
         return self.coordinates.held | self.coordinates.free.unpack(point)
 
     def total(self, layout: Any = Layout) -> TotalLikelihood:
-        return TotalLikelihood(self.form, self.sample, self.events, layout)
+        return TotalLikelihood(self.form, self.records, self.events, layout)
 
     def first_step(self) -> Self | None:
         leading = self.coordinates.free.margins_only()
@@ -98,16 +92,16 @@ class _ModelTarget(Density):
         starts = None if self.given_starts is None else self.given_starts[:, : leading.size]
         return replace(self, coordinates=replace(self.coordinates, form=form, whitening=whitening), given_starts=starts)
 
-    def given(self, leading: AnyArray) -> Self:
+    def given(self, leading: Tensor) -> Self:
         held = self.coordinates.held | self.coordinates.free.margins_only().unpack(leading)
         starts = None if self.given_starts is None else self.given_starts[:, len(leading) :]
         return replace(self, coordinates=replace(self.coordinates, held=held), given_starts=starts)
 
     def padded(self, tightly: bool) -> tuple[Self, np.ndarray]:
-        n = self.sample.size
-        sample = _with_more_clusters(self.sample.padded(_size_class(n, tightly) - n))
+        n = self.records.size
+        records = _with_more_clusters(self.records.padded(_size_class(n, tightly) - n))
         if tightly:
-            return replace(self, sample=sample, real=n), np.arange(self.size)
+            return replace(self, records=records, real=n), np.arange(self.size)
         form = self.form.widened()
         widths = {group.name: group.size for group in form.groups}
 
@@ -116,8 +110,8 @@ class _ModelTarget(Density):
 
         coordinates = self.coordinates.widened(form)
         events = tuple(x._replace(designs=widen(x.designs)) for x in self.events)
-        sample = sample._replace(designs=widen(sample.designs))
-        wider = replace(self, sample=sample, events=events, coordinates=coordinates, real=n, given_starts=None)
+        records = records._replace(designs=widen(records.designs))
+        wider = replace(self, records=records, events=events, coordinates=coordinates, real=n, given_starts=None)
         return wider._with_widened(self.form), self.coordinates.free.places_in(coordinates.free)
 
     def _with_widened(self, narrow: Form) -> Self:
@@ -127,7 +121,7 @@ class _ModelTarget(Density):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class ModelLikelihood(_ModelTarget, Likelihood):
+class ModelLikelihood(_ModelDensity, Likelihood):
     """The log-likelihood. `chosen` and `correlations` say which quantities it reports; see `quantities`."""
 
     chosen: Any
@@ -135,28 +129,28 @@ class ModelLikelihood(_ModelTarget, Likelihood):
 
     @classmethod
     def of(cls, structure: Structure, data: Data, correlations: bool = False) -> "ModelLikelihood":
-        sample = structure.observe(data)
+        records = structure.observe(data)
         coordinates, chosen = (
-            Coordinates.of(structure.form, sample, structure.held),
+            Coordinates.of(structure.form, records, structure.held),
             quantities.chosen(structure, correlations),
         )
-        return cls(sample, _events(sample), coordinates, None, None, chosen, correlations)
+        return cls(records, _events(records), coordinates, None, None, chosen, correlations)
 
     @property
     def observations(self) -> int:
-        return self.sample.observations
+        return self.records.observations
 
     @property
     def weights(self) -> Any:
-        return self.sample.weights
+        return self.records.weights
 
     @property
     def is_separable(self) -> bool:
         return not self.form.is_clustered
 
-    def reweighted(self, weights: AnyArray) -> Self:
-        sample = self.sample._replace(weights=namespace(weights).pad(weights, (0, self.observations - len(weights))))
-        return replace(self, sample=sample, events=_events(sample))
+    def reweighted(self, weights: Tensor) -> Self:
+        records = self.records._replace(weights=namespace(weights).pad(weights, (0, self.observations - len(weights))))
+        return replace(self, records=records, events=_events(records))
 
     @property
     def quantity_count(self) -> int:
@@ -168,21 +162,21 @@ class ModelLikelihood(_ModelTarget, Likelihood):
     def log_likelihoods(self, points: Array, first: Any, count: int) -> Array:
         cut = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=count)
 
-        def at(sample: Sample, point: Array) -> Array:
+        def at(records: Records, point: Array) -> Array:
             values = self._values(point)
-            return pointwise(self.form, values, self.form.rows(values, sample))
+            return pointwise(self.form, values, self.form.rows(values, records))
 
         if self.is_separable:
-            return jax.vmap(partial(at, jax.tree.map(cut, self.sample)), 1, 1)(points)
-        terms = over_columns(partial(at, self.sample), points, self.sample.size)
+            return jax.vmap(partial(at, jax.tree.map(cut, self.records)), 1, 1)(points)
+        terms = over_columns(partial(at, self.records), points, self.records.size)
         return cut(jnp.pad(terms, ((0, count), (0, 0))))
 
     def quantities(self, points: Array) -> Array:
-        seen = [self.sample.weighted(member.seen) for member in self.sample.members]
+        seen = [self.records.weighted(member.seen) for member in self.records.members]
 
         def at(point: Array) -> Array:
             whole = self.form.pack(self._values(point)) if self.coordinates.held else point
-            return quantities.candidates(self.form, whole, self.sample.designs, seen, self.correlations)
+            return quantities.candidates(self.form, whole, self.records.designs, seen, self.correlations)
 
         if quantities.is_averaged(self.form) and points.shape[1] > _AVERAGED_AT_ONCE:
             return lax.map(at, points.T, batch_size=_AVERAGED_AT_ONCE).T[self.chosen]
@@ -204,7 +198,7 @@ class ModelLikelihood(_ModelTarget, Likelihood):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Posterior(_ModelTarget):
+class Posterior(_ModelDensity):
     """The posterior density. `wide` leaves the pairs as they are, for a GPU, instead of laying them out for a CPU."""
 
     priors: Priors
@@ -213,12 +207,12 @@ class Posterior(_ModelTarget):
     @classmethod
     def of(cls, structure: Structure, priors: Priors, data: Data, wide: bool = False) -> "Posterior":
         """`priors` come from `prior.as_arguments`."""
-        sample, form = structure.observe(data), structure.form
+        records, form = structure.observe(data), structure.form
         supports = {
             g.name: priors[g.name].supports if g.width else priors[g.name].support for g in structure.free_groups
         }
         return cls(
-            sample, _events(sample), Coordinates.of(form, sample, structure.held, supports), None, None, priors, wide
+            records, _events(records), Coordinates.of(form, records, structure.held, supports), None, None, priors, wide
         )
 
     def log_density(self, z: Array) -> Array:
@@ -227,7 +221,7 @@ class Posterior(_ModelTarget):
     def evaluate(self, z: Array) -> tuple[Array, Array]:
         if self.form.is_clustered:
             # Sums by cluster keep each lifetime's terms in memory, for every point.
-            return over_columns(partial(self._evaluate, self.total()), z, self.sample.size, self.wide)
+            return over_columns(partial(self._evaluate, self.total()), z, self.records.size, self.wide)
         total = self.total(Layout if self.wide else partial(PointsInLanes, real=self.real))
         return jax.vmap(partial(self._evaluate, total), 1, (0, 1))(z)
 
@@ -252,8 +246,8 @@ class Posterior(_ModelTarget):
         )
 
 
-def _events(sample: Sample) -> tuple[Events, ...]:
-    return tuple(Events.of(sample, member) for member in range(len(sample.members)))
+def _events(records: Records) -> tuple[Events, ...]:
+    return tuple(Events.of(records, member) for member in range(len(records.members)))
 
 
 def _size_class(n: int, tightly: bool) -> int:
@@ -264,13 +258,13 @@ def _size_class(n: int, tightly: bool) -> int:
     return step * math.ceil(1.25 ** math.ceil(math.log(max(n / step, 1), 1.25)))
 
 
-def _with_more_clusters(sample: Sample) -> Sample:
-    """Empty clusters, and a looser bound on the largest, bring a sample to a size class."""
-    if (clusters := sample.clusters) is None:
-        return sample
+def _with_more_clusters(records: Records) -> Records:
+    """Empty clusters, and a looser bound on the largest, bring a records to a size class."""
+    if (clusters := records.clusters) is None:
+        return records
     count, largest = _size_class(clusters.count, tightly=True), _size_class(clusters.largest, tightly=True)
-    weights = None if sample.weights is None else np.pad(sample.weights, (0, count - clusters.count))
-    return sample._replace(weights=weights, clusters=replace(clusters, count=count, largest=largest))
+    weights = None if records.weights is None else np.pad(records.weights, (0, count - clusters.count))
+    return records._replace(weights=weights, clusters=replace(clusters, count=count, largest=largest))
 
 
 def _pad_columns(x: np.ndarray, width: int) -> np.ndarray:

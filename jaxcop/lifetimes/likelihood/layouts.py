@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop.lifetimes.likelihood.sample import Designs, Rows, Sample
+from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records, Rows
 
 #: From some pairs and their entries of further arrays: their addends, and their factors or None.
 Term = Callable[..., tuple[Any, Any]]
 #: From some rows of the design matrices, their linear predictors.
-Predict = Callable[[Designs], Designs]
+Predict = Callable[[DesignMatrices], DesignMatrices]
 
 _LANES = 16
 # Five factors between 1e-7 and 1e7 cannot leave float32's range.
@@ -39,16 +39,16 @@ class Layout:
             Only those are taken in bunches, as each pair of a bunch is compiled anew.
     """
 
-    def __init__(self, sample: Sample, is_light: bool) -> None:
-        n = sample.size
+    def __init__(self, records: Records, is_light: bool) -> None:
+        n = records.size
         self.bunch = self._bunch(n) if is_light else 1
         extra = -n % self._multiple(n)
         #: The pairs to sum over, with any padding.
-        self.sample = sample.padded(extra) if extra else sample
+        self.records = records.padded(extra) if extra else records
 
     def sum(self, term: Term, predict: Predict, *arrays: Any) -> Array:
         """The sum over pairs of `term(rows, *arrays)`."""
-        return self.add(_combine([term(_rows(self.sample, predict), *arrays)]))
+        return self.add(_combine([term(_rows(self.records, predict), *arrays)]))
 
     def add(self, x: Array) -> Array:
         """The sum of an array with an entry for each pair."""
@@ -73,7 +73,7 @@ class PairsInLanes(Layout):
     """
 
     def sum(self, term: Term, predict: Predict, *arrays: Any) -> Array:
-        whole = _rows(self.sample, predict), *arrays
+        whole = _rows(self.records, predict), *arrays
         slices = _parts(whole, self.bunch, lambda x, k: jnp.split(x, self.bunch)[k])
         return self.add(_combine([term(*part) for part in slices]))
 
@@ -99,26 +99,26 @@ class PointsInLanes(Layout):
         real: How many of the pairs are not padding, so that the walk can stop there.
     """
 
-    def __init__(self, sample: Sample, is_light: bool, real: Any = None) -> None:
-        self._real, self._has_short_runs = real, real is not None or bool(sample.designs)
-        super().__init__(sample, is_light)
+    def __init__(self, records: Records, is_light: bool, real: Any = None) -> None:
+        self._real, self._has_short_runs = real, real is not None or bool(records.designs)
+        super().__init__(records, is_light)
 
     def sum(self, term: Term, predict: Predict, *arrays: Any) -> Array:
-        n = self.sample.size
+        n = self.records.size
         runs = self._runs(n)
 
         def cut(x: Array, k: int) -> Array:
             return x[k :: self.bunch].reshape(runs, -1, *x.shape[1:])
 
         # Each pair of a bunch has its own array, or XLA stops vectorising.
-        parts = _parts((self.sample, *arrays), self.bunch, cut)
+        parts = _parts((self.records, *arrays), self.bunch, cut)
 
         def add_bunch(total: Array, bunch: Any) -> tuple[Array, None]:
             return total + _combine([term(*pair) for pair in bunch]), None
 
         def add_run(run: Any, total: Array) -> Array:
             pieces = jax.tree.map(lambda x: x[run], parts)
-            bunches = [(_rows(sample, predict), *rest) for sample, *rest in pieces]
+            bunches = [(_rows(records, predict), *rest) for records, *rest in pieces]
             return total + lax.scan(add_bunch, jnp.zeros(()), bunches)[0]
 
         if runs == 1:
@@ -145,8 +145,8 @@ def _parts(arrays: Any, count: int, cut: Callable[..., Array]) -> list[Any]:
     return [jax.tree.map(partial(cut, k=k), arrays) for k in range(count)]
 
 
-def _rows(sample: Sample, predict: Predict) -> Rows:
-    return sample.rows(predict(sample.designs))
+def _rows(records: Records, predict: Predict) -> Rows:
+    return records.rows(predict(records.designs))
 
 
 def _combine(terms: Sequence[tuple[Any, Any]]) -> Array:

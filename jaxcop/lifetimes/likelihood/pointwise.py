@@ -14,7 +14,7 @@ from jaxcop.core.numerics import log1mexp, tiny
 from jaxcop.core.parameters import Params
 from jaxcop.data.clusters import Members
 from jaxcop.lifetimes.form import Form, Values
-from jaxcop.lifetimes.likelihood.sample import Rows, Times
+from jaxcop.lifetimes.likelihood.records import Rows, Times
 from jaxcop.margins import Margin
 
 

@@ -14,7 +14,7 @@ from jaxcop.core.conditionals import Conditionals, GammaLaw, Sites
 from jaxcop.core.random import Shape
 from jaxcop.lifetimes.form import Log, Values
 from jaxcop.lifetimes.likelihood.coordinates import Coordinates
-from jaxcop.lifetimes.likelihood.prior_density import CoefficientDensity, ScalarDensity, add_prior
+from jaxcop.lifetimes.likelihood.prior import CoefficientDensity, ScalarDensity, add_prior
 from jaxcop.lifetimes.likelihood.total import Baseline, Known, TotalLikelihood
 from jaxcop.priors import Gamma
 

@@ -18,7 +18,7 @@ from jaxcop.core.numerics import exp
 from jaxcop.lifetimes.form import Form, Values
 from jaxcop.lifetimes.likelihood.layouts import Layout
 from jaxcop.lifetimes.likelihood.pointwise import Exposure, event_term, log_correction, pointwise
-from jaxcop.lifetimes.likelihood.sample import Designs, Rows, Sample
+from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records, Rows
 
 
 class Baseline(NamedTuple):
@@ -44,13 +44,13 @@ class Events(NamedTuple):
 
     count: Any
     log_t: Any
-    designs: Designs
+    designs: DesignMatrices
 
     @classmethod
-    def of(cls, sample: Sample, member: int) -> "Events":
-        flags = sample.weighted(sample.members[member].event)
+    def of(cls, records: Records, member: int) -> "Events":
+        flags = records.weighted(records.members[member].event)
         weights = flags / namespace(flags).where(flags.sum() > 0, flags.sum(), 1)
-        means = jax.tree.map(lambda x: weights @ x, (sample.members[member].last.log_t, sample.designs))
+        means = jax.tree.map(lambda x: weights @ x, (records.members[member].last.log_t, records.designs))
         return cls(flags.sum(), *means)
 
 
@@ -62,21 +62,21 @@ def _weighted(weights: Any, addend: Any, factor: Any) -> tuple[Any, Any]:
 
 
 class TotalLikelihood:
-    """The sum of `likelihood.pointwise` over a sample. The layout changes its speed alone.
+    """The sum of `likelihood.pointwise` over a records. The layout changes its speed alone.
 
     Args:
         events: `Events.of` each member.
-        layout: Makes a `Layout` from the sample and whether its terms are light.
+        layout: Makes a `Layout` from the records and whether its terms are light.
     """
 
     def __init__(
-        self, form: Form, sample: Sample, events: Sequence[Events], layout: Callable[[Sample, bool], Layout] = Layout
+        self, form: Form, records: Records, events: Sequence[Events], layout: Callable[[Records, bool], Layout] = Layout
     ) -> None:
         self.form, self.events = form, events
-        self.has_shortcuts = sample.is_right_censored and not form.is_clustered
+        self.has_shortcuts = records.is_right_censored and not form.is_clustered
         layout = Layout if form.is_clustered else layout
         self._has_factor = form.copula is not None and form.copula.defines("factor")
-        self._layout = layout(sample, self.has_shortcuts and (self._has_factor or not form.is_coupled))
+        self._layout = layout(records, self.has_shortcuts and (self._has_factor or not form.is_coupled))
 
     def __call__(self, values: Values, known: Sequence[Known] = (None, None)) -> Array:
         form, members = self.form, range(len(self.form.margins))
@@ -119,10 +119,10 @@ class TotalLikelihood:
         else:
             hazards = self._multiplier(member, values) * known.hazards
             own = self._outside_loop(member, values, known)
-        return Settled(self._argument(hazards, self._layout.sample, member), own)
+        return Settled(self._argument(hazards, self._layout.records, member), own)
 
     def _terms(self, member: int, values: Values) -> Baseline:
-        rows = self.form.rows(values, self._layout.sample)
+        rows = self.form.rows(values, self._layout.records)
 
         def add(x: Array) -> Array:
             return self._layout.add(_weighted(rows.weights, x, None)[0])
@@ -144,7 +144,7 @@ class TotalLikelihood:
         correction = partial(log_correction, copula, *points, params=params)
         return own + self._layout.given_events(correction, first.event, second.event), None
 
-    def _argument(self, hazard: Array, row: Rows | Sample, member: int) -> Array:
+    def _argument(self, hazard: Array, row: Rows | Records, member: int) -> Array:
         """What the copula takes: the survival for its `factor`, or else the cumulative hazard."""
         return exp(-row.members[member].last.masked(hazard)) if self._has_factor else hazard
 

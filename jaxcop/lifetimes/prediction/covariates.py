@@ -10,7 +10,7 @@ import pandas as pd
 from jaxcop.data import Covariate, Data
 from jaxcop.data.covariates import columns_of, encode_like
 from jaxcop.errors import InputError, unknown
-from jaxcop.lifetimes.likelihood.sample import Designs, offset_key
+from jaxcop.lifetimes.likelihood.records import DesignMatrices, offset_key
 from jaxcop.lifetimes.structure import Structure
 
 #: The parts of a model that a quantity rests on: the margins of members 0 and 1, and None for the copula.
@@ -25,7 +25,7 @@ class Rows(NamedTuple):
         shown: The columns that say which row an answer belongs to.
     """
 
-    designs: Designs
+    designs: DesignMatrices
     size: int
     shares: np.ndarray | None
     shown: pd.DataFrame
@@ -58,7 +58,7 @@ def rows_for(structure: Structure, data: Data, parts: Parts, given: Any, average
     return _of_data(structure, data, parts, known, lacking)
 
 
-def designs_at(structure: Structure, rows: Mapping[str, Covariate], count: int, parts: Parts) -> Designs:
+def designs_at(structure: Structure, rows: Mapping[str, Covariate], count: int, parts: Parts) -> DesignMatrices:
     """The design matrices at some covariates. Those that none of the `parts` reads are zero."""
     designs: dict[str, tuple[np.ndarray, ...]] = {}
     for group, columns in structure.columns.items():

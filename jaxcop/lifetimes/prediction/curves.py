@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.lifetimes.likelihood.sample import Sample
+from jaxcop.lifetimes.likelihood.records import Records
 from jaxcop.lifetimes.prediction.distribution import EARLY_NODES, LOG_NEVER, Lifetime, Pair
 from jaxcop.lifetimes.prediction.grid import Grid, mean
 from jaxcop.lifetimes.prediction.panels import NODES, Panels
@@ -40,7 +40,7 @@ class Curve:
     lifetime: Lifetime
     typical_time: float
     given_time: float = 1.0
-    rest: Sample | None = None
+    rest: Records | None = None
 
     def cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
         return np.where(times > 0, 0.0 - self._at(times)[0], 0.0)
@@ -182,7 +182,7 @@ def _mixture(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return np.stack([top + np.where(total > 0.5, np.log1p(loss), np.log(total)), hazard])
 
 
-def _log_survival(lifetime: Lifetime, pair: Pair, log_t: Array, log_given: Array, rest: Sample | None) -> Array:
+def _log_survival(lifetime: Lifetime, pair: Pair, log_t: Array, log_given: Array, rest: Records | None) -> Array:
     def log_survival(x: Array) -> Array:
         return pair.log_survival(lifetime, x, log_given) if rest is None else pair.log_survival_in_cluster(rest, x)
 

@@ -17,7 +17,7 @@ from jaxcop.core.parameters import Params
 from jaxcop.data.clusters import Clusters, Members
 from jaxcop.lifetimes.form import Form, Values
 from jaxcop.lifetimes.likelihood.pointwise import cluster_members
-from jaxcop.lifetimes.likelihood.sample import Designs, Sample
+from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records
 from jaxcop.margins import Margin
 
 #: The log of a time that stands for "never", and with a minus sign for "at once".
@@ -57,10 +57,10 @@ class Pair:
 
     form: Form
     values: Values
-    predictors: Designs
+    predictors: DesignMatrices
 
     @classmethod
-    def at(cls, form: Form, point: Array, designs: Designs) -> Self:
+    def at(cls, form: Form, point: Array, designs: DesignMatrices) -> Self:
         values = form.unpack(point)
         return cls(form, values, form.predictors(values, designs))
 
@@ -130,7 +130,7 @@ class Pair:
         members = (0, 1) if lifetime.member == "first" else (lifetime.member - 1,)
         return jnp.stack([self.log_margin(j, log_t) for j in members]).min(0) < self.copula.least_log_survival
 
-    def log_survival_in_cluster(self, rest: Sample, log_t: Array) -> Array:
+    def log_survival_in_cluster(self, rest: Records, log_t: Array) -> Array:
         """Of a new member of a cluster, given the records of the `rest`: `psi^(d)(s + phi(S(t))) / psi^(d)(s)`."""
         members, params = cluster_members(self.form, self.values, self.form.rows(self.values, rest))
         copula = self.copula

@@ -10,12 +10,12 @@ from jax import Array
 
 from jaxcop.copulas.base import ClusterCopula
 from jaxcop.data import Data
-from jaxcop.engine.program import compiled, is_brief
+from jaxcop.engine.program import compiled, is_little_work
 from jaxcop.errors import InputError
 from jaxcop.fitting.uncertainty import Uncertainty
 from jaxcop.lifetimes.form import Form
 from jaxcop.lifetimes.likelihood.pointwise import cluster_members
-from jaxcop.lifetimes.likelihood.sample import Sample
+from jaxcop.lifetimes.likelihood.records import Records
 from jaxcop.lifetimes.prediction.distribution import joined
 from jaxcop.lifetimes.structure import Structure
 
@@ -29,7 +29,7 @@ def table(structure: Structure, data: Data, uncertainty: Uncertainty, level: flo
     copula, points, ids = structure.form.copula, structure.whole_points(uncertainty.points), data._clusters.ids
     assert isinstance(copula, ClusterCopula)
     events = np.bincount(ids, data.event).astype(int)
-    program = compiled(_posterior_terms, structure.form, is_brief=is_brief(10 * len(points) * data._rows))
+    program = compiled(_posterior_terms, structure.form, quickly=is_little_work(10 * len(points) * data._rows))
     terms = program(points, structure.observe(data))
     shares, ends = np.array([1 - level, 1 + level]) / 2, []
     with np.errstate(all="ignore"):
@@ -42,7 +42,7 @@ def table(structure: Structure, data: Data, uncertainty: Uncertainty, level: flo
     return pd.DataFrame({"size": np.bincount(ids), "events": events} | columns, pd.Index(data.ids, name="cluster"))
 
 
-def _posterior_terms(form: Form, points: Array, sample: Sample) -> Array:
+def _posterior_terms(form: Form, points: Array, sample: Records) -> Array:
     """Of shape (points, 3, clusters): the mean frailty `-psi^(d + 1)(s) / psi^(d)(s)`, the dependence and `log s`."""
     copula, count = form.copula, sample.observations
     assert isinstance(copula, ClusterCopula)

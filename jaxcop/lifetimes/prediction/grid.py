@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.engine.program import compiled, is_brief
+from jaxcop.engine.program import compiled, is_little_work
 from jaxcop.lifetimes.form import Form
-from jaxcop.lifetimes.likelihood.sample import Designs
+from jaxcop.lifetimes.likelihood.records import DesignMatrices
 from jaxcop.lifetimes.prediction.distribution import Pair
 
 #: `function(pair, times, *constants)` gives a few values at each time, of shape (values, times).
@@ -47,7 +47,7 @@ class Grid:
 
     form: Form
     points: np.ndarray
-    designs: Designs
+    designs: DesignMatrices
     rows: int
     shares: np.ndarray | None = None
     cost: int = 1
@@ -94,7 +94,7 @@ class Grid:
         """
         sizes = self._block(times)
         work = len(self.points) * self.rows * times * self.cost
-        program = compiled(_on_block, function, settings, self.form, is_brief=is_brief(20 * work))
+        program = compiled(_on_block, function, settings, self.form, quickly=is_little_work(20 * work))
 
         def on_block(at: np.ndarray, points: slice, rows: slice, columns: slice) -> np.ndarray:
             at = _cut(_cut(_cut(at, points, 0), rows, 1), columns, 2, can_broadcast=False)
@@ -135,12 +135,12 @@ def _on_block(
     settings: tuple[Hashable, ...],
     form: Form,
     points: Array,
-    designs: Designs,
+    designs: DesignMatrices,
     at: Array,
     *constants: object,
 ) -> Array:
     def at_point(point: Array, at: Array) -> Array:
-        def at_row(row: Designs, at: Array) -> Array:
+        def at_row(row: DesignMatrices, at: Array) -> Array:
             return function(*settings, Pair.at(form, point, row), at, *constants)
 
         rows = max([len(at), *map(len, jax.tree.leaves(designs))])

@@ -17,7 +17,7 @@ from jaxcop.data.durations import IN_DAYS, as_numbers, is_duration
 from jaxcop.errors import ConvergenceWarning, DataWarning, InputError, check_choice, check_positive, unknown
 from jaxcop.fitting.uncertainty import Scale, Uncertainty
 from jaxcop.lifetimes import concordance
-from jaxcop.lifetimes.likelihood.sample import Sample
+from jaxcop.lifetimes.likelihood.records import Records
 from jaxcop.lifetimes.prediction import covariates, curves
 from jaxcop.lifetimes.prediction.covariates import Parts, Rows
 from jaxcop.lifetimes.prediction.curves import Curve
@@ -88,7 +88,7 @@ class Question:
     name: str
     lifetimes: tuple[Lifetime, ...]
     given_time: float = 1.0
-    rest: Sample | None = None
+    rest: Records | None = None
 
     @classmethod
     def checked(
@@ -177,7 +177,7 @@ def predict(
 
 
 def grid_of(
-    structure: Structure, points: np.ndarray, rows: Rows, rest: Sample | None = None, most_rows: int | None = None
+    structure: Structure, points: np.ndarray, rows: Rows, rest: Records | None = None, most_rows: int | None = None
 ) -> Grid:
     grid = Grid(structure.form, points, rows.designs, rows.size, rows.shares, 1 if rest is None else rest.size)
     return grid.distinct() if most_rows is None else grid.distinct().thinned(most_rows)
@@ -224,7 +224,7 @@ def _summary(
     return np.concatenate(strips, axis=1)
 
 
-def _rest_of(structure: Structure, data: Data, cluster: Any) -> Sample:
+def _rest_of(structure: Structure, data: Data, cluster: Any) -> Records:
     """The records of a cluster of the data, by its label, or of a new one."""
     if data._clusters is None:
         raise InputError("cluster= is for a clustered model. For a pair, give failed_at or survived_to.")

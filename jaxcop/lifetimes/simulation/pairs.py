@@ -110,7 +110,7 @@ class Pairs(Population):
         if (fixed := self.covariates.fixed_values()) is not None:
             return fixed
         with jax.core.eval_context():
-            return Program(lambda: self.covariates.draw(_fixed_key(), CENSUS), is_brief=True)()
+            return Program(lambda: self.covariates.draw(_fixed_key(), CENSUS), quickly=True)()
 
     @cached_property
     def structure(self) -> Structure:
@@ -145,7 +145,7 @@ class Pairs(Population):
         # One program serves every size, at which fixed covariates repeat.
         census = copy.copy(self)
         census.n, census.outliers = CENSUS, None
-        derived, *rest = compiled(_survey, census, is_brief=True)(as_vector(truth))
+        derived, *rest = compiled(_survey, census, quickly=True)(as_vector(truth))
         names = self.problem.quantities().names
         return TrueLifetimes(
             dict(self.structure.fixed) | dict(zip(names, [*truth.values(), *derived.tolist()], strict=True)), *rest
@@ -179,7 +179,7 @@ class Pairs(Population):
     def suits_float32(self, fitted: LifetimeProblem, censoring: Censoring, truth: TrueLifetimes) -> bool:
         is_plain = self.entry is None and self.terminal is None and not self.model.clustered
         structures = fitted.structure, self.structure
-        return is_plain and precision.is_tame(
+        return is_plain and precision.suits_float32(
             structures, self.example_covariates, self.n, censoring, truth.values, truth.log_time_reach
         )
 

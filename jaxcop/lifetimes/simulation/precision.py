@@ -14,7 +14,7 @@ FLOAT32_PAIRS = 20_000
 _WORST_CONDITION = 50
 
 
-def is_tame(
+def suits_float32(
     structures: Sequence[Structure],
     covariates: Covariates,
     n: int,
@@ -25,7 +25,7 @@ def is_tame(
     """Whether nothing in a cell comes near float32's limits. `structures` are the fitted and the true one."""
     forms = [structure.form for structure in structures]
     families = [family for form in forms for family in (form.copula, *form.margins) if family]
-    is_plain = all(_has_tame_columns(structure, covariates) for structure in structures)
+    is_plain = all(_has_moderate_columns(structure, covariates) for structure in structures)
     sizes = [abs(x) for x in (*map(truth.get, structures[1].names), *(x for s in structures for _, x in s.fixed)) if x]
     is_moderate = all(1e-4 <= size <= 1e4 for size in sizes) and log_time_reach < 25
     is_moderate = is_moderate and abs(truth.get("kendall_tau", 0)) <= 0.8
@@ -36,7 +36,7 @@ def is_tame(
     return bool(is_plain and is_moderate and has_events and is_safe)
 
 
-def _has_tame_columns(structure: Structure, covariates: Covariates) -> bool:
+def _has_moderate_columns(structure: Structure, covariates: Covariates) -> bool:
     """Whether every formula multiplies a hazard, and has columns of moderate size that are far from collinear."""
     designs = structure.designs(covariates, max((len(np.atleast_1d(x.values)) for x in covariates.values()), default=1))
     for group, columns in structure.columns.items():

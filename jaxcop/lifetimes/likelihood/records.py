@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcop.core.drivers import AnyArray, namespace, once
+from jaxcop.core.drivers import Tensor, barrier, namespace
 from jaxcop.data import Data
 from jaxcop.data.clusters import Clusters
 
 #: By the name of a group that has a formula: an array for each member that uses it, with a row a pair.
-Designs = Mapping[str, tuple[AnyArray, ...]]
+DesignMatrices = Mapping[str, tuple[Tensor, ...]]
 
 # An interval narrower than this share of its upper end counts as its midpoint's density times
 # its width. Either way of computing it errs by a few parts in a million there, and less elsewhere.
@@ -20,7 +20,7 @@ _NARROW = 6e-4
 
 
 def offset_key(name: str) -> str:
-    """The entry of `Designs` that holds, as one column, what a group's fixed coefficients add to its predictor."""
+    """The key of the one-column design that holds what a group's fixed coefficients add to its predictor."""
     return f"offset({name})"
 
 
@@ -30,10 +30,10 @@ class Times(NamedTuple):
     A time of zero, or an absent one, has mask 0 and a harmless stand-in.
     """
 
-    log_t: AnyArray
+    log_t: Tensor
     mask: Any = None
 
-    def masked(self, x: AnyArray) -> AnyArray:
+    def masked(self, x: Tensor) -> Tensor:
         return x if self.mask is None else self.mask * x
 
 
@@ -41,19 +41,19 @@ class Member(NamedTuple):
     """One member's records. `upper` and `entry` are None if the data set has none."""
 
     last: Times
-    event: AnyArray
+    event: Tensor
     upper: Times | None
     entry: Times | None
     log_width: Any
 
     @property
-    def seen(self) -> AnyArray:
+    def seen(self) -> Tensor:
         """1 where the member has a record."""
         xp = namespace(self.event)
         seen = self.last.masked(xp.ones_like(self.event))
         return seen if self.upper is None else xp.maximum(seen, self.upper.mask)
 
-    def log_mean_time(self, shares: AnyArray) -> AnyArray:
+    def log_mean_time(self, shares: Tensor) -> Tensor:
         """The log of the geometric mean time. A left-censored record counts by its upper end."""
         xp, log_t = namespace(self.event), self.last.log_t
         if self.upper is not None:
@@ -65,30 +65,30 @@ class Rows(NamedTuple):
     """Some pairs' records, and their linear predictors at one point."""
 
     members: tuple[Member, ...]
-    predictors: Designs
+    predictors: DesignMatrices
     weights: Any = None
     clusters: Clusters | None = None
 
 
-class Sample(NamedTuple):
+class Records(NamedTuple):
     """The pairs' records, and their design matrices. With clusters a row is a lifetime, and a weight is a cluster's."""
 
     members: tuple[Member, ...]
-    designs: Designs
+    designs: DesignMatrices
     weights: Any = None
     clusters: Clusters | None = None
 
     @classmethod
-    def of(cls, data: Data, designs: Designs, users: Mapping[str, tuple[int, ...]]) -> "Sample":
+    def of(cls, data: Data, designs: DesignMatrices, users: Mapping[str, tuple[int, ...]]) -> "Records":
         """Prepare a data set. `users` says which members each design belongs to; none means the pair."""
         xp = namespace(data.arrays())
         with np.errstate(all="ignore"):
             members = tuple(_member(xp, data, j) for j in range(data.time.ndim))
-        sample = cls(*once((members, designs)), data.weights, data._clusters)
+        sample = cls(*barrier((members, designs)), data.weights, data._clusters)
         if data.missing is None:
             return sample
 
-        def filled(matrix: AnyArray, member: int | None) -> AnyArray:
+        def filled(matrix: Tensor, member: int | None) -> Tensor:
             """A missing member's covariates may be missing too; borrow a seen row's."""
             seen = sample.seen(member)
             return xp.where(seen[:, None] > 0, matrix, xp.asarray(matrix)[seen.argmax()])
@@ -104,10 +104,10 @@ class Sample(NamedTuple):
         """The number of pairs, or of clusters."""
         return self.size if self.clusters is None else self.clusters.count
 
-    def rows(self, predictors: Designs) -> Rows:
+    def rows(self, predictors: DesignMatrices) -> Rows:
         return Rows(self.members, predictors, self.weights, self.clusters)
 
-    def weighted(self, x: AnyArray) -> AnyArray:
+    def weighted(self, x: Tensor) -> Tensor:
         """An array with an entry for each row, times the rows' weights."""
         if self.weights is None:
             return x
@@ -117,19 +117,19 @@ class Sample(NamedTuple):
     def is_right_censored(self) -> bool:
         return self.members[0].upper is None and self.members[0].entry is None
 
-    def seen(self, member: int | None) -> AnyArray:
+    def seen(self, member: int | None) -> Tensor:
         """1 where a member has a record, or with None where all have."""
         masks = [m.seen for m in self.members] if member is None else [self.members[member].seen]
         return masks[0] * masks[-1]
 
-    def padded(self, extra: int) -> "Sample":
+    def padded(self, extra: int) -> "Records":
         """With `extra` more pairs, which add nothing to the likelihood."""
         xp = namespace(self)
 
-        def zeros(x: AnyArray) -> AnyArray:
+        def zeros(x: Tensor) -> Tensor:
             return xp.pad(x, (0, extra))
 
-        def repeats(x: AnyArray) -> AnyArray:
+        def repeats(x: Tensor) -> Tensor:
             return xp.concatenate([x, xp.broadcast_to(x[-1], (extra, *x.shape[1:]))])
 
         def pad(times: Times | None) -> Any:
@@ -140,9 +140,9 @@ class Sample(NamedTuple):
             for last, event, upper, entry, width in self.members
         )
         if self.clusters is None:
-            return Sample(members, jax.tree.map(repeats, self.designs), jax.tree.map(zeros, self.weights))
+            return Records(members, jax.tree.map(repeats, self.designs), jax.tree.map(zeros, self.weights))
         clusters = replace(self.clusters, ids=repeats(self.clusters.ids))
-        return Sample(members, jax.tree.map(repeats, self.designs), self.weights, clusters)
+        return Records(members, jax.tree.map(repeats, self.designs), self.weights, clusters)
 
 
 def _member(xp: Any, data: Data, member: int) -> Member:
@@ -158,7 +158,7 @@ def _member(xp: Any, data: Data, member: int) -> Member:
         time, event = xp.where(is_narrow, (time + upper) / 2, time), event + is_narrow
         upper = xp.where(is_narrow, np.inf, upper)
 
-    def exists(t: AnyArray) -> AnyArray:
+    def exists(t: Tensor) -> Tensor:
         return (t > 0) & (t < np.inf)
 
     known = time if upper is None else xp.where(exists(time), time, upper)
