@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +15,7 @@ from jaxcop.core.numerics import as_float
 from jaxcop.core.parameters import Parameter, Params, Range, log_key
 from jaxcop.errors import InputError, unknown
 from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records, Rows, offset_key
-from jaxcop.margins import Margin
+from jaxcop.margins import Margin, knots
 
 
 @dataclass(frozen=True)
@@ -102,9 +103,13 @@ class Log(NamedTuple):
     log: Tensor
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
 class Form:
-    """A model without its priors, its covariates' names or any other number. Equal forms share programs."""
+    """A model without its priors or its covariates' names.
+
+    As a program's argument it is a tree whose leaves are its margins' knots, so equal `standard` forms share programs.
+    """
 
     copula: Copula | None
     margins: tuple[Margin, ...]
@@ -126,6 +131,31 @@ class Form:
     def is_logged(self) -> np.ndarray:
         """Which entries of a point are logs."""
         return np.repeat([group.is_logged for group in self.groups], [group.size for group in self.groups])
+
+    @property
+    def standard(self) -> "Form":
+        """With knots that say only how many there are, and whether the members have the same."""
+        firsts = [1 + (margin != self.margins[0]) for margin in self.margins]
+        return self.with_margins(list(map(knots.standard, self.margins, firsts)))
+
+    def with_margins(self, margins: Sequence[Margin]) -> "Form":
+        """With margins of the same parameters, whose declarations may read their knots."""
+        if all(new is old for new, old in zip(margins, self.margins, strict=True)):
+            return self
+        declared = [margin.parameters for margin in margins]
+        groups = [
+            replace(g, declared=tuple(declared[j][g.base] for j in g.members)) if g.members else g for g in self.groups
+        ]
+        return replace(self, margins=tuple(margins), groups=tuple(groups))
+
+    def tree_flatten(self) -> tuple[list[Tensor | None], "Form"]:
+        distinct = self.margins[:1] if self.margins[-1] == self.margins[0] else self.margins
+        return [knots.log_knots(margin) for margin in distinct], self.standard
+
+    @classmethod
+    def tree_unflatten(cls, standard: "Form", leaves: Sequence[Tensor | None]) -> "Form":
+        margins = list(map(knots.with_log_knots, standard.margins, leaves))
+        return standard.with_margins(margins * (len(standard.margins) // len(margins)))
 
     def groups_of(self, member: int | None) -> list[Group]:
         """The groups of a member's margin, or with None those of the copula."""

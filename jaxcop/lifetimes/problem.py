@@ -18,6 +18,7 @@ from jaxcop.lifetimes.checks import identification
 from jaxcop.lifetimes.likelihood import prior
 from jaxcop.lifetimes.likelihood.densities import ModelLikelihood, Posterior
 from jaxcop.lifetimes.structure import Structure
+from jaxcop.margins import knots
 from jaxcop.priors import Prior
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ class LifetimeProblem(Problem):
         return self.model.structure(self.data.encoded, self.data._row_weights)
 
     def given(self, data: Data) -> Self:
+        if isinstance(data.time, np.ndarray) and any(map(knots.awaits_knots, self.structure.form.margins)):
+            return type(self)(self.model.adapted_to(data), data)
         problem = copy.copy(self)
         problem.data, problem.structure = data, self.structure
         return problem

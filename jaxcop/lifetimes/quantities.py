@@ -56,7 +56,7 @@ def chosen(structure: Structure, correlations: bool) -> np.ndarray:
 @lru_cache(maxsize=256)
 def _select(structure: Structure, correlations: bool) -> tuple[Quantities, np.ndarray]:
     form, columns = structure.form, {group.name: x for group, x in structure.columns.items()}
-    kinds, order = _kinds(form.widened(), correlations), [group.name for group in form.groups]
+    kinds, order = _kinds(form.standard.widened(), correlations), [group.name for group in form.groups]
     rows, first = [], form.size
     for kind in kinds:
         if kind.group is None:
@@ -91,13 +91,15 @@ def candidates(form: Form, point: Array, designs: DesignMatrices, seen: list[Any
 def is_averaged(form: Form) -> bool:
     """Whether a quantity may be a mean over the pairs, and so take memory for each."""
     return any(group.width for group in form.groups) and any(
-        kind.name == "cure_fraction" for kind in _kinds(form.widened(), False)
+        kind.name == "cure_fraction" for kind in _kinds(form.standard.widened(), False)
     )
 
 
 def chosen_in(wider: Form, form: Form, numbers: np.ndarray, correlations: bool) -> np.ndarray:
     """`chosen` for a widened form, padded to a length that depends on that form alone."""
-    sizes = [[g.size for g in f.groups] + [_size(f, x) for x in _kinds(wider, correlations)] for f in (form, wider)]
+    sizes = [
+        [g.size for g in f.groups] + [_size(f, x) for x in _kinds(wider.standard, correlations)] for f in (form, wider)
+    ]
     return np.pad(places(*sizes)[numbers], (0, sum(sizes[1]) - len(numbers)))
 
 

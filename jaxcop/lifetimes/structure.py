@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcop.core.drivers import Tensor
@@ -14,6 +15,7 @@ from jaxcop.lifetimes.formulas.bases import Learned
 from jaxcop.lifetimes.formulas.expressions import Covariates
 from jaxcop.lifetimes.formulas.formula import Columns
 from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records, offset_key
+from jaxcop.margins import knots
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,23 @@ class Structure:
         """Prepare data, which may be traced, for the likelihood."""
         users = {key: group.members for group in self.form.groups for key in (group.name, offset_key(group.name))}
         return Records.of(data, self.designs(data.encoded, data._rows), users)
+
+    def form_for(self, data: Data) -> Form:
+        """The form, in which a spline that has no knots takes them from traced data, as a single fit's does."""
+        if not any(map(knots.awaits_knots, self.form.margins)):
+            return self.form
+        times = jnp.where(data.event == 1, data.time, jnp.nan)
+        if data.upper is not None:
+            times = jnp.where(data.upper < jnp.inf, (data.time + data.upper) / 2, times)
+        is_pooled = any(len(group.members) == 2 for group in self.form.groups)
+        margins = [
+            knots.at_quantiles(x, times if is_pooled or times.ndim == 1 else times[:, j])
+            if knots.awaits_knots(x)
+            else x
+            for j, x in enumerate(self.form.margins)
+        ]
+        is_one = is_pooled and self.form.margins[0] == self.form.margins[-1]
+        return self.form.with_margins(margins[:1] * 2 if is_one else margins)
 
     def as_pairs(self) -> "Structure":
         """The law of two members of a cluster."""

@@ -23,7 +23,7 @@ from jaxcop.margins.base import Margin
 _MOST_LOG_HAZARD = 50.0
 
 
-class _Cure(Margin):
+class CureMargin(Margin):
     """A base margin with one more parameter."""
 
     def __init__(self, base: Margin) -> None:
@@ -38,7 +38,7 @@ class _Cure(Margin):
         return self.base.breaks
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Cure) and (type(self), self.base) == (type(other), other.base)
+        return isinstance(other, CureMargin) and (type(self), self.base) == (type(other), other.base)
 
     __hash__ = Margin.__hash__
 
@@ -66,7 +66,7 @@ class _Cure(Margin):
         return type(self)(self.base.adapted_to(event_times))
 
 
-class PromotionCure(_Cure):
+class PromotionCure(CureMargin):
     """`S(t) = exp(-causes * F0(t))`: the first of a Poisson number of causes to take effect.
 
     `F0` is the base distribution function, and the cure fraction is `exp(-causes)`.
@@ -101,7 +101,7 @@ class PromotionCure(_Cure):
         return {"cure_fraction": jnp.exp(-as_float(params["causes"]))}
 
 
-class MixtureCure(_Cure):
+class MixtureCure(CureMargin):
     """`S(t) = cured + (1 - cured) * S0(t)`, with `S0` the base survival function."""
 
     @property

@@ -2,9 +2,8 @@
 
 import copy
 import itertools
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +13,14 @@ from jaxcop.core.numerics import as_float, ordered
 from jaxcop.core.parameters import Parameter, Params, log_of
 from jaxcop.errors import InputError, check_count, check_positive
 from jaxcop.margins.base import SHAPE, Margin, hazard_multiplier
+from jaxcop.margins.knots import Knotted
 
 
 class _Cubic(NamedTuple):
     """`slope * u + square * u**2 + cube * u**3`, for `u` from 0 to `width` past `start`."""
 
-    start: float
-    width: float
+    start: float | Array
+    width: float | Array
     slope: Any
     square: Any
     cube: Any
@@ -43,7 +43,7 @@ class _Cubic(NamedTuple):
         return total
 
 
-class Spline(Margin):
+class Spline(Knotted):
     """`log H = log(rate) + shape * log t + weight1 * v1(log t) + ...`, a natural cubic spline.
 
     `v1`, `v2`, ... are Royston and Parmar's basis functions, one for each inner knot, divided by
@@ -53,8 +53,8 @@ class Spline(Margin):
     and then rises from there as the spline does.
 
     Args:
-        df: The number of inner knots plus one. A fit puts the knots at equally spaced quantiles
-            of the log event times, the outer ones at the first and the last.
+        df: The number of inner knots plus one. A fit, or a study's replicate, puts the knots at equally
+            spaced quantiles of its log event times, the outer ones at the first and the last.
         knots: All the knots, as times. A simulation needs them; they override `df`.
     """
 
@@ -119,13 +119,20 @@ class Spline(Margin):
             pieces.append(_Cubic(start, end - start, before.slope_at(before.width), square, before.cube + cube))
         return [*pieces[1:], _Cubic(last, 0.0, pieces[-1].slope_at(pieces[-1].width), 0.0, 0.0)]
 
-    def _log_knots(self) -> list[float]:
-        if self.knots is None:
+    @property
+    def _knot_count(self) -> int:
+        return self.df + 1
+
+    def _at(self, knots: tuple[float, ...]) -> Self:
+        return type(self)(knots=knots)
+
+    def _log_knots(self) -> list[float | Array]:
+        if self.knots is None and self._argument is None:
             raise InputError(
                 "This spline has no knots yet. Give them, as in 'spline(knots=[0.1, 1, 5])', "
                 "or use the `model` of a fit."
             )
-        return [math.log(knot) for knot in self.knots]
+        return super()._log_knots()
 
     def _log_baseline(self, log_t: Array, params: Params) -> Array:
         first, *inner, last = self._log_knots()

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxcop import priors
 from jaxcop.core.density import Box
-from jaxcop.core.drivers import Tensor, driver_of, namespace, static
+from jaxcop.core.drivers import Tensor, driver_of, namespace
 from jaxcop.lifetimes.form import Form, Group, Log, Values, as_params, from_link
 from jaxcop.lifetimes.likelihood.records import Records, offset_key
 
@@ -94,7 +94,7 @@ class Coordinates:
     whitening: dict[str, Whitening]
     supports: dict[str, Any] | None
     held: Values
-    form: Form = static()
+    form: Form
 
     @classmethod
     def of(cls, form: Form, records: Records, held: Values, supports: dict[str, Any] | None = None) -> "Coordinates":

@@ -131,7 +131,7 @@ class ModelLikelihood(_ModelDensity, Likelihood):
     def of(cls, structure: Structure, data: Data, correlations: bool = False) -> "ModelLikelihood":
         records = structure.observe(data)
         coordinates, chosen = (
-            Coordinates.of(structure.form, records, structure.held),
+            Coordinates.of(structure.form_for(data), records, structure.held),
             quantities.chosen(structure, correlations),
         )
         return cls(records, _events(records), coordinates, None, None, chosen, correlations)
@@ -207,7 +207,7 @@ class Posterior(_ModelDensity):
     @classmethod
     def of(cls, structure: Structure, priors: Priors, data: Data, wide: bool = False) -> "Posterior":
         """`priors` come from `prior.as_arguments`."""
-        records, form = structure.observe(data), structure.form
+        records, form = structure.observe(data), structure.form_for(data)
         supports = {
             g.name: priors[g.name].supports if g.width else priors[g.name].support for g in structure.free_groups
         }

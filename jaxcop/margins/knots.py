@@ -1,0 +1,88 @@
+"""Margins that are pieced together at some times: a spline at its knots, a piecewise hazard at its cuts.
+
+A program takes the logs of those times as arguments, so that it serves all margins with as many of them.
+"""
+
+import copy
+from abc import abstractmethod
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.core.drivers import Tensor
+from jaxcop.margins.base import Margin
+from jaxcop.margins.cure import CureMargin
+
+
+class Knotted(Margin):
+    """Its formulas read `_log_knots()`, which are its `breaks` unless a program has put its argument there."""
+
+    _argument: Tensor | None = None
+
+    @property
+    @abstractmethod
+    def _knot_count(self) -> int: ...
+
+    @abstractmethod
+    def _at(self, knots: tuple[float, ...]) -> Self:
+        """A margin of the same kind with other knots."""
+
+    def _log_knots(self) -> list[float | Array]:
+        return np.log(self.breaks).tolist() if self._argument is None else list(jnp.asarray(self._argument))
+
+    def __eq__(self, other: object) -> bool:
+        is_plain = self._argument is None and getattr(other, "_argument", None) is None
+        return super().__eq__(other) if is_plain else self is other
+
+    __hash__ = Margin.__hash__
+
+
+def log_knots(margin: Margin) -> Tensor | None:
+    """Those that a program takes as an argument, or None if the margin has none."""
+    if (knotted := _knotted(margin)) is None:
+        return None
+    if knotted._argument is not None:
+        return knotted._argument
+    return np.log(knotted.breaks) if knotted.breaks else None
+
+
+def awaits_knots(margin: Margin) -> bool:
+    """Whether it is a spline that has yet to take its knots from some data."""
+    knotted = _knotted(margin)
+    return knotted is not None and knotted._knot_count > 0 and log_knots(margin) is None
+
+
+def with_log_knots(margin: Margin, argument: Tensor | None) -> Margin:
+    """The margin with its knots replaced by a program's argument, if there is one."""
+    if argument is None:
+        return margin
+    if isinstance(margin, CureMargin):
+        return type(margin)(with_log_knots(margin.base, argument))
+    changed = copy.copy(margin)
+    vars(changed)["_argument"] = argument
+    return changed
+
+
+def standard(margin: Margin, first: int = 1) -> Margin:
+    """The margin that stands for all those that differ only in their knots. Its own are `first`, `first + 1`, ..."""
+    if (knotted := _knotted(margin)) is None:
+        return margin
+    if isinstance(margin, CureMargin):
+        return type(margin)(standard(margin.base, first))
+    return knotted._at(tuple(float(first + k) for k in range(knotted._knot_count)))
+
+
+def at_quantiles(margin: Margin, event_times: Array) -> Margin:
+    """As `Spline.adapted_to`, for traced event times with NaN where there is none. Tied knots become NaN."""
+    knotted = _knotted(margin)
+    assert knotted is not None
+    knots = jnp.nanquantile(jnp.log(event_times), jnp.linspace(0, 1, knotted._knot_count))
+    return with_log_knots(margin, jnp.where((jnp.diff(knots) > 0).all(), knots, jnp.nan))
+
+
+def _knotted(margin: Margin) -> Knotted | None:
+    """A user's subclass may read its knots in any way, so it keeps them."""
+    base = margin.base if isinstance(margin, CureMargin) else margin
+    return base if isinstance(base, Knotted) and not base.is_own else None
