@@ -2,12 +2,11 @@
 
 import html
 from abc import ABC, abstractmethod
-from typing import Any
 
 import pandas as pd
 
 
-def number(value: Any) -> str:
+def number(value: float) -> str:
     """Four significant digits, without an exponent where that is short."""
     if pd.isna(value):
         return ""
@@ -20,7 +19,7 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     """A table of text. Likelihoods and criteria keep two decimals, since differences matter."""
     fixed = {"loglik", "aic", "bic", "dic", "eaic", "ebic", "lpml", "waic", "loo", "difference_from_best"}
 
-    def cell(name: Any, value: Any) -> str:
+    def cell(name: object, value: object) -> str:
         if not isinstance(value, float):
             return "" if pd.isna(value) else str(value)
         if name in ("censoring", "true", "time", "p") and value == value:

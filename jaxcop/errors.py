@@ -3,7 +3,10 @@
 import difflib
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import numpy as np
 
 
 class InputError(ValueError):
@@ -13,14 +16,14 @@ class InputError(ValueError):
 class BadValueError(InputError):
     """Values that break a rule. It keeps where they are, so that the reader can name their rows."""
 
-    def __init__(self, name: str, values: Any, is_wrong: Any, rule: str) -> None:
+    def __init__(self, name: str, values: "np.ndarray", is_wrong: "np.ndarray", rule: str) -> None:
         self.name, self.is_wrong, self.rule = name, is_wrong, rule
         index, value = [int(axis[0]) for axis in is_wrong.nonzero()], values[is_wrong][0]
         shown = "missing (nan)" if value != value else f"{value:g}"
         more = f" {is_wrong.sum()} values break this rule." if is_wrong.sum() > 1 else ""
         super().__init__(f"{name}{index} is {shown}, but {rule}.{more}")
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type[InputError], tuple[object, ...]]:
         return InputError, self.args
 
 
@@ -41,7 +44,7 @@ def unknown(kind: str, name: object, allowed: Iterable[object]) -> InputError:
     return InputError(f"Unknown {kind} {name!r}.{hint} {choices}")
 
 
-def check_choice(kind: str, name: Any, allowed: Iterable[str]) -> None:
+def check_choice(kind: str, name: object, allowed: Iterable[str]) -> None:
     """Refuse a name that is not among the allowed ones."""
     allowed = list(allowed)
     if name not in allowed:

@@ -3,8 +3,9 @@
 import ast
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from jaxcop.core.drivers import Tensor
 from jaxcop.errors import InputError, unknown
 
 T = TypeVar("T")
@@ -29,6 +30,6 @@ def build(kind: str, text: str, choices: Mapping[str, Callable[..., T]]) -> T:
     return choices[name](*arguments, **keywords)
 
 
-def number(value: Any) -> str:
+def number(value: float | Tensor) -> str:
     """The shortest text that reads back as the same number."""
     return repr(float(value)).removesuffix(".0")

@@ -6,12 +6,17 @@ whatever form the target likes, and a `cache` of what a step need not compute ag
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from jax import Array
 
 from jaxcop.core.parameters import Range
 from jaxcop.core.random import Shape
+
+Values = TypeVar("Values")
+Cache = TypeVar("Cache")
+#: Which site of a vector, or None for a site that stands alone.
+Index = int | Array | None
 
 
 class GammaLaw(NamedTuple):
@@ -22,7 +27,7 @@ class GammaLaw(NamedTuple):
     is_exact: bool
 
 
-class Sites(ABC):
+class Sites(ABC, Generic[Values, Cache]):
     """One site, or a vector of like sites that a sweep goes through in a loop. `k` is then which one.
 
     Attributes:
@@ -36,50 +41,50 @@ class Sites(ABC):
     cells: Range | None = None
 
     @abstractmethod
-    def get(self, values: Any, k: Any) -> Array: ...
+    def get(self, values: Values, k: Index) -> Array: ...
 
     @abstractmethod
-    def put(self, values: Any, k: Any, x: Array) -> Any: ...
+    def put(self, values: Values, k: Index, x: Array) -> Values: ...
 
     @abstractmethod
     def draw(self, key: Array, shape: Shape) -> Any:
         """Random numbers from which `place` makes draws from the prior."""
 
     @abstractmethod
-    def place(self, values: Any, k: Any, draw: Any) -> Array:
+    def place(self, values: Values, k: Index, draw: Any) -> Array:
         """A draw from a site's prior, given the other values."""
 
     @abstractmethod
-    def log_prior(self, values: Any, k: Any, x: Array) -> Array:
+    def log_prior(self, values: Values, k: Index, x: Array) -> Array:
         """The log-density of `place`'s draws, up to a constant."""
 
-    def prepare(self, values: Any, cache: Any) -> Any:
+    def prepare(self, values: Values, cache: Cache | None) -> Cache | None:
         """The cache that holds while these sites alone change."""
         return cache
 
-    def gamma_law(self, values: Any, cache: Any) -> GammaLaw | None:
+    def gamma_law(self, values: Values, cache: Cache | None) -> GammaLaw | None:
         """The papers' Gamma candidate, if this site has one."""
         return None
 
 
-class Conditionals(ABC):
+class Conditionals(ABC, Generic[Values, Cache]):
     """A target's sites, in the order of a sweep, and its density on their scale."""
 
-    sites: Sequence[Sites]
-    #: As a target's.
+    sites: Sequence[Sites[Values, Cache]]
+    #: Whether it runs on an accelerator; see `Density.wide`.
     wide: bool = False
 
     @abstractmethod
-    def values(self, z: Array) -> Any:
+    def values(self, z: Array) -> Values:
         """The values at a position in the target's coordinates."""
 
     @abstractmethod
-    def point(self, values: Any) -> Array: ...
+    def point(self, values: Values) -> Array: ...
 
     @abstractmethod
-    def log_density(self, values: Any, cache: Any = None) -> Array:
+    def log_density(self, values: Values, cache: Cache | None = None) -> Array:
         """The whole log-density, so that one step's last value is the next step's first."""
 
-    def settle(self, values: Any, cache: Any = None) -> Any:
+    def settle(self, values: Values, cache: Cache | None = None) -> Cache | None:
         """The cache between two sweeps."""
         return None

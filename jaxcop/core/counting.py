@@ -6,9 +6,9 @@ fixed lengths, and otherwise by running it with a counter carried through them. 
 cannot be known is NaN.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+Result = TypeVar("Result")
+#: The outputs of an operation, and how many evaluations it made.
+Counted = tuple[list[Array], Array]
 # The operations that run their one function once, on their own inputs.
 _CALLS = (
     *("jit", "closed_call", "eval_jaxpr", "call_hi_primitive", "remat2"),
@@ -29,19 +32,29 @@ ad.primitive_jvps[_mark] = lambda primals, tangents, count: (_mark.bind(*primals
 batching.primitive_batchers[_mark] = lambda x, axes, count: (_mark.bind(*x, count=count * x[0].shape[axes[0]]), axes[0])
 
 
+class _SolveLengths(Protocol):
+    """How many constants each function of a `custom_linear_solve` takes."""
+
+    matvec: int
+    vecmat: int
+    solve: int
+
+    def __iter__(self) -> Iterator[int]: ...
+
+
 def marked(density: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """The same density, whose evaluations `counted` counts. One with its gradient counts once."""
     return lambda position: density(_mark.bind(jnp.asarray(position), count=1))
 
 
-def counted(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+def counted(function: Callable[..., Result], *arguments: object) -> tuple[Result, Array]:
     """A traced function's result, and how many times it evaluated marked densities."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results, count = _run(traced, jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results), count
 
 
-def _inner(equation: core.JaxprEqn) -> list[Any]:
+def _inner(equation: core.JaxprEqn) -> list[core.Jaxpr | core.ClosedJaxpr]:
     """The traced functions that an equation runs."""
     primitive, params = equation.primitive, equation.params
     if primitive.name == "custom_linear_solve":
@@ -73,11 +86,11 @@ def _known_count(equation: core.JaxprEqn) -> int | None:
     return total if total == 0 or name in (*_CALLS, "custom_linear_solve") else None
 
 
-def _run(traced: Any, arguments: Sequence[Any]) -> tuple[list[Any], Array]:
+def _run(traced: core.Jaxpr | core.ClosedJaxpr, arguments: Sequence[Array]) -> Counted:
     jaxpr, consts, total = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ()), jnp.zeros(())
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
 
-    def read(variable: Any) -> Any:
+    def read(variable: core.Var | core.Literal) -> Array:
         return variable.val if isinstance(variable, core.Literal) else values[variable]
 
     for equation in jaxpr.eqns:
@@ -94,7 +107,7 @@ def _run(traced: Any, arguments: Sequence[Any]) -> tuple[list[Any], Array]:
     return [read(x) for x in jaxpr.outvars], total
 
 
-def _bind(equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
+def _bind(equation: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
     params = equation.primitive.get_bind_params(equation.params)
     functions, params = params if isinstance(params, tuple) else ((), params)
     with equation.ctx.manager:
@@ -102,23 +115,23 @@ def _bind(equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
     return list(results) if equation.primitive.multiple_results else [results]
 
 
-def _linear_solve(inputs: list[Any], const_lengths: Any, jaxprs: Any, **_: Any) -> tuple[list[Any], Any]:
+def _linear_solve(inputs: list[Array], const_lengths: _SolveLengths, jaxprs: Any, **_: object) -> Counted:
     """The inputs are each function's constants in turn, and then the right-hand side."""
     first = const_lengths.matvec + const_lengths.vecmat
     return _run(jaxprs.solve, [*inputs[first : first + const_lengths.solve], *inputs[sum(const_lengths) :]])
 
 
-def _cond(inputs: list[Any], branches: Any, **_: Any) -> tuple[list[Any], Any]:
+def _cond(inputs: list[Array], branches: Sequence[core.ClosedJaxpr], **_: object) -> Counted:
     return lax.switch(inputs[0], [lambda branch=branch: _run(branch, inputs[1:]) for branch in branches])
 
 
-def _scan(inputs: list[Any], jaxpr: Any, length: int, reverse: bool, **params: Any) -> tuple[list[Any], Any]:
+def _scan(inputs: list[Array], jaxpr: core.ClosedJaxpr, length: int, reverse: bool, **params: Any) -> Counted:
     if "ft_in" in params:  # Later versions of JAX describe the inputs by a tree.
         held, carried, _ = (len(list(part)) for part in params["ft_in"].update(inputs).unpack())
     else:
         held, carried = params["num_consts"], params["num_carry"]
 
-    def step(carry: tuple[list[Any], Array], entries: list[Any]) -> tuple[tuple[list[Any], Array], list[Any]]:
+    def step(carry: tuple[list[Array], Array], entries: list[Array]) -> tuple[tuple[list[Array], Array], list[Array]]:
         results, count = _run(jaxpr, [*inputs[:held], *carry[0], *entries])
         return (results[:carried], carry[1] + count), results[carried:]
 
@@ -128,16 +141,21 @@ def _scan(inputs: list[Any], jaxpr: Any, length: int, reverse: bool, **params: A
 
 
 def _while(
-    inputs: list[Any], cond_jaxpr: Any, cond_nconsts: int, body_jaxpr: Any, body_nconsts: int, **_others: Any
-) -> tuple[list[Any], Any]:
+    inputs: list[Array],
+    cond_jaxpr: core.ClosedJaxpr,
+    cond_nconsts: int,
+    body_jaxpr: core.ClosedJaxpr,
+    body_nconsts: int,
+    **_others: object,
+) -> Counted:
     """Under `vmap` the condition has an entry for each lane, and lanes that have ended do not count."""
     first_carried = cond_nconsts + body_nconsts
 
-    def tested(state: list[Any], total: Any, share: Any) -> tuple[list[Any], Array, Array]:
+    def tested(state: list[Array], total: float | Array, share: float | Array) -> tuple[list[Array], Array, Array]:
         (goes_on,), count = _run(cond_jaxpr, [*inputs[:cond_nconsts], *state])
         return state, jnp.asarray(goes_on), total + share * count
 
-    def step(carry: tuple[list[Any], Array, Array]) -> tuple[list[Any], Array, Array]:
+    def step(carry: tuple[list[Array], Array, Array]) -> tuple[list[Array], Array, Array]:
         old, goes_on, total = carry
         new, count = _run(body_jaxpr, [*inputs[cond_nconsts:first_carried], *old])
         if goes_on.ndim:
@@ -150,7 +168,7 @@ def _while(
     return last, total
 
 
-_RULES: dict[str, Callable[..., tuple[list[Any], Any]]] = {
+_RULES: dict[str, Callable[..., Counted]] = {
     "cond": _cond,
     "custom_linear_solve": _linear_solve,
     "scan": _scan,

@@ -9,10 +9,10 @@ computes directly; `engine.hosted.Hosted` is the same target for a method that r
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core.conditionals import Conditionals
-from jaxcop.core.drivers import Tensor, barrier, namespace
+from jaxcop.core.drivers import Count, Tensor, barrier, namespace
 from jaxcop.core.parameters import Range
 
 # Every call of `evaluate`, and of `gradients`, has the same size. A fit then needs one program for
@@ -32,6 +32,9 @@ GRADIENTS_AT_ONCE = 8
 _CACHED_NUMBERS, _WIDE_NUMBERS = 40_000, 120_000
 # How near a maximum likelihood search may come to a finite end that is not part of the range.
 _MARGIN = 1e-6
+
+
+Result = TypeVar("Result")
 
 
 class Box(NamedTuple):
@@ -166,14 +169,14 @@ class Density(ABC):
         value_and_gradient = jax.value_and_grad(jax.jit(self.log_density))
         return jax.jit(jax.vmap(lambda z: Gradients(*value_and_gradient(z), self.point(z))))
 
-    def run(self, function: Callable[..., Any], settings: tuple[Any, ...], *arguments: Any) -> Any:
+    def run(self, function: Callable[..., Result], settings: tuple[Hashable, ...], *arguments: object) -> Result:
         """`function(*settings, target, *arguments)`, traced, for a method that takes one small step after another.
 
         A program is compiled for the function and its settings. A key may arrive as its two raw words.
         """
         return function(*settings, self, *arguments)
 
-    def conditionals(self) -> Conditionals | None:
+    def conditionals(self) -> Conditionals[Any, Any] | None:
         """What lets a sweep update one parameter at a time on its own scale. Without it, a sweep moves along `z`."""
         return None
 
@@ -203,7 +206,7 @@ class Likelihood(Density):
 
     @property
     @abstractmethod
-    def weights(self) -> Any:
+    def weights(self) -> Tensor | None:
         """How many times each term counts, or None for once."""
 
     @abstractmethod
@@ -221,14 +224,14 @@ class Likelihood(Density):
         """The number of rows of `quantities`."""
 
     @abstractmethod
-    def log_likelihoods(self, points: Tensor, first: Any, count: int) -> Tensor:
+    def log_likelihoods(self, points: Tensor, first: Count, count: int) -> Tensor:
         """The terms of `count` observations from the `first`, a row each, at points that are a column each."""
 
     @abstractmethod
     def quantities(self, points: Tensor) -> Tensor:
         """For points that are a column each, their parameters and below those the derived quantities."""
 
-    def by_observation(self, reduce: Callable[[Tensor], Any], points: Tensor) -> Any:
+    def by_observation(self, reduce: Callable[[Tensor], Result], points: Tensor) -> Result:
         """Reduce each observation's log-likelihoods at the points, along a last axis."""
         if not self.is_separable:
             return jax.lax.map(reduce, self.log_likelihoods(points, 0, self.observations))
@@ -239,7 +242,7 @@ class Likelihood(Density):
         return jax.vmap(jax.value_and_grad(lambda x, k: self.quantities(self.point(x)[:, None])[k, 0]))(z, numbers)
 
 
-def over_columns(function: Callable[[Array], Any], columns: Array, work: int, wide: bool = False) -> Any:
+def over_columns(function: Callable[[Array], Result], columns: Array, work: int, wide: bool = False) -> Result:
     """`function` of each column, stacked along a last axis. `work` is the numbers that one call computes.
 
     It takes as many at once as stay in a core's cache, or if `wide` as fill a GPU.

@@ -8,6 +8,7 @@ host, and compiles nothing but the density.
 
 from collections.abc import Callable
 from dataclasses import field
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -18,38 +19,42 @@ from jax import lax
 from jaxcop.core import stages
 
 #: A NumPy or a JAX array.
-Tensor: TypeAlias = Any
+Tensor: TypeAlias = np.ndarray | jax.Array
+#: A number, a whole number and a truth value: each Python's own, or an array, which may be traced.
+Scalar: TypeAlias = float | Tensor
+Count: TypeAlias = int | Tensor
+Flag: TypeAlias = bool | np.bool_ | Tensor
 State = TypeVar("State")
 
 
 class Traced:
     """JAX arrays and `lax` control flow."""
 
-    xp: Any = jnp
+    xp: ModuleType = jnp
 
     @property
-    def special(self) -> Any:
+    def special(self) -> ModuleType:
         """SciPy's special functions, or JAX's copies of them."""
         return jax.scipy.special
 
-    def while_loop(self, goes_on: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+    def while_loop(self, goes_on: Callable[[State], Flag], step: Callable[[State], State], state: State) -> State:
         return lax.while_loop(goes_on, step, state)
 
-    def cond(self, condition: Any, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    def cond(self, condition: Flag, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
         """Run one of two functions."""
         return lax.cond(condition, if_true, if_false)
 
-    def choose(self, condition: Any, if_true: State, if_false: State) -> State:
+    def choose(self, condition: Flag, if_true: State, if_false: State) -> State:
         """One of two values, which may be tuples of arrays, by one condition."""
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
-    def map(self, function: Callable[..., Any], *arrays: Tensor) -> Any:
+    def map(self, function: Callable[..., State], *arrays: Tensor) -> State:
         """Call a function on each row of the arrays in turn, and stack its results."""
         if len(arrays[0]) == 1:
             return jax.tree.map(lambda x: jnp.asarray(x)[None], function(*(x[0] for x in arrays)))
         return lax.map(lambda rows: function(*rows), arrays)
 
-    def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
+    def scan(self, step: Callable[..., tuple[State, Scalar]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
         """Carry a state along vectors: `step(state, *entries)` gives the next state and a number to keep."""
         return lax.scan(lambda state, entries: step(state, *entries), state, arrays)
 
@@ -84,30 +89,30 @@ class Traced:
 class Host:
     """NumPy arrays and Python's own control flow, with the same methods."""
 
-    xp: Any = np
+    xp: ModuleType = np
 
     @property
-    def special(self) -> Any:
+    def special(self) -> ModuleType:
         from scipy import special
 
         return special
 
-    def while_loop(self, goes_on: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+    def while_loop(self, goes_on: Callable[[State], Flag], step: Callable[[State], State], state: State) -> State:
         while goes_on(state):
             state = step(state)
         return state
 
-    def cond(self, condition: Any, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    def cond(self, condition: Flag, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
         return if_true() if condition else if_false()
 
-    def choose(self, condition: Any, if_true: State, if_false: State) -> State:
+    def choose(self, condition: Flag, if_true: State, if_false: State) -> State:
         return if_true if condition else if_false
 
-    def map(self, function: Callable[..., Any], *arrays: Tensor) -> Any:
+    def map(self, function: Callable[..., State], *arrays: Tensor) -> State:
         results = [function(*rows) for rows in stages.counted(list(zip(*arrays, strict=True)))]
         return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
-    def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
+    def scan(self, step: Callable[..., tuple[State, Scalar]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
         kept = []
         # Python's numbers are several times quicker than NumPy's scalars.
         for entries in zip(*(x.tolist() for x in arrays), strict=True):
@@ -151,13 +156,13 @@ Driver = Traced | Host
 TRACED, HOST = Traced(), Host()
 
 
-def driver_of(*arrays: Any) -> Driver:
+def driver_of(*arrays: object) -> Driver:
     """The traced driver if any of the arrays, which may be nested, is JAX's. Otherwise the host's."""
     return TRACED if any(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays)) else HOST
 
 
-def namespace(*arrays: Any) -> Any:
-    """`jax.numpy` or `numpy`, likewise."""
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of the arrays, which may be nested, is JAX's. Otherwise `numpy`."""
     return driver_of(*arrays).xp
 
 

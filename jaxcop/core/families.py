@@ -1,12 +1,13 @@
 """What copulas and margins share, and how a user's own family is known."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import lru_cache, partial
 from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxcop.core import tracing
 from jaxcop.core.parameters import Parameter, Params, log_key, log_of
@@ -26,7 +27,7 @@ class Family:
     #: Whether float32 evaluates it well enough for `precision="auto"` to choose float32.
     float32_safe: bool = False
     #: The name under which results record it. By default its class's name.
-    name: Any
+    name: str
 
     #: By each method that can define a family, the attributes that hold only for that definition.
     _shortcuts: ClassVar[Mapping[str, tuple[str, ...]]] = {}
@@ -122,27 +123,27 @@ class OwnFamily(Family):
     def __hash__(self) -> int:
         return hash(self._identity)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # A parameter may hold a lambda, which cannot be pickled.
         return {name: vars(self)[name] for name in ("_family", "_settings", "_code")}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._adopt()
 
-    def _call(self, method: str, *arguments: Any) -> Any:
+    def _call(self, method: str, *arguments: Any) -> Array:
         """A method whose last argument is `params`."""
         if method not in self._code:
             return getattr(_interface(type(self)), method)(self, *arguments)
         return self._code[method].each(*arguments[:-1], self._own_params(arguments[-1]))
 
-    def _own_params(self, params: Params) -> dict[str, Any]:
+    def _own_params(self, params: Params) -> dict[str, Array]:
         """Its own parameters, always with the logs of those that can overflow, so that one trace serves every call."""
         logs = {log_key(name): log_of(params, name) for name in self._logged}
         return {name: params[name] for name in self.parameters} | logs
 
     def _snapshot(
-        self, method: str, function: Callable[..., Any], draw: Callable[[np.random.Generator], Arguments]
+        self, method: str, function: Callable[..., Array], draw: Callable[[np.random.Generator], Arguments]
     ) -> Snapshot:
         probes = self._probes(draw)
         return Snapshot(f"The {method} of {self.name}", function, probes[0], partial(list, probes))
@@ -162,7 +163,7 @@ class OwnFamily(Family):
         return [name for name, declared in self.parameters.items() if declared.can_overflow]
 
     @property
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[Hashable, ...]:
         declared = tuple((name, x.without_code()) for name, x in self.parameters.items())
         return tuple(self._settings.items()), declared, tuple(self._code.items())
 

@@ -5,12 +5,12 @@ Each `where` feeds its unused branch a harmless argument: a NaN there would reac
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 LOG_HALF = math.log(0.5)
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -23,7 +23,7 @@ _LOG_TWO_LOW = math.log(2) - _LOG_TWO_HIGH
 _LOG1PREL_SERIES = [(-1) ** k / (k + 1) for k in range(8)]
 
 
-def as_float(x: Any) -> Array:
+def as_float(x: ArrayLike) -> Array:
     """`x` as an array of the working precision."""
     return jnp.asarray(x, dtype=float)
 
@@ -54,7 +54,7 @@ def _is_single(x: Array) -> bool:
     return x.dtype == jnp.float32
 
 
-def exp(x: Any) -> Array:
+def exp(x: ArrayLike) -> Array:
     """`exp(x)`, for the likelihoods' inner loops. In float32 it is quicker than XLA's own, and errs by 2e-7."""
     x = as_float(x)
     return _exp_single(x) if _is_single(x) else jnp.exp(x)
@@ -82,14 +82,14 @@ def _ratio_to(x: Array, value: Array, series: Sequence[float]) -> Array:
     return jnp.where(is_small, near_zero, value / jnp.where(is_small, 1.0, x))
 
 
-def exprel(x: Any) -> Array:
+def exprel(x: ArrayLike) -> Array:
     """`(exp(x) - 1) / x`, which is 1 at 0."""
     x = as_float(x)
     # XLA's own expm1 and log1p cost twice as much, and float32's series reach far enough without them.
     return _ratio_to(x, exp(x) - 1 if _is_single(x) else jnp.expm1(x), _EXPREL_SERIES)
 
 
-def log1prel(x: Any) -> Array:
+def log1prel(x: ArrayLike) -> Array:
     """`log(1 + x) / x`, which is 1 at 0."""
     x = as_float(x)
     return _ratio_to(x, jnp.log(1 + x) if _is_single(x) else jnp.log1p(x), _LOG1PREL_SERIES)
@@ -104,7 +104,7 @@ def expm1(x: Array) -> Array:
 
 
 def log1p(x: Array) -> Array:
-    """`log(1 + x)`, likewise."""
+    """`log(1 + x)`, accurate for small `x`."""
     if not _is_single(x):
         return jnp.log1p(x)
     is_small = jnp.abs(x) < 0.1

@@ -1,19 +1,20 @@
 """Ranges, links and the declaration of a family's parameters."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.drivers import Tensor, driver_of, namespace
+from jaxcop.core.drivers import Flag, Scalar, Tensor, driver_of, namespace
 from jaxcop.core.numerics import exp
 from jaxcop.errors import InputError, check_choice, check_count
 
-Params = Mapping[str, Any]
+#: A family's parameters by name. Each is a scalar, or broadcasts against the observations.
+Params = Mapping[str, Array]
 Ends = Literal["neither", "lower", "upper", "both"]
 
 
@@ -48,11 +49,11 @@ class Range:
     def includes_upper(self) -> bool:
         return self.closed in ("upper", "both")
 
-    def contains(self, x: Any) -> Any:
+    def contains(self, x: Scalar) -> Flag:
         above = x >= self.lower if self.includes_lower else x > self.lower
         return above & (x <= self.upper if self.includes_upper else x < self.upper)
 
-    def link(self, x: Any) -> Tensor:
+    def link(self, x: Scalar) -> Tensor:
         xp = namespace(x)
         if self.is_real_line:
             return xp.asarray(x)
@@ -142,7 +143,7 @@ class Parameter(Range):
         )
         return np.asarray(self.unlink(middle + 0.7 * generator.normal(size=self.size)))
 
-    def without_code(self) -> tuple[Any, ...]:
+    def without_code(self) -> tuple[Hashable, ...]:
         """What declares it, with only whether it has an `offset`."""
         settings = self.prior, self.time_power, repr(self.start), self.offset is not None, self.offset_in_prior
         return self.lower, self.upper, self.closed, self.size, *settings
@@ -167,5 +168,5 @@ def log_of(params: Params, name: str) -> Array:
 
 
 def times_exp(params: Params, name: str, x: Array) -> Array:
-    """A positive parameter times `exp(x)`, likewise."""
+    """A positive parameter times `exp(x)`, computed from the parameter's log where `params` holds that."""
     return exp(params[log_key(name)] + x) if log_key(name) in params else params[name] * exp(x)

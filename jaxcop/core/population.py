@@ -32,7 +32,7 @@ class Truth:
 class Population(ABC):
     """All that a simulation is compiled for. Its true values and its `Scheme` are the program's arguments."""
 
-    model: Any
+    model: Specification
     #: Whether a seed gives the same data at either precision.
     is_precision_free = True
 
@@ -71,7 +71,7 @@ class Population(ABC):
         """The user's functions on which the data depend, by names that tell them apart."""
         return self.model._own_code
 
-    def check_truth(self, truth: Any) -> dict[str, float]:
+    def check_truth(self, truth: Mapping[str, float]) -> dict[str, float]:
         """The true values as floats, in the model's order, if they are all there and in range."""
         checked = {name: check_number(f"The true {name}", x) + 0.0 for name, x in self.problem.by_name(truth).items()}
         for (name, value), allowed in zip(checked.items(), self.problem.quantities().ranges, strict=False):
@@ -91,11 +91,11 @@ class Population(ABC):
     def scheme(self, given: object) -> Scheme:
         """A scheme from a user's `censoring`, which may be traced. One that these data cannot have is refused."""
 
-    def check_cell(self, truth: Any, scheme: Any) -> None:
+    def check_cell(self, truth: Truth, scheme: Any) -> None:
         """Refuse a scheme that the true values make impossible."""
         return
 
-    def suits_float32(self, fitted: Any, scheme: Any, truth: Any) -> bool:
+    def suits_float32(self, fitted: Any, scheme: Any, truth: Truth) -> bool:
         return False
 
     def solve(self, truth: Array, scheme: Any) -> Array | None:
@@ -106,15 +106,15 @@ class Population(ABC):
     def draw(self, key: Array, truth: Array, scheme: Any, solved: Any) -> Any:
         """One traced data set."""
 
-    def as_data(self, simulated: Any) -> Any:
+    def as_data(self, simulated: Any) -> object:
         """A program's output as a user gets it."""
         return simulated
 
-    def as_traced(self, simulated: Any) -> Any:
+    def as_traced(self, simulated: Any) -> object:
         """A traced data set as a user's compiled estimator gets it."""
         return simulated
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         """Its settings other than the model and the size, as JSON."""
         return {}
 
@@ -128,7 +128,7 @@ class Population(ABC):
     def __hash__(self) -> int:
         return hash(self._identity)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # These hold the families' lambdas, which cannot travel to a worker.
         return {key: value for key, value in vars(self).items() if key not in ("problem", "structure")}
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,8 +24,15 @@ if TYPE_CHECKING:
     from jaxcop.lifetimes.problem import LifetimeProblem
     from jaxcop.priors import Prior
 
-#: A model as it is saved: its `arguments`, its `label`, and the names of the parts that are a user's `own`.
-Description = Mapping[str, Any]
+
+class Description(TypedDict):
+    """A model as it is saved: its `arguments`, its `label`, and the names of the parts that are a user's `own`."""
+
+    arguments: dict[str, Any]
+    label: str
+    own: list[str]
+
+
 #: A maximum in the coordinates of the search, of shape (parameters,), and its covariance there.
 Search = tuple[np.ndarray, np.ndarray]
 
@@ -83,7 +90,7 @@ class Specification(ABC):
 
     @property
     @abstractmethod
-    def _own_parts(self) -> list[Any]:
+    def _own_parts(self) -> list[object]:
         """The families and priors that a user wrote, or the whole of a `Target`. They cannot be saved."""
 
     @property
@@ -91,7 +98,7 @@ class Specification(ABC):
     def _own_code(self) -> dict[str, Snapshot]:
         """The snapshots of the user's functions, by names that tell them apart."""
 
-    def _description(self) -> dict[str, Any]:
+    def _description(self) -> Description:
         own = sorted({name_of(part) for part in self._own_parts})
         return {"arguments": self.to_dict(), "label": self.label, "own": own}
 
@@ -125,7 +132,7 @@ class Problem(ABC):
         return self._model is not None
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Specification:
         if self._model is None:
             raise needs_code(self.description)
         return self._model

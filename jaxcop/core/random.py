@@ -8,14 +8,13 @@ A JAX key gives JAX arrays. Its two words as a NumPy array give the same numbers
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core.drivers import Tensor, barrier, driver_of, namespace
+from jaxcop.core.drivers import Count, Scalar, Tensor, barrier, driver_of, namespace
 from jaxcop.core.numerics import as_float
 
 Shape = tuple[int, ...]
@@ -26,7 +25,7 @@ _FEW_WORDS = 256
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: Tensor) -> Array:
     """A typed key, from a typed key or from its raw words."""
     if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
@@ -46,7 +45,7 @@ def _two_words(key: Tensor) -> Tensor:
     return xp.concatenate([first, second], axis=-1)
 
 
-def bits(key: Tensor, shape: Shape, stream: Any = 0) -> Tensor:
+def bits(key: Tensor, shape: Shape, stream: Count = 0) -> Tensor:
     """Uniform 32-bit words."""
     if isinstance(key, np.ndarray):
         with np.errstate(over="ignore"):
@@ -57,7 +56,7 @@ def bits(key: Tensor, shape: Shape, stream: Any = 0) -> Tensor:
     return barrier(_traced_threefry(*barrier(arguments), shape))
 
 
-def split(key: Tensor, count: int = 2, stream: Any = 0) -> Tensor:
+def split(key: Tensor, count: int = 2, stream: Count = 0) -> Tensor:
     """New keys. Each stream gives different ones.
 
     Threefry's output is independent between any two keys that differ, so keys need only be
@@ -79,7 +78,7 @@ def _scramble(x: Tensor) -> Tensor:
     return x ^ (x >> 16)
 
 
-def fold(key: Tensor, number: Any) -> Tensor:
+def fold(key: Tensor, number: Count) -> Tensor:
     """The key for a numbered use, such as one turn of a loop."""
     return split(key, 1, number + 1)[0]
 
@@ -120,15 +119,15 @@ def to_normal(words: Tensor) -> Tensor:
     return driver.xp.where(words >> 31 == 1, math.sqrt(2), -math.sqrt(2)) * size
 
 
-def uniform(key: Tensor, shape: Shape, stream: Any = 0) -> Tensor:
+def uniform(key: Tensor, shape: Shape, stream: Count = 0) -> Tensor:
     return to_uniform(bits(key, shape, stream))
 
 
-def normal(key: Tensor, shape: Shape, stream: Any = 0) -> Tensor:
+def normal(key: Tensor, shape: Shape, stream: Count = 0) -> Tensor:
     return to_normal(bits(key, shape, stream))
 
 
-def log_gamma(key: Array, concentration: Any, shape: Shape, stream: int = 0) -> Array:
+def log_gamma(key: Array, concentration: Scalar, shape: Shape, stream: int = 0) -> Array:
     """Logs of Gamma(concentration, 1) draws, by Marsaglia and Tsang's (2000) rejection method.
 
     On the log scale because most Gamma(0.01, 1) draws underflow. Uses streams from `stream` up.

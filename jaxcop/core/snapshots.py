@@ -14,13 +14,13 @@ import hashlib
 import platform
 import re
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,9 +29,12 @@ from jax import Array
 from jax.extend.core import Jaxpr
 
 from jaxcop.core import tracing
+from jaxcop.core.drivers import Tensor
 from jaxcop.errors import InputError
 
-Arguments = tuple[Any, ...]
+#: The arguments of one call of a user's function, each a tree of arrays.
+Arguments = tuple[object, ...]
+Tree = TypeVar("Tree")
 #: Two machines may round a function's values differently by this share.
 _ROUNDING = 1e-6
 
@@ -55,12 +58,12 @@ class _Constant:
     value: int | str
 
 
-def frozen(tree: Any) -> Any:
+def frozen(tree: Tree) -> Tree:
     """With whole numbers and text held as constants of a program, so that they can set a shape."""
     return jax.tree.map(lambda x: _Constant(x) if isinstance(x, int | str) else x, tree)
 
 
-def thawed(tree: Any) -> Any:
+def thawed(tree: Tree) -> Tree:
     """The inverse of `frozen`."""
     return jax.tree.map(
         lambda x: x.value if isinstance(x, _Constant) else x, tree, is_leaf=lambda x: isinstance(x, _Constant)
@@ -71,11 +74,11 @@ class _Trace(NamedTuple):
     """A traced function, with its own copy of each constant, and the shapes of its results."""
 
     jaxpr: Jaxpr
-    constants: list[Any]
-    results: Any
+    constants: list[Tensor]
+    results: object
 
     @classmethod
-    def of(cls, function: Callable[..., Any], shapes: Arguments) -> "_Trace":
+    def of(cls, function: Callable[..., object], shapes: Arguments) -> "_Trace":
         # JAX remembers the trace of a function that it has seen, so it is given a new one.
         with _plain_settings():
             closed, results = jax.make_jaxpr(lambda *x: frozen(function(*thawed(x))), return_shape=True)(*shapes)
@@ -86,7 +89,7 @@ class _Trace(NamedTuple):
             gc.collect()
         return trace
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         leaves = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.results), leaves)
 
@@ -115,20 +118,20 @@ class Snapshot:
     def __init__(
         self,
         what: str,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         example: Arguments,
         probes: Callable[[], Sequence[Arguments]],
-        code: Any = None,
+        code: object = None,
         precision: str = "float64",
     ) -> None:
         self.what, self.code = what, function if code is None else code
         self._function, self._probes, self._is_x64 = function, probes, precision == "float64"
         with jax.enable_x64(self._is_x64):
             self._example = _shapes(frozen(example))
-        self._traces: dict[Any, _Trace] = {}
+        self._traces: dict[Hashable, _Trace] = {}
         self._digest = self._take() or _unrepeatable()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         given = frozen(arguments)
         shapes = _shapes(given)
         if not self._traces:
@@ -139,7 +142,7 @@ class Snapshot:
             self._traces[signature] = _Trace.of(self._function, shapes)
         return thawed(self._traces[signature](*given))
 
-    def each(self, *arguments: Any) -> Array:
+    def each(self, *arguments: object) -> Array:
         """Call a function of numbers element by element, on arrays that broadcast together."""
         leaves, tree = jax.tree.flatten(arguments)
         if not (leaves and self._traces):
@@ -195,7 +198,7 @@ class Snapshot:
     def __repr__(self) -> str:
         return f"<{self.what}: {self._digest}>"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_traces": {}, "_probes": list, "_sender": toolchain()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -240,7 +243,7 @@ def difference(saved: Mapping[str, Evidence], now: Mapping[str, Evidence], is_st
     return None
 
 
-def summarised(results: Sequence[Any]) -> list[float]:
+def summarised(results: Sequence[object]) -> list[float]:
     """For each array in a function's results, an unevenly weighted mean, and then the size against which it counts."""
     summaries = []
     for leaf in jax.tree.leaves(results):
@@ -277,19 +280,19 @@ def _are_close(old: list[float] | None, new: list[float] | None) -> bool:
     return bool((np.abs(first - second) <= _ROUNDING * first[:, 1:] + 1e-14).all())
 
 
-def _shapes(tree: Any) -> Any:
+def _shapes(tree: Tree) -> Tree:
     def shape(x: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(np.shape(x), x.dtype if _is_key(x) else jnp.result_type(x))
 
     return jax.tree.map(shape, tree)
 
 
-def _signature(shapes: Arguments) -> Any:
+def _signature(shapes: Arguments) -> Hashable:
     leaves, tree = jax.tree.flatten(shapes)
     return tree, tuple(leaves), jnp.result_type(float)
 
 
-def _is_key(x: Any) -> bool:
+def _is_key(x: object) -> bool:
     return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 

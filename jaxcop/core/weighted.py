@@ -1,11 +1,11 @@
 """Summaries of weighted values. With whole weights they equal NumPy's of the repeated values."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 
-def quantile(values: np.ndarray, weights: np.ndarray | None, p: Any) -> np.ndarray:
+def quantile(values: np.ndarray, weights: np.ndarray | None, p: float | Sequence[float] | np.ndarray) -> np.ndarray:
     if weights is None:
         return np.quantile(values, p)
     order = values.argsort()

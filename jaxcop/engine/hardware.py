@@ -2,9 +2,11 @@
 
 import os
 import platform
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import psutil
@@ -12,6 +14,8 @@ import psutil
 from jaxcop.engine import limits
 from jaxcop.errors import InputError, check_choice
 
+#: A user's `device`: a JAX device, a name such as `"gpu"` or `"gpu:1"`, or several. None is JAX's default.
+DeviceChoice: TypeAlias = "jax.Device | str | Sequence[jax.Device | str] | None"
 PRECISIONS = ("auto", "float32", "float64")
 
 
@@ -30,24 +34,24 @@ class Devices(NamedTuple):
     description: str
 
     @classmethod
-    def found(cls, device: Any = None) -> "Devices":
+    def found(cls, device: DeviceChoice = None) -> "Devices":
         found = devices(device)
         return cls(tuple(map(name_of, found)), found[0].platform, memory(found[0]), describe(found[0]))
 
     @classmethod
-    def of_workers(cls, executor: Any, device: Any) -> "Devices":
+    def of_workers(cls, executor: Executor, device: DeviceChoice) -> "Devices":
         """As one of an executor's workers finds them."""
         listed = device if isinstance(device, list | tuple) else [device]
         names = [name_of(x) if isinstance(x, jax.Device) else x for x in listed]
         return executor.submit(cls.found, None if device is None else names).result()
 
 
-def usual_device() -> Any:
+def usual_device() -> jax.Device:
     """Where a program runs if it is given no device: as `jax.default_device` says, or else on JAX's first."""
     return devices()[0]
 
 
-def devices(device: Any = None) -> list[Any]:
+def devices(device: DeviceChoice = None) -> list[jax.Device]:
     """The devices that `device` names.
 
     None means JAX's default device if one is set, and otherwise all of its default kind. `"gpu"` means
@@ -70,12 +74,12 @@ def devices(device: Any = None) -> list[Any]:
         raise InputError(f"There is no device {device!r}; this machine has {present}.{hint}") from None
 
 
-def name_of(device: Any) -> str:
+def name_of(device: jax.Device) -> str:
     """A name that `devices` reads back."""
     return f"{device.platform}:{jax.local_devices(backend=device.platform).index(device)}"
 
 
-def describe(device: Any) -> str:
+def describe(device: jax.Device) -> str:
     """The device's make, for a record of where something ran."""
     if device.platform != "cpu":
         return str(device.device_kind)
@@ -85,7 +89,7 @@ def describe(device: Any) -> str:
     return platform.processor() or platform.machine()
 
 
-def is_wide(device: Any, layout: str | None = None) -> bool:
+def is_wide(device: jax.Device, layout: str | None = None) -> bool:
     """Whether to evaluate all pairs at once, as a GPU likes, or in groups, as a CPU does."""
     if layout is None:
         return bool(device.platform != "cpu")
@@ -98,7 +102,7 @@ def host_memory() -> int:
     return int(min(psutil.virtual_memory().available, limits.memory()))
 
 
-def memory(device: Any) -> int:
+def memory(device: jax.Device) -> int:
     stats = None if device.platform == "cpu" else device.memory_stats()
     return int(stats["bytes_limit"]) if stats else host_memory()
 

@@ -3,10 +3,10 @@
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,23 +20,29 @@ _TUNING = {
     "xla_cpu_prefer_vector_width": 512,
     # Cutting the program into parts for several cores takes longer than it saves.
     "xla_cpu_parallel_codegen_split_count": 1,
-    # This pass would remove the barriers of `drivers.once` before they have had their effect.
+    # This pass would remove the barriers of `drivers.barrier` before they have had their effect.
     "xla_disable_hlo_passes": "cse_barrier_expander",
     # LLVM's higher levels take longer, and the kernels run no faster.
     "xla_backend_optimization_level": 1,
 }
-_CPU_OPTIONS: dict[str, Any] = {name: x for name, x in _TUNING.items() if name not in os.environ.get("XLA_FLAGS", "")}
+_CPU_OPTIONS: dict[str, str | int] = {
+    name: x for name, x in _TUNING.items() if name not in os.environ.get("XLA_FLAGS", "")
+}
 # Unoptimised code from XLA's older emitters compiles in a quarter of the time, and runs in four times the time.
 _QUICK_CPU_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # XLA may compile a whole loop into one kernel, in which a profiler sees no stages.
 _PROFILED_CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
 # Work on fewer numbers than this takes less time, even unoptimised, than the optimiser would.
-_BRIEF_WORK = 3e6
+_LITTLE_WORK = 3e6
 _dropped_options: set[str] = set()
 
 
+Result = TypeVar("Result")
+Tree = TypeVar("Tree")
+
+
 class Executable(NamedTuple):
-    call: Any
+    call: jax.stages.Compiled
     compile_seconds: float
 
     @property
@@ -46,7 +52,7 @@ class Executable(NamedTuple):
         return int(plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes)
 
 
-class Program:
+class Program(Generic[Result]):
     """A compiled function of NumPy arrays that returns NumPy arrays. Any thread may call it.
 
     The precision holds for the call alone, and JAX's debugging checks are off for it, whatever JAX is set to.
@@ -56,21 +62,23 @@ class Program:
         is_profiled: Whether to keep the kernels of each loop apart, for a profiler.
     """
 
-    def __init__(self, function: Callable[..., Any], quickly: bool = False, is_profiled: bool = False) -> None:
+    def __init__(self, function: Callable[..., Result], quickly: bool = False, is_profiled: bool = False) -> None:
         self._function = function
         self._cpu_options = _CPU_OPTIONS | (_QUICK_CPU_OPTIONS if quickly else {})
         self._cpu_options |= _PROFILED_CPU_OPTIONS if is_profiled else {}
-        self._executables: dict[Any, Executable] = {}
+        self._executables: dict[Hashable, Executable] = {}
         self._lock = threading.Lock()
 
-    def __call__(self, *arguments: Any, precision: str = "float64", device: Any = None) -> Any:
+    def __call__(self, *arguments: object, precision: str = "float64", device: jax.Device | None = None) -> Result:
         return self.bound(precision=precision, device=device)(*arguments)
 
-    def bound(self, *leading: Any, precision: str = "float64", device: Any = None) -> Callable[..., Any]:
+    def bound(
+        self, *leading: object, precision: str = "float64", device: jax.Device | None = None
+    ) -> Callable[..., Result]:
         """A function of the other arguments, which must keep their shapes. The `leading` ones stay on the device."""
         placed, executable, is_x64 = place(leading, precision, device), None, precision == "float64"
 
-        def call(*rest: Any) -> Any:
+        def call(*rest: object) -> Result:
             nonlocal executable
             arguments = *placed, *place(rest, precision, device)
             executable = executable or self.compile(*arguments, precision=precision, device=device)
@@ -80,7 +88,7 @@ class Program:
 
         return call
 
-    def compile(self, *arguments: Any, precision: str = "float64", device: Any = None) -> Executable:
+    def compile(self, *arguments: object, precision: str = "float64", device: jax.Device | None = None) -> Executable:
         device = device or usual_device()
         leaves, tree = jax.tree.flatten(arguments)
         key = tree, tuple((np.shape(x), _kind(x)) for x in leaves), precision, device
@@ -90,7 +98,7 @@ class Program:
                     self._executables[key] = self._build(place(arguments, precision, device), device)
             return self._executables[key]
 
-    def _build(self, arguments: Any, device: Any) -> Executable:
+    def _build(self, arguments: tuple[object, ...], device: jax.Device) -> Executable:
         began = time.perf_counter()
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
         with jax.default_matmul_precision("highest"), tracing.explained():
@@ -100,7 +108,7 @@ class Program:
         return Executable(call, time.perf_counter() - began)
 
 
-def _compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+def _compile_with(lowered: jax.stages.Lowered, options: dict[str, str | int]) -> jax.stages.Compiled:
     """Options only tune the speed, so one that this version of XLA does not have is left out."""
     options = {name: value for name, value in options.items() if name not in _dropped_options}
     try:
@@ -117,14 +125,16 @@ def _compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.s
         return _compile_with(lowered, options)
 
 
-def compiled(function: Callable[..., Any], *static: Any, quickly: bool = False, is_profiled: bool = False) -> Program:
+def compiled(
+    function: Callable[..., Result], *static: Hashable, quickly: bool = False, is_profiled: bool = False
+) -> Program[Result]:
     """The program for `function` with its first arguments fixed. They must be hashable.
 
     Equal arguments share what has been compiled. Anything new is traced from these, not from their earlier
     equals, which may hold a user's function that has changed since.
     """
 
-    def bound(*arguments: Any) -> Any:
+    def bound(*arguments: object) -> Result:
         return function(*static, *arguments)
 
     bound.__name__ = function.__name__
@@ -134,7 +144,7 @@ def compiled(function: Callable[..., Any], *static: Any, quickly: bool = False, 
 
 
 @lru_cache(maxsize=256)
-def _shared(*key: Any) -> tuple[dict[Any, Executable], "threading.Lock"]:
+def _shared(*key: Hashable) -> tuple[dict[Hashable, Executable], "threading.Lock"]:
     return {}, threading.Lock()
 
 
@@ -143,7 +153,7 @@ compiled.cache_clear = _shared.cache_clear  # type: ignore[attr-defined]
 
 def is_little_work(work: float) -> bool:
     """Whether a program that computes about `work` numbers should be compiled quickly rather than well."""
-    return work < _BRIEF_WORK
+    return work < _LITTLE_WORK
 
 
 def _kind(x: Any) -> str:
@@ -153,7 +163,7 @@ def _kind(x: Any) -> str:
     return "l" if x.dtype == np.int64 else x.dtype.kind
 
 
-def place(arguments: Any, precision: str, device: Any) -> Any:
+def place(arguments: Tree, precision: str, device: jax.Device | None) -> Tree:
     """Arrays on a device, in a precision."""
     types = {"f": precision, "l": precision.replace("float", "int"), "i": "int32", "u": "uint32", "b": "bool"}
 
