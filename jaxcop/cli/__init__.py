@@ -7,7 +7,6 @@ import threading
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
-from typing import Any
 
 from jaxcop.cli import interrupts, options
 from jaxcop.core import collector
@@ -70,5 +69,5 @@ def _complain(message: str, status: int) -> int:
     return status
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)

@@ -99,8 +99,8 @@ def _test(options: Options) -> None:
 
 def _sample_size(options: Options) -> None:
     keys = translate.simulation(options, {}) | pick(options, "power level replicates precision device")
-    for name in [name for name in ("truth", "null") if name not in options]:
-        raise InputError(f"sample-size needs --{name}.")
+    if absent := [name for name in ("truth", "null") if name not in options]:
+        raise InputError(f"sample-size needs --{absent[0]}.")
     keys |= {name: translate.single(name, keys[name]) for name in ("truth", "censoring") if name in keys}
     model, method = papers.model_from(translate.model_keys(options, {})), _method({"sampler": "mle", **options})
     found = jc.study.sample_size(model, null=translate.numbers(options["null"]), method=method, progress=True, **keys)

@@ -12,7 +12,6 @@ import socket
 import sys
 import threading
 import time
-from typing import Any
 
 STATUS = 130
 _GRACE_SECONDS = 1.0
@@ -46,6 +45,6 @@ class Watch:
             os._exit(STATUS)
 
 
-def _unless_interrupt(swallowed: Any) -> None:
+def _unless_interrupt(swallowed: "sys.UnraisableHookArgs") -> None:
     if not isinstance(swallowed.exc_value, KeyboardInterrupt):
         sys.__unraisablehook__(swallowed)

@@ -103,7 +103,7 @@ _OPERANDS = {
 }
 
 
-def _assignments(group: Any, *flags: str, example: str) -> None:
+def _assignments(group: argparse._ActionsContainer, *flags: str, example: str) -> None:
     group.add_argument(*flags, type=str, action="append", metavar="NAME=VALUE", help=f"as in {example}; repeatable")
 
 

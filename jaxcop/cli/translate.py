@@ -97,6 +97,6 @@ def with_settings(given: Any, options: Options) -> Any:
         configured = [configure(text) for text in texts]
         if len({method.name for method in configured}) < len(set(texts)):
             configured = dict(zip(texts, configured, strict=True))
-    for name in sorted(settings.keys() - used):
-        raise InputError(f"--{name.replace('_', '-')} is not a setting of {', '.join(map(str, texts))}.")
+    if unused := sorted(settings.keys() - used):
+        raise InputError(f"--{unused[0].replace('_', '-')} is not a setting of {', '.join(map(str, texts))}.")
     return configured

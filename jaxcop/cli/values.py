@@ -18,7 +18,7 @@ def items(text: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
-def number_or_text(text: str) -> Any:
+def number_or_text(text: str) -> int | float | str:
     for kind in (int, float):
         try:
             return kind(text)

@@ -1,11 +1,10 @@
 """The Ali-Mikhail-Haq copula."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.base import ClosedFormCopula, by_events
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import as_float, log_complement, polynomial, tiny
 from jaxcop.core.parameters import Parameter, Params
 
@@ -22,7 +21,7 @@ class AMH(ClosedFormCopula):
     float32_safe = True
     parameters = {"dependence": Parameter(-1, 1, closed="both")}
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         phi = as_float(params["dependence"])
         u, v, f1, f2 = jnp.exp(log_u), jnp.exp(log_v), -jnp.expm1(log_u), -jnp.expm1(log_v)
         log_q = log_complement(phi * f1 * f2, 1 - phi + phi * (u + v * f1))

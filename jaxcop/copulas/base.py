@@ -3,13 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.families import Family
 from jaxcop.core.numerics import as_float, gauss_legendre, solve_increasing, tiny
 from jaxcop.core.parameters import Params
@@ -25,7 +25,7 @@ class Copula(Family, ABC):
     """A survival copula. A subclass declares `parameters` and defines `log_cdf`.
 
     Arguments are the logs of the two survival values `u` and `v`, and a mapping of parameter
-    values. Every method works element by element on arrays.
+    values. Every method works element by element: the arguments broadcast to one shape, which is the result's.
 
     Example:
         >>> class GumbelBarnett(Copula):
@@ -46,7 +46,7 @@ class Copula(Family, ABC):
 
     _shortcuts = {"log_cdf": ("log_partial", *_CLOSED_FORMS), "log_partial": _CLOSED_FORMS}
 
-    def snapshot(self) -> Any:
+    def snapshot(self) -> "Copula":
         from jaxcop.copulas.own import OwnClusterCopula, OwnCopula
 
         if not self.is_own or isinstance(self, OwnCopula):
@@ -57,7 +57,7 @@ class Copula(Family, ABC):
     def log_cdf(self, log_u: Array, log_v: Array, params: Params) -> Array:
         """`log C(u, v)`."""
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         """The log of `C`, differentiated in `u` where `d1` is 1 and in `v` where `d2` is 1.
 
         This is the copula's part in the likelihood of a pair with event flags `d1` and `d2`.
@@ -144,7 +144,7 @@ class ClusterCopula(Copula):
         """The quantiles of each cluster's frailty given its records, with the shapes of `copulas.frailties`."""
 
 
-def by_events(d1: Any, d2: Any, neither: Array, first: Array, second: Array, both: Array) -> Array:
+def by_events(d1: Scalar, d2: Scalar, neither: Array, first: Array, second: Array, both: Array) -> Array:
     """Pick, for each pair, the value that belongs to its two event flags."""
     return jnp.where(d1 > 0, jnp.where(d2 > 0, both, first), jnp.where(d2 > 0, second, neither))
 
@@ -155,7 +155,7 @@ class ClosedFormCopula(Copula):
     least_log_survival = -1e100
 
     @abstractmethod
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         """As `Copula.log_partial`."""
 
     def log_cdf(self, log_u: Array, log_v: Array, params: Params) -> Array:

@@ -1,13 +1,13 @@
 """The two-parameter BB1 (Clayton-Gumbel) copula."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.base import ClosedFormCopula, by_events
 from jaxcop.copulas.gumbel import log_norm
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import as_float, expm1, exprel, log1p, log1prel
 from jaxcop.core.parameters import Parameter, Params
 
@@ -26,10 +26,10 @@ class BB1(ClosedFormCopula):
         "power": Parameter(1, math.inf, closed="lower", prior="gamma(1, 0.2)", start=1.3),
     }
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         theta, power = as_float(params["dependence"]), as_float(params["power"])
         x, y = -log_u, -log_v
-        # With p = expm1(theta * x) / theta, q likewise and r their norm, C**-theta = 1 + theta * r.
+        # With p = expm1(theta * x) / theta, q the same in y, and r their norm, C**-theta = 1 + theta * r.
         # Each is kept as exp(theta * x) times a part that cannot overflow.
         part_p, part_q = x * exprel(-theta * x), y * exprel(-theta * y)
         log_p, log_q = theta * x + jnp.log(part_p), theta * y + jnp.log(part_q)

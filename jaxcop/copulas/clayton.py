@@ -1,7 +1,6 @@
 """The Clayton copula."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax import Array
 from jaxcop.copulas import frailties
 from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula, by_events
 from jaxcop.core import random
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import as_float, exprel, log1prel, log_exprel, ordered
 from jaxcop.core.parameters import Parameter, Params
 from jaxcop.data.clusters import Clusters, Members
@@ -26,7 +26,7 @@ class Clayton(ClosedFormCopula, ClusterCopula):
     float32_safe = True
     parameters = {"dependence": Parameter(0, math.inf, closed="lower", prior="gamma(1, 0.2)")}
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         theta = as_float(params["dependence"])
         low, high = ordered(-log_u, -log_v)
         # -log C = high + excess. The larger power is factored out: it overflows in the tail.

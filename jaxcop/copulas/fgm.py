@@ -1,12 +1,11 @@
 """The Farlie-Gumbel-Morgenstern copula."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxcop.copulas.base import ClosedFormCopula
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import as_float, log_complement
 from jaxcop.core.parameters import Parameter, Params
 
@@ -22,7 +21,7 @@ class FGM(ClosedFormCopula):
     is_radially_symmetric = True
     parameters = {"dependence": Parameter(-1, 1, closed="both")}
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         phi = params["dependence"]
         (p1, n1, g1), (p2, n2, g2) = _halves(log_u, d1), _halves(log_v, d2)
         # `1 + phi * g1 * g2` as a sum of positive terms, which cannot cancel when |phi| is 1.
@@ -44,7 +43,7 @@ class FGM(ClosedFormCopula):
     def spearman_rho(self, params: Params) -> Array:
         return as_float(params["dependence"]) / 3
 
-    def pearson_rho(self, params: Params, shape_1: Any, shape_2: Any) -> Array:
+    def pearson_rho(self, params: Params, shape_1: Scalar, shape_2: Scalar) -> Array:
         """Pearson's correlation of two Weibull lifetimes with these shapes.
 
         It is `dependence` times, for each member, `(1 - 2**(-1 / shape)) / cv`, with `cv` the
@@ -57,7 +56,7 @@ class FGM(ClosedFormCopula):
         return rho
 
 
-def _halves(log_s: Array, event: Any) -> tuple[Array, Array, Array]:
+def _halves(log_s: Array, event: Scalar) -> tuple[Array, Array, Array]:
     """`(1 + g) / 2`, `(1 - g) / 2` and `g = 1 - (1 + event) * s`, each to full precision."""
     s, f = jnp.exp(log_s), -jnp.expm1(log_s)
     return f + (1 - event) * s / 2, (1 + event) * s / 2, f - event * s

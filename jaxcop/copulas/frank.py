@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 from jaxcop.copulas import frailties
 from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula, by_events
 from jaxcop.core import random
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import (
     as_float,
     expm1,
@@ -38,7 +38,7 @@ class Frank(ClosedFormCopula, ClusterCopula):
     parameters = {"dependence": Parameter(prior="normal(0, 10)")}
     most_members = 2500
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         theta = as_float(params["dependence"])
         u, v, f2 = jnp.exp(log_u), jnp.exp(log_v), -expm1(log_v)
         whole, part_u, part_v = exprel(-theta), exprel(-theta * u), exprel(-theta * v)
@@ -86,8 +86,8 @@ class Frank(ClosedFormCopula, ClusterCopula):
         order = jnp.maximum(series.clusters.spread(series.orders) - 1, 0)
         terms = as_float(_log_eulerian(clusters.largest))[order, series.k] + series.k * series.clusters.spread(log_z)
         some = series.clusters.log_sum_exp(terms, series.is_used & (series.k < jnp.maximum(order, 1)))
-        slopes = members.of_events(hazards - each * u - log_part)
-        return log_ratio + jnp.where(series.orders > 0, some - series.orders * log_gap, no_event) + slopes
+        log_derivatives = members.of_events(hazards - each * u - log_part)
+        return log_ratio + jnp.where(series.orders > 0, some - series.orders * log_gap, no_event) + log_derivatives
 
     def draw_hazards(self, key: Array, exponentials: Array, clusters: Clusters, params: Params) -> Array:
         """The frailty has the logarithmic distribution, drawn as by Kemp (1981)."""

@@ -1,7 +1,6 @@
 """The Gaussian copula."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +8,12 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxcop.copulas.base import ClosedFormCopula, Copula, by_events
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import as_float, gauss_legendre, normal_quantile, tiny
 from jaxcop.core.parameters import Parameter, Params
 
 _NODES = 48
-# Where the integrand is this many log units below its peak, it no longer counts.
+# Where the integrand is this many log units below its maximum, it no longer counts.
 _DEPTH = 30.0
 
 
@@ -29,7 +29,7 @@ class Gaussian(ClosedFormCopula):
     least_log_survival = Copula.least_log_survival
     parameters = {"dependence": Parameter(-1, 1)}
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         point = jnp.broadcast_arrays(*map(as_float, (log_u, log_v, params["dependence"])))
         return by_events(d1, d2, _log_cdf(*point), *_log_derivatives(*point))
 
@@ -65,8 +65,8 @@ def _log_cdf(log_u: Array, log_v: Array, rho: Array) -> Array:
     origin = jnp.where(from_zero, 0.0, end - _DEPTH)
     low, high = jnp.minimum(origin, end), jnp.maximum(origin, end)
 
-    peak = jnp.clip((jnp.log(a) - jnp.log(b)) / 4, low, high)
-    least = a * jnp.exp(-2 * peak) + b * jnp.exp(2 * peak)
+    mode = jnp.clip((jnp.log(a) - jnp.log(b)) / 4, low, high)
+    least = a * jnp.exp(-2 * mode) + b * jnp.exp(2 * mode)
     reach = least + _DEPTH + jnp.sqrt((least + _DEPTH) ** 2 - 4 * a * b)
     low = jnp.maximum(low, (jnp.log(2 * a) - jnp.log(reach)) / 2)
     high = jnp.minimum(high, (jnp.log(reach) - jnp.log(2 * b)) / 2)
@@ -87,6 +87,6 @@ def _log_cdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     log_c = _log_cdf(*primals)
     by_u, by_v, density = _log_derivatives(*primals)
     squares = normal_quantile(log_u) ** 2 + normal_quantile(log_v) ** 2
-    slopes = (by_u + log_u, by_v + log_v, density - squares / 2 - math.log(2 * math.pi))
-    terms = [jnp.exp(slope - log_c) * step for slope, step in zip(slopes, tangents, strict=True)]
+    log_partials = (by_u + log_u, by_v + log_v, density - squares / 2 - math.log(2 * math.pi))
+    terms = [jnp.exp(log_partial - log_c) * step for log_partial, step in zip(log_partials, tangents, strict=True)]
     return log_c, terms[0] + terms[1] + terms[2]

@@ -1,7 +1,6 @@
 """The Gumbel-Hougaard copula, under its two usual parameters."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 
 from jaxcop.copulas import frailties, stable
 from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula, by_events
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import as_float, expm1, log1p, ordered
 from jaxcop.core.parameters import Parameter, Params
 from jaxcop.data.clusters import Clusters, Members
@@ -29,7 +29,7 @@ class Gumbel(ClosedFormCopula, ClusterCopula):
     def _power(self, params: Params) -> Array:
         return as_float(params["dependence"])
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         delta = self._power(params)
         log_x, log_y = jnp.log(-log_u), jnp.log(-log_v)
         log_high, log_rise = log_norm(log_x, log_y, delta)
@@ -46,9 +46,9 @@ class Gumbel(ClosedFormCopula, ClusterCopula):
         delta, clusters = self._power(params), members.clusters
         each, log_h = clusters.spread(delta), members.log_hazards
         log_s = self.log_exposure(members, params)
-        slopes = members.of_events(jnp.log(each) + (each - 1) * log_h + members.hazards)
+        log_derivatives = members.of_events(jnp.log(each) + (each - 1) * log_h + members.hazards)
         is_empty = clusters.sum(members.is_seen.astype(int)) == 0
-        return jnp.where(is_empty, 0.0, stable.log_derivative(1 / delta, log_s, members.series()) + slopes)
+        return jnp.where(is_empty, 0.0, stable.log_derivative(1 / delta, log_s, members.series()) + log_derivatives)
 
     def draw_hazards(self, key: Array, exponentials: Array, clusters: Clusters, params: Params) -> Array:
         alpha = 1 / self._power(params)

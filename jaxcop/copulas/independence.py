@@ -1,12 +1,11 @@
 """The independence copula."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcop.copulas.base import ClosedFormCopula, ClusterCopula
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.parameters import Params
 from jaxcop.data.clusters import Clusters, Members
 
@@ -18,7 +17,7 @@ class Independence(ClosedFormCopula, ClusterCopula):
     float32_safe = True
     is_radially_symmetric = True
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         return (1 - d1) * log_u + (1 - d2) * log_v
 
     def invert_conditional(self, log_u: Array, log_p: Array, params: Params) -> Array:

@@ -1,13 +1,14 @@
 """The Joe copula."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma
 
 from jaxcop.copulas.base import ClosedFormCopula, by_events
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import (
     LOG_HALF,
     as_float,
@@ -56,7 +57,7 @@ class Joe(ClosedFormCopula):
     float32_safe = True
     parameters = {"dependence": Parameter(1, math.inf, closed="lower", prior="gamma(1, 0.2)")}
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         theta = as_float(params["dependence"])
         one, two = _side(log_u, theta), _side(log_v, theta)
         # w = 1 - a * b, with the larger of the two powers factored out: both may underflow.

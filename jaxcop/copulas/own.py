@@ -1,11 +1,13 @@
 """A user's copula, as it behaved when a public call was made."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
 
 from jaxcop.copulas.base import ClusterCopula, Copula
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.families import OwnFamily
 from jaxcop.core.parameters import Params
 from jaxcop.core.snapshots import Arguments
@@ -36,13 +38,13 @@ class OwnCopula(OwnFamily, Copula):
     _attributes: ClassVar[tuple[str, ...]] = ("is_radially_symmetric", "least_log_survival", "serves_clusters")
 
     @property
-    def pearson_rho(self) -> Any:  # type: ignore[override]
+    def pearson_rho(self) -> Callable[..., Array] | None:  # type: ignore[override]
         return self.as_given.pearson_rho
 
     def log_cdf(self, log_u: Array, log_v: Array, params: Params) -> Array:
         return self._call("log_cdf", log_u, log_v, params)
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         return self._call("log_partial", log_u, log_v, d1, d2, params)
 
     def factor(self, u: Array, v: Array, d1: Array, d2: Array, params: Params) -> Array:

@@ -1,11 +1,10 @@
 """Plackett's (1965) copula."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.base import ClosedFormCopula, by_events
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import as_float, expm1, polynomial
 from jaxcop.core.parameters import Parameter, Params
 
@@ -21,7 +20,7 @@ class Plackett(ClosedFormCopula):
     is_radially_symmetric = True
     parameters = {"dependence": Parameter(0, prior="lognormal(0, 2.5)")}
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         theta = as_float(params["dependence"])
         u, v, f1, f2 = jnp.exp(log_u), jnp.exp(log_v), -expm1(log_u), -expm1(log_v)
         rise, apart = theta - 1, u * f2 + v * f1

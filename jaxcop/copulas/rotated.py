@@ -1,13 +1,15 @@
 """Any copula, turned by 180 degrees."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.copulas.base import ClosedFormCopula, Copula, by_events
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import LOG_HALF, log1mexp, tiny
-from jaxcop.core.parameters import Params
+from jaxcop.core.parameters import Parameter, Params
 from jaxcop.core.snapshots import Snapshot
 
 
@@ -27,10 +29,10 @@ class Rotated(ClosedFormCopula):
         return f"rotated_{self.base.name}"
 
     @property
-    def parameters(self) -> Any:  # type: ignore[override]
+    def parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]
         return self.base.parameters
 
-    def snapshot(self) -> Any:
+    def snapshot(self) -> Copula:
         return super().snapshot() if self.is_own else Rotated(self.base.snapshot())
 
     @property
@@ -46,7 +48,7 @@ class Rotated(ClosedFormCopula):
 
     __hash__ = Copula.__hash__
 
-    def log_partial(self, log_u: Array, log_v: Array, d1: Any, d2: Any, params: Params) -> Array:
+    def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         if self.base.is_radially_symmetric:
             return self.base.log_partial(log_u, log_v, d1, d2, params)
         log_f, log_g = _flip(log_u), _flip(log_v)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.core import random
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.numerics import as_float, tiny
 from jaxcop.data.clusters import Series
 
@@ -67,7 +68,7 @@ def _first_row(k: Array, layers: int) -> Array:
     return as_float((k == 1) & (np.arange(layers) == 0)[:, None])
 
 
-def _next_row(alpha: Array, d: Array, k: Any, earlier: Array, c: Array) -> Array:
+def _next_row(alpha: Array, d: Array, k: Tensor, earlier: Array, c: Array) -> Array:
     """`c[d + 1, k]`, from `c[d, k - 1]` and `c[d, k]`, in layers. Where k is 1, `earlier` is any finite number."""
     row = k * (k > 1) * earlier + (d - alpha * k) * c
     if len(c) > 1:

@@ -69,7 +69,7 @@ class Members(NamedTuple):
 
 
 class Series(NamedTuple):
-    """Room for the terms `k = 0, ..., d - 1` of a sum in each cluster, whose `order` d is its number of events."""
+    """Slots for the terms `k = 0, ..., d - 1` of a sum in each cluster, whose `order` d is its number of events."""
 
     clusters: Clusters
     orders: Array

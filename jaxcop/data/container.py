@@ -1,12 +1,14 @@
 """The data set that every model takes."""
 
 import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
+from jaxcop.core.drivers import Tensor
 from jaxcop.data import grouping
 from jaxcop.data import terminal as terminal_events
 from jaxcop.data.clusters import Clusters
@@ -16,6 +18,9 @@ from jaxcop.errors import BadValueError, DataWarning, InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    #: Covariates by name. A Polars or Arrow table serves too.
+    CovariateTable: TypeAlias = Mapping[str, npt.ArrayLike | Covariate] | pd.DataFrame
 
 _ARRAYS = ("time", "event", "upper", "entry", "missing")
 
@@ -41,18 +46,24 @@ class Data:
         cluster: For each lifetime, the label of its cluster. `n` then counts the clusters, `ids` holds
             their labels in sorted order, and `weights` has one for each.
 
+    Attributes:
+        time, event: Floats and 0/1 integers, of shape (n, 2) for pairs and otherwise with an entry a lifetime.
+            These and the other arrays are NumPy's, except inside a compiled study, where they are traced.
+        upper, entry, missing: Of the shape of `time`, or None if no record needs them.
+        weights, ids: Of shape (n,), or None.
+
     Example:
         >>> Data(time=[[0.4, 1.3], [2.0, 0.7]], event=[[1, 0], [1, 1]]).n
         2
     """
 
-    time: Any
-    event: Any
-    upper: Any
-    entry: Any
-    missing: Any
+    time: np.ndarray
+    event: np.ndarray
+    upper: np.ndarray | None
+    entry: np.ndarray | None
+    missing: np.ndarray | None
     encoded: dict[str, Covariate]
-    weights: Any = None
+    weights: np.ndarray | None = None
     terminal: int | None = None
     _clusters: Clusters | None = None
     members: tuple[str, ...] | None = None
@@ -64,18 +75,18 @@ class Data:
 
     def __init__(
         self,
-        time: Any,
-        event: Any,
-        covariates: Any = None,
+        time: npt.ArrayLike,
+        event: npt.ArrayLike,
+        covariates: "CovariateTable | None" = None,
         *,
-        upper: Any = None,
-        entry: Any = None,
-        missing: Any = None,
+        upper: npt.ArrayLike | None = None,
+        entry: npt.ArrayLike | None = None,
+        missing: npt.ArrayLike | None = None,
         members: Sequence[str] | None = None,
-        ids: Any = None,
-        weights: Any = None,
+        ids: npt.ArrayLike | None = None,
+        weights: npt.ArrayLike | None = None,
         terminal: int | None = None,
-        cluster: Any = None,
+        cluster: npt.ArrayLike | None = None,
     ) -> None:
         self.time = self._numbers("time", time)
         shape = self.time.shape
@@ -102,7 +113,9 @@ class Data:
             warnings.warn(doubt, DataWarning, stacklevel=2)
 
     @classmethod
-    def from_intervals(cls, lower: Any, upper: Any, covariates: Any = None, **more: Any) -> "Data":
+    def from_intervals(
+        cls, lower: npt.ArrayLike, upper: npt.ArrayLike, covariates: "CovariateTable | None" = None, **more: Any
+    ) -> "Data":
         """Data whose events lie in `(lower, upper]`. Further keywords are those of `Data`.
 
         Equal ends give an exact time, a `lower` of 0 or -inf left censoring, and an infinite `upper`
@@ -123,7 +136,7 @@ class Data:
         return self.time.shape[0] if self._clusters is None else self._clusters.count
 
     @property
-    def cluster(self) -> Any:
+    def cluster(self) -> Tensor | None:
         """For each lifetime the label of its cluster, or in a compiled program its number. None without clusters."""
         if self._clusters is None:
             return None
@@ -134,11 +147,16 @@ class Data:
         return self.time.shape[0]
 
     @property
-    def _row_weights(self) -> Any:
+    def _row_weights(self) -> np.ndarray | None:
         return self.weights if self.weights is None or self._clusters is None else self.weights[self._clusters.ids]
 
     @property
-    def _total_weight(self) -> Any:
+    def _row_counts(self) -> np.ndarray:
+        """How many times each row counts: its weight, or 1."""
+        return np.ones(self._rows, int) if (weights := self._row_weights) is None else weights
+
+    @property
+    def _total_weight(self) -> float:
         return self.n if self.weights is None else self.weights.sum()
 
     @property
@@ -216,14 +234,15 @@ class Data:
 
     def _weigh(self, weights: np.ndarray) -> None:
         self.weights = weights
-        if (is_kept := self._row_weights > 0).all():
+        is_kept = (weights if self._clusters is None else weights[self._clusters.ids]) > 0
+        if is_kept.all():
             return
         vars(self).update({name: x[is_kept] for name, x in self.arrays().items() if x is not None})
         self.encoded = {name: covariate.subset(is_kept) for name, covariate in self.encoded.items()}
-        if self._clusters is None:
+        if (labels := self.cluster) is None:
             self.ids = None if self.ids is None else self.ids[is_kept]
         else:
-            self.ids, self._clusters = grouping.clusters_of(self.cluster[is_kept], self.arrays(), None)
+            self.ids, self._clusters = grouping.clusters_of(labels[is_kept], self.arrays(), None)
         self.weights, self.notes = (
             weights[weights > 0],
             (*self.notes, f"Rows of weight 0 were left out: {(~is_kept).sum()}."),
@@ -232,7 +251,7 @@ class Data:
     def _undeclared_terminal(self) -> list[str]:
         return terminal_events.doubts(self.arrays(), self.weights, self.terminal)
 
-    def _numbers(self, name: str, values: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    def _numbers(self, name: str, values: npt.ArrayLike, shape: tuple[int, ...] | None = None) -> np.ndarray:
         array, is_in_days = as_numbers(name, values)
         if shape is not None and array.shape != shape:
             raise InputError(f"{name} has shape {array.shape}, but the times have shape {shape}.")
@@ -241,9 +260,9 @@ class Data:
 
     def _place(self, pair: int, member: int) -> str:
         """Where a user finds a record."""
-        if self._clusters is not None:
+        if (labels := self.cluster) is not None:
             row = pair if self._source_rows is None else self._source_rows[pair, 0]
-            return f"row {row} (cluster {self.cluster[pair]})"
+            return f"row {row} (cluster {labels[pair]})"
         if self._source_rows is None:
             return f"row {pair}" if self.ids is None else f"pair {self.ids[pair]}"
         return f"row {self._source_rows[pair, member]}" + ("" if self.ids is None else f" (pair {self.ids[pair]})")

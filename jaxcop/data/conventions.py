@@ -32,7 +32,9 @@ def mixed_records(others: Mapping[str, Column], layout: Pairing, cluster: Column
     if cluster is not None and cluster.name.upper() in ("USUBJID", "SUBJID"):
         return []
     for name in ("PARAMCD", *(("PARAM", "PARAMN") if "USUBJID" in by_name else ()), "AVALU"):
-        for rows in layout.rows.T if name in by_name else ():
+        if name not in by_name:
+            continue
+        for rows in layout.rows.T:
             if len(values := _values(by_name[name], rows).unique()) > 1:
                 remedy = (
                     "Convert the times to one unit."
@@ -93,7 +95,9 @@ def unread_counts(others: Mapping[str, Column], flags: list[Column]) -> list[str
     """A warning if a table of failed and suspended units has a column of counts that is not given as weights."""
     counts = [column for name, column in others.items() if re.fullmatch(_COUNT_NAMES, name, re.IGNORECASE)]
     counts = [x for x in counts if x.text.str.fullmatch("[0-9]+").all() and (x.text != "1").any()]
-    for column in [*flags, *others.values()] if counts else ():
+    if not counts:
+        return []
+    for column in [*flags, *others.values()]:
         cells = _kinds(column)
         if cells is not None and (
             cells.str.fullmatch(f"{_FAILED}|suspen.*").any() or set(cells.unique()) == {"f", "s"}
@@ -107,7 +111,9 @@ def unread_counts(others: Mapping[str, Column], flags: list[Column]) -> list[str
 
 def closing_total(columns: Sequence[Column], layout: Pairing) -> list[str]:
     """A warning if the last row, which was read as a record, is labelled as a spreadsheet's total or mean."""
-    for column in columns if layout.rows.max() == len(columns[0].cells) - 1 else ():
+    if layout.rows.max() != len(columns[0].cells) - 1:
+        return []
+    for column in columns:
         last = column.cells.iloc[-1]
         is_summary = isinstance(last, str) and re.fullmatch(_SUMMARY, last.strip(), re.IGNORECASE)
         if is_summary and (column.text == last.strip()).sum() == 1:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxcop.core import calls
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.tables import as_pandas, as_series
 from jaxcop.data.durations import as_numbers, is_duration, is_missing
 from jaxcop.data.floats import widened
@@ -25,11 +26,11 @@ class Covariate:
     asks for them with `factor()`, and warns when it makes categories of such numbers.
     """
 
-    values: Any
+    values: Tensor
     levels: tuple[str, ...] | None = field(default=None, metadata={"static": True})
     doubt: str | None = field(default=None, metadata={"static": True})
 
-    def with_values(self, values: Any) -> "Covariate":
+    def with_values(self, values: Tensor) -> "Covariate":
         return replace(self, values=values)
 
     def of_member(self, member: int) -> "Covariate":
@@ -81,12 +82,12 @@ def encode(name: str, column: Any) -> Covariate:
     return Covariate(np.array(codes, dtype=float).reshape(values.shape), tuple(order))
 
 
-def encode_all(covariates: Any) -> dict[str, Covariate]:
+def encode_all(covariates: object) -> dict[str, Covariate]:
     """Encode a mapping or a DataFrame of covariates."""
     return {name: encode(name, column) for name, column in columns_of(covariates).items()}
 
 
-def columns_of(covariates: Any) -> dict[str, Any]:
+def columns_of(covariates: object) -> dict[str, Any]:
     """The columns of a mapping or of a table, by name."""
     if (covariates := as_pandas(covariates)) is None:
         return {}

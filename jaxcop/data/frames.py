@@ -1,7 +1,5 @@
 """The tables of a `Data`. They are apart from it so that pandas is imported only when one is asked for."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -19,7 +17,7 @@ def wide_frame(data: Data) -> pd.DataFrame:
     if data.missing is not None:
         arrays = {name: np.where(data.missing, np.nan, values) for name, values in arrays.items()}
 
-    columns: list[tuple[str, Any]] = [] if data.ids is None else [("pair", data.ids)]
+    columns: list[tuple[str, np.ndarray | None]] = [] if data.ids is None else [("pair", data.ids)]
     columns = columns if data.cluster is None else [("cluster", data.cluster)]
     for member, suffix in enumerate(("_1", "_2") if data.is_paired else ("",)):
         columns += [(name + suffix, x.reshape(data._rows, -1)[:, member]) for name, x in arrays.items()]
@@ -32,14 +30,14 @@ def wide_frame(data: Data) -> pd.DataFrame:
 
 def describe(data: Data) -> pd.DataFrame:
     """A row a member: counts by kind of observation, and the range of the times. `events` includes intervals."""
-    rows, weights = [], np.ones(data._rows, int) if data.weights is None else data._row_weights
+    rows, weights = [], data._row_counts
     weights = weights.astype(int) if (weights % 1 == 0).all() else weights
     for member in range(data.time.ndim):
         time, upper = data.column("time", member), data.column("upper", member)
         is_seen = np.isfinite(time)
         seen, events = weights @ is_seen, weights @ data.column("event", member)
         intervals = 0 if upper is None else weights @ (upper < np.inf)
-        row: dict[str, Any] = {"observed": seen, "events": events + intervals}
+        row: dict[str, float] = {"observed": seen, "events": events + intervals}
         if upper is not None:
             row["exact"] = events
             row["left_censored"] = weights @ (time == 0)

@@ -1,7 +1,7 @@
 """What every kind of file is first read into."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
@@ -36,7 +36,7 @@ class Grid:
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
-    def columns_named(self, given: Any) -> list[Any]:
+    def columns_named(self, given: object) -> list[Hashable]:
         """The columns that an argument stands for. With two levels of names, a top one stands for all below it."""
         columns = self.cells.columns
         if (

@@ -1,9 +1,9 @@
 """A data set's clusters and its weights."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxcop.data.clusters import Clusters
 from jaxcop.data.durations import as_numbers, is_missing
@@ -15,7 +15,9 @@ SUPPORTED = (
 )
 
 
-def clusters_of(given: Any, arrays: Mapping[str, Any], ids: Any) -> tuple[np.ndarray, Clusters]:
+def clusters_of(
+    given: npt.ArrayLike, arrays: Mapping[str, np.ndarray], ids: np.ndarray | None
+) -> tuple[np.ndarray, Clusters]:
     """The clusters' labels in sorted order, and which lifetime is in which."""
     labels, time = np.asarray(given), arrays["time"]
     if time.ndim != 1 or labels.shape != time.shape or ids is not None:
@@ -36,7 +38,7 @@ def clusters_of(given: Any, arrays: Mapping[str, Any], ids: Any) -> tuple[np.nda
     return distinct, Clusters(codes.astype(np.int32), distinct.size, int(sizes.max()))
 
 
-def checked_weights(given: Any, rows: int, clusters: Clusters | None) -> np.ndarray:
+def checked_weights(given: npt.ArrayLike, rows: int, clusters: Clusters | None) -> np.ndarray:
     """A weight for each row, or for each cluster."""
     weights = as_numbers("weights", given)[0]
     if weights.shape not in ((rows,), (clusters.count if clusters else rows,)):

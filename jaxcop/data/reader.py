@@ -1,8 +1,9 @@
 """Reading a table of lifetimes."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,8 +17,13 @@ from jaxcop.data.pairing import Pairing
 from jaxcop.data.table import Table
 from jaxcop.errors import BadValueError, DataWarning, InputError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 #: For each of time, event, censored, lower, upper and entry that is given: a column a member.
 Roles = dict[str, list[Any]]
+#: A column's name or its number from 1, or one for each member.
+ColumnNames = str | int | Sequence[str | int | None]
 _NAME_THE_COLUMNS = (
     "Name the columns: time and event (--time, --event); time and censored (--censored); lower and upper "
     "(--lower, --upper); or time alone with uncensored=True (--uncensored). Give two of each for a row a pair, "
@@ -26,18 +32,18 @@ _NAME_THE_COLUMNS = (
 
 
 def read(
-    source: Any,
-    time: Any = None,
-    event: Any = None,
+    source: "str | PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame",
+    time: ColumnNames | None = None,
+    event: ColumnNames | None = None,
     *,
-    censored: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-    entry: Any = None,
+    censored: ColumnNames | None = None,
+    lower: ColumnNames | None = None,
+    upper: ColumnNames | None = None,
+    entry: ColumnNames | None = None,
     pair: str | int | None = None,
     member: str | int | None = None,
-    members: Sequence[Any] | None = None,
-    event_value: Any = None,
+    members: Sequence[object] | None = None,
+    event_value: object = None,
     uncensored: bool = False,
     header: bool | None = None,
     delimiter: str | None = None,
@@ -143,7 +149,14 @@ def _listing(table: Table) -> str:
     return f"The table's columns are {', '.join(names[:60])}{', ...' * (len(names) > 60)}."
 
 
-def _checked_roles(grid: Grid, given: dict[str, Any], uncensored: bool, pair: Any, member: Any, members: Any) -> Roles:
+def _checked_roles(
+    grid: Grid,
+    given: Mapping[str, ColumnNames | None],
+    uncensored: bool,
+    pair: str | int | None,
+    member: str | int | None,
+    members: Sequence[object] | None,
+) -> Roles:
     roles = {role: grid.columns_named(x) for role, x in given.items() if x is not None}
     forms = ({"time"}, {"time", "event"}, {"time", "censored"}, {"lower", "upper"})
     if set(roles) - {"entry"} not in (forms[:1] if uncensored else forms):
@@ -162,7 +175,7 @@ def _checked_roles(grid: Grid, given: dict[str, Any], uncensored: bool, pair: An
 
 
 def _numbers(
-    roles: Roles, style: NumberStyle, event_value: Any, uncensored: bool, notes: list[str], doubts: list[str]
+    roles: Roles, style: NumberStyle, event_value: object, uncensored: bool, notes: list[str], doubts: list[str]
 ) -> Roles:
     """Each role's columns as numbers, by row of the table. `censored` becomes `event`."""
     timed = {role: columns for role, columns in roles.items() if role not in ("event", "censored")}

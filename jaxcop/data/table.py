@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ class Table:
         has_flags: Whether a record needs a flag beside its time, so that a number alone in its row is none.
     """
 
-    def __init__(self, grid: Grid, wanted: Sequence[Any], header: bool | None, has_flags: bool = True) -> None:
+    def __init__(self, grid: Grid, wanted: Sequence[Hashable], header: bool | None, has_flags: bool = True) -> None:
         self.notes, self.doubts, self.delimiter = list(grid.notes), list(grid.doubts), grid.delimiter
         cells, names = grid.cells, list(grid.cells.columns)
         self._labels = names if grid.is_labelled else []
@@ -49,13 +49,13 @@ class Table:
         ]
         self._unnamed = {k for k, name in enumerate(names) if name == ""}
 
-    def find(self, wanted: Any) -> Column:
+    def find(self, wanted: Hashable) -> Column:
         column = self._find(wanted)
         if column.numbers is not None and (is_unsaved := column.text == UNSAVED).any():
             raise column.fault(is_unsaved, "cannot be read. Open the workbook in a spreadsheet program and save it")
         return column
 
-    def _find(self, wanted: Any) -> Column:
+    def _find(self, wanted: Hashable) -> Column:
         names = [column.name for column in self.columns]
         if not isinstance(wanted, str) and wanted in self._labels:
             return self.columns[self._labels.index(wanted)]
@@ -83,7 +83,7 @@ class Table:
         return remaining
 
     def _below_header(
-        self, grid: Grid, wanted: Sequence[Any], header: bool | None, has_flags: bool
+        self, grid: Grid, wanted: Sequence[Hashable], header: bool | None, has_flags: bool
     ) -> tuple[pd.DataFrame, list[str]]:
         cells = grid.cells.apply(lambda column: column.str.strip())
         is_filled = (cells != "").to_numpy(bool)
@@ -169,7 +169,7 @@ class _Records:
         return len(cells) > 1 and all(cells.values()) and bool(numbers) and all(map(looks_like_time, numbers))
 
 
-def _places(wanted: Sequence[Any], names: list[str]) -> list[int]:
+def _places(wanted: Sequence[Hashable], names: list[str]) -> list[int]:
     """The positions of those wanted columns that have one of these names, or that are given by number."""
     folded, places = [_folded(name) for name in names], []
     for name in (_folded(str(name)) for name in wanted):
@@ -181,7 +181,7 @@ def _places(wanted: Sequence[Any], names: list[str]) -> list[int]:
 
 
 def _find_start(
-    top: list[list[str]], wanted: Sequence[Any], header: bool | None, usual: int, has_flags: bool
+    top: list[list[str]], wanted: Sequence[Hashable], header: bool | None, usual: int, has_flags: bool
 ) -> tuple[int | None, int]:
     """The header's row, if there is one, and the first row of data."""
     names = {_folded(str(name)) for name in wanted if not _is_number(name)}
@@ -208,7 +208,7 @@ def _find_start(
     return (first - 1 if header or (header is None and is_full) else None), first
 
 
-def _flat(name: Any) -> str:
+def _flat(name: Hashable) -> str:
     """One name from two levels: `time_left` from `("time", "left")`."""
     return "_".join(filter(None, (str(part).strip() for part in (name if isinstance(name, tuple) else [name]))))
 
@@ -221,5 +221,5 @@ def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("\u200b", "").split())
 
 
-def _is_number(wanted: Any) -> bool:
+def _is_number(wanted: object) -> TypeGuard[int | str]:
     return isinstance(wanted, int | np.integer) or (isinstance(wanted, str) and wanted.strip().isdecimal())

@@ -1,7 +1,6 @@
 """A terminal event, which ends the other member's follow-up (semi-competing risks; Fine, Jiang and Chappell, 2001)."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ _ROUNDING = 1e-10
 _PLAINLY = 5
 
 
-def check_member(terminal: Any) -> int | None:
+def check_member(terminal: int | None) -> int | None:
     if terminal is not None and (isinstance(terminal, bool) or terminal not in (1, 2)):
         raise InputError(
             f"terminal must be 1 or 2, the member whose event ends the other's follow-up, not {terminal!r}."
@@ -21,7 +20,7 @@ def check_member(terminal: Any) -> int | None:
     return None if terminal is None else int(terminal)
 
 
-def checked(terminal: Any, arrays: Mapping[str, Any]) -> int | None:
+def checked(terminal: int | None, arrays: Mapping[str, np.ndarray]) -> int | None:
     if (terminal := check_member(terminal)) is None:
         return None
     if arrays["time"].ndim == 1:
@@ -34,19 +33,21 @@ def checked(terminal: Any, arrays: Mapping[str, Any]) -> int | None:
     return terminal
 
 
-def is_ended(arrays: Mapping[str, Any], terminal: int) -> np.ndarray:
+def is_ended(arrays: Mapping[str, np.ndarray], terminal: int) -> np.ndarray:
     """Where the terminal event ended the other member's follow-up."""
     (time, other_time), (event, other_event) = (_terminal_first(arrays[name], terminal) for name in ("time", "event"))
     return (event == 1) & (other_event == 0) & (np.abs(other_time - time) <= _ROUNDING * time)
 
 
-def doubts(arrays: Mapping[str, Any], weights: Any, declared: int | None) -> list[str]:
+def doubts(arrays: Mapping[str, np.ndarray], weights: np.ndarray | None, declared: int | None) -> list[str]:
     """A warning if a member's event plainly ends the other's follow-up, but is not `declared` to.
 
     It is plain if the other is often censored at that event, and never followed beyond it.
     """
+    if arrays["time"].ndim != 2:
+        return []
     counts = {}
-    for terminal in (1, 2) if arrays["time"].ndim == 2 else ():
+    for terminal in (1, 2):
         ended = is_ended(arrays, terminal)
         count = ended.sum() if weights is None else weights @ ended
         if count >= _PLAINLY and not _is_after(arrays, terminal).any():
@@ -65,7 +66,7 @@ def doubts(arrays: Mapping[str, Any], weights: Any, declared: int | None) -> lis
     ]
 
 
-def _is_after(arrays: Mapping[str, Any], terminal: int) -> np.ndarray:
+def _is_after(arrays: Mapping[str, np.ndarray], terminal: int) -> np.ndarray:
     ends = (
         arrays["time"]
         if arrays["upper"] is None

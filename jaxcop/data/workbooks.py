@@ -57,7 +57,7 @@ def load(path: object, content: bytes, sheet: str | int | None) -> Grid:
     return Grid(cells, numbers=numbers, options=("header", "sheet"), notes=notes, doubts=[doubt] if hidden else [])
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, datetime.timedelta):
         return str(pd.Timedelta(value))
     return "" if value is None else str(value)

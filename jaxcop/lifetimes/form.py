@@ -14,7 +14,8 @@ from jaxcop.core.drivers import Tensor
 from jaxcop.core.numerics import as_float
 from jaxcop.core.parameters import Parameter, Params, Range, log_key
 from jaxcop.errors import InputError, unknown
-from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records, Rows, offset_key
+from jaxcop.lifetimes.likelihood.joint import Joint
+from jaxcop.lifetimes.likelihood.records import DesignMatrices, Predictors, Records, Rows, offset_key
 from jaxcop.margins import Margin, knots
 
 
@@ -100,7 +101,7 @@ _LEAST_WIDTH = 8
 class Log(NamedTuple):
     """A positive value, held as its log."""
 
-    log: Tensor
+    log: Array
 
 
 @jax.tree_util.register_pytree_node_class
@@ -114,8 +115,7 @@ class Form:
     copula: Copula | None
     margins: tuple[Margin, ...]
     groups: tuple[Group, ...]
-    #: With clusters there is one margin, which all the members have.
-    is_clustered: bool = False
+    joint: Joint
 
     @property
     def size(self) -> int:
@@ -190,14 +190,15 @@ class Form:
     def pack(self, values: Values) -> Array:
         """The point of some values."""
 
-        def entries(group: Group, value: Any) -> Array:
+        def entries(group: Group, value: Array | Log) -> Array:
             if group.is_logged:
                 value = value.log if isinstance(value, Log) else jnp.log(value)
+            assert not isinstance(value, Log)
             return jnp.atleast_1d(as_float(value))
 
         return jnp.concatenate([entries(group, values[group.name]) for group in self.groups])
 
-    def predictors(self, values: Values, designs: DesignMatrices) -> DesignMatrices:
+    def predictors(self, values: Values, designs: DesignMatrices) -> Predictors:
         """The linear predictors: one matrix product for each design, however many covariates it has."""
 
         def predictor(name: str, k: int) -> Array:
@@ -210,9 +211,13 @@ class Form:
     def rows(self, values: Values, records: Records) -> Rows:
         return records.rows(self.predictors(values, records.designs))
 
-    def params(self, member: int | None, values: Values, predictors: DesignMatrices) -> Params:
+    def pointwise(self, values: Values, rows: Rows) -> Array:
+        """The log-likelihood of each lifetime, pair or cluster, as if it had a weight of 1."""
+        return self.joint.pointwise(self, values, rows)
+
+    def params(self, member: int | None, values: Values, predictors: Predictors) -> Params:
         """What a margin, or with None the copula, takes: a value a row if there is a formula."""
-        params: dict[str, Any] = {}
+        params: dict[str, Array] = {}
         for group in self.groups_of(member):
             if group.width:
                 params |= from_link(group, predictors[group.name][0 if member is None else group.members.index(member)])
@@ -221,14 +226,14 @@ class Form:
         return params
 
 
-def as_params(group: Group, value: Any) -> dict[str, Any]:
+def as_params(group: Group, value: Array | Log) -> dict[str, Array]:
     """A parameter as its family takes it: by name, and with its log beside it if that is what is held."""
     if isinstance(value, Log):
         return {group.base: jnp.exp(value.log), log_key(group.base): value.log}
     return {group.base: value}
 
 
-def from_link(group: Group, predictor: Array) -> dict[str, Any]:
+def from_link(group: Group, predictor: Array) -> dict[str, Array]:
     """`as_params`, from a value on the link scale."""
     is_log = bool(group.members) and group.parameter.is_positive_line
     return as_params(group, Log(predictor) if is_log else group.parameter.unlink(predictor))

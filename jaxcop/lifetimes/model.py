@@ -3,11 +3,12 @@
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcop import copulas
 from jaxcop import margins as margin_families
@@ -15,7 +16,7 @@ from jaxcop import priors as distributions
 from jaxcop.copulas import Copula
 from jaxcop.copulas.base import ClusterCopula
 from jaxcop.core.population import Population
-from jaxcop.core.problem import Specification
+from jaxcop.core.problem import Description, Specification
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.data import Data
 from jaxcop.data.grouping import SUPPORTED
@@ -27,12 +28,14 @@ from jaxcop.lifetimes.formulas import formula
 from jaxcop.lifetimes.formulas.bases import Learned
 from jaxcop.lifetimes.formulas.expressions import Covariates
 from jaxcop.lifetimes.likelihood import prior
-from jaxcop.lifetimes.likelihood.pointwise import pointwise
+from jaxcop.lifetimes.likelihood.joint import ClusterJoint, Joint, PairJoint, SingleJoint
 from jaxcop.lifetimes.likelihood.prior import add_prior, densities
 from jaxcop.lifetimes.problem import LifetimeProblem
 from jaxcop.lifetimes.structure import Structure
 from jaxcop.margins import CURES, Margin
 from jaxcop.priors import Prior
+
+Setting = TypeVar("Setting")
 
 
 class Model(Specification):
@@ -44,7 +47,7 @@ class Model(Specification):
         cure: `"promotion"` adds the parameter `causes`, and `"mixture"` adds `cured`.
         priors: By parameter, with the member's suffix or without it for both. Parameters that
             are left out get weak priors that are free of the units of time and covariates.
-        formulas: By parameter likewise: covariates on its link scale, such as `"age + sex"`.
+        formulas: By parameter, named as in `priors`: covariates on its link scale, such as `"age + sex"`.
         shared: Parameters that both members have in common.
         fixed: Parameters that are held at a value, named as in `priors`, such as `{"rate[trt]": 0}`.
         clustered: For clusters of any size. Their members have one margin, so parameters have no suffix.
@@ -96,14 +99,14 @@ class Model(Specification):
         """The free parameters. With formulas they depend on the data's covariates."""
         return (self.structure({}) if data is None else self.structure(data.encoded, data._row_weights)).names
 
-    def log_likelihood(self, params: Mapping[str, Any], data: Data) -> Array:
+    def log_likelihood(self, params: Mapping[str, ArrayLike], data: Data) -> Array:
         """The log-likelihood of each pair or cluster, times its weight. `jit`, `vmap` and `grad` work on it."""
         problem = self._laid_out(data)
         form, values = problem.structure.form, _values(problem, params)
-        terms = pointwise(form, values, form.rows(values, problem.structure.observe(data)))
+        terms = form.pointwise(values, form.rows(values, problem.structure.observe(data)))
         return terms if data.weights is None else terms * data.weights
 
-    def log_posterior(self, params: Mapping[str, Any], data: Data) -> Array:
+    def log_posterior(self, params: Mapping[str, ArrayLike], data: Data) -> Array:
         """The log-likelihood plus the log prior density of `params`; -inf outside their range."""
         problem = self._laid_out(data)
         posterior = problem.posterior(problem.prior_arguments())
@@ -126,7 +129,7 @@ class Model(Specification):
         adapted = self.replace(margins=[self.margins[j]._adapted_to_weighted(*events[j]) for j in members])
         return adapted._knowing(adapted.structure_for(data).learned)
 
-    def structure(self, covariates: Covariates, weights: Any = None) -> Structure:
+    def structure(self, covariates: Covariates, weights: np.ndarray | None = None) -> Structure:
         """This model laid out for the given covariates."""
         declared = self._groups()
         keys = {group: key for group in declared if (key := group.setting(self.formulas))}
@@ -136,10 +139,12 @@ class Model(Specification):
         formulas = tuple(settings.free_columns(g, whole[g], self.fixed) if g in whole else None for g in declared)
         laid_out = tuple(replace(g, width=len(x.names)) if x else g for g, x in zip(declared, formulas, strict=True))
         fixed = tuple((g.name, self.fixed[key]) for g in laid_out if not g.width and (key := g.setting(self.fixed)))
-        structure = Structure(Form(self._family(), self._cured_margins(), laid_out, self.clustered), formulas, fixed)
+        structure = Structure(Form(self._family(), self._cured_margins(), laid_out, self._joint()), formulas, fixed)
         prior.given(structure, self.priors)
         for group, columns in structure.columns.items():
-            for name in () if group.members else sorted(columns.variables()):
+            if group.members:
+                continue
+            for name in sorted(columns.variables()):
                 if covariates[name].values.ndim == 2:
                     raise InputError(
                         f"The formula of {group.name!r} uses {name!r}, which differs between members. "
@@ -166,6 +171,11 @@ class Model(Specification):
         identification.check_pair_covariates(of_copula, data)
         return self.adapted_to(data)._snapshot()._laid_out(data)
 
+    def _joint(self) -> Joint:
+        if self.clustered:
+            return ClusterJoint()
+        return SingleJoint() if self.copula is None else PairJoint()
+
     def _population(self, n: int, **simulation: Any) -> Population:
         from jaxcop.lifetimes.simulation.clusters import ClusteredLifetimes
         from jaxcop.lifetimes.simulation.pairs import Pairs
@@ -178,7 +188,7 @@ class Model(Specification):
             raise InputError(f"Clusters cannot be simulated with {others[0]}. {SUPPORTED}")
         return ClusteredLifetimes(self, n, simulation.get("cluster_size"), simulation.get("covariates"))
 
-    def _description(self) -> dict[str, Any]:
+    def _description(self) -> Description:
         description = super()._description()
         if any(map(formula.is_recoded, self.formulas.values())):
             # The first releases gave such a formula other columns. Their files are known by the lack of this entry.
@@ -200,7 +210,7 @@ class Model(Specification):
         return model
 
     @property
-    def _own_parts(self) -> list[Any]:
+    def _own_parts(self) -> list[object]:
         copula = self.copula
         while type(copula) is copulas.Rotated:
             copula = copula.base
@@ -285,14 +295,15 @@ def _check_clusters(structure: Structure, data: Data) -> None:
     firsts = np.unique(ids, return_index=True)[1][ids]
     for name in sorted({x for g, columns in structure.columns.items() if not g.members for x in columns.variables()}):
         values = data.encoded[name].values
-        for row in np.flatnonzero(np.abs(values - values[firsts]) > 0)[:1]:
+        if (changed := np.flatnonzero(np.abs(values - values[firsts]) > 0)).size:
+            row = changed[0]
             raise InputError(
                 f"The copula's formula uses {name!r}, which changes within a cluster, at {data._place(row, 0)}. "
                 "The copula's covariates must belong to the cluster."
             )
 
 
-def _values(problem: LifetimeProblem, params: Any) -> Values:
+def _values(problem: LifetimeProblem, params: Mapping[str, ArrayLike]) -> Values:
     """Derived quantities are passed over, so that a summary's column can be given as it is."""
     if hasattr(params, "keys"):
         others = set(params.keys()) - set(problem.names)
@@ -301,7 +312,7 @@ def _values(problem: LifetimeProblem, params: Any) -> Values:
     return problem.structure.values(problem.vector(params))
 
 
-def _mapping(name: str, value: Any) -> dict[str, Any]:
+def _mapping(name: str, value: Mapping[str, Setting] | None) -> dict[str, Setting]:
     if value is not None and not isinstance(value, Mapping):
         raise InputError(f"{name} must be a mapping from parameter names, not {value!r}.")
     return dict(value or {})

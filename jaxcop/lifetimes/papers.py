@@ -102,7 +102,7 @@ def _call(kind: Any, keys: Mapping[str, Any]) -> Any:
     return kind(**keys)
 
 
-def _table(name: str, value: Any) -> dict[str, Any]:
+def _table(name: str, value: object) -> dict[str, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"{name} must be a table, as in [{name}], not {value!r}.")
     return dict(value)

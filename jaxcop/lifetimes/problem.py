@@ -43,7 +43,7 @@ class LifetimeProblem(Problem):
         problem.data, problem.structure = data, self.structure
         return problem
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # A structure holds the families' lambdas, which cannot be pickled.
         return {name: value for name, value in vars(self).items() if name != "structure"}
 
@@ -204,7 +204,7 @@ class LifetimeProblem(Problem):
         average: bool = False,
         level: float = 0.95,
         most_rows: int | None = None,
-        **lifetime: object,
+        **lifetime: Any,
     ) -> pd.DataFrame:
         """The table of `Fit.predict`. `lifetime` holds its `member` and its conditions."""
         from jaxcop.lifetimes.prediction import questions

@@ -6,6 +6,7 @@ coefficient. Which of them mean something depends on the formulas, and is an arg
 
 import string
 from collections import OrderedDict
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.core.parameters import Range
+from jaxcop.core.parameters import Params, Range
 from jaxcop.core.problem import Quantities
 from jaxcop.lifetimes.form import Form, Values, places
 from jaxcop.lifetimes.likelihood.records import DesignMatrices
@@ -82,7 +83,7 @@ def _select(structure: Structure, correlations: bool) -> tuple[Quantities, np.nd
     return reported, np.array([*structure.free, *(row[3] for row in rows)], np.int32)
 
 
-def candidates(form: Form, point: Array, designs: DesignMatrices, seen: list[Any], correlations: bool) -> Array:
+def candidates(form: Form, point: Array, designs: DesignMatrices, seen: Sequence[Array], correlations: bool) -> Array:
     """The point, and then every quantity that may be derived from it. `seen` weighs each member's records."""
     derived = _derived(form, form.unpack(point), designs, seen, correlations)
     return jnp.concatenate([point, *map(jnp.atleast_1d, derived.values())])
@@ -136,7 +137,7 @@ def _derived(
     form: Form,
     values: Values,
     designs: DesignMatrices,
-    seen: list[Any],
+    seen: Sequence[Array],
     correlations: bool,
     is_named_only: bool = False,
 ) -> dict[_Kind, Array]:
@@ -157,8 +158,8 @@ def _derived(
     return found
 
 
-def _of_copula(form: Form, values: Values, correlations: bool) -> dict[str, Any]:
-    """By name, a function that computes each measure of dependence. Some are dear even to trace."""
+def _of_copula(form: Form, values: Values, correlations: bool) -> dict[str, Callable[..., Array]]:
+    """By name, a function that computes each measure of dependence. Some are costly even to trace."""
     copula: Any = form.copula
     if copula is None or any(group.width for group in form.groups_of(None)):
         return {}
@@ -173,7 +174,7 @@ def _of_copula(form: Form, values: Values, correlations: bool) -> dict[str, Any]
     return found
 
 
-def _of_margin(form: Form, values: Values, params: Any, seen: Array, member: int) -> dict[_Kind, Array]:
+def _of_margin(form: Form, values: Values, params: Params, seen: Array, member: int) -> dict[_Kind, Array]:
     """A quantity that varies with covariates has no one value, and is left to `predict`.
 
     The exception is the cure fraction, whose mean over the sample is the share that is cured.
@@ -184,7 +185,7 @@ def _of_margin(form: Form, values: Values, params: Any, seen: Array, member: int
             found[_Kind(name, member=member)] = value @ seen / seen.sum() if value.ndim else value
     for group in form.groups_of(member):
 
-        def ratios(coefficient: Array, base: str = group.base) -> Any:
+        def ratios(coefficient: Array, base: str = group.base) -> dict[str, Array]:
             return OrderedDict((k, x) for k, x in margin.ratios(base, coefficient, params).items() if x.ndim == 0)
 
         each = jax.vmap(ratios)(values[group.name]) if group.width else {}

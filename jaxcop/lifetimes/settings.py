@@ -1,17 +1,17 @@
 """Checks of a model's `formulas`, `priors` and `fixed`, which all name parameters in one way."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from jaxcop.errors import InputError, check_choice, unknown
 from jaxcop.lifetimes.form import Group
 from jaxcop.lifetimes.formulas import formula
 from jaxcop.lifetimes.formulas.formula import Columns
 from jaxcop.lifetimes.likelihood import prior
+from jaxcop.priors import Prior
 
 
 def check(
-    groups: Sequence[Group], formulas: Mapping[str, Any], priors: Mapping[str, Any], fixed: Mapping[str, float]
+    groups: Sequence[Group], formulas: Mapping[str, str], priors: Mapping[str, Prior], fixed: Mapping[str, float]
 ) -> None:
     """All that can be checked without the covariates."""
     allowed = dict.fromkeys(name for group in groups for name in (group.base, group.name))
@@ -43,11 +43,11 @@ def check(
         raise InputError("Every parameter is fixed. Leave one free, or use model.log_likelihood for its value.")
 
 
-def check_coefficients(kind: str, settings: Mapping[str, Any], columns: Mapping[Group, Columns]) -> None:
+def check_coefficients(kind: str, settings: Mapping[str, object], columns: Mapping[Group, Columns]) -> None:
     """Refuse a setting for a coefficient that no formula has."""
     known = [f"{name}[{x}]" for group in columns for name in (group.name, group.base) for x in columns[group].names]
-    for key in [key for key in settings if "[" in key and key not in known]:
-        raise unknown(f"coefficient in {kind}:", key, dict.fromkeys(known))
+    if strays := [key for key in settings if "[" in key and key not in known]:
+        raise unknown(f"coefficient in {kind}:", strays[0], dict.fromkeys(known))
 
 
 def free_columns(group: Group, columns: Columns, fixed: Mapping[str, float]) -> Columns:

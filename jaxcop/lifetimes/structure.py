@@ -14,6 +14,7 @@ from jaxcop.lifetimes.form import Form, Group, Log, Values
 from jaxcop.lifetimes.formulas.bases import Learned
 from jaxcop.lifetimes.formulas.expressions import Covariates
 from jaxcop.lifetimes.formulas.formula import Columns
+from jaxcop.lifetimes.likelihood.joint import PairJoint
 from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records, offset_key
 from jaxcop.margins import knots
 
@@ -143,4 +144,4 @@ class Structure:
     def as_pairs(self) -> "Structure":
         """The law of two members of a cluster."""
         groups = [replace(g, members=(0, 1), declared=g.declared * 2) if g.members else g for g in self.form.groups]
-        return replace(self, form=Form(self.form.copula, self.form.margins * 2, tuple(groups)))
+        return replace(self, form=Form(self.form.copula, self.form.margins * 2, tuple(groups), PairJoint()))

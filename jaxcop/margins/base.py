@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ class Margin(Family, ABC):
     """A lifetime distribution. A subclass declares `parameters` and `log_cumulative_hazard`.
 
     Arguments are the log of time and a mapping of parameter values. Every method works element
-    by element on arrays.
+    by element: the arguments broadcast to one shape, which is the result's.
 
     Example:
         >>> class Lomax(Margin):
@@ -49,7 +48,7 @@ class Margin(Family, ABC):
         "log_hazard": ("is_power_law",),
     }
 
-    def snapshot(self) -> Any:
+    def snapshot(self) -> "Margin":
         from jaxcop.margins.own import OwnMargin
 
         return OwnMargin(self) if self.is_own and not isinstance(self, OwnMargin) else self

@@ -1,7 +1,7 @@
 """Margins in which a share of the subjects never fails."""
 
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -75,7 +75,7 @@ class PromotionCure(CureMargin):
     proportional = "causes"
 
     @property
-    def parameters(self) -> Any:  # type: ignore[override]
+    def parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]
         # The data fix causes * F0 far better than either, so samplers move along that product.
         causes = Parameter(
             0,
@@ -105,7 +105,7 @@ class MixtureCure(CureMargin):
     """`S(t) = cured + (1 - cured) * S0(t)`, with `S0` the base survival function."""
 
     @property
-    def parameters(self) -> Any:  # type: ignore[override]
+    def parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]
         return {**self.base.parameters, "cured": Parameter(0, 1, closed="lower", start=0.2)}
 
     def log_cumulative_hazard(self, log_t: Array, params: Params) -> Array:

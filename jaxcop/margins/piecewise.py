@@ -1,8 +1,8 @@
 """The piecewise exponential distribution."""
 
 import itertools
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +34,7 @@ class Piecewise(Knotted):
         return f"piecewise(cuts={list(self.cuts)})"
 
     @property
-    def parameters(self) -> Any:  # type: ignore[override]
+    def parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]
         ratios = {f"ratio{k + 2}": Parameter(0, prior="lognormal(0, 2.5)") for k in range(len(self.cuts))}
         return {"rate": hazard_multiplier(self._log_baseline), **ratios}
 
@@ -63,9 +63,9 @@ class Piecewise(Knotted):
 
     def _log_baseline(self, log_t: Array, params: Params) -> Array:
         """The time in each piece, times its ratio, as a share of the whole time: that cannot overflow."""
-        share: Any = 0.0
-        before: Any = 0.0
-        ratio = 1.0
+        share: Array | float = 0.0
+        before: Array | float = 0.0
+        ratio: Array | float = 1.0
         for number, log_cut in enumerate(self._log_knots(), start=2):
             is_past = _is_past(log_t, log_cut)
             reached = jnp.exp(jnp.where(is_past, log_cut - log_t, 0.0))

@@ -2,13 +2,14 @@
 
 import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import as_float, ordered
 from jaxcop.core.parameters import Parameter, Params, log_of
 from jaxcop.errors import InputError, check_count, check_positive
@@ -21,11 +22,11 @@ class _Cubic(NamedTuple):
 
     start: float | Array
     width: float | Array
-    slope: Any
-    square: Any
-    cube: Any
+    slope: Array
+    square: Array | float
+    cube: Array | float
 
-    def slope_at(self, u: Any) -> Any:
+    def slope_at(self, u: Scalar) -> Array:
         return self.slope + u * (2 * self.square + 3 * self.cube * u)
 
     def fall(self, x: Array) -> Array:
@@ -71,7 +72,7 @@ class Spline(Knotted):
         return f"spline(df={self.df})" if self.knots is None else f"spline(knots={self.knots})"
 
     @property
-    def parameters(self) -> Any:  # type: ignore[override]
+    def parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]
         weights = {f"weight{k}": Parameter(prior="normal(0, 25)") for k in range(1, self.df)}
         return {"shape": SHAPE, "rate": hazard_multiplier(self._log_baseline), **weights}
 

@@ -1,7 +1,5 @@
 """The Weibull distribution, and its exponential and Rayleigh cases."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,7 +16,7 @@ class Weibull(Margin):
     proportional = "rate"
     parameters = {"shape": SHAPE, "rate": hazard_multiplier(lambda log_t, p: p["shape"] * log_t)}
 
-    def shape(self, params: Params) -> Any:
+    def shape(self, params: Params) -> Array | float:
         """The power of time."""
         return params["shape"]
 
@@ -51,7 +49,7 @@ class Exponential(Weibull):
     name = "exponential"
     parameters = {"rate": hazard_multiplier(lambda log_t, _: log_t)}
 
-    def shape(self, params: Params) -> Any:
+    def shape(self, params: Params) -> Array | float:
         return 1.0
 
 
@@ -61,5 +59,5 @@ class Rayleigh(Weibull):
     name = "rayleigh"
     parameters = {"rate": hazard_multiplier(lambda log_t, _: 2 * log_t)}
 
-    def shape(self, params: Params) -> Any:
+    def shape(self, params: Params) -> Array | float:
         return 2.0

@@ -29,7 +29,7 @@ def study(
     measures: Sequence[str] = ("bias", "rmse", "coverage", "ess"),
     parameters: Sequence[str] | None = None,
     truth: str | None = None,
-    censoring: Any = None,
+    censoring: object = None,
 ) -> Figure:
     """Measures against size, with two Monte Carlo standard errors each way: bars, or a shade if sizes are many.
 

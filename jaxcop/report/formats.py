@@ -3,8 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import pandas as pd
 
@@ -39,7 +38,7 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _csv(frame: pd.DataFrame) -> str:
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         # A spreadsheet would run text that starts like this as a formula.
         is_risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
         return f"'{cell}" if is_risky else cell
@@ -55,10 +54,10 @@ def delimited(frame: pd.DataFrame, separator: str) -> str:
     return '"'.join(part if k % 2 else part.replace("\r\n", "\n") for k, part in enumerate(parts))
 
 
-def _records(frame: pd.DataFrame) -> list[dict[Any, Any]]:
+def _records(frame: pd.DataFrame) -> list[dict[Hashable, object]]:
     """The rows as strict JSON takes them: null for a missing value, and text for an infinite one."""
 
-    def plain(cell: Any) -> Any:
+    def plain(cell: object) -> object:
         return None if pd.isna(cell) else str(cell) if isinstance(cell, float) and math.isinf(cell) else cell
 
     return [{name: plain(cell) for name, cell in row.items()} for row in _flat(frame).to_dict("records")]

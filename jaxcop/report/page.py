@@ -136,13 +136,13 @@ def _provenance(record: Mapping[str, Any]) -> Iterator[str]:
     )
 
 
-def _settings(settings: Mapping[str, Any]) -> str:
-    def shown(value: Any) -> str:
+def _settings(settings: Mapping[str, object]) -> str:
+    def shown(value: object) -> str:
         if isinstance(value, Mapping):
             return "; ".join(f"{key}: {shown(x)}" for key, x in value.items())
         return ", ".join(map(shown, value[:60])) if isinstance(value, list | tuple) else str(value)
 
-    items: Iterable[tuple[str, Any]] = ((k, x) for k, x in settings.items() if x is not None and shown(x))
+    items: Iterable[tuple[str, object]] = ((k, x) for k, x in settings.items() if x is not None and shown(x))
     return f"<dl>{''.join(f'<dt>{escape(k)}</dt><dd>{escape(shown(x))}</dd>' for k, x in items)}</dl>"
 
 

@@ -10,7 +10,6 @@ import jaxcop as jc
 from jaxcop.lifetimes.formulas import formula
 from jaxcop.lifetimes.likelihood.densities import ModelLikelihood
 from jaxcop.lifetimes.likelihood.layouts import Layout, PairsInLanes, PointsInLanes
-from jaxcop.lifetimes.likelihood.pointwise import pointwise
 from jaxcop.lifetimes.simulation.precision import FLOAT32_PAIRS
 from tests.support import D1, PAPER_MODEL, reference
 
@@ -87,7 +86,7 @@ def test_the_tuned_sum_equals_the_plain_one_whatever_is_cached(model, eyes):
     @jax.jit
     def totals(values, data):
         form, target = structure.form, ModelLikelihood.of(structure, data)
-        sums = [pointwise(form, values, form.rows(values, target.sample)).sum()]
+        sums = [form.pointwise(values, form.rows(values, target.records)).sum()]
         sums += [target.total(layout)(values) for layout in (Layout, PointsInLanes)]
         total = target.total(PairsInLanes)
         settled = total.settle(1, values, None)

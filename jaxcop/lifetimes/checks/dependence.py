@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array, lax
 
 from jaxcop import display
 from jaxcop.core import random, weighted
+from jaxcop.core.drivers import Scalar
 from jaxcop.data import Data
 from jaxcop.engine import batches
 from jaxcop.engine.program import compiled
@@ -85,6 +85,7 @@ def check_dependence(structure: Structure, data: Data, points: np.ndarray, seed:
 
 def _as_pairs(data: Data) -> Data:
     """Each cluster's members, two by two. No member is in two pairs."""
+    assert data.cluster is not None
     order = np.argsort(data.cluster, kind="stable")
     labels = data.cluster[order]
     firsts = np.flatnonzero(
@@ -93,31 +94,31 @@ def _as_pairs(data: Data) -> Data:
     if not firsts.size:
         raise InputError("The dependence check needs clusters of two or more.")
     rows = order[firsts[:, None] + np.arange(2)]
-    weights = None if data.weights is None else data._row_weights[rows[:, 0]]
+    weights = None if data.weights is None else data._row_counts[rows[:, 0]]
     covariates, arrays = jax.tree.map(lambda x: x[rows], (data.encoded, data.arrays()))
     return Data.unchecked(covariates, weights=weights, **arrays)
 
 
-def _complete(form: Form, keys: Array, points: Array, sample: Records) -> Array:
+def _complete(form: Form, keys: Array, points: Array, records: Records) -> Array:
     """Survival values of the completed and of new pairs, of shape (draws, 2, members, pairs)."""
 
     def at_draw(key: Array, point: Array) -> Array:
-        pair = Pair.at(form, point, sample.designs)
+        pair = Pair.at(form, point, records.designs)
 
         def survival(member: int, times: Times | None, otherwise: float) -> Array:
             if times is None:
-                return jnp.full(sample.size, otherwise)
+                return jnp.full(records.size, otherwise)
             value = jnp.exp(pair.log_margin(member, times.log_t))
             return value if times.mask is None else jnp.where(times.mask > 0, value, otherwise)
 
         # Row 0 confines each member to its record, and row 1 only to having outlived its entry.
         ranges = []
-        for j, member in enumerate(sample.members):
-            last, zeros = survival(j, member.last, 1.0), jnp.zeros(sample.size)
+        for j, member in enumerate(records.members):
+            last, zeros = survival(j, member.last, 1.0), jnp.zeros(records.size)
             low = jnp.where(member.event > 0, last, survival(j, member.upper, 0.0))
             high = jnp.stack([last, survival(j, member.entry, 1.0)])
             ranges.append((jnp.stack([low, zeros]), high, jnp.stack([member.event, zeros])))
-        uniforms = random.uniform(random.as_key(key), (2, 2, sample.size))
+        uniforms = random.uniform(random.as_key(key), (2, 2, records.size))
         return jnp.stack(_draw_within(pair, ranges, uniforms), axis=1)
 
     return lax.map(lambda x: at_draw(*x), (keys, points))
@@ -127,7 +128,7 @@ def _draw_within(pair: Pair, ranges: list[tuple[Array, Array, Array]], uniforms:
     """Draw (u, v) from the copula within a rectangle, a side of which may be a single point."""
     (u_low, u_high, _), (v_low, v_high, v_is_exact) = ranges
 
-    def partial(u: Array, v: Array, d1: Any, d2: Any) -> Array:
+    def partial(u: Array, v: Array, d1: Scalar, d2: Scalar) -> Array:
         log_u, log_v = (jnp.log(jnp.clip(x, 1e-100, 1 - 1e-12)) for x in (u, v))
         return jnp.exp(pair.copula.log_partial(log_u, log_v, d1, d2, pair.params(None)))
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxcop.core.drivers import Tensor
 from jaxcop.data import Data
 from jaxcop.errors import InputError
 from jaxcop.lifetimes.concordance import kendall_tau
@@ -38,7 +39,9 @@ def before_fit(structure: Structure, data: Data, has_prior: bool) -> list[str]:
     designs = structure.designs(data.encoded, data._rows)
     for group, columns in structure.columns.items():
         for member, offset in zip(group.members or (0,), designs.get(offset_key(group.name), ()), strict=False):
-            for row in np.flatnonzero(~np.isfinite(offset[:, 0]) & np.isfinite(data.column("time", member)))[:1]:
+            is_absent = ~np.isfinite(offset[:, 0]) & np.isfinite(data.column("time", member))
+            if is_absent.any():
+                row = int(is_absent.argmax())
                 raise _not_finite(", ".join(sorted(columns.variables())), data._place(row, member))
         _check_design(group, columns, designs[group.name], data)
     return notes
@@ -48,7 +51,9 @@ def check_pair_covariates(texts: list[str], data: Data) -> None:
     """Name a copula's covariate that one member lacks, which would otherwise seem to differ between the members."""
     for name in sorted({name for text in texts for name in formula.variables(text)} & data.encoded.keys()):
         if (values := data.encoded[name].values).ndim == 2:
-            for row, member in np.argwhere(np.isnan(values) & (True if data.missing is None else ~data.missing))[:1]:
+            is_absent = np.isnan(values) & (True if data.missing is None else ~data.missing)
+            if is_absent.any():
+                row, member = np.argwhere(is_absent)[0]
                 raise _not_finite(name, data._place(row, member))
 
 
@@ -56,12 +61,13 @@ def _not_finite(name: str, place: str) -> InputError:
     return InputError(f"The covariate {name!r} is missing or infinite for {place}. Fill it in, or leave that pair out.")
 
 
-def _check_design(group: Group, columns: Columns, matrices: tuple[np.ndarray, ...], data: Data) -> None:
+def _check_design(group: Group, columns: Columns, matrices: tuple[Tensor, ...], data: Data) -> None:
     missing = np.zeros((data._rows, 2), bool) if data.missing is None else data.missing.reshape(data._rows, -1)
     parts = []
     for rows, member in zip(matrices, group.members or (None,), strict=True):
         is_seen = ~np.asarray(missing.any(1) if member is None else missing[:, member])
-        for row, column in np.argwhere(~np.isfinite(rows) & is_seen[:, None])[:1]:
+        if (not_finite := np.argwhere(~np.isfinite(rows) & is_seen[:, None])).size:
+            row, column = not_finite[0]
             absent = [
                 x
                 for x in sorted(columns.variables(column))
@@ -73,7 +79,8 @@ def _check_design(group: Group, columns: Columns, matrices: tuple[np.ndarray, ..
     matrix = np.concatenate(parts)
     matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=0), np.finfo(float).tiny)
     new_part = np.abs(np.diag(np.linalg.qr(matrix, mode="r")))
-    for column in np.flatnonzero(np.pad(new_part, (0, matrix.shape[1] - new_part.size)) < 1e-11)[:1]:
+    if (redundant := np.flatnonzero(np.pad(new_part, (0, matrix.shape[1] - new_part.size)) < 1e-11)).size:
+        column = redundant[0]
         weights = np.linalg.lstsq(matrix[:, :column], matrix[:, column])[0]
         twins = ", ".join(repr(columns.names[k]) for k in np.flatnonzero(np.abs(weights) > 1e-6))
         is_constant = np.ptp(matrix[:, column]) < 1e-13

@@ -68,13 +68,13 @@ def nesting(smaller: Maximum, larger: Maximum) -> Nesting:
 
 def _probed(*maxima: Maximum) -> list[_Probed]:
     """The probes are some rows of the data, each at a few times and at a few places in the unit square."""
-    samples = [x.structure.observe(x.data) for x in maxima]
-    is_whole = samples[0].seen(None) > 0
-    columns = np.column_stack([is_whole, *jax.tree.leaves([sample.designs for sample in samples])])
+    observed = [x.structure.observe(x.data) for x in maxima]
+    is_whole = observed[0].seen(None) > 0
+    columns = np.column_stack([is_whole, *jax.tree.leaves([records.designs for records in observed])])
     # Each column's extremes are among the rows, so that a rare level is too.
     rows = np.concatenate([columns.argmin(0), columns.argmax(0), np.linspace(0, is_whole.size - 1, _ROWS).astype(int)])
     shares = np.random.default_rng(0).uniform(0.02, 0.98, (2, _PROBES_A_ROW, rows.size))
-    log_times = [member.last.log_t for member in samples[0].members]
+    log_times = [member.last.log_t for member in observed[0].members]
     log_times = [x.min() + max(np.ptp(x), 1.0) * own for x, own in zip(log_times, shares, strict=False)]
 
     def probed(maximum: Maximum, designs: DesignMatrices, coordinates: Coordinates) -> _Probed:
@@ -83,8 +83,8 @@ def _probed(*maxima: Maximum) -> list[_Probed]:
         return _Probed(lambda z: program(z)[1], lambda z: program(z)[0], coordinates)
 
     return [
-        probed(x, sample.designs, Coordinates.of(x.structure.form, sample, x.structure.held))
-        for x, sample in zip(maxima, samples, strict=True)
+        probed(x, records.designs, Coordinates.of(x.structure.form, records, x.structure.held))
+        for x, records in zip(maxima, observed, strict=True)
     ]
 
 

@@ -39,7 +39,7 @@ def kaplan_meier(data: Data, level: float = 0.95) -> pd.DataFrame:
 def curves(data: Data, level: float = 0.95) -> pd.DataFrame:
     """`kaplan_meier`, without its checks and warnings."""
     width, parts = NormalDist().inv_cdf((1 + level) / 2), []
-    weights = np.ones(data._rows, int) if data.weights is None else data._row_weights
+    weights = data._row_counts
     for member in range(data.time.ndim):
         is_seen = np.isfinite(data.column("time", member))
         own = {k: data.column(k, member)[is_seen] for k, x in data.arrays().items() if x is not None}
@@ -50,7 +50,8 @@ def curves(data: Data, level: float = 0.95) -> pd.DataFrame:
         elif "upper" in own:
             estimate = estimators.turnbull(records, own["upper"])
         else:
-            estimate = estimators.product_limit(records, width, None if data._clusters is None else data._clusters.ids)
+            clusters = None if data._clusters is None else np.asarray(data._clusters.ids)
+            estimate = estimators.product_limit(records, width, clusters)
         parts.append(pd.DataFrame({"member": member + 1, **estimate}))
     return pd.concat(parts, ignore_index=True)
 

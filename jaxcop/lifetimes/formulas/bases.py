@@ -5,11 +5,12 @@ gives the same columns for any other values: a prediction's, or a replicate's.
 """
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxcop.core import weighted
 from jaxcop.core.drivers import Tensor, namespace
@@ -42,7 +43,7 @@ class BSplines:
         xp, ends = namespace(x), [-np.inf, *self.knots[1:-1], np.inf]
         knots = [self.knots[0]] * self.degree + list(self.knots) + [self.knots[-1]] * self.degree
         pieces = [xp.asarray((x >= a) & (x < b), float) for a, b in itertools.pairwise(ends)]
-        splines = [0.0] * self.degree + pieces + [0.0] * self.degree
+        splines: list[Any] = [0.0] * self.degree + pieces + [0.0] * self.degree
         for order in range(1, self.degree + 1):
             widths = [knots[k + order] - knots[k] for k in range(len(splines))]
             shares = [spline / width if width else 0.0 for spline, width in zip(splines, widths, strict=True)]
@@ -63,7 +64,7 @@ def from_json(fields: Mapping[str, Any]) -> Basis:
     return kind(**{name: tuple(x) if isinstance(x, list | tuple) else x for name, x in fields.items()})
 
 
-def scale(x: np.ndarray, weights: np.ndarray, center: Any = True, scale: Any = True) -> Basis:
+def scale(x: np.ndarray, weights: np.ndarray, center: bool | float = True, scale: bool | float = True) -> Basis:
     """`(x - mean) / sd`. Either may be given as a number, or left out with FALSE."""
     centre = center * np.average(x, weights=weights) if isinstance(center, bool) else check_number("center", center)
     if scale is True:
@@ -71,7 +72,7 @@ def scale(x: np.ndarray, weights: np.ndarray, center: Any = True, scale: Any = T
     return Polynomials((float(centre),), (0.0,), (1.0 if scale is False else check_positive("the scale", scale),))
 
 
-def poly(x: np.ndarray, weights: np.ndarray, degree: Any = 1, raw: Any = False) -> Basis:
+def poly(x: np.ndarray, weights: np.ndarray, degree: int = 1, raw: bool = False) -> Basis:
     """Polynomials that are orthonormal over the data (Forsythe, 1957), or with `raw` the plain powers."""
     degree = check_count("degree", degree)
     if degree >= np.unique(x).size:
@@ -87,7 +88,12 @@ def poly(x: np.ndarray, weights: np.ndarray, degree: Any = 1, raw: Any = False) 
 
 
 def bs(
-    x: np.ndarray, weights: np.ndarray, df: Any = None, knots: Any = None, degree: Any = 3, boundary_knots: Any = None
+    x: np.ndarray,
+    weights: np.ndarray,
+    df: int | None = None,
+    knots: npt.ArrayLike | None = None,
+    degree: int = 3,
+    boundary_knots: Sequence[float] | None = None,
 ) -> Basis:
     """A B-spline basis of `df` columns, with inner knots at equally spaced quantiles unless they are given."""
     degree, ends = check_count("degree", degree), [x.min(), x.max()] if boundary_knots is None else boundary_knots
@@ -104,4 +110,4 @@ def bs(
     return BSplines((first, *inner, last), degree)
 
 
-BY_NAME: dict[str, Any] = {"scale": scale, "poly": poly, "bs": bs}
+BY_NAME: dict[str, Callable[..., Basis]] = {"scale": scale, "poly": poly, "bs": bs}

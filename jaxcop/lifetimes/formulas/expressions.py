@@ -5,7 +5,7 @@ An expression is parsed and walked, never executed, so a formula from a file can
 
 import ast
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
@@ -21,7 +21,7 @@ from jaxcop.lifetimes.formulas import bases
 _FUNCTIONS = dict.fromkeys(("I", "as.numeric"), "asarray")
 _FUNCTIONS |= {name: name for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")}
 _CATEGORIES = ("C", "factor", "as.factor", "relevel")
-_ARITHMETIC: dict[type, Callable[..., Any]] = {
+_ARITHMETIC: dict[type, Callable[..., Tensor]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -29,7 +29,7 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Pow: operator.pow,
     ast.USub: operator.neg,
 }
-_TESTS: dict[type, Callable[..., Any]] = {
+_TESTS: dict[type, Callable[..., Tensor]] = {
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
@@ -250,18 +250,20 @@ def _called(node: ast.expr) -> str:
 
 def _matched_levels(node: ast.Compare, covariates: Covariates) -> tuple[str, ast.expr] | None:
     """If it asks whether a categorical covariate is at some levels: its name, and those."""
+    if not isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In):
+        return None
     sides = node.left, node.comparators[0]
-    for name, other in (sides, sides[::-1]) if isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In) else ():
+    for name, other in (sides, sides[::-1]):
         if isinstance(name, ast.Name) and covariates[name.id.strip("`")].levels and not isinstance(other, ast.Name):
             return name.id.strip("`"), other
     return None
 
 
-def _is_among(x: Tensor, choices: list[Any]) -> Tensor:
+def _is_among(x: Tensor, choices: Sequence[int | Tensor]) -> Tensor:
     return namespace(x).isin(x, np.array(choices, float))
 
 
-def _test(test: Callable[..., Any], *values: Tensor) -> Tensor:
+def _test(test: Callable[..., Tensor], *values: Tensor) -> Tensor:
     """1 or 0, or missing where a value is."""
     xp = namespace(values)
     return xp.where(reduce(operator.or_, map(xp.isnan, values)), np.nan, xp.asarray(test(*values), float))

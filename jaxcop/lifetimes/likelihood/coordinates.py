@@ -17,7 +17,9 @@ from jax import Array
 
 from jaxcop import priors
 from jaxcop.core.density import Box
-from jaxcop.core.drivers import Tensor, driver_of, namespace
+from jaxcop.core.drivers import Scalar, Tensor, driver_of, namespace
+from jaxcop.core.parameters import Params
+from jaxcop.core.transforms import Transform
 from jaxcop.lifetimes.form import Form, Group, Log, Values, as_params, from_link
 from jaxcop.lifetimes.likelihood.records import Records, offset_key
 
@@ -27,8 +29,8 @@ _SPREAD = 1.5
 class Anchor(NamedTuple):
     """The unit-free value on the link scale is `scale * link(value) + shift`."""
 
-    scale: Any = 1.0
-    shift: Any = 0.0
+    scale: Scalar = 1.0
+    shift: Scalar = 0.0
 
 
 class Whitening(NamedTuple):
@@ -46,7 +48,7 @@ class Whitening(NamedTuple):
     means: Tensor
     constant: Tensor
     inverse: Tensor
-    offset: Any
+    offset: Tensor | None
 
     @classmethod
     def of(cls, group: Group, records: Records, unmixed: list[int]) -> "Whitening":
@@ -66,21 +68,21 @@ class Whitening(NamedTuple):
         mixing = xp.where(np.isin(np.arange(group.size), unmixed)[:, None], identity, root) if unmixed else root
         constant = driver.solve_triangular(root.T, means, lower=True)
         offsets = records.designs.get(offset_key(group.name))
-        offset = offsets and weights @ xp.concatenate(offsets)[:, 0]
+        offset = None if offsets is None else weights @ xp.concatenate(offsets)[:, 0]
         return cls(root, means, constant, driver.solve_triangular(mixing, identity, lower=False), offset)
 
     def padded(self, width: int) -> "Whitening":
-        def pad(x: np.ndarray) -> np.ndarray:
+        def pad(x: Tensor) -> np.ndarray:
             ones = np.diag(np.arange(width) >= len(x)) if x.ndim == 2 else 0
             return np.pad(x, (0, width - len(x))) + ones
 
-        return Whitening(*map(pad, self[:4]), self.offset)  # type: ignore[call-arg]
+        return Whitening(pad(self.root), pad(self.means), pad(self.constant), pad(self.inverse), self.offset)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Coordinates:
-    """The map from a vector `z` to a model's values, for one records.
+    """The map from a vector `z` to a model's values, for one data set.
 
     Attributes:
         log_mean_times: For each member, the log of its geometric mean time.
@@ -90,7 +92,7 @@ class Coordinates:
         held: Values of the groups that `z` does not cover.
     """
 
-    log_mean_times: tuple[Any, ...]
+    log_mean_times: tuple[Array, ...]
     whitening: dict[str, Whitening]
     supports: dict[str, Any] | None
     held: Values
@@ -157,7 +159,7 @@ class Coordinates:
         return namespace(z).clip(abs(z), 1.0, limits) if (limits > 1).any() else limits
 
     def spread(self) -> np.ndarray:
-        """How far from the start to look for other modes. A formula's slopes share one such distance."""
+        """How far from the start to look for other modes. A formula's coefficients share one such distance."""
         parts = []
         for group in self.free.groups:
             declared, reach = group.parameter, _SPREAD
@@ -173,7 +175,7 @@ class Coordinates:
         groups = self.free.groups
         return Box.of([g.parameter if self._is_natural(g) else None for g in groups], [g.size for g in groups])
 
-    def time_scale(self, group: Group) -> Any:
+    def time_scale(self, group: Group) -> Array | float:
         """The `scale` of a group's anchor, which no parameter changes."""
         declared = group.parameter
         if not (declared.time_power and declared.is_real_line and group.members and self._keeps_range(group)):
@@ -183,7 +185,7 @@ class Coordinates:
     def anchor(self, group: Group, values: Values, for_prior: bool = False) -> Anchor:
         """How to free a group of the unit of time, given the groups that rank before it."""
         declared, offset = group.parameter, self.whitening[group.name].offset if group.width else None
-        shift: Any = 0.0 if offset is None else self.time_scale(group) * offset
+        shift: Scalar = 0.0 if offset is None else self.time_scale(group) * offset
         if not (declared.has_time_unit and group.members and self._keeps_range(group)):
             return Anchor(shift=shift)
         for member, parameter in zip(group.members, group.declared, strict=True):
@@ -207,7 +209,8 @@ class Coordinates:
         scale, shift = self.anchor(group, values)
         if group.width:
             whitening = self.whitening[group.name]
-            mixed, log_slope = (z - shift * whitening.constant) / scale, 0.0
+            mixed = (z - shift * whitening.constant) / scale
+            log_slope: Scalar = 0.0
             for k, support in self._supports(group).items():
                 value, slope = support.unlink(z[k])
                 mixed, log_slope = mixed.at[k].set(value), log_slope + slope
@@ -222,7 +225,7 @@ class Coordinates:
         value, log_slope = self.supports[group.name].unlink(link)
         return Log(jnp.log(value)) if group.is_logged else value, log_slope
 
-    def _fold(self, group: Group, values: Values) -> Array:
+    def _fold(self, group: Group, values: Values) -> Tensor:
         """The inverse of `_unfold`."""
         value, (scale, shift) = values[group.name], self.anchor(group, values)
         if group.width:
@@ -235,19 +238,19 @@ class Coordinates:
             return value * jnp.exp(shift)
         if group.is_logged and self._keeps_range(group):
             return value.log + shift
-        support = group.range if self.supports is None else self.supports[group.name]
-        return scale * support.link(as_params(group, value)[group.base]) + shift
+        link = group.range.link if self.supports is None else self.supports[group.name].link
+        return scale * link(as_params(group, value)[group.base]) + shift
 
-    def _supports(self, group: Group) -> dict[int, Any]:
+    def _supports(self, group: Group) -> dict[int, Transform]:
         """The coefficients whose prior is bounded. Each has a link of its own, and is not whitened."""
         return {} if self.supports is None else self.supports[group.name]
 
-    def _log_mean_time(self, group: Group) -> Any:
+    def _log_mean_time(self, group: Group) -> Array | float:
         return sum(self.log_mean_times[member] for member in group.members) / len(group.members)
 
-    def _centres(self, member: int, values: Values) -> dict[str, Any]:
+    def _centres(self, member: int, values: Values) -> Params:
         """Those of a margin's parameters that are known, at the covariates' means."""
-        params: dict[str, Any] = {}
+        params: dict[str, Array] = {}
         for group in self.form.groups_of(member):
             if group.name in values and group.width:
                 _, means, _, _, offset = self.whitening[group.name]

@@ -1,13 +1,14 @@
-"""A model and one data set as a target: its likelihood to maximise, or its posterior to records.
+"""A model and one data set as a `Density`: its likelihood to maximise, or its posterior to sample.
 
 Each is a tree of arrays, so a program takes it as an argument and is compiled only for its form
 and its sizes. It is built in NumPy for a single fit, and from traced data in a study.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +17,14 @@ from jax import Array, lax
 
 from jaxcop.core.conditionals import Conditionals
 from jaxcop.core.density import Density, Geometry, Likelihood, over_columns
-from jaxcop.core.drivers import Tensor, namespace, static
+from jaxcop.core.drivers import Count, Tensor, namespace, static
 from jaxcop.data import Data
 from jaxcop.lifetimes import quantities
 from jaxcop.lifetimes.form import Form, Values
 from jaxcop.lifetimes.likelihood.coordinates import Coordinates
 from jaxcop.lifetimes.likelihood.layouts import Layout, PairsInLanes, PointsInLanes
-from jaxcop.lifetimes.likelihood.pointwise import pointwise
-from jaxcop.lifetimes.likelihood.prior import Priors, add_prior, densities
-from jaxcop.lifetimes.likelihood.records import Records
+from jaxcop.lifetimes.likelihood.prior import Priors, ScalarPrior, add_prior, densities
+from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records
 from jaxcop.lifetimes.likelihood.sites import ModelConditionals
 from jaxcop.lifetimes.likelihood.total import Events, TotalLikelihood
 from jaxcop.lifetimes.structure import Structure
@@ -35,18 +35,18 @@ _AVERAGED_AT_ONCE = 256
 
 @dataclass(frozen=True)
 class _ModelDensity(Density):
-    """What the two targets share.
+    """What the likelihood and the posterior share.
 
     Attributes:
-        real: How many of the records's pairs are not padding, or None if it has none.
+        real: How many of the rows are not padding, or None if there is no padding.
         given_starts: The user's starts, a row each.
     """
 
     records: Records
     events: tuple[Events, ...]
     coordinates: Coordinates
-    real: Any
-    given_starts: Any
+    real: Count | None
+    given_starts: Tensor | None
 
     @property
     def form(self) -> Form:
@@ -80,7 +80,7 @@ class _ModelDensity(Density):
     def _values(self, point: Array) -> Values:
         return self.coordinates.held | self.coordinates.free.unpack(point)
 
-    def total(self, layout: Any = Layout) -> TotalLikelihood:
+    def total(self, layout: Callable[[Records, bool], Layout] = Layout) -> TotalLikelihood:
         return TotalLikelihood(self.form, self.records, self.events, layout)
 
     def first_step(self) -> Self | None:
@@ -105,7 +105,7 @@ class _ModelDensity(Density):
         form = self.form.widened()
         widths = {group.name: group.size for group in form.groups}
 
-        def widen(designs: Any) -> Any:
+        def widen(designs: DesignMatrices) -> DesignMatrices:
             return {k: tuple(_pad_columns(x, widths.get(k, x.shape[-1])) for x in xs) for k, xs in designs.items()}
 
         coordinates = self.coordinates.widened(form)
@@ -124,7 +124,7 @@ class _ModelDensity(Density):
 class ModelLikelihood(_ModelDensity, Likelihood):
     """The log-likelihood. `chosen` and `correlations` say which quantities it reports; see `quantities`."""
 
-    chosen: Any
+    chosen: Tensor
     correlations: bool = static()
 
     @classmethod
@@ -141,12 +141,12 @@ class ModelLikelihood(_ModelDensity, Likelihood):
         return self.records.observations
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> Tensor | None:
         return self.records.weights
 
     @property
     def is_separable(self) -> bool:
-        return not self.form.is_clustered
+        return self.form.joint.is_separable
 
     def reweighted(self, weights: Tensor) -> Self:
         records = self.records._replace(weights=namespace(weights).pad(weights, (0, self.observations - len(weights))))
@@ -159,19 +159,19 @@ class ModelLikelihood(_ModelDensity, Likelihood):
     def log_density(self, z: Array) -> Array:
         return self.total()(self.coordinates.values(z)[0])
 
-    def log_likelihoods(self, points: Array, first: Any, count: int) -> Array:
+    def log_likelihoods(self, points: Tensor, first: Count, count: int) -> Array:
         cut = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=count)
 
         def at(records: Records, point: Array) -> Array:
             values = self._values(point)
-            return pointwise(self.form, values, self.form.rows(values, records))
+            return self.form.pointwise(values, self.form.rows(values, records))
 
         if self.is_separable:
             return jax.vmap(partial(at, jax.tree.map(cut, self.records)), 1, 1)(points)
         terms = over_columns(partial(at, self.records), points, self.records.size)
         return cut(jnp.pad(terms, ((0, count), (0, 0))))
 
-    def quantities(self, points: Array) -> Array:
+    def quantities(self, points: Tensor) -> Array:
         seen = [self.records.weighted(member.seen) for member in self.records.members]
 
         def at(point: Array) -> Array:
@@ -208,9 +208,8 @@ class Posterior(_ModelDensity):
     def of(cls, structure: Structure, priors: Priors, data: Data, wide: bool = False) -> "Posterior":
         """`priors` come from `prior.as_arguments`."""
         records, form = structure.observe(data), structure.form_for(data)
-        supports = {
-            g.name: priors[g.name].supports if g.width else priors[g.name].support for g in structure.free_groups
-        }
+        own = {group.name: priors[group.name] for group in structure.free_groups}
+        supports = {name: x.support if isinstance(x, ScalarPrior) else x.supports for name, x in own.items()}
         return cls(
             records, _events(records), Coordinates.of(form, records, structure.held, supports), None, None, priors, wide
         )
@@ -218,8 +217,8 @@ class Posterior(_ModelDensity):
     def log_density(self, z: Array) -> Array:
         return self._evaluate(self.total(), z)[0]
 
-    def evaluate(self, z: Array) -> tuple[Array, Array]:
-        if self.form.is_clustered:
+    def evaluate(self, z: Tensor) -> tuple[Array, Array]:
+        if not self.form.joint.is_separable:
             # Sums by cluster keep each lifetime's terms in memory, for every point.
             return over_columns(partial(self._evaluate, self.total()), z, self.records.size, self.wide)
         total = self.total(Layout if self.wide else partial(PointsInLanes, real=self.real))
@@ -242,7 +241,7 @@ class Posterior(_ModelDensity):
         groups = [group for group in self.form.groups if group.name in self.priors]
         return replace(
             self,
-            priors={g.name: self.priors[g.name].padded(g.size) if g.width else self.priors[g.name] for g in groups},
+            priors={g.name: self.priors[g.name].padded(g.size) for g in groups},
         )
 
 
@@ -259,7 +258,7 @@ def _size_class(n: int, tightly: bool) -> int:
 
 
 def _with_more_clusters(records: Records) -> Records:
-    """Empty clusters, and a looser bound on the largest, bring a records to a size class."""
+    """Empty clusters, and a looser bound on the largest, bring a data set to a size class."""
     if (clusters := records.clusters) is None:
         return records
     count, largest = _size_class(clusters.count, tightly=True), _size_class(clusters.largest, tightly=True)

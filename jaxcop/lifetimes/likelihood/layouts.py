@@ -14,12 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records, Rows
+from jaxcop.core.drivers import Count, Scalar
+from jaxcop.lifetimes.likelihood.records import DesignMatrices, Predictors, Records, Rows
 
-#: From some pairs and their entries of further arrays: their addends, and their factors or None.
-Term = Callable[..., tuple[Any, Any]]
+#: Some pairs' addends, and their factors or None.
+Summand = tuple[Array, Array | None]
+#: The summand of some pairs, from their rows and their entries of further arrays.
+Term = Callable[..., Summand]
 #: From some rows of the design matrices, their linear predictors.
-Predict = Callable[[DesignMatrices], DesignMatrices]
+Predict = Callable[[DesignMatrices], Predictors]
 
 _LANES = 16
 # Five factors between 1e-7 and 1e7 cannot leave float32's range.
@@ -36,17 +39,17 @@ class Layout:
 
     Args:
         is_light: Whether a term is so cheap that a logarithm or a turn of a loop would show.
-            Only those are taken in bunches, as each pair of a bunch is compiled anew.
+            Only those are taken in blocks, as each pair of a block is compiled anew.
     """
 
     def __init__(self, records: Records, is_light: bool) -> None:
         n = records.size
-        self.bunch = self._bunch(n) if is_light else 1
+        self.block_size = self._block_size(n) if is_light else 1
         extra = -n % self._multiple(n)
         #: The pairs to sum over, with any padding.
         self.records = records.padded(extra) if extra else records
 
-    def sum(self, term: Term, predict: Predict, *arrays: Any) -> Array:
+    def sum(self, term: Term, predict: Predict, *arrays: Array | None) -> Array:
         """The sum over pairs of `term(rows, *arrays)`."""
         return self.add(_combine([term(_rows(self.records, predict), *arrays)]))
 
@@ -54,11 +57,11 @@ class Layout:
         """The sum of an array with an entry for each pair."""
         return x.sum()
 
-    def given_events(self, function: Callable[[Any, Any], Array], d1: Array, d2: Array) -> Array:
+    def given_events(self, function: Callable[[Scalar, Scalar], Array], d1: Array, d2: Array) -> Array:
         """`function(d1, d2)`, within a term."""
         return function(d1, d2)
 
-    def _bunch(self, n: int) -> int:
+    def _block_size(self, n: int) -> int:
         return 1
 
     def _multiple(self, n: int) -> int:
@@ -66,22 +69,22 @@ class Layout:
 
 
 class PairsInLanes(Layout):
-    """For chains that move in step: a bunch is one pair from each of several slices.
+    """For chains that move in step: a block is one pair from each of several slices.
 
     `vmap` puts the chains on the first axis of every array that a loop carries. With chains in
     the lanes, each sweep would spend half its time transposing.
     """
 
-    def sum(self, term: Term, predict: Predict, *arrays: Any) -> Array:
+    def sum(self, term: Term, predict: Predict, *arrays: Array | None) -> Array:
         whole = _rows(self.records, predict), *arrays
-        slices = _parts(whole, self.bunch, lambda x, k: jnp.split(x, self.bunch)[k])
+        slices = _parts(whole, self.block_size, lambda x, k: jnp.split(x, self.block_size)[k])
         return self.add(_combine([term(*part) for part in slices]))
 
     def add(self, x: Array) -> Array:
         # XLA would fuse a reduction with the work before it, and vectorise neither.
         return x @ jnp.ones(x.shape, x.dtype)
 
-    def _bunch(self, n: int) -> int:
+    def _block_size(self, n: int) -> int:
         def cost(count: int) -> float:
             """In pairs, padding included. A logarithm costs about half a pair."""
             return math.ceil(n / (count * _LANES)) * (count + math.ceil(count / _FACTORS_PER_LOG) / 2)
@@ -89,56 +92,58 @@ class PairsInLanes(Layout):
         return min(range(1, _MAX_SLICES + 1), key=cost)
 
     def _multiple(self, n: int) -> int:
-        return self.bunch * _LANES
+        return self.block_size * _LANES
 
 
 class PointsInLanes(Layout):
-    """For many points and one data set: a loop walks runs of pairs, and an inner one each run's bunches.
+    """For many points and one data set: a loop walks runs of pairs, and an inner one each run's blocks.
 
     Args:
         real: How many of the pairs are not padding, so that the walk can stop there.
     """
 
-    def __init__(self, records: Records, is_light: bool, real: Any = None) -> None:
+    def __init__(self, records: Records, is_light: bool, real: Count | None = None) -> None:
         self._real, self._has_short_runs = real, real is not None or bool(records.designs)
         super().__init__(records, is_light)
 
-    def sum(self, term: Term, predict: Predict, *arrays: Any) -> Array:
+    def sum(self, term: Term, predict: Predict, *arrays: Array | None) -> Array:
         n = self.records.size
         runs = self._runs(n)
 
         def cut(x: Array, k: int) -> Array:
-            return x[k :: self.bunch].reshape(runs, -1, *x.shape[1:])
+            return x[k :: self.block_size].reshape(runs, -1, *x.shape[1:])
 
-        # Each pair of a bunch has its own array, or XLA stops vectorising.
-        parts = _parts((self.records, *arrays), self.bunch, cut)
+        # Each pair of a block has its own array, or XLA stops vectorising.
+        parts = _parts((self.records, *arrays), self.block_size, cut)
 
-        def add_bunch(total: Array, bunch: Any) -> tuple[Array, None]:
-            return total + _combine([term(*pair) for pair in bunch]), None
+        def add_block(total: Array, block: Any) -> tuple[Array, None]:
+            return total + _combine([term(*pair) for pair in block]), None
 
-        def add_run(run: Any, total: Array) -> Array:
+        def add_run(run: int | Array, total: Array) -> Array:
             pieces = jax.tree.map(lambda x: x[run], parts)
-            bunches = [(_rows(records, predict), *rest) for records, *rest in pieces]
-            return total + lax.scan(add_bunch, jnp.zeros(()), bunches)[0]
+            blocks = [(_rows(records, predict), *rest) for records, *rest in pieces]
+            return total + lax.scan(add_block, jnp.zeros(()), blocks)[0]
 
         if runs == 1:
             return add_run(0, jnp.zeros(()))
         needed = runs if self._real is None else -(-self._real // (n // runs))
         return lax.fori_loop(0, needed, add_run, jnp.zeros(()))
 
-    def given_events(self, function: Callable[[Any, Any], Array], d1: Array, d2: Array) -> Array:
+    def given_events(self, function: Callable[[Scalar, Scalar], Array], d1: Array, d2: Array) -> Array:
         """With the flags as constants, each of the four cases drops the work of the others."""
         cases = [partial(function, first, second) for first in (0.0, 1.0) for second in (0.0, 1.0)]
         return lax.switch((2 * d1 + d2).astype(jnp.int32), cases)
 
-    def _bunch(self, n: int) -> int:
+    def _block_size(self, n: int) -> int:
         return _FACTORS_PER_LOG
 
     def _runs(self, n: int) -> int:
-        return math.ceil(n / (self.bunch * (_SHORT_RUN // self.bunch if self._has_short_runs else _LONGEST_RUN)))
+        return math.ceil(
+            n / (self.block_size * (_SHORT_RUN // self.block_size if self._has_short_runs else _LONGEST_RUN))
+        )
 
     def _multiple(self, n: int) -> int:
-        return self.bunch * self._runs(n)
+        return self.block_size * self._runs(n)
 
 
 def _parts(arrays: Any, count: int, cut: Callable[..., Array]) -> list[Any]:
@@ -149,9 +154,11 @@ def _rows(records: Records, predict: Predict) -> Rows:
     return records.rows(predict(records.designs))
 
 
-def _combine(terms: Sequence[tuple[Any, Any]]) -> Array:
+def _combine(terms: Sequence[Summand]) -> Array:
     addends, factors = zip(*terms, strict=True)
     total = reduce(jnp.add, addends)
-    for first in range(0, len(factors), _FACTORS_PER_LOG) if factors[0] is not None else ():
+    if factors[0] is None:
+        return total
+    for first in range(0, len(factors), _FACTORS_PER_LOG):
         total += jnp.log(reduce(jnp.multiply, factors[first : first + _FACTORS_PER_LOG]))
     return total

@@ -7,7 +7,6 @@ prior, and otherwise that of a whitened covariate. Constants are left out, but f
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,8 @@ from jax import Array
 
 from jaxcop import priors as distributions
 from jaxcop.core import random
+from jaxcop.core.conditionals import Index
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.numerics import impossible_unless_finite
 from jaxcop.core.parameters import Range
 from jaxcop.core.transforms import Transform
@@ -35,8 +36,14 @@ class ScalarPrior:
     """The prior of a parameter that has no formula. A default one applies to its unit-free value."""
 
     distribution: Prior
-    is_default: Any
+    is_default: bool | Array
     support: Transform
+
+    def padded(self, width: int) -> "ScalarPrior":
+        return self
+
+    def density(self, coordinates: Coordinates, group: Group) -> "ScalarDensity":
+        return ScalarDensity(coordinates, group, self)
 
 
 @jax.tree_util.register_dataclass
@@ -51,25 +58,28 @@ class CoefficientPrior:
         is_default: For each coefficient.
         at_means: The parameter's own default, which applies at the covariates' means if `has_intercept`.
         others: By coefficient's number, a user's prior that is not normal.
-        supports: Likewise, for those of them that do not cover the whole line.
+        supports: By coefficient's number, the transform for each of `others` that does not cover the whole line.
     """
 
-    mean: Any
-    sd: Any
-    is_default: Any
+    mean: np.ndarray
+    sd: np.ndarray
+    is_default: np.ndarray
     at_means: Prior
-    has_intercept: Any
+    has_intercept: bool | Array
     others: dict[int, Prior]
     supports: dict[int, Transform]
 
     def padded(self, width: int) -> "CoefficientPrior":
-        def pad(x: np.ndarray, blank: Any) -> np.ndarray:
+        def pad(x: np.ndarray, blank: float) -> np.ndarray:
             return np.pad(x, (0, width - len(x)), constant_values=blank)
 
         return replace(self, mean=pad(self.mean, 0), sd=pad(self.sd, 1), is_default=pad(self.is_default, True))
 
+    def density(self, coordinates: Coordinates, group: Group) -> "CoefficientDensity":
+        return CoefficientDensity(coordinates, group, self)
 
-Priors = dict[str, Any]
+
+Priors = dict[str, ScalarPrior | CoefficientPrior]
 
 
 def chosen(group: Group, columns: Columns | None, priors: Mapping[str, Prior]) -> tuple[Prior | None, ...]:
@@ -175,7 +185,7 @@ class ScalarDensity:
         is_multiplied = self.group.parameter.is_positive_line
         return draw * jnp.exp(-anchor.shift) if is_multiplied else (draw - anchor.shift) / anchor.scale
 
-    def log_scale(self) -> Any:
+    def log_scale(self) -> float:
         return 0.0
 
 
@@ -193,17 +203,17 @@ class CoefficientDensity:
         root = self.coordinates.whitening[self.group.name].root
         return jnp.where(self.prior.is_default[:, None], root, np.eye(len(root)))
 
-    def anchor(self, values: Values) -> Anchor:
-        """What takes each site to the scale of its prior."""
+    def anchor(self, values: Values) -> tuple[Array, Tensor]:
+        """The scale and the shift that take each site to the scale of its prior."""
         scale, shift = self.coordinates.anchor(self.group, values, for_prior=True)
         constant = self.coordinates.whitening[self.group.name].constant
-        return Anchor(jnp.where(self.prior.is_default, scale, 1.0), shift * (self.prior.is_default * constant))
+        return jnp.where(self.prior.is_default, scale, 1.0), shift * (self.prior.is_default * constant)
 
     def total(self, values: Values) -> Array:
         free = self._unit_free(values)
         return self._normal_terms(free) @ jnp.ones_like(free) + sum(term for _, term in self._other_terms(free))
 
-    def term(self, values: Values, k: Any) -> Array:
+    def term(self, values: Values, k: Index) -> Array:
         """The log-density of one site."""
         free = self._unit_free(values)
         return self._normal_terms(free)[k] + sum(jnp.where(k == j, x, 0.0) for j, x in self._other_terms(free))
@@ -213,7 +223,7 @@ class CoefficientDensity:
         kinds = [self.prior.at_means, *self.prior.others.values()]
         return [random.normal(key, shape), *(x.draw(random.fold(key, j), shape) for j, x in enumerate(kinds))]
 
-    def place(self, values: Values, k: Any, draws: list[Array]) -> Array:
+    def place(self, values: Values, k: Index, draws: list[Array]) -> Array:
         """A site's value for `draws`."""
         prior, (normal, at_means, *others), (scale, shift) = self.prior, draws, self.anchor(values)
         free = jnp.asarray(prior.mean)[k] + jnp.asarray(prior.sd)[k] * normal
@@ -245,14 +255,14 @@ class CoefficientDensity:
         return [(0, jnp.where(prior.has_intercept, at_means, 0.0)), *others]
 
 
-def densities(coordinates: Coordinates, priors: Priors) -> list[Any]:
+GroupDensity = ScalarDensity | CoefficientDensity
+
+
+def densities(coordinates: Coordinates, priors: Priors) -> list[GroupDensity]:
     """The density of each group that the coordinates cover."""
-    return [
-        (CoefficientDensity if group.width else ScalarDensity)(coordinates, group, priors[group.name])
-        for group in coordinates.free.groups
-    ]
+    return [priors[group.name].density(coordinates, group) for group in coordinates.free.groups]
 
 
-def add_prior(log_likelihood: Array, parts: list[Any], values: Values) -> Array:
+def add_prior(log_likelihood: Array, parts: list[GroupDensity], values: Values) -> Array:
     """The log posterior density. It is -inf, never NaN, where a value is impossible."""
     return impossible_unless_finite(log_likelihood + sum(part.total(values) for part in parts))

@@ -1,11 +1,16 @@
-"""A data set as the likelihood reads it: log times, masks and design matrices. They may be NumPy's or traced."""
+"""A data set as the likelihood reads it: log times, masks and design matrices.
+
+The types are as a program sees them. For a single fit they are built in NumPy, and passed in.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxcop.core.drivers import Tensor, barrier, namespace
 from jaxcop.data import Data
@@ -13,6 +18,8 @@ from jaxcop.data.clusters import Clusters
 
 #: By the name of a group that has a formula: an array for each member that uses it, with a row a pair.
 DesignMatrices = Mapping[str, tuple[Tensor, ...]]
+#: The same after the product with the coefficients: an entry a pair.
+Predictors = Mapping[str, tuple[Array, ...]]
 
 # An interval narrower than this share of its upper end counts as its midpoint's density times
 # its width. Either way of computing it errs by a few parts in a million there, and less elsewhere.
@@ -30,10 +37,16 @@ class Times(NamedTuple):
     A time of zero, or an absent one, has mask 0 and a harmless stand-in.
     """
 
-    log_t: Tensor
-    mask: Any = None
+    log_t: Array
+    mask: Array | None = None
 
-    def masked(self, x: Tensor) -> Tensor:
+    @property
+    def exists(self) -> Array:
+        """Where there is a time, for times that have a mask."""
+        assert self.mask is not None
+        return self.mask > 0
+
+    def masked(self, x: Array) -> Array:
         return x if self.mask is None else self.mask * x
 
 
@@ -41,23 +54,23 @@ class Member(NamedTuple):
     """One member's records. `upper` and `entry` are None if the data set has none."""
 
     last: Times
-    event: Tensor
+    event: Array
     upper: Times | None
     entry: Times | None
-    log_width: Any
+    log_width: Array | None
 
     @property
-    def seen(self) -> Tensor:
+    def seen(self) -> Array:
         """1 where the member has a record."""
         xp = namespace(self.event)
         seen = self.last.masked(xp.ones_like(self.event))
         return seen if self.upper is None else xp.maximum(seen, self.upper.mask)
 
-    def log_mean_time(self, shares: Tensor) -> Tensor:
+    def log_mean_time(self, shares: Array) -> Array:
         """The log of the geometric mean time. A left-censored record counts by its upper end."""
         xp, log_t = namespace(self.event), self.last.log_t
         if self.upper is not None:
-            log_t = xp.where(self.last.mask > 0, log_t, self.upper.log_t)
+            log_t = xp.where(self.last.exists, log_t, self.upper.log_t)
         return (shares * log_t).sum() / xp.where(shares.sum() > 0, shares.sum(), 1)
 
 
@@ -65,8 +78,8 @@ class Rows(NamedTuple):
     """Some pairs' records, and their linear predictors at one point."""
 
     members: tuple[Member, ...]
-    predictors: DesignMatrices
-    weights: Any = None
+    predictors: Predictors
+    weights: Tensor | None = None
     clusters: Clusters | None = None
 
 
@@ -75,7 +88,7 @@ class Records(NamedTuple):
 
     members: tuple[Member, ...]
     designs: DesignMatrices
-    weights: Any = None
+    weights: Tensor | None = None
     clusters: Clusters | None = None
 
     @classmethod
@@ -84,16 +97,16 @@ class Records(NamedTuple):
         xp = namespace(data.arrays())
         with np.errstate(all="ignore"):
             members = tuple(_member(xp, data, j) for j in range(data.time.ndim))
-        sample = cls(*barrier((members, designs)), data.weights, data._clusters)
+        records = cls(*barrier((members, designs)), data.weights, data._clusters)
         if data.missing is None:
-            return sample
+            return records
 
         def filled(matrix: Tensor, member: int | None) -> Tensor:
             """A missing member's covariates may be missing too; borrow a seen row's."""
-            seen = sample.seen(member)
+            seen = records.seen(member)
             return xp.where(seen[:, None] > 0, matrix, xp.asarray(matrix)[seen.argmax()])
 
-        return sample._replace(designs={k: tuple(map(filled, x, users[k] or (None,))) for k, x in designs.items()})
+        return records._replace(designs={k: tuple(map(filled, x, users[k] or (None,))) for k, x in designs.items()})
 
     @property
     def size(self) -> int:
@@ -104,10 +117,10 @@ class Records(NamedTuple):
         """The number of pairs, or of clusters."""
         return self.size if self.clusters is None else self.clusters.count
 
-    def rows(self, predictors: DesignMatrices) -> Rows:
+    def rows(self, predictors: Predictors) -> Rows:
         return Rows(self.members, predictors, self.weights, self.clusters)
 
-    def weighted(self, x: Tensor) -> Tensor:
+    def weighted(self, x: Array) -> Array:
         """An array with an entry for each row, times the rows' weights."""
         if self.weights is None:
             return x
@@ -117,7 +130,7 @@ class Records(NamedTuple):
     def is_right_censored(self) -> bool:
         return self.members[0].upper is None and self.members[0].entry is None
 
-    def seen(self, member: int | None) -> Tensor:
+    def seen(self, member: int | None) -> Array:
         """1 where a member has a record, or with None where all have."""
         masks = [m.seen for m in self.members] if member is None else [self.members[member].seen]
         return masks[0] * masks[-1]
@@ -126,17 +139,17 @@ class Records(NamedTuple):
         """With `extra` more pairs, which add nothing to the likelihood."""
         xp = namespace(self)
 
-        def zeros(x: Tensor) -> Tensor:
+        def zeros(x: Array) -> Array:
             return xp.pad(x, (0, extra))
 
-        def repeats(x: Tensor) -> Tensor:
+        def repeats(x: Tensor) -> Array:
             return xp.concatenate([x, xp.broadcast_to(x[-1], (extra, *x.shape[1:]))])
 
-        def pad(times: Times | None) -> Any:
-            return times and Times(repeats(times.log_t), zeros(times.masked(xp.ones_like(times.log_t))))
+        def pad(times: Times) -> Times:
+            return Times(repeats(times.log_t), zeros(times.masked(xp.ones_like(times.log_t))))
 
         members = tuple(
-            Member(pad(last), zeros(event), pad(upper), pad(entry), jax.tree.map(zeros, width))
+            Member(pad(last), zeros(event), upper and pad(upper), entry and pad(entry), jax.tree.map(zeros, width))
             for last, event, upper, entry, width in self.members
         )
         if self.clusters is None:
@@ -145,7 +158,7 @@ class Records(NamedTuple):
         return Records(members, jax.tree.map(repeats, self.designs), self.weights, clusters)
 
 
-def _member(xp: Any, data: Data, member: int) -> Member:
+def _member(xp: ModuleType, data: Data, member: int) -> Member:
     time, event = (xp.asarray(data.column(name, member), float) for name in ("time", "event"))
     if data.upper is None and data.entry is None and data.missing is None:
         return Member(Times(xp.log(time)), event, None, None, None)
@@ -158,16 +171,18 @@ def _member(xp: Any, data: Data, member: int) -> Member:
         time, event = xp.where(is_narrow, (time + upper) / 2, time), event + is_narrow
         upper = xp.where(is_narrow, np.inf, upper)
 
-    def exists(t: Tensor) -> Tensor:
+    def exists(t: Array) -> Array:
         return (t > 0) & (t < np.inf)
 
     known = time if upper is None else xp.where(exists(time), time, upper)
     count = exists(known).sum()
     stand_in = xp.where(exists(known), xp.log(known), 0.0).sum() / xp.maximum(count, 1)
 
-    def times(t: Any) -> Any:
-        if t is None:
-            return None
+    def times(t: Array) -> Times:
         return Times(xp.where(exists(t), xp.log(t), stand_in), xp.asarray(exists(t), float))
 
-    return Member(times(time), event, times(upper), times(data.column("entry", member)), log_width)
+    entry = data.column("entry", member)
+    last = times(time)
+    return Member(
+        last, event, None if upper is None else times(upper), None if entry is None else times(entry), log_width
+    )

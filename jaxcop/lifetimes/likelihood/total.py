@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.core.drivers import namespace
+from jaxcop.core.drivers import Tensor, namespace
 from jaxcop.core.numerics import exp
 from jaxcop.lifetimes.form import Form, Values
-from jaxcop.lifetimes.likelihood.layouts import Layout
-from jaxcop.lifetimes.likelihood.pointwise import Exposure, event_term, log_correction, pointwise
+from jaxcop.lifetimes.likelihood.layouts import Layout, Summand
+from jaxcop.lifetimes.likelihood.pointwise import Exposure, event_term, log_correction
 from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records, Rows
 
 
@@ -42,8 +42,8 @@ Known = Baseline | Settled | None
 class Events(NamedTuple):
     """A member's number of events, and their mean log time and design rows."""
 
-    count: Any
-    log_t: Any
+    number: Array
+    log_t: Array
     designs: DesignMatrices
 
     @classmethod
@@ -54,7 +54,7 @@ class Events(NamedTuple):
         return cls(flags.sum(), *means)
 
 
-def _weighted(weights: Any, addend: Any, factor: Any) -> tuple[Any, Any]:
+def _weighted(weights: Tensor | None, addend: Array, factor: Array | None) -> Summand:
     """A term, counted as often as its weight says. A bootstrap's weights are often 0."""
     if weights is None:
         return addend, factor
@@ -62,7 +62,7 @@ def _weighted(weights: Any, addend: Any, factor: Any) -> tuple[Any, Any]:
 
 
 class TotalLikelihood:
-    """The sum of `likelihood.pointwise` over a records. The layout changes its speed alone.
+    """The sum of `Form.pointwise` over a data set. The layout changes its speed alone.
 
     Args:
         events: `Events.of` each member.
@@ -73,8 +73,8 @@ class TotalLikelihood:
         self, form: Form, records: Records, events: Sequence[Events], layout: Callable[[Records, bool], Layout] = Layout
     ) -> None:
         self.form, self.events = form, events
-        self.has_shortcuts = records.is_right_censored and not form.is_clustered
-        layout = Layout if form.is_clustered else layout
+        self.has_shortcuts = form.joint.has_tuned_sum(records)
+        layout = layout if form.joint.is_separable else Layout
         self._has_factor = form.copula is not None and form.copula.defines("factor")
         self._layout = layout(records, self.has_shortcuts and (self._has_factor or not form.is_coupled))
 
@@ -82,9 +82,9 @@ class TotalLikelihood:
         form, members = self.form, range(len(self.form.margins))
         predict = partial(form.predictors, values)
         if not self.has_shortcuts:
-            return self._layout.sum(lambda row: _weighted(row.weights, pointwise(form, values, row), None), predict)
+            return self._layout.sum(lambda row: _weighted(row.weights, form.pointwise(values, row), None), predict)
 
-        def term(row: Rows, *stored: Any) -> tuple[Any, Any]:
+        def term(row: Rows, *stored: Array) -> Summand:
             own: Any = 0.0
             arguments = []
             for j in members:
@@ -94,7 +94,8 @@ class TotalLikelihood:
                     arguments.append(self._argument(self._multiplier(j, values) * stored[j], row, j))
                 else:
                     hazard = self._hazard(j, values, row)
-                    own += self._event_term(j, values, row) - row.members[j].last.masked(hazard)
+                    event = 0.0 if self._is_power_law(j) else self._event_term(j, values, row)
+                    own += event - row.members[j].last.masked(hazard)
                     arguments.append(self._argument(hazard, row, j))
             return _weighted(row.weights, *self._with_copula(own, arguments, values, row))
 
@@ -132,7 +133,7 @@ class TotalLikelihood:
             log_hazards += add(self._event_term(member, values, rows))
         return Baseline(hazards, add(rows.members[member].last.masked(hazards)), log_hazards)
 
-    def _with_copula(self, own: Any, arguments: list[Array], values: Values, row: Rows) -> Any:
+    def _with_copula(self, own: Array, arguments: list[Array], values: Values, row: Rows) -> Summand:
         copula = self.form.copula
         if copula is None or not self.form.is_coupled:
             return own, None
@@ -153,9 +154,7 @@ class TotalLikelihood:
         log_t = row.members[member].last.log_t
         return self.form.margins[member].cumulative_hazard(log_t, params)
 
-    def _event_term(self, member: int, values: Values, row: Rows) -> Any:
-        if self._is_power_law(member):
-            return 0.0
+    def _event_term(self, member: int, values: Values, row: Rows) -> Array:
         params, record = self.form.params(member, values, row.predictors), row.members[member]
         return event_term(self.form.margins[member], record.last.log_t, record.event, params)
 
@@ -165,7 +164,7 @@ class TotalLikelihood:
             return known.log_likelihood
         if isinstance(known, Baseline):
             multiplier = self._multiplier(member, values)
-            gain = self.events[member].count * jnp.log(multiplier) - multiplier * known.hazard_sum
+            gain = self.events[member].number * jnp.log(multiplier) - multiplier * known.hazard_sum
             return known.log_hazard_sum + gain
         if not self._is_power_law(member):
             return 0.0

@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     shown: pd.DataFrame
 
 
-def rows_for(structure: Structure, data: Data, parts: Parts, given: Any, average: bool) -> Rows:
+def rows_for(structure: Structure, data: Data, parts: Parts, given: object, average: bool) -> Rows:
     """The rows at which to predict. In an average, the covariates that are not `given` stay as in the data."""
     needed, columns = _variables(structure, parts), _columns(given, data)
     covariates = {
@@ -96,8 +96,9 @@ def _of_data(
             )
     is_seen = np.ones(data._rows, bool)
     if data.missing is not None:
-        is_seen = ~data.missing[:, [0, 1] if None in parts else list(parts)].any(1)
-    weights = (np.ones(data._rows) if data.weights is None else data._row_weights)[is_seen]
+        members = [0, 1] if None in parts else [j for j in parts if j is not None]
+        is_seen = ~np.asarray(data.missing[:, members].any(1))
+    weights = (np.ones(data._rows) if data.weights is None else data._row_counts)[is_seen]
     own = jax.tree.map(lambda x: x[is_seen], {name: data.encoded[name] for name in lacking})
     rows = own | _repeated(known, weights.size)
     return Rows(designs_at(structure, rows, weights.size, parts), weights.size, weights / weights.sum(), _NOTHING)
@@ -108,7 +109,7 @@ def _variables(structure: Structure, parts: Parts) -> set[str]:
     return {name for columns in read for name in columns.variables()}
 
 
-def _columns(given: Any, data: Data) -> dict[str, Any]:
+def _columns(given: object, data: Data) -> dict[str, Any]:
     """A table may have other columns too, as rows of the fitted one do. In a mapping they would be slips."""
     columns = {name.strip() if name not in data.encoded else name: x for name, x in columns_of(given).items()}
     if isinstance(given, Mapping) and (slips := [name for name in columns if name not in data.encoded]):

@@ -16,8 +16,8 @@ from jaxcop.core.numerics import LOG_HALF, tiny
 from jaxcop.core.parameters import Params
 from jaxcop.data.clusters import Clusters, Members
 from jaxcop.lifetimes.form import Form, Values
-from jaxcop.lifetimes.likelihood.pointwise import cluster_members
-from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records
+from jaxcop.lifetimes.likelihood.joint import cluster_members
+from jaxcop.lifetimes.likelihood.records import DesignMatrices, Predictors, Records
 from jaxcop.margins import Margin
 
 #: The log of a time that stands for "never", and with a minus sign for "at once".
@@ -57,7 +57,7 @@ class Pair:
 
     form: Form
     values: Values
-    predictors: DesignMatrices
+    predictors: Predictors
 
     @classmethod
     def at(cls, form: Form, point: Array, designs: DesignMatrices) -> Self:

@@ -14,7 +14,7 @@ from jaxcop.engine.program import compiled, is_little_work
 from jaxcop.errors import InputError
 from jaxcop.fitting.uncertainty import Uncertainty
 from jaxcop.lifetimes.form import Form
-from jaxcop.lifetimes.likelihood.pointwise import cluster_members
+from jaxcop.lifetimes.likelihood.joint import cluster_members
 from jaxcop.lifetimes.likelihood.records import Records
 from jaxcop.lifetimes.prediction.distribution import joined
 from jaxcop.lifetimes.structure import Structure
@@ -42,14 +42,14 @@ def table(structure: Structure, data: Data, uncertainty: Uncertainty, level: flo
     return pd.DataFrame({"size": np.bincount(ids), "events": events} | columns, pd.Index(data.ids, name="cluster"))
 
 
-def _posterior_terms(form: Form, points: Array, sample: Records) -> Array:
+def _posterior_terms(form: Form, points: Array, records: Records) -> Array:
     """Of shape (points, 3, clusters): the mean frailty `-psi^(d + 1)(s) / psi^(d)(s)`, the dependence and `log s`."""
-    copula, count = form.copula, sample.observations
+    copula, count = form.copula, records.observations
     assert isinstance(copula, ClusterCopula)
 
     def at(point: Array) -> Array:
         values = form.unpack(point)
-        members, params = cluster_members(form, values, form.rows(values, sample))
+        members, params = cluster_members(form, values, form.rows(values, records))
         raised = joined(members, jnp.arange(count), jnp.zeros(count), is_seen=False, is_event=True)
         mean = jnp.exp(copula.log_cluster(raised, params) - copula.log_cluster(members, params))
         return jnp.stack(

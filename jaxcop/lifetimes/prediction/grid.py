@@ -121,13 +121,13 @@ class Grid:
 
     def _block(self, times: int) -> tuple[int, int, int]:
         """The points, rows and times of a block. Small ones are padded, so that like questions share a program."""
-        room = max(_BLOCK // _power_of_two(self.cost), 1)
+        capacity = max(_BLOCK // _power_of_two(self.cost), 1)
         points, rows = _power_of_two(len(self.points)), _power_of_two(self.rows)
         if max(points, _USUAL_POINTS) * rows * self.cost * _USUAL_TIMES <= _SMALL_BLOCK:
             points, times = max(points, _USUAL_POINTS), max(times, _USUAL_TIMES)
-        times = min(_power_of_two(times), _USUAL_TIMES, room)
-        rows = min(rows, room // times)
-        return min(points, room // times // rows), rows, times
+        times = min(_power_of_two(times), _USUAL_TIMES, capacity)
+        rows = min(rows, capacity // times)
+        return min(points, capacity // times // rows), rows, times
 
 
 def _on_block(

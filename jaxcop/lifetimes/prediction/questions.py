@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -96,10 +96,10 @@ class Question:
         structure: Structure,
         data: Data,
         name: str,
-        member: Any = None,
-        failed_at: Any = None,
-        survived_to: Any = None,
-        cluster: Any = None,
+        member: Member | None = None,
+        failed_at: float | None = None,
+        survived_to: float | None = None,
+        cluster: object = None,
     ) -> "Question":
         check_choice("quantity", name, QUANTITIES)
         allowed: list[Member] = [1, 2, "first", "last"] if data.is_paired else [1]
@@ -122,12 +122,12 @@ class Question:
         if cluster is not None and (given or is_of_pair):
             raise InputError("cluster= conditions a new member's lifetime on the rest. It takes no other condition.")
         event, time = given[0] if given else (None, 1.0)
-        time = _in_unit_of(data, "The other member's time", time) if is_duration(time) else time
+        given_time = _in_unit_of(data, "The other member's time", time) if is_duration(time) else time
         members: list[Member] = ["first"] if is_of_pair else allowed[:2] if member is None else [member]
         members = [allowed[allowed.index(x)] if x in allowed else x for x in members]
         lifetimes = tuple(Lifetime(x, event, event is not None and x == data.terminal) for x in members)
         rest = None if cluster is None else _rest_of(structure, data, cluster)
-        return cls(name, lifetimes, check_positive("The other member's time", time), rest)
+        return cls(name, lifetimes, check_positive("The other member's time", given_time), rest)
 
     def quantity(self, data: Data, lifetime: Lifetime) -> Quantity:
         is_competed = self.name == "cumulative_incidence" and data.terminal and lifetime.member == 3 - data.terminal
@@ -147,13 +147,13 @@ def predict(
     uncertainty: Uncertainty,
     question: Question,
     at: pd.DataFrame,
-    given: Any,
+    given: object,
     average: bool,
     level: float,
     most_rows: int | None = None,
 ) -> pd.DataFrame:
     """The table of `Fit.predict`. An average takes only `most_rows` of its rows, evenly spread, if that is given."""
-    if structure.form.is_clustered and not question.lifetimes[0].is_marginal:
+    if structure.form.joint.is_exchangeable and not question.lifetimes[0].is_marginal:
         structure = structure.as_pairs()
     tables = []
     for lifetime in question.lifetimes:
@@ -188,7 +188,7 @@ def typical_time(data: Data) -> float:
     return float(np.median(times[(times > 0) & (times < np.inf)]))
 
 
-def columns_at(data: Data, name: str, times: Any, p: Any) -> pd.DataFrame:
+def columns_at(data: Data, name: str, times: object, p: object) -> pd.DataFrame:
     """The times, or the probabilities, at which a quantity is asked for."""
     if not (names := list(QUANTITIES[name].at)):
         return pd.DataFrame(index=[0])
@@ -198,7 +198,7 @@ def columns_at(data: Data, name: str, times: Any, p: Any) -> pd.DataFrame:
     values = np.atleast_1d(_in_unit_of(data, argument, given))
     reaches_infinity = name in ("restricted_mean", "cumulative_incidence")
     allowed = Range(0, 1) if name == "quantile" else Range(0, math.inf, "both" if reaches_infinity else "lower")
-    if not (values.size and allowed.contains(values).all() and values.shape[1:] in {(), (2,) * (len(names) - 1)}):
+    if not (values.size and np.all(allowed.contains(values)) and values.shape[1:] in {(), (2,) * (len(names) - 1)}):
         raise InputError(f"{name} needs {argument}: a list of numbers in {allowed}, not {given!r}.")
     return pd.DataFrame(values.reshape(len(values), -1) * np.ones(len(names)), columns=names)
 
@@ -224,7 +224,7 @@ def _summary(
     return np.concatenate(strips, axis=1)
 
 
-def _rest_of(structure: Structure, data: Data, cluster: Any) -> Records:
+def _rest_of(structure: Structure, data: Data, cluster: object) -> Records:
     """The records of a cluster of the data, by its label, or of a new one."""
     if data._clusters is None:
         raise InputError("cluster= is for a clustered model. For a pair, give failed_at or survived_to.")
@@ -245,7 +245,7 @@ def _rest_of(structure: Structure, data: Data, cluster: Any) -> Records:
     return structure.observe(Data(covariates=rows, cluster=np.zeros(len(arrays["time"])), **arrays))
 
 
-def _in_unit_of(data: Data, name: str, times: Any) -> np.ndarray:
+def _in_unit_of(data: Data, name: str, times: object) -> np.ndarray:
     values, is_in_days = as_numbers(name, times)
     if is_in_days and IN_DAYS not in data.notes:
         warnings.warn(f"{IN_DAYS} That is right only if the data's times are days too.", DataWarning, stacklevel=2)

@@ -77,7 +77,7 @@ class _Scaled(Censoring):
     """Censoring at a scale times a standard draw. The scale that gives a share is solved for."""
 
     @abstractmethod
-    def _standard(self, words: Array) -> Any: ...
+    def _standard(self, words: Array) -> Array | float: ...
 
     @abstractmethod
     def _chance(self, ratio: Array) -> Array:
@@ -116,7 +116,7 @@ class Uniform(_Scaled):
     def label(self) -> float | str:
         return self.value if self.setting == "share" else super().label
 
-    def _standard(self, words: Array) -> Any:
+    def _standard(self, words: Array) -> Array | float:
         return random.to_uniform(words)
 
     def _chance(self, ratio: Array) -> Array:
@@ -131,7 +131,7 @@ class Exponential(_Scaled):
     def __init__(self, share: float | None = None, rate: float | None = None) -> None:
         self._choose(share, rate=rate)
 
-    def _standard(self, words: Array) -> Any:
+    def _standard(self, words: Array) -> Array | float:
         return random.to_exponential(words)
 
     def _chance(self, ratio: Array) -> Array:
@@ -146,7 +146,7 @@ class TypeI(_Scaled):
     def __init__(self, share: float | None = None, time: float | None = None) -> None:
         self._choose(share, time=time)
 
-    def _standard(self, words: Array) -> Any:
+    def _standard(self, words: Array) -> Array | float:
         return 1.0
 
     def _chance(self, ratio: Array) -> Array:
@@ -200,7 +200,7 @@ _BY_NAME: dict[str, Callable[..., Censoring]] = {
 }
 
 
-def resolve(censoring: Any) -> Censoring:
+def resolve(censoring: object) -> Censoring:
     """A scheme from a share, from text or from itself. A share may be traced."""
     if isinstance(censoring, Censoring):
         return censoring

@@ -1,9 +1,10 @@
 """Simulated clusters.
 
-A program's shapes are fixed, so where the sizes vary it has room for a little more than their
-usual total. The rows that are left over are marked as missing.
+A program's shapes are fixed, so where the sizes vary it has a few more rows than their
+usual total. Those that are left over are marked as missing.
 """
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,16 +20,18 @@ from jaxcop.data.grouping import SUPPORTED
 from jaxcop.errors import InputError, check_count
 from jaxcop.lifetimes.model import Model
 from jaxcop.lifetimes.simulation.censoring import Censoring, TypeII, Visits
-from jaxcop.lifetimes.simulation.pairs import Pairs
+from jaxcop.lifetimes.simulation.population import LifetimePopulation
 
-# The chance that the sizes add up to more than there is room for is under exp(-this).
+# The chance that the sizes add up to more than the rows is under exp(-this).
 _SURENESS = 35.0
 
 
-class ClusteredLifetimes(Pairs):
+class ClusteredLifetimes(LifetimePopulation):
     """`n` clusters, each of a size that is drawn from `cluster_size`."""
 
-    def __init__(self, model: Model, n: int, cluster_size: Any, covariates: Any = None) -> None:
+    def __init__(
+        self, model: Model, n: int, cluster_size: int | Sequence[int] | None, covariates: object = None
+    ) -> None:
         super().__init__(model, n, covariates)
         if cluster_size is None or not np.size(cluster_size):
             raise InputError("A clustered model needs cluster_size (--cluster-size): a size, or a list to draw from.")
@@ -43,7 +46,7 @@ class ClusteredLifetimes(Pairs):
         bounds = (self.n * np.log(np.exp(tilts * sizes).mean(1)) + _SURENESS) / tilts[:, 0]
         return min(self.n * top, int(bounds.min()) + 1)
 
-    def rival(self, given: Any) -> Model:
+    def rival(self, given: object) -> Model:
         self._check_sizes(model := super().rival(given))
         return model
 
@@ -70,7 +73,7 @@ class ClusteredLifetimes(Pairs):
         hazards = form.copula.draw_hazards(frailty_key, exponentials, clusters, params)  # type: ignore[union-attr]
         lifetimes = jnp.exp(form.margins[0].log_time(jnp.log(hazards), form.params(0, values, predictors)))
         record = censoring.apply(censoring_key, lifetimes[None], solved)
-        arrays: dict[str, Any] = {"time": record.time[0], "event": record.event[0].astype(int)}
+        arrays: dict[str, Array] = {"time": record.time[0], "event": record.event[0].astype(int)}
         if len(set(self.sizes)) > 1:
             is_spare = rows >= through[-1]
             arrays = {
@@ -80,7 +83,7 @@ class ClusteredLifetimes(Pairs):
             }
         return Data.unchecked(covariates, _clusters=clusters, **arrays)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return super().describe() | {"cluster_size": list(self.sizes)}
 
     def _check_sizes(self, model: Model) -> None:
@@ -89,14 +92,15 @@ class ClusteredLifetimes(Pairs):
             raise InputError(f"cluster_size is {max(self.sizes)}, but {copula.name} takes {copula.most_members}.")
 
     def _checked(self, simulated: Data) -> Data:
+        assert simulated.cluster is not None
         kept = np.isfinite(simulated.event) if simulated.missing is None else ~simulated.missing
         covariates = {name: replace(x, values=x.values[kept]) for name, x in simulated.encoded.items()}
         return Data(simulated.time[kept], simulated.event[kept], covariates, cluster=simulated.cluster[kept])
 
     def _covariates(self, key: Array, n: int) -> dict[str, Covariate]:
-        """For the census: one member from each of `n` clusters."""
+        """One member from each of `n` clusters."""
         return self.covariates.draw_for_clusters(key, n, np.arange(n), np.arange(n))
 
     @property
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[Hashable, ...]:
         return *super()._identity, self.sizes

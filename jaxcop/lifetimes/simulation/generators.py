@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxcop import priors
 from jaxcop.core import calls, random
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.numerics import as_float
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.core.tables import as_pandas
@@ -141,12 +142,12 @@ class CovariateGenerator:
             return {source.name: Covariate(source.parts[0].values, source.levels) for source in self.sources}
         return None
 
-    def draw_for_clusters(self, key: Array, n: int, ids: Any, places: Any) -> dict[str, Covariate]:
+    def draw_for_clusters(self, key: Array, n: int, ids: Tensor, places: Tensor) -> dict[str, Covariate]:
         """A value a lifetime. As in a pair, one source is the cluster's, and two are its members' in turn."""
         by_cluster, by_member = self.draw(key, n), self.draw(random.fold(key, len(self.sources)), len(ids))
         is_drawn_anew = {x.name for x in self.sources if not any(isinstance(part, _Fixed) for part in x.parts)}
 
-        def by_row(name: str, values: Array) -> Array:
+        def by_row(name: str, values: Tensor) -> Tensor:
             if values.ndim == 1:
                 return values[ids]
             is_anew = self.function is not None or name in is_drawn_anew

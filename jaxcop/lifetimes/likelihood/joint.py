@@ -1,0 +1,124 @@
+"""How the margins' cumulative hazards are joined into a likelihood: for single lifetimes, pairs or clusters.
+
+Another kind of data is one more subclass of `Joint`.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop.core.numerics import log1mexp, tiny
+from jaxcop.core.parameters import Params
+from jaxcop.data.clusters import Members
+from jaxcop.lifetimes.likelihood.pointwise import Exposure, event_term, exposure, log_correction, log_rectangle
+from jaxcop.lifetimes.likelihood.records import Records, Rows
+
+if TYPE_CHECKING:
+    from jaxcop.lifetimes.form import Form, Values
+
+
+@dataclass(frozen=True)
+class Joint(ABC):
+    """A kind of observation. It holds nothing, so forms that have the same kind compare equal."""
+
+    #: Whether each observation is one row, so that rows can be sliced, or laid out in vector lanes.
+    is_separable: ClassVar[bool] = True
+    #: Whether all members have the form's one margin, so that the law of two needs `Structure.as_pairs`.
+    is_exchangeable: ClassVar[bool] = False
+
+    @abstractmethod
+    def pointwise(self, form: "Form", values: "Values", rows: Rows) -> Array:
+        """The log-likelihood of each observation, as if it had a weight of 1. Its shape is (observations,)."""
+
+    def has_tuned_sum(self, records: Records) -> bool:
+        """Whether the shortcuts of `TotalLikelihood` apply."""
+        return self.is_separable and records.is_right_censored
+
+
+class SingleJoint(Joint):
+    """One lifetime a row, with any mix of censoring and delayed entry."""
+
+    def pointwise(self, form: "Form", values: "Values", rows: Rows) -> Array:
+        return _MarginTerms.of(form, values, rows).independent()
+
+
+class PairJoint(Joint):
+    """Two lifetimes a row, with any mix of censoring and delayed entry."""
+
+    def pointwise(self, form: "Form", values: "Values", rows: Rows) -> Array:
+        margins = _MarginTerms.of(form, values, rows)
+        if form.copula is None or not form.is_coupled:
+            return margins.independent()
+
+        total, last, upper, entry = margins
+        copula, params = form.copula, form.params(None, values, rows.predictors)
+        events = [member.event for member in rows.members]
+        if entry:
+            total -= log_correction(copula, entry[0], entry[1], 0, 0, params)
+        if upper:
+            return total + log_rectangle(copula, last, upper, events, params)
+        return total + log_correction(copula, last[0], last[1], events[0], events[1], params)
+
+
+class ClusterJoint(Joint):
+    """One right-censored lifetime a row, in clusters of any size."""
+
+    is_separable = False
+    is_exchangeable = True
+
+    def pointwise(self, form: "Form", values: "Values", rows: Rows) -> Array:
+        members, params = cluster_members(form, values, rows)
+        log_hazard = form.margins[0].log_hazard(rows.members[0].last.log_t, form.params(0, values, rows.predictors))
+        return members.of_events(log_hazard - members.hazards) + form.copula.log_cluster(members, params)  # type: ignore[union-attr]
+
+
+def cluster_members(form: "Form", values: "Values", rows: Rows) -> tuple[Members, Params]:
+    """Clustered lifetimes as their copula takes them, and its parameters."""
+    (member,), clusters = rows.members, rows.clusters
+    assert clusters is not None
+    log_hazards = form.margins[0].log_cumulative_hazard(member.last.log_t, form.params(0, values, rows.predictors))
+    # The copula's covariates are the same throughout a cluster.
+    sizes = jnp.maximum(clusters.sum(member.seen), 1)
+    names = [group.name for group in form.groups_of(None) if group.width]
+    predictors = {name: (clusters.sum(member.seen * rows.predictors[name][0]) / sizes,) for name in names}
+    return Members(clusters, log_hazards, member.seen > 0, member.event > 0), form.params(None, values, predictors)
+
+
+class _MarginTerms(NamedTuple):
+    """The members' own log-likelihoods, less the chances of intervals, and their cumulative hazards.
+
+    `upper` and `entry` are empty if the data set has none.
+    """
+
+    total: Array
+    last: list[Exposure]
+    upper: list[Exposure]
+    entry: list[Exposure]
+
+    @classmethod
+    def of(cls, form: "Form", values: "Values", rows: Rows) -> "_MarginTerms":
+        total: Any = 0.0
+        last, upper, entry = [], [], []
+        for j, (margin, member) in enumerate(zip(form.margins, rows.members, strict=True)):
+            params = form.params(j, values, rows.predictors)
+            last.append(exposure(margin, member.last, params))
+            total += last[j].log_survival + event_term(margin, member.last.log_t, member.event, params)
+            if member.upper is not None:
+                upper.append(exposure(margin, member.upper, params))
+                total += member.log_width
+            if member.entry is not None:
+                entry.append(exposure(margin, member.entry, params))
+                total -= entry[j].log_survival
+        return cls(total, last, upper, entry)
+
+    def independent(self) -> Array:
+        """The log-likelihood of each row if its members are independent."""
+        total = self.total
+        for a, b in zip(self.last, self.upper, strict=False):
+            assert b.mask is not None
+            drop = jnp.where(b.exists, -b.hazard - a.log_survival, -1.0)
+            total += b.mask * log1mexp(jnp.minimum(drop, -tiny()))
+        return total

@@ -1,0 +1,286 @@
+"""What simulated pairs and clusters share: true values, covariates, and the scale of the censoring."""
+
+import copy
+import math
+from abc import abstractmethod
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop.core import random
+from jaxcop.core.numerics import as_float
+from jaxcop.core.population import Population, Truth, as_vector
+from jaxcop.core.snapshots import Snapshot
+from jaxcop.data import Covariate, Data
+from jaxcop.data.terminal import check_member
+from jaxcop.engine.program import Program, compiled
+from jaxcop.errors import InputError
+from jaxcop.lifetimes import concordance, quantities
+from jaxcop.lifetimes.form import Values
+from jaxcop.lifetimes.model import Model
+from jaxcop.lifetimes.problem import LifetimeProblem
+from jaxcop.lifetimes.simulation.censoring import Censoring, TypeII, Visits, resolve
+from jaxcop.lifetimes.simulation.generators import CovariateGenerator, Source
+from jaxcop.lifetimes.simulation.outliers import Outliers
+from jaxcop.lifetimes.structure import Structure
+
+# Censoring is solved for on a fixed reference sample of this size, with evenly spread quantiles.
+REFERENCE_SIZE = 4096
+_LEAST_SEEN = 0.002
+
+
+class Subjects(NamedTuple):
+    """Lifetimes and entry times of shape (members, n), with their covariates."""
+
+    lifetimes: Array
+    entry: Array
+    covariates: dict[str, Covariate]
+
+    @property
+    def is_seen(self) -> Array:
+        return (self.lifetimes > self.entry).all(0)
+
+
+@dataclass(frozen=True)
+class TrueLifetimes(Truth):
+    """A population of lifetimes under some true values.
+
+    Attributes:
+        cured: Each member's share that never fails.
+        seen: The share of pairs that outlive their entry times.
+        log_time_reach: The largest size of a finite log lifetime.
+    """
+
+    cured: np.ndarray
+    seen: float
+    log_time_reach: float
+
+
+class LifetimePopulation(Population):
+    """A subclass draws the data. The arguments are those of `jc.simulate`."""
+
+    model: Model
+
+    def __init__(
+        self,
+        model: Model,
+        n: int,
+        covariates: object = None,
+        entry: object = None,
+        outliers: Outliers | None = None,
+        terminal: int | None = None,
+    ) -> None:
+        super().__init__(model._snapshot(), n)
+        if not (outliers is None or isinstance(outliers, Outliers)):
+            raise InputError(f"outliers must be a jc.Outliers, not {outliers!r}.")
+        if model.formulas and covariates is None:
+            raise InputError(
+                "The model has formulas, so a simulation needs covariates, as in covariates={'x': 'bernoulli(0.5)'}."
+            )
+        self.outliers, self.terminal = outliers, check_member(terminal)
+        if self.terminal and (model.copula is None or outliers is not None):
+            raise InputError("A terminal event needs a model of pairs, and no outliers.")
+        self.covariates = CovariateGenerator(covariates, self.n)
+        self.entry = None if entry is None else Source("entry", entry)
+        for source in self._sources:
+            source.check_size(self.n)
+            if len(source.parts) == 2 and model.copula is None:
+                raise InputError(f"{source.name!r} has two values, but the model has one lifetime.")
+
+        if self.terminal and self.entry and len(self.entry.parts) == 2:
+            raise InputError("With a terminal event both members enter at once, so give one entry.")
+
+    @property
+    def _sources(self) -> list[Source]:
+        return [*self.covariates.sources, *filter(None, [self.entry])]
+
+    @property
+    def members(self) -> int:
+        return len(self.model.margins)
+
+    @property
+    def row_width(self) -> int:
+        return self.members
+
+    @cached_property
+    def example_covariates(self) -> dict[str, Covariate]:
+        """Enough covariates to lay out a formula."""
+        if (fixed := self.covariates.fixed_values()) is not None:
+            return fixed
+        with jax.core.eval_context():
+            return Program(lambda: self.covariates.draw(_fixed_key(), REFERENCE_SIZE), quickly=True)()
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.model.structure(self.example_covariates)
+
+    def snapshot_of(self, model: Model) -> Model:
+        return model._snapshot()
+
+    def problem_of(self, model: Model) -> LifetimeProblem:
+        """Its formulas take their levels, centres and knots from the population. Its data stand for their kind."""
+        structure, entry = model.structure(self.example_covariates), self.entry and np.ones(())
+        example = Data.unchecked(self.example_covariates, entry=entry, terminal=self.terminal)
+        problem = LifetimeProblem(model._knowing(structure.learned), example)
+        problem.structure = structure
+        return problem
+
+    def rival(self, given: object) -> Model:
+        model = self.model.replace(copula=given) if isinstance(given, str) else given
+        if not isinstance(model, Model) or (len(model.margins), model.clustered) != (
+            self.members,
+            self.model.clustered,
+        ):
+            raise InputError(
+                f"fit takes copula names, or models with as many lifetimes as the true one, not {given!r}."
+            )
+        return model
+
+    def check_truth(self, truth: Mapping[str, float]) -> dict[str, float]:
+        return super().check_truth(concordance.with_dependence(self.structure, truth))
+
+    def under(self, truth: Mapping[str, float], precision: str = "float64") -> TrueLifetimes:
+        # One program serves every size, at which fixed covariates repeat.
+        reference = copy.copy(self)
+        reference.n, reference.outliers = REFERENCE_SIZE, None
+        derived, *rest = compiled(_population_summaries, reference, quickly=True)(as_vector(truth))
+        names = self.problem.quantities().names
+        return TrueLifetimes(
+            dict(self.structure.fixed) | dict(zip(names, [*truth.values(), *derived.tolist()], strict=True)), *rest
+        )
+
+    def check_cell(self, truth: TrueLifetimes, censoring: Censoring) -> None:
+        if not truth.seen >= _LEAST_SEEN:
+            raise InputError(
+                f"Only {float(truth.seen):.2%} of pairs would outlive their entry times; "
+                f"a simulation needs {_LEAST_SEEN:.1%}. Make the entry times earlier."
+            )
+        if censoring.setting == "share":
+            member = self.terminal - 1 if self.terminal else int(np.argmax(truth.cured))
+            if truth.cured[member] > 0 and censoring.value <= truth.cured[member]:
+                whose = f" of member {member + 1}" if len(truth.cured) == 2 else ""
+                raise InputError(
+                    f"A censored share of {censoring.value:g} is impossible: the cure fraction{whose} is "
+                    f"{truth.cured[member]:.3f}, and the cured are always censored. Ask for a larger "
+                    "share, or for a fixed end such as 'type1(time=10)'."
+                )
+
+    def scheme(self, given: object) -> Censoring:
+        censoring = resolve(given)
+        if self.terminal and isinstance(censoring, Visits):
+            raise InputError("A terminal event cannot be simulated with visits, since it ends them.")
+        is_counted = isinstance(censoring, TypeII) and censoring.setting == "failures"
+        if is_counted and isinstance(censoring.value, float) and censoring.value > self.rows:
+            raise InputError(f"{censoring.label} asks for more failures than n = {self.n}.")
+        return censoring
+
+    def true_values(self, fitted: LifetimeProblem, truth: Truth) -> tuple[float, ...]:
+        """A parameter has a true value only if its family, and its covariates, are the true ones."""
+        structure, foreign = fitted.structure, set()
+        forms = structure.form, self.structure.form
+        for member in (None, *range(self.members)):
+            families = [form.copula if member is None else form.margins[member] for form in forms]
+            with_formula = [{group.base for group in form.groups_of(member) if group.width} for form in forms]
+            if families[0] != families[1] or with_formula[0] != with_formula[1]:
+                foreign |= {name for group in structure.form.groups_of(member) for name in structure.names_of(group)}
+        known = {name: x for name, x in (self.model.fixed | truth.values).items() if name not in foreign}
+        return tuple(known.get(name, np.nan) for name in fitted.quantities().names)
+
+    def reference_sample(self, values: Values) -> tuple[Subjects, Array]:
+        """Fixed subjects who stand for all possible ones, and the weight of each."""
+        index = np.arange(REFERENCE_SIZE) + 0.5
+        # Without delayed entry only the margins matter, so the copula is left out.
+        second = index / REFERENCE_SIZE if self.entry is None else index * (math.sqrt(5) - 1) / 2 % 1
+        exponentials = as_float(-np.log([index / REFERENCE_SIZE, second]))
+        subjects = self._subjects(_fixed_key(), values, exponentials, self.entry is not None)
+        return subjects, subjects.is_seen / subjects.is_seen.sum()
+
+    def solve(self, truth: Array, censoring: Censoring) -> Array:
+        """The scales of the censoring."""
+        if censoring.setting != "share":
+            return censoring.scales(jnp.ones((self.members, 1)), jnp.ones(1))
+        subjects, weights = self.reference_sample(self.structure.values(truth))
+        return censoring.scales(jnp.maximum(subjects.lifetimes - subjects.entry, 0.0), weights)
+
+    def as_data(self, simulated: Data) -> Data:
+        try:
+            return self._checked(simulated)
+        except InputError as error:
+            raise InputError(f"These true values give lifetimes that no computer number holds: {error}") from None
+
+    @abstractmethod
+    def _checked(self, simulated: Data) -> Data:
+        """Simulated arrays as a user's data, with every check."""
+
+    @abstractmethod
+    def _covariates(self, key: Array, n: int) -> dict[str, Covariate]:
+        """The covariates of `n` independent subjects."""
+
+    def _subjects(self, key: Array, values: Values, exponentials: Array, is_joint: bool) -> Subjects:
+        """Invert the conditional copula, then each margin. A cured subject's lifetime is infinite."""
+        form, n = self.structure.form, exponentials.shape[1]
+        covariate_key, entry_key = random.split(key)
+        covariates = self._covariates(covariate_key, n)
+        predictors = form.predictors(values, self.structure.designs(covariates, n))
+        hazards = list(exponentials)
+        if form.copula is not None and is_joint:
+            params = form.params(None, values, predictors)
+            hazards[1] = -form.copula.invert_conditional(-hazards[0], -hazards[1], params)
+        log_times = [
+            margin.log_time(jnp.log(hazards[j]), form.params(j, values, predictors))
+            for j, margin in enumerate(form.margins)
+        ]
+        lifetimes = jnp.exp(jnp.stack(log_times))
+        entry = jnp.zeros_like(lifetimes)
+        if self.entry is not None:
+            entry += jnp.maximum(self.entry.draw(entry_key, n).T, 0.0)
+        return Subjects(lifetimes, entry, covariates)
+
+    def describe(self) -> dict[str, object]:
+        function, sources = self.covariates.function, {x.name: x.describe() for x in self.covariates.sources}
+        return {
+            "covariates": "function" if function else sources or None,
+            "entry": self.entry and self.entry.describe(),
+            "outliers": self.outliers and asdict(self.outliers),
+        } | ({"terminal": self.terminal} if self.terminal else {})
+
+    @property
+    def _identity(self) -> tuple[Hashable, ...]:
+        """Priors play no part in a simulation."""
+        sources = tuple((source.name, str(source)) for source in self.covariates.sources)
+        settings = str(self.entry), self.outliers, self.terminal, *self._code_of_covariates.values()
+        return self.model.replace(priors=None), self.n, sources, *settings
+
+    @property
+    def own_code(self) -> dict[str, Snapshot]:
+        return super().own_code | self._code_of_covariates
+
+    @property
+    def _code_of_covariates(self) -> dict[str, Snapshot]:
+        function, sources = self.covariates.function, self._sources
+        return ({function.what: function} if function else {}) | {k: x for s in sources for k, x in s.own_code.items()}
+
+
+def _population_summaries(population: LifetimePopulation, truth: Array) -> tuple[Array, ...]:
+    """The derived quantities' true values, then the other fields of `TrueLifetimes`."""
+    structure, form = population.structure, population.structure.form
+    values = structure.values(truth)
+    subjects, weights = population.reference_sample(values)
+    is_cured, designs = jnp.isinf(subjects.lifetimes), structure.designs(subjects.covariates, REFERENCE_SIZE)
+    candidates = quantities.candidates(form, form.pack(values), designs, [weights] * 2, correlations=False)
+    return (
+        candidates[quantities.chosen(structure, correlations=False)[len(truth) :]],
+        is_cured @ weights,
+        subjects.is_seen.mean(),
+        jnp.where(is_cured, 0.0, jnp.abs(jnp.log(subjects.lifetimes))).max(),
+    )
+
+
+def _fixed_key() -> Array:
+    return random.as_key(jnp.array([0, 1], jnp.uint32))
