@@ -82,7 +82,7 @@ def for_gpu(name: str, replicates: int) -> dict[str, Any]:
     with jax.enable_x64(cell.precision == "float64"), jax.default_matmul_precision("highest"):
         placed = program.place(arguments, cell.precision, None)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), placed)
-        lowered = jax.jit(partial(run_across_cells, cell.replicate)).lower(*shapes)
+        lowered = jax.jit(partial(run_across_cells, cell.spec)).lower(*shapes)
     compiled = program.Executable(lowered.compile({"xla_gpu_autotune_level": 0}), time.perf_counter() - began)
     figures = {"replicates": cell.batch_size, "seconds": round(compiled.compile_seconds, 1)}
     return figures | count(compiled.call.as_text()) | {"megabytes": round(compiled.peak_bytes / 1e6)}

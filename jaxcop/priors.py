@@ -5,9 +5,9 @@ A prior's numbers are arguments of a compiled program, so changing them compiles
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass, fields, replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core import calls, random
+from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import LOG_ROOT_TWO_PI
 from jaxcop.core.parameters import Parameter, Range
 from jaxcop.core.snapshots import Snapshot
@@ -292,7 +293,7 @@ def _draw(prior: Prior, key: Array, shape: random.Shape) -> Array:
     return prior.draw(random.as_key(key), shape)
 
 
-def _log_power(x: Array, power: Any) -> Array:
+def _log_power(x: Array, power: float | Array) -> Array:
     """`log(x**power)`, which is 0 for a power of 0 even where `x` is 0."""
     return power * jnp.log(jnp.where(power == 0, 1.0, x))
 
@@ -328,7 +329,7 @@ BY_NAME: dict[str, type[Prior]] = {kind.__name__.lower(): kind for kind in (Gamm
 def _register(kind: type[Prior]) -> None:
     names = [field.name for field in fields(kind)]
 
-    def rebuild(_: None, numbers: Any) -> Prior:
+    def rebuild(_: None, numbers: Iterable[Scalar]) -> Prior:
         # Traced numbers cannot be checked.
         prior = object.__new__(kind)
         vars(prior).update(zip(names, numbers, strict=True))

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from jaxcop.study.batch import Batch
 
 #: The data sets that are compared, and the effective draws of the reference on each.
 DATA_SETS, REFERENCE_ESS = 8, 10_000
-BLANK = {"error": np.nan, "error_mcse": np.nan, "sd_error": np.nan, "biased": None}
-# A right method passes these in about 999 runs of 1,000, with some room for the error of its ESS.
+BLANK: dict[str, object] = {"error": np.nan, "error_mcse": np.nan, "sd_error": np.nan, "biased": None}
+# A right method passes these in about 999 runs of 1,000, with a margin for the error of its ESS.
 _MOST_Z, _MOST_MEAN_SQUARE = 4.5, 5.0
 _PROBES = (0.1, 0.5, 0.9)
 
@@ -23,8 +22,8 @@ _PROBES = (0.1, 0.5, 0.9)
 def reference_for(batch: Batch) -> list[np.ndarray | None]:
     """The draws of `auto` on a batch's first data sets; None for one on which it did not reach the status ok."""
     cell = batch.cell
-    replicate = replace(cell.replicate, method=Auto(REFERENCE_ESS), settings=replace(cell.replicate.settings, chains=1))
-    cell = replace(cell, replicate=replicate, batch_size=DATA_SETS)
+    spec = replace(cell.spec, method=Auto(REFERENCE_ESS), settings=replace(cell.spec.settings, chains=1))
+    cell = replace(cell, spec=spec, batch_size=DATA_SETS)
     try:
         columns = Batch(cell, range(DATA_SETS), batch.device)()
     except NoDerivativeError:
@@ -39,7 +38,7 @@ def reference_for(batch: Batch) -> list[np.ndarray | None]:
     return found
 
 
-def measure(draws: Any, reference: list[np.ndarray | None]) -> dict[str, Any]:
+def measure(draws: np.ndarray, reference: list[np.ndarray | None]) -> dict[str, object]:
     """For the worst parameter, root mean squares over the data sets, in posterior sds.
 
     `biased` rests on the chances of lying below the reference's median and within its central 80%

@@ -22,12 +22,12 @@ _PLUMBING = re.compile(r"while|body|cond|closed_call|branch_\d+_fun|body_pred|.*
 def trace(batch: Batch, folder: PathLike, name: str) -> None:
     """Write `name.trace.json.gz`, in which each kernel bears the name of its stage."""
     batch = replace(_shortened(batch), is_profiled=True)
-    stages = _stages(batch.compile().call.as_text())
+    stages = _stages(batch.compile().call.as_text() or "")
     options = jax.profiler.ProfileOptions()
     options.python_tracer_level = 0
     with tempfile.TemporaryDirectory() as scratch:
         with jax.profiler.trace(scratch, profiler_options=options):
-            batch.run(batch.cell.replicate, batch.numbers)
+            batch.run(batch.cell.spec, batch.numbers)
         document = json.loads(gzip.decompress(next(Path(scratch).rglob("*.trace.json.gz")).read_bytes()))
     for event in document["traceEvents"]:
         # On a CPU the profiler knows only XLA's own names for the kernels.
@@ -39,13 +39,13 @@ def trace(batch: Batch, folder: PathLike, name: str) -> None:
 
 def _shortened(batch: Batch) -> Batch:
     """A trace has an event for every kernel of every step, so it shows only the first steps."""
-    method = batch.cell.replicate.method
+    method = batch.cell.spec.method
     shorter = {"draws": 10, "warmup": 20} if isinstance(method, NUTS | FromKernel) else {}
     if isinstance(method, Sweeping):
         shorter = {"iterations": min(method.iterations, 40), "burn_in": 0, "thin": 1}
     method = copy.copy(method)
     vars(method).update(shorter)
-    return replace(batch, cell=replace(batch.cell, replicate=replace(batch.cell.replicate, method=method)))
+    return replace(batch, cell=replace(batch.cell, spec=replace(batch.cell.spec, method=method)))
 
 
 def _stages(program: str) -> dict[str, str]:

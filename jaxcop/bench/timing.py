@@ -11,15 +11,17 @@ import pandas as pd
 
 from jaxcop import display
 from jaxcop.bench import accuracy, profiling
+from jaxcop.core.population import Censoring
 from jaxcop.core.problem import Specification, check_model
 from jaxcop.engine import hardware
+from jaxcop.engine.hardware import DeviceChoice
 from jaxcop.errors import InputError, check_count
 from jaxcop.samplers import Sampler
 from jaxcop.saving import folders
 from jaxcop.study.axes import listed
 from jaxcop.study.batch import Batch, Columns
 from jaxcop.study.design import Design
-from jaxcop.study.replicate import Settings
+from jaxcop.study.replicate import Settings, StudyMethods
 
 # A quick batch is repeated until about this long has passed, and its best time is kept.
 _PATIENCE_SECONDS = 2.0
@@ -40,7 +42,7 @@ class Benchmark:
     """
 
     table: pd.DataFrame
-    environment: dict[str, Any]
+    environment: dict[str, object]
 
     def to_json(self) -> str:
         """A document for comparing runs."""
@@ -53,24 +55,24 @@ class Benchmark:
 
 
 def run(
-    methods: Any = ("auto", "nuts", "rwm"),
+    methods: StudyMethods = ("auto", "nuts", "rwm"),
     n: int | Sequence[int] = 100,
     batch: int | Sequence[int] | None = None,
     precision: str | Sequence[str] = "auto",
     *,
     model: Specification | None = None,
     truth: Mapping[str, float] | None = None,
-    censoring: Any = None,
-    covariates: Any = None,
-    entry: Any = None,
+    censoring: Censoring | None = None,
+    covariates: object = None,
+    entry: object = None,
     seed: int = 0,
-    device: Any = None,
+    device: DeviceChoice = None,
     layout: str | None = None,
     profile: folders.PathLike | None = None,
     chains: int = 1,
     reference: bool = True,
     terminal: int | None = None,
-    cluster_size: Any = None,
+    cluster_size: object = None,
 ) -> Benchmark:
     """Time one call of a study's program, on one device, for each combination of the first four.
 
@@ -111,8 +113,8 @@ def run(
         design.cells = [replace(cell, batch_size=size or cell.batch_size) for cell in design.cells for size in sizes]
         design.check_memory(workers=1)
         for cell in design.cells:
-            is_judged = reference and isinstance(cell.replicate.method, Sampler)
-            judged = replace(cell, replicate=replace(cell.replicate, keeps_all=is_judged))
+            is_judged = reference and isinstance(cell.spec.method, Sampler)
+            judged = replace(cell, spec=replace(cell.spec, keeps_all=is_judged))
             timed = Batch(judged, range(cell.batch_size), design.local_device)
             row, columns = _measure(timed)
             if is_judged and (key := (cell.labels["n"], cell.precision)) not in references:
@@ -128,18 +130,18 @@ def run(
     )
 
 
-def _measure(batch: Batch) -> tuple[dict[str, Any], Columns]:
+def _measure(batch: Batch) -> tuple[dict[str, object], Columns]:
     executable, cell = batch.compile(), batch.cell
-    room, what = (
+    available, what = (
         hardware.memory(batch.placement["device"]),
         f"{cell.labels['method']!r} in a batch of {cell.batch_size}",
     )
-    hardware.check_memory(executable.peak_bytes, room, what, "Lower the batch, or n.")
+    hardware.check_memory(executable.peak_bytes, available, what, "Lower the batch, or n.")
     times: list[float] = []
     while len(times) < 5 and sum(times) < _PATIENCE_SECONDS:
         columns = batch()
         times.append(columns["seconds"].sum())
-    seconds, free = min(times), cell.replicate.quantities.free
+    seconds, free = min(times), cell.spec.quantities.free
     totals = {name: np.sum(columns.get(name, np.nan)) for name in ("sweeps", "evaluations")}
     totals |= {"ess": columns["ess"][:, :free].min(1).sum(), "fits": cell.batch_size}
     return {

@@ -1,7 +1,7 @@
-"""What a sweep may ask of a target, to update one parameter at a time.
+"""What a sweep may ask of a density, to update one parameter at a time.
 
-A *site* is a scalar that a sweep updates in one step. The sweep holds the target's `values`, in
-whatever form the target likes, and a `cache` of what a step need not compute again.
+A *site* is a scalar that a sweep updates in one step. The sweep holds the density's `values`, in
+whatever form the density likes, and a `cache` of what a step need not compute again.
 """
 
 from abc import ABC, abstractmethod
@@ -68,7 +68,7 @@ class Sites(ABC, Generic[Values, Cache]):
 
 
 class Conditionals(ABC, Generic[Values, Cache]):
-    """A target's sites, in the order of a sweep, and its density on their scale."""
+    """A density's sites, in the order of a sweep, and its logarithm on their scale."""
 
     sites: Sequence[Sites[Values, Cache]]
     #: Whether it runs on an accelerator; see `Density.wide`.
@@ -76,7 +76,7 @@ class Conditionals(ABC, Generic[Values, Cache]):
 
     @abstractmethod
     def values(self, z: Array) -> Values:
-        """The values at a position in the target's coordinates."""
+        """The values at a position in the density's coordinates."""
 
     @abstractmethod
     def point(self, values: Values) -> Array: ...

@@ -1,11 +1,11 @@
 """What a method sees of a model and its data: a density to maximise or to sample.
 
-A target has two scales. Methods move in its *coordinates* `z`, which are unconstrained but for a
+It has two scales. Methods move in its *coordinates* `z`, which are unconstrained but for a
 maximum likelihood search's `box`. Results are *points*: vectors of the parameters as they are
 reported, except that those marked `is_logged` are held as their logs, since they can overflow.
 
-A method takes its driver from `target.starts`. A target that is built inside a traced function
-computes directly; `engine.hosted.Hosted` is the same target for a method that runs in NumPy.
+A method takes its driver from `density.starts`. A density that is built inside a traced function
+computes directly; `engine.hosted.Hosted` is the same density for a method that runs in NumPy.
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core.conditionals import Conditionals
-from jaxcop.core.drivers import Count, Tensor, barrier, namespace
+from jaxcop.core.drivers import Count, SameTensor, Tensor, barrier, namespace
 from jaxcop.core.parameters import Range
 
 # Every call of `evaluate`, and of `gradients`, has the same size. A fit then needs one program for
@@ -116,15 +116,15 @@ class Density(ABC):
     @property
     @abstractmethod
     def starts(self) -> Tensor:
-        """Where searches begin, a row each: the usual start, and then any that the user gave."""
+        """Where searches begin, of shape (starts, size): the usual start, and then any that the user gave."""
 
     @abstractmethod
     def log_density(self, z: Array) -> Array:
-        """The log-density at one traced position, up to a constant; -inf where it is impossible."""
+        """The log-density at one traced position of shape (size,), up to a constant; -inf where it is impossible."""
 
     @abstractmethod
     def point(self, z: Array) -> Array:
-        """The parameters at one traced position."""
+        """The parameters, of shape (size,), at one traced position."""
 
     @property
     def size(self) -> int:
@@ -156,21 +156,21 @@ class Density(ABC):
         return float(np.finfo(self.starts.dtype).eps)
 
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The log-densities and the points of `EVALUATE_AT_ONCE` positions, a column each."""
+        """For positions of shape (size, `EVALUATE_AT_ONCE`): their log-densities, and their points in that shape."""
         return jax.vmap(lambda x: (self.log_density(x), self.point(x)), 1, (0, 1))(z)
 
     def gradients(self, z: Tensor) -> Gradients:
-        """The log-densities and gradients of `GRADIENTS_AT_ONCE` positions, a row each."""
+        """The log-densities and gradients at positions of shape (`GRADIENTS_AT_ONCE`, size)."""
         return barrier(self._traced_gradients(barrier(z)))
 
     @cached_property
-    def _traced_gradients(self) -> Callable[[Array], Gradients]:
+    def _traced_gradients(self) -> Callable[[Tensor], Gradients]:
         """A function is traced once for all its uses, and is quicker to differentiate when it has been."""
         value_and_gradient = jax.value_and_grad(jax.jit(self.log_density))
         return jax.jit(jax.vmap(lambda z: Gradients(*value_and_gradient(z), self.point(z))))
 
     def run(self, function: Callable[..., Result], settings: tuple[Hashable, ...], *arguments: object) -> Result:
-        """`function(*settings, target, *arguments)`, traced, for a method that takes one small step after another.
+        """`function(*settings, density, *arguments)`, traced, for a method that takes one small step after another.
 
         A program is compiled for the function and its settings. A key may arrive as its two raw words.
         """
@@ -181,23 +181,23 @@ class Density(ABC):
         return None
 
     def first_step(self) -> "Density | None":
-        """For two-step estimation: the target of the leading parameters alone, if it has such."""
+        """For two-step estimation: the density of the leading parameters alone, if it has such."""
         return None
 
     def given(self, leading: Tensor) -> "Density":
-        """The target of the other parameters, with the leading ones held at a point of `first_step`."""
+        """The density of the other parameters, with the leading ones held at a point of `first_step`."""
         raise NotImplementedError
 
     def padded(self, tightly: bool) -> tuple[Self, np.ndarray]:
-        """An equal target of a standard size, and where our coordinates lie in it. The others are held at zero.
+        """An equal density of a standard size, and where our coordinates lie in it. The others are held at zero.
 
-        Targets of one size share their programs. `tightly` adds no coordinates, and little work.
+        Densities of one size share their programs. `tightly` adds no coordinates, and little work.
         """
         return self, np.arange(self.size)
 
 
 class Likelihood(Density):
-    """A target that is a sum over observations, and that reports more than its parameters."""
+    """A density that is a sum over observations, and that reports more than its parameters."""
 
     @property
     @abstractmethod
@@ -225,11 +225,11 @@ class Likelihood(Density):
 
     @abstractmethod
     def log_likelihoods(self, points: Tensor, first: Count, count: int) -> Tensor:
-        """The terms of `count` observations from the `first`, a row each, at points that are a column each."""
+        """The terms of `count` observations from the `first`, of shape (count, k), at points of shape (size, k)."""
 
     @abstractmethod
     def quantities(self, points: Tensor) -> Tensor:
-        """For points that are a column each, their parameters and below those the derived quantities."""
+        """The parameters, then the derived quantities, of shape (quantity_count, k), at points of shape (size, k)."""
 
     def by_observation(self, reduce: Callable[[Tensor], Result], points: Tensor) -> Result:
         """Reduce each observation's log-likelihoods at the points, along a last axis."""
@@ -254,7 +254,7 @@ def over_columns(function: Callable[[Array], Result], columns: Array, work: int,
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), jax.lax.map(function, columns.T, batch_size=at_once))
 
 
-def as_reported(points: Tensor, is_logged: np.ndarray) -> Tensor:
+def as_reported(points: SameTensor, is_logged: np.ndarray) -> SameTensor:
     """Points along the first axis, on the scale of the tables."""
     xp = namespace(points)
     return xp.where(is_logged.reshape(-1, *[1] * (points.ndim - 1)), xp.exp(points), points)
@@ -266,7 +266,7 @@ def as_points(reported: np.ndarray, is_logged: np.ndarray) -> np.ndarray:
         return np.where(is_logged[:, None], np.log(reported), reported)
 
 
-def central_point(draws: Tensor, is_logged: np.ndarray, reach: float = 0.25) -> Tensor:
+def central_point(draws: SameTensor, is_logged: np.ndarray, reach: float = 0.25) -> SameTensor:
     """The point of the posterior means, from draws of shape (parameters, draws).
 
     Far from a unit of time near its lifetimes, a rate's posterior spans powers of ten, and its mean

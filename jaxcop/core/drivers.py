@@ -24,6 +24,8 @@ Tensor: TypeAlias = np.ndarray | jax.Array
 Scalar: TypeAlias = float | Tensor
 Count: TypeAlias = int | Tensor
 Flag: TypeAlias = bool | np.bool_ | Tensor
+#: In a signature, arrays that are all NumPy's or all JAX's.
+SameTensor = TypeVar("SameTensor", bound=Tensor)
 State = TypeVar("State")
 
 
@@ -54,7 +56,7 @@ class Traced:
             return jax.tree.map(lambda x: jnp.asarray(x)[None], function(*(x[0] for x in arrays)))
         return lax.map(lambda rows: function(*rows), arrays)
 
-    def scan(self, step: Callable[..., tuple[State, Scalar]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
+    def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
         """Carry a state along vectors: `step(state, *entries)` gives the next state and a number to keep."""
         return lax.scan(lambda state, entries: step(state, *entries), state, arrays)
 
@@ -63,7 +65,7 @@ class Traced:
         return jnp.matmul(a, b, precision="highest")
 
     def running_minimum(self, x: Tensor) -> Tensor:
-        return lax.cummin(x)
+        return lax.cummin(jnp.asarray(x))
 
     def largest(self, x: Tensor, count: int) -> Tensor:
         """Where the `count` largest entries along the last axis are, in increasing order."""
@@ -76,7 +78,7 @@ class Traced:
 
     def cholesky(self, matrix: Tensor) -> Tensor:
         """The lower triangular root, or NaN if the matrix is not positive definite."""
-        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
 
     def solve(self, matrix: Tensor, right: Tensor) -> Tensor:
         """The solution of `matrix @ x = right`. It is not finite if the matrix is singular."""
@@ -112,7 +114,7 @@ class Host:
         results = [function(*rows) for rows in stages.counted(list(zip(*arrays, strict=True)))]
         return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
-    def scan(self, step: Callable[..., tuple[State, Scalar]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
+    def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
         kept = []
         # Python's numbers are several times quicker than NumPy's scalars.
         for entries in zip(*(x.tolist() for x in arrays), strict=True):
@@ -131,8 +133,8 @@ class Host:
         return np.take_along_axis(index, np.take_along_axis(x, index, -1).argsort(), -1)
 
     def put(self, x: Tensor, index: Tensor, entries: Tensor) -> Tensor:
-        x = x.copy()
-        np.put_along_axis(x, index, entries, -1)
+        x = np.array(x, order="C")
+        np.put_along_axis(x, np.asarray(index), entries, -1)
         return x
 
     def cholesky(self, matrix: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +59,7 @@ class Range:
             return xp.asarray(x)
         from_lower = xp.log(x - self.lower) if math.isfinite(self.lower) else 0.0
         from_upper = xp.log(self.upper - x) if math.isfinite(self.upper) else 0.0
-        return from_lower - from_upper
+        return cast(Tensor, from_lower - from_upper)
 
     def unlink(self, z: Tensor) -> Tensor:
         driver = driver_of(z)

@@ -22,6 +22,10 @@ class Scheme(Protocol):
         """How tables show it."""
 
 
+#: A user's `censoring`: the share of lifetimes that are censored, a scheme, or a scheme as text.
+Censoring = float | str | Scheme
+
+
 @dataclass(frozen=True)
 class Truth:
     """A population under some true values. `values` has every quantity that a summary reports."""

@@ -8,13 +8,14 @@ A JAX key gives JAX arrays. Its two words as a NumPy array give the same numbers
 """
 
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core.drivers import Count, Scalar, Tensor, barrier, driver_of, namespace
+from jaxcop.core.drivers import Count, SameTensor, Scalar, Tensor, barrier, driver_of, namespace
 from jaxcop.core.numerics import as_float
 
 Shape = tuple[int, ...]
@@ -28,8 +29,8 @@ _GOLDEN = np.uint32(0x9E3779B9)
 def as_key(key: Tensor) -> Array:
     """A typed key, from a typed key or from its raw words."""
     if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return key
-    return jax.random.wrap_key_data(_two_words(key), impl="threefry2x32")
+        return cast(Array, key)
+    return jax.random.wrap_key_data(cast(Array, _two_words(key)), impl="threefry2x32")
 
 
 def _two_words(key: Tensor) -> Tensor:
@@ -56,7 +57,7 @@ def bits(key: Tensor, shape: Shape, stream: Count = 0) -> Tensor:
     return barrier(_traced_threefry(*barrier(arguments), shape))
 
 
-def split(key: Tensor, count: int = 2, stream: Count = 0) -> Tensor:
+def split(key: SameTensor, count: int = 2, stream: Count = 0) -> SameTensor:
     """New keys. Each stream gives different ones.
 
     Threefry's output is independent between any two keys that differ, so keys need only be
@@ -68,7 +69,7 @@ def split(key: Tensor, count: int = 2, stream: Count = 0) -> Tensor:
         first += _scramble(second + xp.asarray(stream, np.uint32) * _GOLDEN)
         second += _scramble(first + (xp.arange(count, dtype=np.uint32) + 1) * _GOLDEN)
         words = xp.stack([first + _scramble(second), second], axis=1)
-    return words if xp is np else as_key(words)
+    return words if xp is np else cast(SameTensor, as_key(words))
 
 
 def _scramble(x: Tensor) -> Tensor:
@@ -83,7 +84,7 @@ def fold(key: Tensor, number: Count) -> Tensor:
     return split(key, 1, number + 1)[0]
 
 
-def _threefry(words: Tensor, stream: Tensor, shape: Shape) -> Tensor:
+def _threefry(words: Tensor, stream: Tensor | np.uint32, shape: Shape) -> Tensor:
     first, second = words
     schedule = (first, second, first ^ second ^ _PARITY)
     a = stream + first
@@ -119,12 +120,12 @@ def to_normal(words: Tensor) -> Tensor:
     return driver.xp.where(words >> 31 == 1, math.sqrt(2), -math.sqrt(2)) * size
 
 
-def uniform(key: Tensor, shape: Shape, stream: Count = 0) -> Tensor:
-    return to_uniform(bits(key, shape, stream))
+def uniform(key: SameTensor, shape: Shape, stream: Count = 0) -> SameTensor:
+    return cast(SameTensor, to_uniform(bits(key, shape, stream)))
 
 
-def normal(key: Tensor, shape: Shape, stream: Count = 0) -> Tensor:
-    return to_normal(bits(key, shape, stream))
+def normal(key: SameTensor, shape: Shape, stream: Count = 0) -> SameTensor:
+    return cast(SameTensor, to_normal(bits(key, shape, stream)))
 
 
 def log_gamma(key: Array, concentration: Scalar, shape: Shape, stream: int = 0) -> Array:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import cast
 
 import jax
 from jax import Array
@@ -35,7 +36,7 @@ class Unbounded(Transform):
     line: Range = static()
 
     def unlink(self, z: Array) -> tuple[Array, Array]:
-        return self.line.unlink(z), self.line.log_slope(z)
+        return cast(tuple[Array, Array], (self.line.unlink(z), self.line.log_slope(z)))
 
     def link(self, x: Tensor) -> Tensor:
         return self.line.link(x)

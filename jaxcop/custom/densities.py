@@ -1,8 +1,9 @@
-"""A user's functions and one data set as a target: its likelihood to maximise, or its posterior to sample."""
+"""A user's functions and one data set as a density: its likelihood to maximise, or its posterior to sample."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,16 @@ from jax import Array, lax
 
 from jaxcop.core import tracing
 from jaxcop.core.density import Box, Density, Geometry, Likelihood, over_columns
-from jaxcop.core.drivers import Tensor, barrier, namespace, static
+from jaxcop.core.drivers import Count, Tensor, barrier, namespace, static
 from jaxcop.core.numerics import as_float, impossible_unless_finite
 from jaxcop.core.parameters import Parameter
 from jaxcop.core.snapshots import frozen, thawed
+from jaxcop.core.transforms import Transform
 from jaxcop.errors import InputError
-from jaxcop.priors import within_support
+from jaxcop.priors import Prior, within_support
+
+#: For each parameter, its prior if it has one, and the map from the real line onto its support.
+PriorArguments = dict[str, tuple[Prior | None, Transform]]
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Code:
         pairs = zip(self.parameters, firsts, strict=False)
         return {name: vector[k : k + p.size] if p.size else vector[k] for (name, p), k in pairs}
 
-    def terms(self, params: dict[str, Array], data: Any) -> Array:
+    def terms(self, params: Mapping[str, Tensor], data: object) -> Array:
         """The log-likelihood of each observation."""
         if self.log_likelihood is None:
             return jnp.zeros(1)
@@ -53,7 +58,7 @@ class Code:
         return terms.ravel()
 
 
-def called(name: str, function: Any, *arguments: Any) -> Any:
+def called(name: str, function: Any, *arguments: object) -> Any:
     """A user's function's result. An error in it is an `InputError` that shows the shapes that it was given."""
     try:
         with tracing.explained():
@@ -67,11 +72,11 @@ def called(name: str, function: Any, *arguments: Any) -> Any:
 
 @dataclass(frozen=True)
 class _CustomDensity(Density):
-    """What the two targets share. `usual` is the usual start, and `given_starts` the user's, a row each."""
+    """What the two densities share. `usual` is the usual start, and `given_starts` the user's, a row each."""
 
     data: Any
     usual: Tensor
-    given_starts: Any
+    given_starts: Tensor | None
     code: Code = static()
 
     @property
@@ -92,13 +97,13 @@ class _CustomDensity(Density):
     @cached_property
     def observations(self) -> int:
         with jax.enable_x64(self.usual.dtype == np.float64):
-            return jax.eval_shape(lambda target: target._terms(target.usual), self).size
+            return jax.eval_shape(lambda density: density._terms(density.usual), self).size
 
     def _terms(self, point: Array) -> Array:
         return self.code.terms(self.code.split(point), thawed(self.data))
 
 
-def _in_namespace_of(data: Any, x: Any) -> Tensor:
+def _in_namespace_of(data: object, x: Sequence[Tensor]) -> Tensor:
     return namespace(data).hstack(x).astype(float)
 
 
@@ -107,10 +112,10 @@ def _in_namespace_of(data: Any, x: Any) -> Tensor:
 class CustomLikelihood(_CustomDensity, Likelihood):
     """A parameter whose range includes an end keeps its own scale, within `box`. The others are on their link's."""
 
-    counts: Any = None
+    counts: Tensor | None = None
 
     @classmethod
-    def of(cls, code: Code, data: Any) -> "CustomLikelihood":
+    def of(cls, code: Code, data: object) -> "CustomLikelihood":
         starts = []
         for (_, declared), size in zip(code.parameters, code.sizes, strict=True):
             link = np.zeros(size) if declared.start is None else declared.link(np.broadcast_to(declared.start, size))
@@ -123,7 +128,7 @@ class CustomLikelihood(_CustomDensity, Likelihood):
         return super().geometry._replace(box=Box.of(ranges, self.code.sizes))
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> Tensor | None:
         return self.counts
 
     @property
@@ -146,13 +151,13 @@ class CustomLikelihood(_CustomDensity, Likelihood):
         terms = self._terms(self.point(z))
         return terms.sum() if self.counts is None else jnp.where(self.counts > 0, self.counts * terms, 0.0).sum()
 
-    def log_likelihoods(self, points: Array, first: Any, count: int) -> Array:
+    def log_likelihoods(self, points: Tensor, first: Count, count: int) -> Tensor:
         def some(point: Array) -> Array:
             return lax.dynamic_slice_in_dim(jnp.pad(self._terms(point), (0, count)), first, count)
 
-        return over_columns(some, points, self.observations)
+        return over_columns(some, cast(Array, points), self.observations)
 
-    def quantities(self, points: Array) -> Array:
+    def quantities(self, points: Tensor) -> Tensor:
         return points
 
 
@@ -165,7 +170,7 @@ class CustomPosterior(_CustomDensity):
     wide: bool = static(default=False)
 
     @classmethod
-    def of(cls, code: Code, data: Any, priors: Any, wide: bool) -> "CustomPosterior":
+    def of(cls, code: Code, data: object, priors: PriorArguments, wide: bool) -> "CustomPosterior":
         starts = [
             np.zeros(size) if p.start is None else priors[name][1].link(np.broadcast_to(p.start, size).astype(float))
             for (name, p), size in zip(code.parameters, code.sizes, strict=True)
@@ -182,7 +187,7 @@ class CustomPosterior(_CustomDensity):
     def log_prior(self, point: Array) -> Array:
         params = self.code.split(point)
         laws = {name: law for name, (law, _) in self.priors.items() if law is not None}
-        total = sum((within_support(law, params[name]).sum() for name, law in laws.items()), jnp.zeros(()))
+        total = sum((within_support(law, cast(Array, params[name])).sum() for name, law in laws.items()), jnp.zeros(()))
         return (
             total
             if self.code.log_prior is None
@@ -193,7 +198,8 @@ class CustomPosterior(_CustomDensity):
         point, log_jacobian = self._unfolded(z)
         return impossible_unless_finite(_sum(self._terms(barrier(point))) + self.log_prior(point) + log_jacobian)
 
-    def evaluate(self, z: Array) -> tuple[Array, Array]:
+    def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        z = cast(Array, z)
         return over_columns(self.log_density, z, 0 if self.wide else self.observations), jax.vmap(self.point, 1, 1)(z)
 
     def _unfolded(self, z: Array) -> tuple[Array, Array]:

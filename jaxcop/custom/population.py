@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,7 @@ class Whole:
 
 
 class CustomPopulation(Population):
+    model: "Target"
     # JAX's own random functions give unrelated numbers at the two precisions.
     is_precision_free = False
 
@@ -81,14 +82,14 @@ class CustomPopulation(Population):
     def scheme(self, given: object) -> Whole:
         return Whole.checked(given)
 
-    def draw(self, key: Array, truth: Array, scheme: Whole, solved: None) -> Any:
+    def draw(self, key: Array, truth: Array, scheme: Whole, solved: None) -> object:
         arguments = jax.random.key_data(key), self.model._code.split(truth), self.n
         data = called("simulate(key, params, n)", lambda *x: frozen(self._simulate(*x)), *arguments)
         if not jax.tree.leaves(data):
             raise InputError("simulate must return a data set: an array, or a tree of them.")
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), data)
 
-    def as_data(self, simulated: Any) -> Any:
+    def as_data(self, simulated: object) -> object:
         return thawed(simulated)
 
     as_traced = as_data
@@ -98,9 +99,9 @@ class CustomPopulation(Population):
         return self.model._code, self._simulate, self.n
 
 
-def _simulate(simulate: Callable[..., Any], words: Array, params: Mapping[str, Array], n: int) -> Any:
+def _simulate(simulate: Callable[..., object], words: Array, params: Mapping[str, Array], n: int) -> object:
     return simulate(random.as_key(words), params, n)
 
 
-def _trial(population: CustomPopulation, truth: Array) -> Any:
+def _trial(population: CustomPopulation, truth: Array) -> object:
     return population.draw(random.as_key(np.zeros(2, np.uint32)), truth, Whole(), None)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -14,24 +14,28 @@ from jax.experimental import checkify
 from jaxcop import priors as distributions
 from jaxcop.core import tracing
 from jaxcop.core.density import Density
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.parameters import Range
 from jaxcop.core.problem import Problem, Quantities
 from jaxcop.core.snapshots import frozen, thawed
 from jaxcop.custom import trees
-from jaxcop.custom.densities import Code, CustomLikelihood, CustomPosterior, called
+from jaxcop.custom.densities import Code, CustomLikelihood, CustomPosterior, PriorArguments, called
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError
-from jaxcop.optimise.differences import gradients_at
 from jaxcop.optimise.modes import scatter
+from jaxcop.optimise.newton import gradients_at
 from jaxcop.priors import Prior, fitted_to, transform
+
+if TYPE_CHECKING:
+    from jaxcop.custom.target import Target
 
 
 class CustomProblem(Problem):
     @property
     def code(self) -> Code:
-        return self.model._code
+        return cast("Target", self.model)._code
 
-    def given(self, data: Any) -> "CustomProblem":
+    def given(self, data: object) -> "CustomProblem":
         return CustomProblem(self.model, data)
 
     def quantities(self, correlations: bool = False) -> Quantities:
@@ -61,9 +65,9 @@ class CustomProblem(Problem):
     def posterior(self, priors: Any, wide: bool = False) -> CustomPosterior:
         return CustomPosterior.of(self.code, self.data, priors, wide)
 
-    def prior_arguments(self) -> dict[str, Any]:
+    def prior_arguments(self) -> PriorArguments:
         laws = self._laws()
-        return {k: (laws[k] and laws[k].snapshot(), transform(p, laws[k])) for k, p in self.code.parameters}
+        return {k: ((law := laws[k]) and law.snapshot(), transform(p, law)) for k, p in self.code.parameters}
 
     def prior_words(self) -> dict[str, str]:
         joint = ["log_prior"] if self.code.log_prior else []
@@ -135,7 +139,7 @@ class CustomProblem(Problem):
     def data_table(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         return trees.to_table(self.data)
 
-    def _laws(self) -> dict[str, Any]:
+    def _laws(self) -> dict[str, Prior | None]:
         laws = {}
         for name, declared in self.code.parameters:
             text = declared.prior if self.code.log_prior else declared.default_prior
@@ -147,9 +151,9 @@ class CustomProblem(Problem):
         return [by_name[name] for _, name in self.aliases]
 
 
-def _point(likelihood: CustomLikelihood) -> dict[str, Array]:
+def _point(likelihood: CustomLikelihood) -> dict[str, Tensor]:
     """Near the start, but with no coefficient at zero."""
-    return likelihood.code.split(likelihood.point(likelihood.usual + 0.1))
+    return likelihood.code.split(likelihood.point(cast(Array, likelihood.usual) + 0.1))
 
 
 def _terms(likelihood: CustomLikelihood) -> Array:

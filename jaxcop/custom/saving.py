@@ -15,7 +15,7 @@ from jaxcop.errors import InputError
 scheme = Whole.checked
 
 
-def model_from(description: Description, own: Mapping[str, Any]) -> Target:
+def model_from(description: Description, own: Mapping[str, object]) -> Target:
     target = own[description["label"]]
     if not isinstance(target, Target) or target.to_dict() != description["arguments"]:
         raise InputError(f"{target!r} does not have the saved parameters and priors, {description['arguments']}.")
@@ -33,7 +33,7 @@ def other_reading(table: pd.DataFrame) -> None:
     return None
 
 
-def simulation_from(description: Mapping[str, Any]) -> dict[str, Any]:
+def simulation_from(description: Mapping[str, object]) -> dict[str, object]:
     return {}
 
 
@@ -41,6 +41,8 @@ def other_ends(name: str, model: Target | None) -> list[float]:
     return []
 
 
-def released_code(model: Target, fingerprint: Callable[..., Any], digest: Callable[..., Any]) -> dict[str, str]:
+def released_code(
+    model: Target, fingerprint: Callable[..., Mapping[str, str]], digest: Callable[..., str]
+) -> dict[str, str]:
     functions = {name: x for name, x in model._as_given()._functions.items() if x}
     return {f"{name} {part}": text for name, x in functions.items() for part, text in fingerprint(x).items()}

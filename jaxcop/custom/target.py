@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxcop import priors as distributions
 from jaxcop.core.parameters import Parameter
@@ -44,11 +45,11 @@ class Target(Specification):
     def __init__(
         self,
         parameters: Mapping[str, Parameter],
-        log_likelihood: Callable[..., Any] | None = None,
-        log_prior: Callable[..., Any] | None = None,
+        log_likelihood: Callable[..., ArrayLike] | None = None,
+        log_prior: Callable[..., ArrayLike] | None = None,
         *,
         priors: Mapping[str, Prior | str] | None = None,
-        simulate: Callable[..., Any] | None = None,
+        simulate: Callable[..., object] | None = None,
         name: str = "target",
     ) -> None:
         if not (isinstance(parameters, Mapping) and parameters):
@@ -59,8 +60,9 @@ class Target(Specification):
             if not (isinstance(key, str) and isinstance(declared, Parameter)):
                 raise InputError(f"Declare {key!r} by its name, as a jc.Parameter, not {declared!r}.")
         functions = {"log_likelihood": log_likelihood, "log_prior": log_prior, "simulate": simulate}
-        for key in [key for key, function in functions.items() if not (function is None or callable(function))]:
-            raise InputError(f"{key} must be a function, not {functions[key]!r}.")
+        for key, function in functions.items():
+            if not (function is None or callable(function)):
+                raise InputError(f"{key} must be a function, not {function!r}.")
         if not isinstance(priors, Mapping | None):
             raise InputError(f"priors must be a mapping from parameter names, not {priors!r}.")
         for key in priors or {}:
@@ -70,7 +72,7 @@ class Target(Specification):
         self.priors = {key: distributions.resolve(x) for key, x in (priors or {}).items()}
         CustomProblem(self, None).prior_words()
 
-    def parameter_names(self, data: Any = None) -> tuple[str, ...]:
+    def parameter_names(self, data: object = None) -> tuple[str, ...]:
         """The rows of a summary. A vector's are `effect[0]`, `effect[1]`, ..."""
         return CustomProblem(self, None).names
 
@@ -88,7 +90,7 @@ class Target(Specification):
         ranges = {k: f"{p.size} in {p}" if p.size else str(p) for k, p in self.parameters.items()}
         return {"parameters": ranges, "priors": {key: str(x) for key, x in self.priors.items()}}
 
-    def _problem(self, data: Any) -> CustomProblem:
+    def _problem(self, data: object) -> CustomProblem:
         data = trees.tidied(data)
         return CustomProblem(self._snapshot(data), data)
 
@@ -102,10 +104,10 @@ class Target(Specification):
     def _code(self) -> Code:
         return Code(tuple(self.parameters.items()), self.log_likelihood, self.log_prior)
 
-    def _snapshot(self, data: Any) -> "Target":
+    def _snapshot(self, data: object) -> "Target":
         return self._snapshot_for(data, lambda: [data] * _PROBES)
 
-    def _snapshot_for(self, example: Any, data_sets: Callable[[], Sequence[Any]]) -> "Target":
+    def _snapshot_for(self, example: object, data_sets: Callable[[], Sequence[object]]) -> "Target":
         """For data of the shapes of `example`. `data_sets` gives one for each of `_probes`."""
         functions, probes = {}, self._probes()
         if self.log_likelihood is not None:
@@ -130,7 +132,7 @@ class Target(Specification):
         return {"log_likelihood": self.log_likelihood, "log_prior": self.log_prior, "simulate": self.simulate}
 
     @property
-    def _own_parts(self) -> list[Any]:
+    def _own_parts(self) -> list[object]:
         return [self]
 
     @property
@@ -148,5 +150,5 @@ class Target(Specification):
         return hash(tuple(self.parameters))
 
     @property
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[object, ...]:
         return self._code, self.priors, self.simulate

@@ -37,14 +37,14 @@ def tidied(data: Any, place: str = "data") -> Any:
     return array.astype(np.int64 if array.max(initial=0) < 2**63 else float)
 
 
-def to_table(tree: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
+def to_table(tree: object) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The arrays as a table of one row, and the tree as JSON."""
     leaves: dict[str, list[np.ndarray]] = {}
     description = {"tree": _describe(tree, leaves)}
     return pd.DataFrame(leaves), description
 
 
-def _describe(tree: Any, leaves: dict[str, list[np.ndarray]]) -> Any:
+def _describe(tree: Any, leaves: dict[str, list[np.ndarray]]) -> object:
     """A `Target`'s data as JSON, with its arrays put in `leaves`. A user's own class becomes a dict or a list."""
     if tree is None or isinstance(tree, int | str):
         return {"value": tree}
@@ -58,7 +58,7 @@ def _describe(tree: Any, leaves: dict[str, list[np.ndarray]]) -> Any:
     return {"tuple" if isinstance(tree, tuple) else "list": [_describe(x, leaves) for x in parts]}
 
 
-def from_table(description: Mapping[str, Any], table: pd.DataFrame) -> Any:
+def from_table(description: Mapping[str, Any], table: pd.DataFrame) -> object:
     if "column" in description:
         return np.array(table[description["column"]].iloc[0]).reshape(description["shape"])
     if "dict" in description:

@@ -1,15 +1,18 @@
 """The diagnostics of R's coda package, which the papers report (Plummer, Best, Cowles and Vines, 2006)."""
 
 import math
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxcop.core.drivers import Tensor, driver_of, namespace
+from jaxcop.core.drivers import Count, Scalar, Tensor, driver_of, namespace
 from jaxcop.diagnostics.geyer import as_chains, autocovariance, undefined
 
+#: An autoregression's order, coefficients and residual variance, and the best AIC so far with its spectral density.
+_Recursion = tuple[Tensor, Tensor, Tensor, tuple[Tensor, Tensor]]
 
-def coda_ess(draws: Any) -> Tensor:
+
+def coda_ess(draws: ArrayLike) -> Tensor:
     """coda's `effectiveSize`, summed over chains: `n * variance / spectral density at zero`.
 
     The spectral density comes from a Yule-Walker autoregression whose order is chosen by AIC.
@@ -27,7 +30,7 @@ def _autoregressive_ess(covariance: Tensor, length: int) -> Tensor:
     driver, lags = driver_of(covariance), np.arange(covariance.size)
     xp = driver.xp
 
-    def raise_order(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def raise_order(state: _Recursion) -> _Recursion:
         """One step of the Levinson-Durbin recursion. `weights[k]` belongs to lag `k`."""
         order, weights, variance, best = state
         mirror = xp.maximum(order - lags, 0)
@@ -37,7 +40,7 @@ def _autoregressive_ess(covariance: Tensor, length: int) -> Tensor:
         new = scored(order, weights, variance)
         return order + 1, weights, variance, driver.choose(new[0] < best[0], new, best)
 
-    def scored(order: Any, weights: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    def scored(order: Count, weights: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """A fit's AIC, and its spectral density at zero."""
         return length * xp.log(variance) + 2 * order, variance * length / (length - order - 1) / (
             1 - weights.sum()
@@ -49,7 +52,7 @@ def _autoregressive_ess(covariance: Tensor, length: int) -> Tensor:
     return xp.where(covariance[0] == 0, 0.0, size)
 
 
-def gelman_rubin(draws: Any) -> tuple[Tensor, Tensor]:
+def gelman_rubin(draws: ArrayLike) -> tuple[Tensor, Tensor]:
     """Gelman and Rubin's (1992) scale reduction factor and its upper 97.5% limit, as coda's with no burn-in."""
     chains = as_chains(draws)
     if min(chains.shape) < 2:
@@ -57,7 +60,7 @@ def gelman_rubin(draws: Any) -> tuple[Tensor, Tensor]:
     return scale_reduction(chains.mean(1), chains.var(1, ddof=1), chains.shape[1])
 
 
-def scale_reduction(means: Tensor, variances: Tensor, length: Any) -> tuple[Tensor, Tensor]:
+def scale_reduction(means: Tensor, variances: Tensor, length: Scalar) -> tuple[Tensor, Tensor]:
     """`gelman_rubin` from each chain's mean and variance."""
     xp, count = namespace(means), means.size
     within, between = variances.mean(), length * means.var(ddof=1)
@@ -82,7 +85,7 @@ def _f_quantile(p: float, first: float, second: Tensor) -> Tensor:
     driver = driver_of(second)
     xp = driver.xp
 
-    def halve(ends: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    def halve(ends: tuple[Tensor, Tensor, int]) -> tuple[Tensor, Tensor, int]:
         low, high, count = ends
         middle = (low + high) / 2
         is_short = driver.special.betainc(first / 2, second / 2, 1 / (1 + second / first * xp.exp(-middle))) < p

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
-from jaxcop.core.drivers import HOST, Tensor, driver_of, namespace
+from jaxcop.core.drivers import HOST, Count, Tensor, driver_of, namespace
 
 _LAGS_AT_ONCE = 32
 # Up to this many draws, even all the lags take little longer by matrix products than by an FFT.
 _MOST_FOR_PRODUCTS = 20_000
 
 
-def as_chains(draws: Any) -> Tensor:
+def as_chains(draws: ArrayLike) -> Tensor:
     xp = namespace(draws)
     return xp.atleast_2d(xp.asarray(draws, float))
 
@@ -32,13 +33,13 @@ def autocovariance(chains: Tensor) -> Tensor:
     return xp.fft.irfft(spectrum * spectrum.conj(), size)[:, :length] / length
 
 
-def autocorrelation(draws: Any) -> Tensor:
+def autocorrelation(draws: ArrayLike) -> Tensor:
     """The autocorrelation at lags 0, 1, ..., averaged over chains."""
     covariance = autocovariance(as_chains(draws)).mean(0)
     return covariance / covariance[0]
 
 
-def ess(draws: Any) -> Tensor:
+def ess(draws: ArrayLike) -> Tensor:
     """The effective sample size: how many independent draws would give as precise a mean.
 
     It is `draws / (1 + 2 * sum of autocorrelations)` over all chains, with the sum cut by Geyer's
@@ -47,7 +48,7 @@ def ess(draws: Any) -> Tensor:
     return ess_and_iat(as_chains(draws))[0]
 
 
-def iat(draws: Any) -> Tensor:
+def iat(draws: ArrayLike) -> Tensor:
     """The integrated autocorrelation time: how many draws are worth one independent draw.
 
     It is that of R's LaplacesDemon, averaged over chains.
@@ -66,7 +67,7 @@ class _Sums(NamedTuple):
         last: What the ESS gains from the pair at which its sum ended.
     """
 
-    lags: Any
+    lags: Count
     total: Tensor
     least: Tensor
     is_open: Tensor
@@ -120,7 +121,7 @@ def _centred(chains: Tensor) -> Tensor:
     return shifted - shifted.mean(1, keepdims=True)
 
 
-def _covariances(chains: Tensor) -> Callable[[Any], Tensor]:
+def _covariances(chains: Tensor) -> Callable[[Count], Tensor]:
     """A function from a lag to each chain's next autocovariances: sums along the diagonals of a small product."""
     driver, (count, length) = driver_of(chains), chains.shape
     xp, index = driver.xp, np.arange(_LAGS_AT_ONCE)[:, None]
@@ -132,7 +133,7 @@ def _covariances(chains: Tensor) -> Callable[[Any], Tensor]:
         count, -1, index.size
     )
 
-    def from_lag(lag: Any) -> Tensor:
+    def from_lag(lag: Count) -> Tensor:
         later = lax.dynamic_slice_in_dim(rows, lag // _LAGS_AT_ONCE, size + 1, axis=1)
         products = driver.matmul(rows[:, :size].swapaxes(1, 2), xp.concatenate([later[:, :-1], later[:, 1:]], axis=2))
         return products[:, index, index + index.T].sum(1) / length

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,12 @@ from jaxcop.diagnostics.geyer import as_chains
 from jaxcop.errors import InputError
 
 _SHAPES = "(draws,), (chains, draws) or (chains, draws, k)"
+Result = TypeVar("Result")
 
 
-def guarded(diagnostic: Callable[..., Any], is_ordinal: bool = False, has_unit: bool = False) -> Callable[..., Any]:
+def guarded(
+    diagnostic: Callable[..., Result], is_ordinal: bool = False, has_unit: bool = False
+) -> Callable[..., Result]:
     """A diagnostic that takes vectors, NaN and draws of any magnitude, and returns JAX arrays.
 
     Args:
@@ -25,16 +28,16 @@ def guarded(diagnostic: Callable[..., Any], is_ordinal: bool = False, has_unit: 
     """
 
     @wraps(diagnostic)
-    def public(draws: ArrayLike, *arguments: Any, **keywords: Any) -> Any:
+    def public(draws: ArrayLike, *arguments: object, **keywords: object) -> Result:
         chains = _checked(draws)
         driver, xp = driver_of(chains), namespace(chains)
 
-        def of_component(chains: Tensor) -> Any:
+        def of_component(chains: Tensor) -> Result:
             if is_ordinal:
                 is_valid, found = ~xp.isnan(chains).any(), diagnostic(chains, *arguments, **keywords)
             else:
                 # Squares of tiny or huge draws would leave the range. A power of two changes no digit.
-                is_valid, power = xp.isfinite(chains).all(), xp.frexp(abs(chains).max())[1]
+                is_valid, power = xp.isfinite(chains).all(), xp.frexp(xp.abs(chains).max())[1]
                 found = diagnostic(xp.ldexp(chains, -power), *arguments, **keywords)
                 found = xp.ldexp(found, power) if has_unit else found
             return jax.tree.map(lambda x: xp.where(is_valid, x, np.nan), found)

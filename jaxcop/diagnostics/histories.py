@@ -15,7 +15,7 @@ def running_mean(chain: np.ndarray) -> np.ndarray:
 
 def autocorrelation(draws: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return geyer.autocorrelation(draws)
+        return np.asarray(geyer.autocorrelation(draws))
 
 
 def gelman_rubin(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,11 +1,11 @@
 """Posterior summaries and intervals from draws."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxcop.core.drivers import Tensor, namespace
 from jaxcop.core.numerics import as_float
@@ -21,7 +21,7 @@ def summarise(draws: Tensor, estimate: str, interval: str, level: float) -> tupl
     return centre, draws.std(ddof=1), *(hpd if interval == "hpd" else equal_tailed)(draws, level)
 
 
-def hpd(draws: Any, level: float = 0.95) -> tuple[Tensor, Tensor]:
+def hpd(draws: ArrayLike, level: float = 0.95) -> tuple[Tensor, Tensor]:
     """The shortest interval that holds `level` of the draws (Chen and Shao, 1999), as coda's `HPDinterval`."""
     if not 0 < level <= 1:
         raise InputError(f"level must be a probability, such as 0.95, not {level!r}.")

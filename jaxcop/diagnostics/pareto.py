@@ -1,11 +1,11 @@
 """The tail of importance weights (Vehtari, Simpson, Gelman, Yao and Gabry, 2024). Draws lie along the last axis."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcop.core.drivers import Tensor, barrier, driver_of, namespace
+from jaxcop.core.drivers import Count, Scalar, Tensor, barrier, driver_of, namespace
 
 # A tail is at most a fifth of the draws, rounded up, and one of under five draws is not fitted.
 _FEWEST_DRAWS = 21
@@ -28,7 +28,7 @@ def pareto_k(log_weights: Tensor) -> Tensor:
     return _Tail.of(log_weights - log_weights.max(-1, keepdims=True), 1.0).fit()[0]
 
 
-def smooth(log_weights: Tensor, efficiency: Any = 1.0) -> tuple[Tensor, Tensor]:
+def smooth(log_weights: Tensor, efficiency: Scalar = 1.0) -> tuple[Tensor, Tensor]:
     """Normalised log weights whose tail is replaced by the fitted quantiles, and its shape.
 
     `efficiency` is the draws' ESS over their number. Autocorrelated draws need a longer tail.
@@ -39,10 +39,10 @@ def smooth(log_weights: Tensor, efficiency: Any = 1.0) -> tuple[Tensor, Tensor]:
         return log_weights - log_sum_exp(log_weights)[..., None], pareto_k(log_weights)
     tail = _Tail.of(log_weights, efficiency)
     shape, scale = (x[..., None] for x in tail.fit())
-    p = (xp.arange(tail.index.shape[-1]) - tail.first + 0.5) / tail.length
+    p = (xp.arange(tail.places.shape[-1]) - tail.first + 0.5) / tail.length
     fitted = xp.minimum(xp.log(tail.cutoff + scale * xp.expm1(-shape * xp.log1p(-p)) / shape), 0.0)
-    entries = xp.where(xp.isfinite(shape) & (p > 0), fitted, xp.take_along_axis(log_weights, tail.index, -1))
-    smoothed = driver.put(log_weights, tail.index, entries)
+    entries = xp.where(xp.isfinite(shape) & (p > 0), fitted, xp.take_along_axis(log_weights, tail.places, -1))
+    smoothed = driver.put(log_weights, tail.places, entries)
     return smoothed - log_sum_exp(smoothed)[..., None], shape[..., 0]
 
 
@@ -52,21 +52,21 @@ class _Tail(NamedTuple):
     A traced `length` cannot set a shape. There are then spare ones before the `first`, of no excess.
     """
 
-    index: Tensor
+    places: Tensor
     excess: Tensor
     cutoff: Tensor
-    first: Any
-    length: Any
+    first: Count
+    length: Count
 
     @classmethod
-    def of(cls, log_weights: Tensor, efficiency: Any) -> "_Tail":
+    def of(cls, log_weights: Tensor, efficiency: Scalar) -> "_Tail":
         driver, count, sizes = driver_of(log_weights), log_weights.shape[-1], namespace(efficiency)
         length = sizes.ceil(sizes.fmin(count / 5, 3 * sizes.sqrt(count / efficiency))).astype(int)
-        room = int(length) if sizes is np else math.ceil(count / 5)
-        index = driver.largest(log_weights, room + 1)
+        capacity = int(length) if sizes is np else math.ceil(count / 5)
+        index = driver.largest(log_weights, capacity + 1)
         weights = driver.xp.exp(driver.xp.take_along_axis(log_weights, index, -1))
-        cutoff = weights[..., room - length, None]
-        return cls(index[..., 1:], driver.xp.maximum(weights[..., 1:] - cutoff, 0.0), cutoff, room - length, length)
+        cutoff = weights[..., capacity - length, None]
+        return cls(index[..., 1:], driver.xp.maximum(weights[..., 1:] - cutoff, 0.0), cutoff, capacity - length, length)
 
     def fit(self) -> tuple[Tensor, Tensor]:
         """A generalised Pareto's shape and scale by Zhang and Stephens (2009), the shape pulled weakly toward 1/2."""

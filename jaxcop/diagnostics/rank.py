@@ -3,18 +3,19 @@
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxcop.core.drivers import Tensor, driver_of, namespace
 from jaxcop.diagnostics.geyer import as_chains, ess_as_in_stan, undefined
 from jaxcop.errors import InputError, check_count
 
 
-def split_rhat(draws: Any) -> Tensor:
+def split_rhat(draws: ArrayLike) -> Tensor:
     """R-hat of the chains cut in half: `sqrt(pooled variance / within-chain variance)`."""
     return _rhat(_split(draws))
 
 
-def rhat(draws: Any) -> Tensor:
+def rhat(draws: ArrayLike) -> Tensor:
     """Whether the chains agree: near 1 if they do, and a reason to worry above 1.05.
 
     It is the larger of the rank-normalised split R-hats of the draws and of their spread.
@@ -25,7 +26,7 @@ def rhat(draws: Any) -> Tensor:
     return xp.fmax(_rhat(_normal_scores(_split(chains))), _rhat(_normal_scores(_split(folded))))
 
 
-def nested_rhat(draws: Any, superchains: Any) -> Tensor:
+def nested_rhat(draws: ArrayLike, superchains: Any) -> Tensor:
     """R-hat for many short chains (Margossian and others, 2024), as R's `posterior::rhat_nested`.
 
     It is `sqrt(1 + B / W)`, for the variance `B` of the superchains' means and the mean variance
@@ -49,17 +50,17 @@ def nested_rhat(draws: Any, superchains: Any) -> Tensor:
     return namespace(chains).sqrt(1 + nested.mean((1, 2)).var(ddof=1) / (between_chains + along_chains))
 
 
-def ess_split(draws: Any) -> Tensor:
+def ess_split(draws: ArrayLike) -> Tensor:
     """The effective sample size of the chains cut in half."""
     return ess_as_in_stan(_split(draws))
 
 
-def ess_bulk(draws: Any) -> Tensor:
+def ess_bulk(draws: ArrayLike) -> Tensor:
     """The effective sample size of the normal scores of the ranks."""
     return ess_as_in_stan(_normal_scores(_split(draws)))
 
 
-def ess_tail(draws: Any) -> Tensor:
+def ess_tail(draws: ArrayLike) -> Tensor:
     """The smaller effective sample size of the 5% and the 95% quantile."""
     chains = as_chains(draws)
     xp = namespace(chains)
@@ -67,13 +68,13 @@ def ess_tail(draws: Any) -> Tensor:
     return xp.minimum(ess_split(chains <= low), ess_split(chains <= high))
 
 
-def mcse_mean(draws: Any) -> Tensor:
+def mcse_mean(draws: ArrayLike) -> Tensor:
     """The Monte Carlo standard error of the mean, `sd / sqrt(ess_split)`."""
     chains = as_chains(draws)
     return chains.std(ddof=1) / ess_split(chains) ** 0.5 if chains.size > 1 else undefined(chains)
 
 
-def _split(draws: Any) -> Tensor:
+def _split(draws: ArrayLike) -> Tensor:
     chains = as_chains(draws)
     half = chains.shape[1] // 2
     return namespace(chains).concatenate([chains[:, :half], chains[:, -half:]]) if half else chains

@@ -4,12 +4,14 @@ import hashlib
 import json
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxcop.core.drivers import Count
 from jaxcop.core.method import Method
 
 # Chains that move in step spread XLA's cost for each kernel, up to about this many lifetimes of each pair.
@@ -20,23 +22,24 @@ _VECTOR = 8
 _QUICK_EFFORT = 200
 _MAX_WIDE_BATCH = 4096
 _CPU_BATCH_BYTES = 400e6
+Result = TypeVar("Result")
 
 
-def keys(address: Any, numbers: range) -> np.ndarray:
+def keys(address: object, numbers: range) -> np.ndarray:
     """The raw key of each numbered replicate. It depends on the JSON `address` and nothing else."""
     prefix = json.dumps(address, sort_keys=True).encode()
     digests = (hashlib.blake2b(b"%s %d" % (prefix, k), digest_size=8).digest() for k in numbers)
     return np.frombuffer(b"".join(digests), dtype="<u4").reshape(-1, 2)
 
 
-def over_replicates(function: Callable[..., Any], in_turn: bool) -> Callable[..., Any]:
+def over_replicates(function: Callable[..., Result], in_turn: bool) -> Callable[..., Result]:
     """Map a function of one replicate over a batch: in turn, or all in step."""
     if in_turn:
         return lambda *arguments: jax.lax.map(lambda x: function(*x), arguments)
     return jax.vmap(function)
 
 
-def over_first(function: Callable[[Any], Any], keys: Any, count: Any) -> Any:
+def over_first(function: Callable[[Array], Result], keys: Array, count: Count) -> Result:
     """Map a function over the first `count` keys in turn. The other rows are zeros, and cost nothing."""
     jitted = jax.jit(function)
     blank = jax.tree.map(lambda x: jnp.zeros((len(keys), *x.shape), x.dtype), jax.eval_shape(jitted, keys[0]))
@@ -53,7 +56,7 @@ def bytes_for(n: int, parameters: int, draws: int, method: Method) -> tuple[floa
 
 
 def size(n: int, lifetimes: int, bytes_each: float, method: Method, replicates: int, workers: int) -> int:
-    """The room of a batch on a CPU. For those that run in step it is an even share, up to the next whole vector."""
+    """A batch's capacity on a CPU. For replicates that run in step it is an even share, rounded up to a vector."""
     fitting = max(1, int(_CPU_BATCH_BYTES / bytes_each))
     if method.fills_lanes:
         most, pairs = (25, 12_500) if method.effort <= _QUICK_EFFORT else (13, 2500)
@@ -62,9 +65,9 @@ def size(n: int, lifetimes: int, bytes_each: float, method: Method, replicates: 
     return _VECTOR * evenly(math.ceil(replicates / _VECTOR), most // _VECTOR, workers) if most >= _VECTOR else most
 
 
-def share(room: int, replicates: int, workers: int) -> int:
+def share(capacity: int, replicates: int, workers: int) -> int:
     """How many of a cell's replicates go into each batch, so that every worker gets some."""
-    return max(evenly(replicates, room, workers), min(room, _VECTOR))
+    return max(evenly(replicates, capacity, workers), min(capacity, _VECTOR))
 
 
 def wide_size(bytes_each: float, memory: float, replicates: int, devices: int) -> int:

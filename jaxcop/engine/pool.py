@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import cloudpickle
 import jax
@@ -24,7 +24,7 @@ _REMOTE_BACKLOG = 4096
 _IMPORTED_BY = os.getpid()
 
 
-def as_executor(executor: Any) -> futures.Executor:
+def as_executor(executor: object) -> futures.Executor:
     """An executor from itself or from a Dask client."""
     if hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)
@@ -35,7 +35,7 @@ def as_executor(executor: Any) -> futures.Executor:
         raise InputError(
             "JAX can hang in a forked process. Make the pool with mp_context=multiprocessing.get_context('spawn')."
         )
-    return executor
+    return cast(futures.Executor, executor)
 
 
 def run(
@@ -47,7 +47,7 @@ def run(
     than XLA's own threading. On Ctrl-C, the tasks running on them are finished first.
     """
     remaining = iter(tasks)
-    pending: dict[futures.Future[Any], Task] = {}
+    pending: dict[futures.Future[object], Task] = {}
     with ExitStack() as stack:
         pool = executor or stack.enter_context(futures.ThreadPoolExecutor(threads, "jaxcop"))
         backlog = _REMOTE_BACKLOG if executor else 2 * threads
@@ -100,15 +100,15 @@ class _Parcel:
         shares_script: Whether the workers import the user's script, and so have its classes as JAX registered them.
     """
 
-    def __init__(self, task: Callable[[], Any], shares_script: bool) -> None:
+    def __init__(self, task: Callable[[], object], shares_script: bool) -> None:
         self.task, self.shares_script = task, shares_script
         self.is_x64, self.device = jax.enable_x64.value, jax.default_device.value
 
-    def __call__(self) -> Any:
+    def __call__(self) -> object:
         with jax.enable_x64(self.is_x64), jax.default_device(self.device):
             return self.task()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return partial, (_open_and_call, self._packed(), self.is_x64)
 
     def _packed(self) -> bytes:
@@ -118,7 +118,7 @@ class _Parcel:
         return cloudpickle.dumps(self.task)
 
 
-def _open_and_call(packed: bytes, is_x64: bool) -> Any:
+def _open_and_call(packed: bytes, is_x64: bool) -> object:
     with jax.enable_x64(True):
         task = pickle.loads(packed)
     with jax.enable_x64(is_x64):
@@ -129,9 +129,9 @@ def _importer() -> int:
     return _IMPORTED_BY
 
 
-def _call(task: Callable[[], Any]) -> Any:
+def _call(task: Callable[[], object]) -> object:
     return task()
 
 
-def _has_failed(future: futures.Future[Any]) -> bool:
+def _has_failed(future: futures.Future[object]) -> bool:
     return future.cancelled() or future.exception() is not None

@@ -15,7 +15,7 @@ from jaxcop.core import collector, stages, tracing
 from jaxcop.engine import deadlocks
 from jaxcop.engine.hardware import usual_device
 
-_TUNING = {
+_TUNING: dict[str, str | int] = {
     # XLA otherwise leaves half of each AVX-512 register empty.
     "xla_cpu_prefer_vector_width": 512,
     # Cutting the program into parts for several cores takes longer than it saves.
@@ -49,6 +49,7 @@ class Executable(NamedTuple):
     def peak_bytes(self) -> int:
         """What XLA plans for one call: its arguments, results and working memory."""
         plan = self.call.memory_analysis()
+        assert plan is not None
         return int(plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes)
 
 
@@ -114,7 +115,7 @@ def _compile_with(lowered: jax.stages.Lowered, options: dict[str, str | int]) ->
     try:
         # XLA logs a warning as it gives up on a barrier, which the next try puts right.
         with tracing.without_xla_warnings() if "xla_disable_hlo_passes" in options else nullcontext():
-            return lowered.compile(options or None)
+            return lowered.compile(options or None)  # type: ignore[arg-type]  # JAX's hint omits numbers.
     except jax.errors.JaxRuntimeError as error:
         if "opt-barrier" in str(error) and "xla_disable_hlo_passes" in options:
             # XLA tried to compile a whole loop as one kernel, which cannot hold a barrier.

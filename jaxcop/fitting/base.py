@@ -2,13 +2,15 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from jaxcop.core import snapshots
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.problem import Problem
 from jaxcop.display import Displayed
 from jaxcop.engine.hosted import HostedLikelihood
@@ -18,7 +20,10 @@ from jaxcop.fitting.uncertainty import Uncertainty
 from jaxcop.saving import descriptions, folders
 
 if TYPE_CHECKING:
+    from jaxcop.custom.target import Target
+    from jaxcop.data.container import Data
     from jaxcop.lifetimes.checks.dependence import DependenceCheck
+    from jaxcop.lifetimes.model import Model
 
 PREDICTION_DRAWS, _FRAILTY_DRAWS = 4000, 1000
 # A variance is a square, so it leaves float64's range where the log of its parameter passes this.
@@ -29,7 +34,7 @@ class Fit(Displayed):
     """A fitted model.
 
     Attributes:
-        data: The data set.
+        data: The data set: a `Data`, or for a `Target` any tree of arrays.
         record: How it was made: `method`, what `ran` in the end, `seed`, `precision`, `versions`.
         status: `ok`, `not_mixed`, `boundary`, `no_maximum` or `failed`.
         warnings: What is doubtful about it, in plain words.
@@ -37,6 +42,7 @@ class Fit(Displayed):
     """
 
     _kind: ClassVar[str]
+    data: "Data | Any"
 
     def __init__(self, problem: Problem, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
         self._problem, self.data, self.record, self._tables = problem, problem.data, dict(record), dict(tables)
@@ -45,9 +51,9 @@ class Fit(Displayed):
         self.parameter_names = tuple(record["parameters"])
 
     @property
-    def model(self) -> Any:
+    def model(self) -> "Model | Target":
         """The model, with anything that it took from the data, such as a spline's knots."""
-        return self._problem.model._as_given()
+        return cast("Model | Target", self._problem.model._as_given())
 
     @property
     def ran(self) -> str:
@@ -70,16 +76,16 @@ class Fit(Displayed):
     def predict(
         self,
         quantity: str = "survival",
-        times: Any = None,
-        covariates: Any = None,
+        times: ArrayLike | Sequence[float | Sequence[float]] | None = None,
+        covariates: Mapping[str, object] | pd.DataFrame | None = None,
         *,
         member: int | str | None = None,
-        p: Any = 0.5,
+        p: float | Sequence[float] | np.ndarray = 0.5,
         failed_at: float | None = None,
         survived_to: float | None = None,
         average: bool = False,
         level: float = 0.95,
-        cluster: Any = None,
+        cluster: "Hashable | Data" = None,
     ) -> pd.DataFrame:
         """Estimates and intervals, in a table with a row for each member, covariate row and time.
 
@@ -148,7 +154,7 @@ class Fit(Displayed):
         )
 
     @classmethod
-    def _load(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], families: Sequence[Any]) -> Self:
+    def _load(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], families: Sequence[object]) -> Self:
         record = manifest["record"]
         model, saved = descriptions.rebuild_model(record["model"], families), record.get("code", {})
         problem = descriptions.codec_for(record["model"]).problem_from(manifest, model, tables["data"])
@@ -159,7 +165,7 @@ class Fit(Displayed):
         return cls(problem, record, {name: table for name, table in tables.items() if name != "data"})
 
     @staticmethod
-    def _base_record(problem: Problem, likelihood: HostedLikelihood, points: np.ndarray) -> dict[str, Any]:
+    def _base_record(problem: Problem, likelihood: HostedLikelihood, points: Tensor) -> dict[str, object]:
         """`beyond_range` names the parameters that only their logs can hold, at points that are a column each."""
         is_beyond = problem.is_logged & (np.abs(points) > _LARGEST_LOG).any(1)
         return {

@@ -64,7 +64,7 @@ class BayesFit(Fit):
 
     @classmethod
     def _of(
-        cls, problem: Problem, chains: Chains, sampler: Sampler, record: Mapping[str, Any], doubts: Sequence[str]
+        cls, problem: Problem, chains: Chains, sampler: Sampler, record: Mapping[str, object], doubts: Sequence[str]
     ) -> "BayesFit":
         """Diagnose a sampler's output."""
         rows, points = problem.quantities(correlations=True), np.asarray(chains.draws, float)
@@ -98,7 +98,7 @@ class BayesFit(Fit):
         return cls(problem, full_record, tables)
 
     @classmethod
-    def _load(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], families: Sequence[Any]) -> Self:
+    def _load(cls, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], families: Sequence[object]) -> Self:
         """The first releases' files may leave the order of the observations in doubt.
 
         Their `pairs` table has a row for each in the right order, so it is computed again for both readings.
@@ -201,11 +201,14 @@ class BayesFit(Fit):
     def _log_prior(self) -> np.ndarray:
         """At each draw, as a density on the scale of the tables."""
         posterior = self._problem.posterior(self._problem.prior_arguments())
-        return compiled(_log_priors, quickly=True)(posterior, self._matrix) + self._problem.log_prior_constant()
+        return (
+            np.asarray(compiled(_log_priors, quickly=True)(posterior, self._matrix))
+            + self._problem.log_prior_constant()
+        )
 
     @property
     def _matrix(self) -> np.ndarray:
-        """The draws as points of the model's target, a column each."""
+        """The draws as points of the model's density, a column each."""
         if "points" in self._tables:
             return self._tables["points"].to_numpy().T
         return as_points(np.stack([draws.ravel() for draws in self.draws.values()]), self._problem.is_logged)

@@ -16,7 +16,7 @@ from jaxcop.fitting import criteria
 class Fit(Protocol):
     """What a result needs, to be compared."""
 
-    data: Any
+    data: object
 
     def criteria(self) -> dict[str, float]: ...
 

@@ -5,30 +5,32 @@ and Eddy, 1979), WAIC (Watanabe, 2010), and Pareto-smoothed leave-one-out (Vehta
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
 
 from jaxcop.core.density import Likelihood, central_point
-from jaxcop.core.drivers import Tensor, namespace
+from jaxcop.core.drivers import Scalar, Tensor, namespace
 from jaxcop.diagnostics import pareto
 from jaxcop.diagnostics.pareto import log_sum_exp
 
 #: The criteria that need single observations, or their number.
 POINTWISE = ("bic", "ebic", "lpml", "waic", "loo")
 SUMMED = "The Target's log_likelihood gives one number: let it give one for each observation, without their sum."
+Value = TypeVar("Value", float, Tensor)
 
 
 class Terms(NamedTuple):
-    """What the criteria need of each pair's log-likelihood over the draws."""
+    """What the criteria need of each observation's log-likelihood over the draws, of shape (observations,)."""
 
-    mean: Any
-    at_means: Any
-    log_cpo: Any
-    waic: Any
-    loo: Any
-    pareto_k: Any
+    mean: Tensor
+    at_means: Tensor
+    log_cpo: Tensor
+    waic: Tensor
+    loo: Tensor
+    pareto_k: Tensor
 
 
-def terms(target: Likelihood, draws: Tensor, ess: Tensor) -> Terms:
+def terms(density: Likelihood, draws: Tensor, ess: Tensor) -> Terms:
     """From points of shape (parameters, draws), and their ESS. Memory does not grow with pairs times draws."""
     xp, log_count = namespace(draws), math.log(draws.shape[1])
     efficiency = ess.mean() / draws.shape[1]
@@ -45,11 +47,11 @@ def terms(target: Likelihood, draws: Tensor, ess: Tensor) -> Terms:
             shape,
         )
 
-    means = central_point(draws, target.geometry.is_logged, reach=math.inf)
-    return target.by_observation(reduce, xp.concatenate([draws, means[:, None]], axis=1))
+    means = central_point(draws, density.geometry.is_logged, reach=math.inf)
+    return density.by_observation(reduce, xp.concatenate([draws, means[:, None]], axis=1))
 
 
-def totals(terms: Terms, parameters: int, weights: Any = None) -> dict[str, Any]:
+def totals(terms: Terms, parameters: int, weights: Tensor | None = None) -> dict[str, Scalar]:
     sums = Terms(*(x.sum() if weights is None else x @ weights for x in terms))
     log_n, deviance = math.log(terms.mean.size if weights is None else weights.sum()), -2 * sums.mean
     return {
@@ -62,14 +64,14 @@ def totals(terms: Terms, parameters: int, weights: Any = None) -> dict[str, Any]
     }
 
 
-def penalised(loglik: Any, parameters: int, n: float) -> dict[str, Any]:
+def penalised(loglik: Value, parameters: int, n: float) -> dict[str, Value]:
     return {"aic": -2 * loglik + 2 * parameters, "bic": -2 * loglik + parameters * math.log(n)}
 
 
-def of_target(target: Likelihood, criteria: dict[str, Any]) -> dict[str, Any]:
-    """With NaN for those that need single observations, if the target has only their sum."""
+def where_defined(density: Likelihood, criteria: Mapping[str, Scalar]) -> dict[str, Scalar]:
+    """With NaN for those that need single observations, if the density has only their sum."""
     return {
-        name: x + (math.nan if target.observations == 1 and name in POINTWISE else 0) for name, x in criteria.items()
+        name: x + (math.nan if density.observations == 1 and name in POINTWISE else 0) for name, x in criteria.items()
     }
 
 

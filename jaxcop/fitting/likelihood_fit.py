@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcop.core.density import as_points, as_reported
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.method import Status
 from jaxcop.core.parameters import Range
 from jaxcop.core.problem import Problem
@@ -30,16 +30,16 @@ class MLEFit(Fit):
     def _of(
         cls,
         problem: Problem,
-        target: HostedLikelihood,
+        density: HostedLikelihood,
         maximum: Maximum,
-        record: Mapping[str, Any],
+        record: Mapping[str, object],
         doubts: Sequence[str],
     ) -> "MLEFit":
         """Tabulate a likelihood's maximum."""
         rows, free, status = problem.quantities(correlations=True), list(problem.names), Status(int(maximum.status))
         point, gradients = maximum.estimates[: rows.free], maximum.gradients[:, : rows.free]
         value, se = intervals.reported(rows, maximum.estimates, maximum.se)
-        lower, upper = intervals.wald(target, rows, maximum.estimates, maximum.se, 0.95, on_link=True)
+        lower, upper = intervals.wald(density, rows, maximum.estimates, maximum.se, 0.95, on_link=True)
         columns = {"estimate": value, "se": se, "lower": lower, "upper": upper}
         summary = pd.DataFrame(columns, pd.Index(rows.names, name="parameter"))
         covariance, scales = (
@@ -53,7 +53,7 @@ class MLEFit(Fit):
             "search": _beside(maximum.position, maximum.covariance),
             "loglik": pd.DataFrame({"loglik": [float(maximum.loglik)]}),
         }
-        full_record = cls._base_record(problem, target, point[:, None]) | dict(record)
+        full_record = cls._base_record(problem, density, point[:, None]) | dict(record)
         full_record |= {"status": status.name, "warnings": [*doubts, *_status_notes(status, problem, maximum, summary)]}
         if "beyond_range" in full_record:
             tables["point"] = _beside(point, covariance)
@@ -109,9 +109,9 @@ class MLEFit(Fit):
         rows, table = self._problem.quantities(correlations=True), self._current_summary()
         with np.errstate(all="ignore"):
             if interval == "profile":
-                # Each end takes about twenty gradients of each of a few climbs.
-                target = self._likelihood(gradients=80 * len(table))
-                ends = profile(target, rows, *self._search, self.loglik, level)
+                # Each end takes about twenty gradients of each of a few searches.
+                density = self._likelihood(gradients=80 * len(table))
+                ends = profile(density, rows, *self._search, self.loglik, level)
             else:
                 value, se = table[["estimate", "se"]].to_numpy(copy=True).T
                 value[: rows.free], se[: rows.free] = self._point, np.sqrt(np.diag(self._point_covariance))
@@ -133,8 +133,8 @@ class MLEFit(Fit):
             raise InputError(f"The bootstrap needs a fit that has a maximum, but the status is {self.status}.")
         method, position = MLE(two_step=self.record["two_step"]), self._search[0]
         replicates, level = check_count("replicates", replicates, 2), check_level(level)
-        target = self._problem.likelihood(correlations=True).starting_at(position)
-        values = resampling.refits(target, method, replicates, check_count("seed", seed, 0), progress)
+        density = self._problem.likelihood(correlations=True).starting_at(position)
+        values = resampling.refits(density, method, replicates, check_count("seed", seed, 0), progress)
         values = as_reported(values.T, self._problem.quantities(correlations=True).is_logged)
         if (failed := replicates - values.shape[1]) > 0.05 * replicates:
             message = f"{failed} of {replicates} refits found no maximum, so the bootstrap may understate the spread."
@@ -186,7 +186,7 @@ class MLEFit(Fit):
         return [f"{how} of {self._first_line()}", f"{figures}; status {self.status}", *self._range_note()]
 
 
-def _beside(vector: np.ndarray, matrix: np.ndarray) -> pd.DataFrame:
+def _beside(vector: Tensor, matrix: Tensor) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack([vector, matrix])).rename(columns=str)
 
 
@@ -194,7 +194,7 @@ def _status_notes(status: Status, problem: Problem, maximum: Maximum, summary: p
     if status == Status.failed:
         return ["The search for a maximum failed, so the estimates mean nothing."]
     if status == Status.no_maximum:
-        loose = problem.loosest(maximum.covariance)
+        loose = problem.loosest(np.asarray(maximum.covariance))
         return [
             f"The likelihood has no finite maximum, or is flat: the data do not pin down {' or '.join(loose)}. "
             "Simplify the model, or use jc.fit with informative priors."

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any
 
 from jaxcop import samplers
 from jaxcop.core import calls
@@ -15,7 +14,7 @@ BY_NAME: dict[str, Callable[..., Method]] = {**samplers.BY_NAME, "mle": MLE}
 _TWO_STEP = "two_step_"
 
 
-def resolve(method: Any, kind: str = "method") -> Method:
+def resolve(method: object, kind: str = "method") -> Method:
     """A method from itself, from its name, or from text such as `"rwm(iterations=2000, burn_in=0)"`."""
     if isinstance(method, Method):
         return method

@@ -14,6 +14,7 @@ from jaxcop.core.density import Density, as_points
 from jaxcop.core.method import Method, Status
 from jaxcop.core.problem import Problem, Specification, check_model
 from jaxcop.engine import batches, hardware
+from jaxcop.engine.hardware import DeviceChoice
 from jaxcop.engine.hosted import Hosted, HostedLikelihood
 from jaxcop.engine.program import compiled
 from jaxcop.engine.progress import of_stages
@@ -32,14 +33,14 @@ D = TypeVar("D", bound=Density)
 @tracing.unchecked()
 def fit(
     model: Specification,
-    data: Any = None,
+    data: object = None,
     sampler: Sampler | str = "auto",
     chains: int = 4,
     seed: int = 0,
     *,
     two_step: bool = False,
     precision: str = "auto",
-    device: Any = None,
+    device: DeviceChoice = None,
     start: Mapping[str, float] | None = None,
     progress: bool | None = None,
 ) -> BayesFit:
@@ -76,24 +77,24 @@ def fit(
     with of_stages("Fit", progress), jax.default_device(device), np.errstate(all="ignore"):
         key = batches.keys(["fit", seed], range(1))[0]
         posterior = problem.posterior(problem.prior_arguments(), hardware.is_wide(device))
-        target = Hosted(_with_start(posterior, problem, start), problem.work, precision, device)
-        problem.check_density(target)
+        density = Hosted(_with_start(posterior, problem, start), problem.work, precision, device)
+        problem.check_density(density)
         ran: Method | None = method
         while isinstance(ran, Sampler):
-            result = ran.checked(target, ran.sample(key, target, chains))
+            result = ran.checked(density, ran.sample(key, density, chains))
             record = {"method": methods.describe(method), "ran": ran.name, "seed": seed, "precision": precision}
             post = BayesFit._of(problem, result, ran, record, doubts)
-            ran = ran.fallback_after(Status[post.status], result.misses_a_mode)
+            ran = ran.fallback_after(Status[post.status], bool(result.misses_a_mode))
     return _with_warnings(post)
 
 
 @tracing.unchecked()
 def mle(
     model: Specification,
-    data: Any,
+    data: object,
     *,
     two_step: bool = False,
-    device: Any = None,
+    device: DeviceChoice = None,
     start: Mapping[str, float] | None = None,
     progress: bool | None = None,
 ) -> MLEFit:
@@ -118,7 +119,7 @@ def maximise(
     problem: Problem,
     method: MLE,
     doubts: Sequence[str] = (),
-    device: Any = None,
+    device: DeviceChoice = None,
     start: Mapping[str, float] | None = None,
 ) -> MLEFit:
     """`mle`, without the checks before it or the warnings after it."""
@@ -130,27 +131,27 @@ def maximise(
         "two_step": method.two_step,
     }
     with jax.default_device(hardware.devices(device)[0]), np.errstate(all="ignore"):
-        target = HostedLikelihood(_with_start(problem.likelihood(correlations=True), problem, start), problem.work)
-        problem.check_density(target)
-        return MLEFit._of(problem, target, method.maximise(target), record, doubts)
+        density = HostedLikelihood(_with_start(problem.likelihood(correlations=True), problem, start), problem.work)
+        problem.check_density(density)
+        return MLEFit._of(problem, density, method.maximise(density), record, doubts)
 
 
-def _prepared(model: object, data: Any, method: Sampler | MLE) -> tuple[Problem, list[str]]:
+def _prepared(model: object, data: object, method: Sampler | MLE) -> tuple[Problem, list[str]]:
     """The model laid out for its data, and warnings about them."""
     problem = check_model(model)._problem(data)
     method.check_applies(problem)
     return problem, problem.doubts_before(isinstance(method, Sampler), method.is_two_step)
 
 
-def _with_start(target: D, problem: Problem, start: Mapping[str, float] | None) -> D:
+def _with_start(density: D, problem: Problem, start: Mapping[str, float] | None) -> D:
     if start is None:
-        return target
+        return density
     point = as_points(_checked_start(problem, start)[:, None], problem.is_logged)[:, 0]
-    position = compiled(_position, quickly=True)(target, point)
+    position = compiled(_position, quickly=True)(density, point)
     if np.isnan(position).any():
         raise InputError(f"start={dict(start)} lies where a prior has no mass.")
     # An end of a range is infinitely far on the link scale.
-    return target.starting_at(np.nan_to_num(position, posinf=5.0, neginf=-5.0))
+    return density.starting_at(np.nan_to_num(position, posinf=5.0, neginf=-5.0))
 
 
 def _checked_start(problem: Problem, start: Mapping[str, Any]) -> np.ndarray:
@@ -171,8 +172,8 @@ def _checked_start(problem: Problem, start: Mapping[str, Any]) -> np.ndarray:
     return values
 
 
-def _position(target: Density, point: Array) -> Array:
-    return target.position(point)
+def _position(density: Density, point: Array) -> Array:
+    return density.position(point)
 
 
 def _with_warnings(result: F) -> F:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcop.core import random
 from jaxcop.core.numerics import as_float
@@ -39,7 +40,7 @@ class Kernel:
 
     logdensity_fn: LogDensity
 
-    def init(self, position: Any) -> State:
+    def init(self, position: ArrayLike) -> State:
         position = as_float(position)
         return State(position, self.logdensity_fn(position))
 

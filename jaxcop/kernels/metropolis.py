@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop.core import random
-from jaxcop.core.drivers import barrier
+from jaxcop.core.drivers import Scalar, Tensor, barrier
 from jaxcop.core.random import Shape
 from jaxcop.kernels.base import Info, Kernel, LogDensity, State
 
@@ -22,7 +21,7 @@ def _log_uniform(key: Array, shape: Shape) -> Array:
     return jnp.log(random.uniform(key, shape, _TEST_STREAM))
 
 
-def accept_or_stay(log_uniform: Array, state: State, trial: State, log_correction: Any = 0.0) -> tuple[State, Info]:
+def accept_or_stay(log_uniform: Array, state: State, trial: State, log_correction: Scalar = 0.0) -> tuple[State, Info]:
     """The Metropolis-Hastings test. `log_correction` is log q(state | trial) / q(trial | state)."""
     # NaN compares false, so an invalid trial is rejected.
     trial = trial._replace(logdensity=barrier(trial.logdensity))
@@ -36,12 +35,12 @@ def accept_or_stay(log_uniform: Array, state: State, trial: State, log_correctio
 class RandomWalk(Kernel):
     """Random-walk Metropolis with normal steps of standard deviation `sd`, which may be one for each coordinate."""
 
-    sd: Any = 1.0
+    sd: Scalar = 1.0
 
-    def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> Any:
+    def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> tuple[Tensor, Tensor]:
         return random.normal(key, steps + shape), _log_uniform(key, steps)
 
-    def move(self, noise: Any, state: State) -> tuple[State, Info]:
+    def move(self, noise: tuple[Array, Array], state: State) -> tuple[State, Info]:
         normal, log_uniform = noise
         return accept_or_stay(log_uniform, state, self.init(state.position + self.sd * normal))
 
@@ -58,11 +57,11 @@ class Independence(Kernel):
     proposal_logdensity_fn: LogDensity
     place: Callable[[Array], Array] = jnp.asarray
 
-    def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> Any:
+    def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> tuple[Tensor, Tensor]:
         # A user's `draw` may use the key's first words, which the test's stream is far from.
         return self.draw(key, steps + shape), _log_uniform(key, steps)
 
-    def move(self, noise: Any, state: State) -> tuple[State, Info]:
+    def move(self, noise: tuple[Array, Array], state: State) -> tuple[State, Info]:
         draw, log_uniform = noise
         trial = self.init(self.place(draw))
         score = self.proposal_logdensity_fn
@@ -81,10 +80,10 @@ class NeighbouringCells(Kernel):
     upper: float
     cells: int = 20
 
-    def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> Any:
+    def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> tuple[Tensor, Tensor]:
         return random.uniform(key, steps), _log_uniform(key, steps)
 
-    def move(self, noise: Any, state: State) -> tuple[State, Info]:
+    def move(self, noise: tuple[Array, Array], state: State) -> tuple[State, Info]:
         uniform, log_uniform = noise
         first, reach = self._reachable(state.position)
         trial = self.init(self.lower + self._width * (first + reach * uniform))

@@ -4,16 +4,17 @@ Each searches in one loop, whatever stage it is at. Under `vmap` a loop runs unt
 ends, and a loop for each stage would wait several times.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop.core import random
-from jaxcop.core.drivers import barrier
+from jaxcop.core.drivers import Scalar, Tensor, barrier
 from jaxcop.core.random import Shape
 from jaxcop.kernels.base import Info, Kernel, State
 
@@ -41,21 +42,21 @@ class Slice(Kernel):
     `max_shrinks` shrinkages stays where it is. Both limits leave the kernel exact.
     """
 
-    width: Any = 1.0
+    width: Scalar = 1.0
     max_steps: int = 16
     max_shrinks: int = 100
 
-    def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> Any:
+    def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> tuple[Tensor, ...]:
         every = steps + shape
         uniforms = [random.uniform(key, every, stream) for stream in range(4)]
         return jnp.log(uniforms[0]), *uniforms[1:], random.bits(key, every, 4), random.bits(key, every, 5)
 
-    def move(self, noise: Any, state: State) -> tuple[State, Info]:
+    def move(self, noise: Sequence[Array], state: State) -> tuple[State, Info]:
         if not state.position.ndim:
             return self._move_scalar(noise, state)
         shape = state.position.shape
 
-        def move_one(state: State, given: Any) -> tuple[State, Info]:
+        def move_one(state: State, given: tuple[Array, Array, Sequence[Array]]) -> tuple[State, Info]:
             k, width, noise = given
 
             def placed(x: Array) -> Array:
@@ -69,7 +70,7 @@ class Slice(Kernel):
         state, infos = lax.scan(move_one, state, each)
         return state, Info(infos.is_accepted.any(), infos.evaluations.sum())
 
-    def _move_scalar(self, noise: Any, state: State) -> tuple[State, Info]:
+    def _move_scalar(self, noise: Sequence[Array], state: State) -> tuple[State, Info]:
         depth, offset, split, uniform, *key_words = noise
         shrink_key = random.as_key(jnp.stack(key_words))
         level = state.logdensity + depth
@@ -119,7 +120,7 @@ class SliceAtOnce(Slice):
 
     max_shrinks: int = 24
 
-    def _move_scalar(self, noise: Any, state: State) -> tuple[State, Info]:
+    def _move_scalar(self, noise: Sequence[Array], state: State) -> tuple[State, Info]:
         depth, offset, split, uniform, *key_words = noise
         level, density = state.logdensity + depth, jax.vmap(self.logdensity_fn)
         steps_left, slots = jnp.floor(self.max_steps * split), jnp.arange(self.max_steps - 1)
@@ -153,10 +154,10 @@ class GridSlice(Kernel):
     spacing: float = 0.01
     max_steps: int = 10_000
 
-    def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> Any:
+    def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> tuple[Tensor, ...]:
         return jnp.log(random.uniform(key, steps, 0)), random.uniform(key, steps, 1)
 
-    def move(self, noise: Any, state: State) -> tuple[State, Info]:
+    def move(self, noise: Sequence[Array], state: State) -> tuple[State, Info]:
         depth, uniform = noise
         level = state.logdensity + depth
 

@@ -1,4 +1,4 @@
-"""Maximising a target: Newton's method, the search for modes, and maximum likelihood. Each runs on either driver."""
+"""Maximising a density: Newton's method, the search for modes, and maximum likelihood. Each runs on either driver."""
 
 from jaxcop.optimise.mle import MLE
 

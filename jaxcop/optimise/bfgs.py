@@ -1,22 +1,22 @@
-"""Many cheap climbs at once, by the quasi-Newton method of Broyden, Fletcher, Goldfarb and Shanno (1970).
+"""Many local searches at once, by the quasi-Newton method of Broyden, Fletcher, Goldfarb and Shanno (1970).
 
-Each turn takes one gradient for each climber, all in one call. A climber learns the inverse
+Each step takes one gradient for each search, all in one call. A search learns the inverse
 curvature `H` from how its gradient changes: for a step `s` and a fall `y` in the gradient,
 `H` becomes `(I - s y' / s'y) H (I - y s' / s'y) + s s' / s'y`.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcop.core.density import Box, Density
-from jaxcop.core.drivers import Tensor, driver_of, namespace
+from jaxcop.core.drivers import Flag, Tensor, driver_of, namespace
 from jaxcop.optimise.newton import SHORTENING, has_risen, is_usable, reach
 
 
-class Climbers(NamedTuple):
-    """A row for each climber. `inverse` is its inverse curvature, and `gain` is as in `newton.Mode`."""
+class Searches(NamedTuple):
+    """A row for each search. `inverse` is its inverse curvature, and `gain` is as in `newton.Mode`."""
 
     position: Tensor
     value: Tensor
@@ -27,8 +27,8 @@ class Climbers(NamedTuple):
     is_done: Tensor
 
     @classmethod
-    def setting_out(cls, origin: Tensor, step: Tensor, inverse: Tensor) -> "Climbers":
-        """Climbers that begin at `origin + step`, or nearer to `origin` if that is impossible."""
+    def start(cls, origin: Tensor, step: Tensor, inverse: Tensor) -> "Searches":
+        """Searches that begin at `origin + step`, or nearer to `origin` if that is impossible."""
         xp, count = namespace(origin, step), len(step)
         zeros, inverse = xp.zeros(step.shape), xp.broadcast_to(inverse, (count, *inverse.shape[-2:]))
         return cls(
@@ -36,36 +36,36 @@ class Climbers(NamedTuple):
         )
 
 
-def climb(
-    target: Density,
-    function: Callable[[Tensor], Any],
-    climbers: Climbers,
-    may_stop: Callable[[Climbers], Tensor],
-    max_turns: int,
-    is_poor_start: Callable[[Tensor, Tensor], Any] = lambda *_: False,
-) -> Climbers:
-    """Climb `function`, which gives values and gradients, within the target's box, until each climber may stop.
+def maximise(
+    density: Density,
+    function: Callable[[Tensor], Sequence[Tensor]],
+    searches: Searches,
+    may_stop: Callable[[Searches], Tensor],
+    max_steps: int,
+    is_poor_start: Callable[[Tensor, Tensor], Flag] = lambda *_: False,
+) -> Searches:
+    """Maximise `function`, which gives values and gradients, within the density's box, until each search may stop.
 
     A first position that `is_poor_start(positions, values)` marks is moved like an impossible one, twice at most.
     """
-    driver = driver_of(climbers)
+    driver = driver_of(searches)
     xp = driver.xp
 
-    def advance(state: tuple[Climbers, Any]) -> tuple[Climbers, Any]:
-        old, turns = state
-        z = target.geometry.box.clip(old.position + old.step)
+    def advance(state: tuple[Searches, Tensor]) -> tuple[Searches, Tensor]:
+        old, steps = state
+        z = density.geometry.box.clip(old.position + old.step)
         value, gradient, *_ = function(z)
         moved = z - old.position
-        moves = has_risen(old.value, value, _dot(old.gradient, moved), old.gain, target.rounding)
+        moves = has_risen(old.value, value, _dot(old.gradient, moved), old.gain, density.rounding)
         has_begun = xp.isfinite(old.value)
-        starts_nearer = ~has_begun & (turns < 2) & is_poor_start(z, value)
+        starts_nearer = ~has_begun & (steps < 2) & is_poor_start(z, value)
         moves &= is_usable(value, gradient) & ~old.is_done & ~starts_nearer
         learns = moves & has_begun
         inverse = xp.where(learns[:, None, None], _updated(old.inverse, moved, old.gradient - gradient), old.inverse)
 
-        direction = _direction(inverse, gradient, target.geometry.box, z)
+        direction = _direction(inverse, gradient, density.geometry.box, z)
         longest = xp.maximum(xp.abs(direction).max(1) / reach(z), 1.0)
-        new = Climbers(
+        new = Searches(
             xp.where(moves[:, None], z, old.position),
             xp.where(moves, value, old.value),
             xp.where(moves[:, None], gradient, old.gradient),
@@ -74,13 +74,13 @@ def climb(
             xp.where(moves, _dot(gradient, direction), old.gain),
             old.is_done,
         )
-        is_stuck = ~(xp.abs(new.step).max(1) > target.rounding**0.75)
-        return new._replace(is_done=old.is_done | is_stuck | may_stop(new)), turns + 1
+        is_stuck = ~(xp.abs(new.step).max(1) > density.rounding**0.75)
+        return new._replace(is_done=old.is_done | is_stuck | may_stop(new)), steps + 1
 
-    def goes_on(state: tuple[Climbers, Any]) -> Any:
-        return ~state[0].is_done.all() & (state[1] < max_turns)
+    def goes_on(state: tuple[Searches, Tensor]) -> Flag:
+        return ~state[0].is_done.all() & (state[1] < max_steps)
 
-    return driver.while_loop(goes_on, advance, (climbers, xp.zeros((), int)))[0]
+    return driver.while_loop(goes_on, advance, (searches, xp.zeros((), int)))[0]
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

@@ -15,13 +15,13 @@ def critical_value(level: float) -> float:
 
 
 def reported(rows: Quantities, value: Tensor, se: Tensor) -> tuple[Tensor, Tensor]:
-    """Estimates and standard errors on the scale of the tables, from those of the target's quantities."""
+    """Estimates and standard errors on the scale of the tables, from those of the density's quantities."""
     value = as_reported(value, rows.is_logged)
     return value, namespace(value).where(rows.is_logged, value * se, se)
 
 
-def wald(target: Likelihood, rows: Quantities, value: Tensor, se: Tensor, level: float, on_link: bool) -> Tensor:
-    """The intervals of the target's quantities on the scale of the tables, of shape (2, quantities)."""
+def wald(density: Likelihood, rows: Quantities, value: Tensor, se: Tensor, level: float, on_link: bool) -> Tensor:
+    """The intervals of the density's quantities on the scale of the tables, of shape (2, quantities)."""
     xp = namespace(value)
     ends = xp.exp(wald_ends(Range(), value, se, level, on_link))
     is_done = rows.is_logged & on_link
@@ -32,7 +32,7 @@ def wald(target: Likelihood, rows: Quantities, value: Tensor, se: Tensor, level:
         return ends
     # A one-parameter copula's interval is carried over to its tau and rho, so that they stay in its range.
     is_moved = (np.arange(rows.free) == rows.leader)[:, None]
-    mapped = target.quantities(xp.where(is_moved, ends[:, rows.leader], value[: rows.free, None]))
+    mapped = density.quantities(xp.where(is_moved, ends[:, rows.leader], value[: rows.free, None]))
     follows = np.isin(np.arange(len(rows.names)), rows.followers) & xp.isfinite(mapped).all(1)
     return xp.where(follows, xp.stack([mapped.min(1), mapped.max(1)]), ends)
 

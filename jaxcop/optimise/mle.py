@@ -1,18 +1,18 @@
 """Maximum likelihood."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
+from jax import Array
 
 from jaxcop.core.density import Box, Density, Geometry, Gradients, Likelihood
-from jaxcop.core.drivers import Tensor, driver_of, namespace
+from jaxcop.core.drivers import Flag, SameTensor, Tensor, driver_of, namespace
 from jaxcop.core.method import Method, Status
 from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_choice
 from jaxcop.optimise import modes, newton
-from jaxcop.optimise.differences import Stencil, gradients_at
-from jaxcop.optimise.newton import Mode
+from jaxcop.optimise.newton import Mode, Stencil, gradients_at
 
 INTERVALS = ("link", "natural", "profile")
 # A curvature this small is a standard error of 300 in unit-free coordinates.
@@ -27,8 +27,8 @@ class Maximum(NamedTuple):
     """A maximum of the likelihood.
 
     Attributes:
-        position, covariance: In the target's coordinates.
-        estimates: Every quantity that the target reports.
+        position, covariance: In the density's coordinates.
+        estimates: Every quantity that the density reports.
         gradients: Their derivatives, a row for each coordinate, for the delta method.
     """
 
@@ -55,27 +55,27 @@ class _Top(NamedTuple):
     mode: Mode
     stencil: Stencil
     points: Tensor
-    is_flattening: Any = False
+    is_flattening: Flag = False
 
     @classmethod
-    def at(cls, target: Density, position: Tensor, curvature: Tensor) -> "_Top":
-        stencil = Stencil.around(target, position, curvature, is_central=True)
-        gradients = gradients_at(target, stencil.positions)
-        return cls(Mode.of(target, stencil, gradients), stencil, gradients.point.T)
+    def at(cls, density: Density, position: Tensor, curvature: Tensor) -> "_Top":
+        stencil = Stencil.around(density, position, curvature, is_central=True)
+        gradients = gradients_at(density, stencil.positions)
+        return cls(Mode.of(density, stencil, gradients), stencil, gradients.point.T)
 
     @classmethod
-    def of(cls, target: Density) -> "_Top":
-        mode = modes.highest(target)
+    def of(cls, density: Density) -> "_Top":
+        mode = modes.highest(density)
         last_step = namespace(mode).where(mode.gain < _ARRIVED, mode.step, 0.0)
         with stage("standard errors"):
-            top = cls.at(target, target.geometry.box.clip(mode.position + last_step), mode.curvature)
+            top = cls.at(density, density.geometry.box.clip(mode.position + last_step), mode.curvature)
         step = top.mode.position - mode.position
         before, after = (step @ x.curvature @ step for x in (mode, top.mode))
         return top._replace(is_flattening=(before > _NOISE) & (after < 0.6 * before))
 
-    def scores(self, target: Likelihood) -> Tensor:
+    def scores(self, density: Likelihood) -> Tensor:
         """The gradient of each observation's log-likelihood, a row each."""
-        return target.by_observation(lambda x: self.stencil.derivative(x.T).T.reshape(*x.shape[:-1], -1), self.points)
+        return density.by_observation(lambda x: self.stencil.derivative(x.T).T.reshape(*x.shape[:-1], -1), self.points)
 
 
 @dataclass(frozen=True)
@@ -110,38 +110,38 @@ class MLE(Method):
     def is_two_step(self) -> bool:
         return self.two_step
 
-    def maximise(self, target: Likelihood) -> Maximum:
-        margins: Any = target.first_step() if self.two_step else None
+    def maximise(self, density: Likelihood) -> Maximum:
+        margins: Density | None = density.first_step() if self.two_step else None
         if margins is None:
-            top = _Top.of(target)
-            covariance, status = _covariance(top.mode), _status(target, top)
+            top = _Top.of(density)
+            covariance, status = _covariance(top.mode), _status(density, top)
         else:
-            top, covariance, status = _in_two_steps(target, margins)
-        values = target.quantities(top.points)
+            top, covariance, status = _in_two_steps(density, cast(Likelihood, margins))
+        values = density.quantities(top.points)
         gradients = top.stencil.derivative(values.T)
         return Maximum(top.mode.position, covariance, top.mode.value, status, values[:, 0], gradients)
 
 
-def _in_two_steps(target: Likelihood, margins: Likelihood) -> tuple[_Top, Tensor, Tensor]:
+def _in_two_steps(density: Likelihood, margins: Likelihood) -> tuple[_Top, Tensor, Tensor]:
     first = _Top.of(margins)
     xp, size, steps = namespace(first), margins.size, [(margins, first)]
-    if size < target.size:
-        rest = _Rest(target, first.mode.position)
+    if size < density.size:
+        rest = _Rest(density, first.mode.position)
         steps.append((rest, _Top.of(rest)))  # type: ignore[arg-type]
     position = xp.concatenate([step.mode.position for _, step in steps])
-    top = _Top.at(target, position, xp.diag(xp.concatenate([xp.diag(step.mode.curvature) for _, step in steps])))
+    top = _Top.at(density, position, xp.diag(xp.concatenate([xp.diag(step.mode.curvature) for _, step in steps])))
 
     # Each step solves its own score equations. The sandwich is of the two sets together.
-    scores = xp.concatenate([first.scores(margins), top.scores(target)[:, size:]], axis=1)
-    of_margins = xp.pad(first.mode.curvature, ((0, 0), (0, target.size - size)))
+    scores = xp.concatenate([first.scores(margins), top.scores(density)[:, size:]], axis=1)
+    of_margins = xp.pad(first.mode.curvature, ((0, 0), (0, density.size - size)))
     gradients = xp.concatenate([of_margins, top.mode.curvature[size:]])
     influence = driver_of(gradients).solve(gradients, scores.T)
-    weighted = influence if target.weights is None else influence * target.weights
+    weighted = influence if density.weights is None else influence * density.weights
     return top, weighted @ influence.T, xp.stack([_status(*step) for step in steps]).max()
 
 
 class _Rest(Density):
-    """A target's other coordinates, with the leading ones held."""
+    """A density's other coordinates, with the leading ones held."""
 
     def __init__(self, whole: Density, leading: Tensor) -> None:
         self._whole, self._leading, self._own = whole, leading, slice(len(leading), None)
@@ -158,30 +158,30 @@ class _Rest(Density):
     def magnitude(self, z: Tensor) -> Tensor:
         return self._whole.magnitude(self._joined(z))[self._own]
 
-    def log_density(self, z: Tensor) -> Tensor:
+    def log_density(self, z: Array) -> Array:
         return self._whole.log_density(self._joined(z))
 
-    def point(self, z: Tensor) -> Tensor:
+    def point(self, z: Array) -> Array:
         return self._whole.point(self._joined(z))[self._own]
 
     def gradients(self, z: Tensor) -> Gradients:
         value, gradient, point = self._whole.gradients(self._joined(z))
         return Gradients(value, gradient[:, self._own], point[:, self._own])
 
-    def _joined(self, z: Tensor) -> Tensor:
+    def _joined(self, z: SameTensor) -> SameTensor:
         xp = namespace(z)
         return xp.concatenate([xp.broadcast_to(self._leading, (*z.shape[:-1], len(self._leading))), z], axis=-1)
 
 
-def _status(target: Density, top: _Top) -> Tensor:
-    xp, box, mode = namespace(top.mode), target.geometry.box, top.mode
+def _status(density: Density, top: _Top) -> Tensor:
+    xp, box, mode = namespace(top.mode), density.geometry.box, top.mode
     at_ends = xp.stack([mode.position <= box.lower, mode.position >= box.upper])
     has_arrived = mode.gain < _ARRIVED
     free = newton.unpinned(mode.curvature, mode.is_pinned)
     variances, least = _inverse(free)
-    is_flat = ~(least > 0) | (xp.diag(variances) * _FLAT > target.magnitude(mode.position) ** 2).any()
+    is_flat = ~(least > 0) | (xp.diag(variances) * _FLAT > density.magnitude(mode.position) ** 2).any()
     # A search that is still rising has run off if it is far out, or at the edge of float64.
-    sizes = xp.where(target.geometry.is_logged, 1.0, xp.abs(mode.point))
+    sizes = xp.where(density.geometry.is_logged, 1.0, xp.abs(mode.point))
     is_extreme = ((sizes > 0) & (xp.abs(xp.log10(sizes)) > 100)).any()
     has_run_off = xp.where(has_arrived, is_flat, is_extreme | (xp.abs(mode.position).max() > 12))
     has_run_off |= top.is_flattening | (at_ends & ~box.is_closed).any()

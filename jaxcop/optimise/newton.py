@@ -2,20 +2,79 @@
 
 A step is `inverse curvature @ gradient`, over the coordinates that no limit holds. It is shortened
 until the density rises by a share of what the gradient promises (Armijo, 1966).
+
+The Hessian comes from differences of gradients. That reuses the gradient's program, where autodiff
+would take several times as long to compile, and a model need be differentiable only once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxcop.core.density import Density
-from jaxcop.core.drivers import Tensor, driver_of, namespace
-from jaxcop.optimise.differences import Stencil, gradients_at
+from jaxcop.core.density import GRADIENTS_AT_ONCE, Density, Gradients
+from jaxcop.core.drivers import Flag, Scalar, Tensor, driver_of, namespace
 
 #: What is left of a step that has failed.
 SHORTENING = 0.3
 _LEAST_CURVATURE = 1e-2
 _USUAL_CURVATURES = 1e-4, 1e7
+
+
+class Stencil(NamedTuple):
+    """A position, and around it one or two more along each coordinate.
+
+    Attributes:
+        offsets: Of shape (1 or 2, coordinates), how far those lie from the centre.
+    """
+
+    centre: Tensor
+    offsets: Tensor
+
+    @classmethod
+    def around(cls, density: Density, centre: Tensor, curvature: Tensor, is_central: bool) -> "Stencil":
+        """Steps are a small share of the density's width, as `curvature` suggests it, and stay within the box."""
+        xp, box, rounding = namespace(centre), density.geometry.box, density.rounding
+        size = xp.maximum(xp.abs(centre), 1.0)
+        width = xp.fmin(xp.abs(xp.diag(curvature)) ** -0.5, size)
+        # This share balances a central difference's own error against the rounding of a long sum.
+        share = (300 * rounding) ** (1 / 3)
+        step = xp.maximum(share * width, 100 * rounding * xp.abs(centre))
+        second = -step
+        if box.limited.size:
+            step = xp.where(centre + 2 * step > box.upper, -step, step)
+            second = xp.where(box.clip(centre - step) == centre - step, -step, 2 * step)
+        offsets = xp.stack([step, second]) if is_central else step[None]
+        return cls(centre, (centre + offsets) - centre)
+
+    @property
+    def positions(self) -> Tensor:
+        """A row each, the centre first."""
+        sides, size = self.offsets.shape
+        axes = np.concatenate([np.zeros((1, size)), np.tile(np.eye(size), (sides, 1))])
+        return self.centre + axes * namespace(self.centre).append(0.0, self.offsets)[:, None]
+
+    def derivative(self, values: Tensor) -> Tensor:
+        """From a function's values at `positions`, a row each, its derivative along each coordinate, a row each."""
+        gradients = (values[1:] - values[0]).reshape(*self.offsets.shape, -1) / self.offsets[..., None]
+        if len(self.offsets) == 1:
+            return gradients[0]
+        # The slope at the centre of the parabola through the three values.
+        a, b = self.offsets[..., None]
+        return (b * gradients[0] - a * gradients[1]) / (b - a)
+
+    def curvature(self, gradients: Tensor) -> Tensor:
+        """Minus the Hessian, from the gradients at `positions`."""
+        hessian = self.derivative(gradients)
+        return -(hessian + hessian.T) / 2
+
+
+def gradients_at(density: Density, positions: Tensor) -> Gradients:
+    """`density.gradients` for any number of positions."""
+    driver, count = driver_of(positions), len(positions)
+    spare = driver.xp.broadcast_to(positions[0], (-count % GRADIENTS_AT_ONCE, density.size))
+    calls = driver.xp.concatenate([positions, spare]).reshape(-1, GRADIENTS_AT_ONCE, density.size)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], driver.map(density.gradients, calls))
 
 
 class Mode(NamedTuple):
@@ -47,7 +106,7 @@ class Mode(NamedTuple):
 
     @classmethod
     def nowhere(cls, position: Tensor) -> "Mode":
-        """A peak that any other beats."""
+        """A placeholder with a log-density of -inf, on which any mode improves."""
         xp, size = namespace(position), len(position)
         zeros, identity = xp.zeros(size), xp.eye(size)
         shape = 100 * identity, xp.zeros(size, bool), zeros + 100, identity, zeros + 1
@@ -56,10 +115,10 @@ class Mode(NamedTuple):
         )
 
     @classmethod
-    def of(cls, target: Density, stencil: Stencil, gradients: Any) -> "Mode":
-        """From the target's gradients at the stencil's positions."""
+    def of(cls, density: Density, stencil: Stencil, gradients: Gradients) -> "Mode":
+        """From the density's gradients at the stencil's positions."""
         xp, z, gradient = namespace(stencil), stencil.centre, gradients.gradient[0]
-        curvature, is_pinned = stencil.curvature(gradients.gradient), target.geometry.box.pins(z, gradient)
+        curvature, is_pinned = stencil.curvature(gradients.gradient), density.geometry.box.pins(z, gradient)
         free = unpinned(curvature, is_pinned)
         scales = _scales(xp.abs(xp.diag(free)))
         eigenvalues, axes = _absolute_eigen(scales * free * scales[:, None])
@@ -67,11 +126,11 @@ class Mode(NamedTuple):
         step = xp.where(is_pinned, 0.0, scales * (axes @ xp.clip(along / eigenvalues, -most, most)))
         value = xp.where(is_usable(gradients.value[0], gradient), gradients.value[0], -np.inf)
         gain = (along**2 / eigenvalues).sum()
-        least = xp.asarray(_LEAST_CURVATURE / target.magnitude(z).max() ** 2, z.dtype)
+        least = xp.asarray(_LEAST_CURVATURE / density.magnitude(z).max() ** 2, z.dtype)
         shape = curvature, is_pinned, eigenvalues, axes, scales
         return cls(z, gradients.point[0], value, gradient, *shape, step, gain, least)
 
-    def covariance(self, least_curvature: Any) -> Tensor:
+    def covariance(self, least_curvature: Scalar) -> Tensor:
         """Of the normal approximation here. `least_curvature` gives a flat direction a finite width."""
         axes = self.scales[:, None] * self.axes
         return (axes / self._raised_to(least_curvature)) @ axes.T
@@ -86,7 +145,7 @@ class Mode(NamedTuple):
         """The squared length of offsets along the last axis, in standard deviations."""
         return (offsets / self.scales @ self.axes) ** 2 @ self.eigenvalues
 
-    def _raised_to(self, least_curvature: Any) -> Tensor:
+    def _raised_to(self, least_curvature: Scalar) -> Tensor:
         least = least_curvature * _lengths(self.axes, self.scales) ** 2
         return namespace(self.axes).maximum(self.eigenvalues, least)
 
@@ -99,7 +158,7 @@ def _scales(curvatures: Tensor) -> Tensor:
 
 
 def _lengths(axes: Tensor, scales: Tensor) -> Tensor:
-    """Of the axes, in the target's own coordinates."""
+    """Of the axes, in the density's own coordinates."""
     return namespace(axes).sqrt(scales**2 @ axes**2)
 
 
@@ -117,7 +176,7 @@ def _absolute_eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def reach(z: Tensor) -> Tensor:
-    """How far a step may go. Far from the peak a quadratic is a poor model of the density."""
+    """How far a step may go. Far from the mode a quadratic is a poor model of the density."""
     return 2 + namespace(z).abs(z).max(-1) / 2
 
 
@@ -134,22 +193,22 @@ def has_risen(old: Tensor, new: Tensor, promised: Tensor, gain: Tensor, rounding
     return xp.isfinite(new) & (new - old >= 1e-4 * xp.maximum(promised, 0.0) - noise)
 
 
-def maximise(target: Density, start: Tensor, tolerance: float, max_steps: int = 200) -> Mode:
-    """Climb until `gain < tolerance`, or no step rises. Its `value` is -inf if the start is impossible."""
+def maximise(density: Density, start: Tensor, tolerance: float, max_steps: int = 200) -> Mode:
+    """Take Newton steps until `gain < tolerance`, or no step rises. Its `value` is -inf if the start is impossible."""
     driver = driver_of(start)
     xp = driver.xp
 
-    def advance(state: tuple[Mode, Any, Any]) -> tuple[Mode, Any, Any]:
+    def advance(state: tuple[Mode, Tensor, Tensor]) -> tuple[Mode, Tensor, Tensor]:
         old, length, count = state
-        z = target.geometry.box.clip(old.position + length * old.step)
-        stencil = Stencil.around(target, z, old.curvature, is_central=False)
-        new = Mode.of(target, stencil, gradients_at(target, stencil.positions))
-        is_better = has_risen(old.value, new.value, old.gradient @ (z - old.position), old.gain, target.rounding)
+        z = density.geometry.box.clip(old.position + length * old.step)
+        stencil = Stencil.around(density, z, old.curvature, is_central=False)
+        new = Mode.of(density, stencil, gradients_at(density, stencil.positions))
+        is_better = has_risen(old.value, new.value, old.gradient @ (z - old.position), old.gain, density.rounding)
         length = xp.where(is_better, 1.0, SHORTENING * length * xp.isfinite(old.value))
         return driver.choose(is_better, new, old), length, count + 1
 
-    def goes_on(state: tuple[Mode, Any, Any]) -> Any:
-        peak, length, count = state
-        return (peak.gain > tolerance) & (length > 1e-9) & (count < max_steps)
+    def goes_on(state: tuple[Mode, Tensor, Tensor]) -> Flag:
+        mode, length, count = state
+        return (mode.gain > tolerance) & (length > 1e-9) & (count < max_steps)
 
     return driver.while_loop(goes_on, advance, (Mode.nowhere(start), xp.ones(()), xp.zeros((), int)))[0]

@@ -6,16 +6,16 @@ coordinate for the quantity, and so serves derived ones too. Several ends are so
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcop.core.density import GRADIENTS_AT_ONCE, Likelihood
-from jaxcop.core.drivers import Tensor, driver_of
+from jaxcop.core.drivers import Scalar, Tensor, driver_of
 from jaxcop.core.problem import Quantities
 from jaxcop.core.stages import stage
 from jaxcop.optimise import bfgs
-from jaxcop.optimise.bfgs import Climbers
+from jaxcop.optimise.bfgs import Searches
 from jaxcop.optimise.intervals import critical_value
 
 # The penalty's curvature, as a multiple of the likelihood's own along the quantity.
@@ -33,19 +33,19 @@ class _Bracket(NamedTuple):
     reached: Tensor
     root_deviance: Tensor
     is_done: Tensor
-    probes: Any
+    probes: Tensor
 
 
 def profile(
-    target: Likelihood, rows: Quantities, position: Tensor, covariance: Tensor, loglik: Any, level: float
+    density: Likelihood, rows: Quantities, position: Tensor, covariance: Tensor, loglik: Scalar, level: float
 ) -> Tensor:
-    """The intervals of the target's quantities on the scale of the tables, of shape (2, quantities)."""
+    """The intervals of the density's quantities on the scale of the tables, of shape (2, quantities)."""
     driver, count = driver_of(position), len(rows.names)
     xp = driver.xp
     on_log = np.array([x.is_positive_line and not x.includes_lower for x in rows.ranges])
     tasks = np.arange(2 * count + -2 * count % GRADIENTS_AT_ONCE).reshape(-1, GRADIENTS_AT_ONCE) % (2 * count)
     numbers, sides = tasks // 2, 2.0 * (tasks % 2) - 1
-    search = partial(_ends, target, position, covariance, loglik, critical_value(level))
+    search = partial(_ends, density, position, covariance, loglik, critical_value(level))
     with stage("profiling"):
         ends = driver.map(search, *map(xp.asarray, (numbers, sides, (on_log & ~rows.is_logged)[numbers])))
     ends = ends.ravel()[: 2 * count].reshape(count, 2).T
@@ -53,10 +53,10 @@ def profile(
 
 
 def _ends(
-    target: Likelihood,
+    density: Likelihood,
     top: Tensor,
     covariance: Tensor,
-    loglik: Any,
+    loglik: Scalar,
     wanted: float,
     numbers: Tensor,
     sides: Tensor,
@@ -66,7 +66,7 @@ def _ends(
     xp, zeros = driver.xp, driver.xp.zeros(GRADIENTS_AT_ONCE)
 
     def quantity(z: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = target.quantity_gradients(z, numbers)
+        value, gradient = density.quantity_gradients(z, numbers)
         return xp.where(takes_log, xp.log(value), value), gradient / xp.where(takes_log, value, 1.0)[:, None]
 
     tops = top + zeros[:, None]
@@ -80,13 +80,13 @@ def _ends(
             return (value - estimate) / se - sides * old.distance
 
         def penalised(z: Tensor) -> tuple[Tensor, Tensor]:
-            (height, slope, _), (value, gradient) = target.gradients(z), quantity(z)
+            (height, slope, _), (value, gradient) = density.gradients(z), quantity(z)
             return height - _STIFFNESS / 2 * miss(value) ** 2, slope - (_STIFFNESS * miss(value) / se)[
                 :, None
             ] * gradient
 
-        climbers = Climbers.setting_out(old.position, xp.zeros_like(tops), inverse)._replace(is_done=old.is_done)
-        end = bfgs.climb(target, penalised, climbers, lambda x: x.gain < 1e-12, max_turns=100 + 4 * target.size)
+        searches = Searches.start(old.position, xp.zeros_like(tops), inverse)._replace(is_done=old.is_done)
+        end = bfgs.maximise(density, penalised, searches, lambda x: x.gain < 1e-12, max_steps=100 + 4 * density.size)
         reached = quantity(end.position)[0]
         height = end.value + _STIFFNESS / 2 * miss(reached) ** 2
         root = xp.where(old.is_done, old.root_deviance, xp.sqrt(xp.maximum(2 * (loglik - height), 1e-12)))

@@ -1,4 +1,4 @@
-"""Samplers: a target and a key in, draws out."""
+"""Samplers: a density and a key in, draws out."""
 
 from collections.abc import Callable
 

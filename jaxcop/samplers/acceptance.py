@@ -5,27 +5,29 @@ exceeds the log weight of where the chain stands. A path holds, after each step,
 candidate at which the chain stands, or 0 for its `first` place.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core.drivers import Tensor, barrier, driver_of
+from jaxcop.core.drivers import Count, Scalar, Tensor, barrier, driver_of
+
+#: The current point's log weight, and its number among the candidates.
+_Current = tuple[Scalar, Count | np.int32]
 
 
 def in_turn(first: Tensor, log_weights: Tensor, bars: Tensor) -> Tensor:
     """A step for each candidate. The loop carries two scalars, which XLA compiles to one tight kernel on a CPU."""
     driver = driver_of(bars)
 
-    def step(state: tuple[Any, Any], log_weight: Any, bar: Any, number: Any) -> tuple[Any, Any]:
+    def step(state: _Current, log_weight: Scalar, bar: Scalar, number: Count) -> tuple[_Current, Count | np.int32]:
         state = driver.choose(bar > state[0], (log_weight, number), state)
         return state, state[1]
 
-    return driver.scan(step, (first, np.int32(0)), log_weights, bars, np.arange(1, len(bars) + 1, dtype=np.int32))[1]
+    start: _Current = first, np.int32(0)
+    return driver.scan(step, start, log_weights, bars, np.arange(1, len(bars) + 1, dtype=np.int32))[1]
 
 
-def at_once(first: Array, log_weights: Array, bars: Array) -> Array:
+def at_once(first: Tensor, log_weights: Tensor, bars: Tensor) -> Array:
     """For a GPU, in a number of steps that grows as the log of the candidates'.
 
     The next candidate to be accepted from each place is found by descending a table of maxima

@@ -20,8 +20,7 @@ from jaxcop.diagnostics.pareto import log_sum_exp, pareto_k
 from jaxcop.errors import check_count
 from jaxcop.optimise import modes
 from jaxcop.samplers import acceptance, nuts, proposal
-from jaxcop.samplers.base import MANY_CHAINS, Chains, Nesting, Sampler
-from jaxcop.samplers.lengthen import until_mixed
+from jaxcop.samplers.base import MANY_CHAINS, Chains, Nesting, Sampler, until_mixed
 from jaxcop.samplers.proposal import Candidates, Proposal
 
 # Each stretch of a chain begins with steps that are not kept. The first are the burn-in.
@@ -82,26 +81,26 @@ class Auto(Sampler):
         # However many they are, its chains run until each has mixed.
         return Nesting(chains, 1)
 
-    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
-        driver, found = driver_of(key), modes.of_posterior(target)
-        xp, size, kept = driver.xp, target.size, self.kept(chains)
+    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
+        driver, found = driver_of(key), modes.of_posterior(density)
+        xp, size, kept = driver.xp, density.size, self.kept(chains)
         pilot_key, main_key = random.split(key)
-        fitted = proposal.fit(pilot_key, target, found.best)
+        fitted = proposal.fit(pilot_key, density, found.best)
         zero, count = xp.zeros(()), chains * (_UNKEPT + kept)
         blank = Chains(
             found.best.point[:, None, None] + xp.zeros((chains, kept)), xp.zeros(size), zero, zero + fitted.draws
         )
 
-        def run(key: Tensor, walk: _Walk, thin: Any) -> tuple[_Walk, Chains]:
+        def run(key: Tensor, walk: _Walk, thin: Tensor) -> tuple[_Walk, Chains]:
             # The step of the whole run that each kept draw is taken from.
             stretch_of, step_of = xp.divmod((np.arange(kept) + 1) * thin - 1, kept)
 
             def add_stretch(state: tuple[Any, ...]) -> tuple[Any, ...]:
                 number, walk, draws, moves = state
                 stretch_key = random.fold(key, number)
-                candidates = fitted.proposal.candidates(stretch_key, target, count)
+                candidates = fitted.proposal.candidates(stretch_key, density, count)
                 log_uniforms = xp.log(random.uniform(stretch_key, (count,)))
-                walk, picked, moved = _walk(walk, candidates, log_uniforms, _UNKEPT + step_of, target.wide)
+                walk, picked, moved = _walk(walk, candidates, log_uniforms, _UNKEPT + step_of, density.wide)
                 return number + 1, walk, xp.where(stretch_of == number, picked, draws), moves + moved
 
             with stage("sampling"):
@@ -114,7 +113,7 @@ class Auto(Sampler):
             xp.full((size, chains), np.nan), xp.full(chains, -np.inf), zero - np.inf, xp.full(count, -np.inf)
         )
         max_thin = xp.where(fitted.efficiency >= _LEAST_EFFICIENCY, _MAX_THIN, 0)
-        result = until_mixed(run, main_key, target, nowhere, blank, self.ess, max_thin)
+        result = until_mixed(run, main_key, density, nowhere, blank, self.ess, max_thin)
         return result._replace(misses_a_mode=(max_thin > 0) & found.are_missed_by(result.draws))
 
     def _has_light_tail(self, walk: _Walk) -> Tensor:
@@ -130,11 +129,12 @@ class Auto(Sampler):
 
 def _walk(
     walk: _Walk, candidates: Candidates, log_uniforms: Tensor, wanted: Tensor, wide: bool
-) -> tuple[_Walk, Any, Any]:
+) -> tuple[_Walk, Tensor, Tensor]:
     """Metropolis steps through the candidates: where they end, the `wanted` steps' points, and the moves made."""
     driver, (size, chains) = driver_of(walk), walk.points.shape
     xp, log_weights = driver.xp, candidates.log_weights.reshape(chains, -1)
     numbers, bars = np.arange(1, log_weights.shape[1] + 1), log_weights - log_uniforms.reshape(chains, -1)
+    paths: Tensor
     if wide and driver is TRACED:
         paths = jax.vmap(acceptance.at_once)(walk.log_weights, log_weights, bars)
     else:
@@ -168,9 +168,9 @@ class _AutoByNUTS(Auto):
         # A draw of NUTS is worth far more than one of the independence sampler, and costs far more.
         return 256 * math.ceil(2 * self.ess / chains / 256)
 
-    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
-        found = modes.of_posterior(target)
+    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
+        found = modes.of_posterior(density)
         laplace = Proposal.laplace(found.best)
         with stage("sampling by NUTS"):
-            result = target.run(nuts.from_mode, (chains, self.kept(chains), self.ess), key, laplace.mean, laplace.root)
+            result = density.run(nuts.from_mode, (chains, self.kept(chains), self.ess), key, laplace.mean, laplace.root)
         return result._replace(misses_a_mode=found.are_missed_by(result.draws))

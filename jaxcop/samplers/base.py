@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from jax import Array, lax
 
 from jaxcop.core import random, tracing
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import Tensor, driver_of, namespace
+from jaxcop.core.drivers import Count, Flag, Scalar, Tensor, driver_of, namespace
 from jaxcop.core.method import Method, Status
+from jaxcop.core.stages import stage
 from jaxcop.diagnostics.geyer import ess_and_iat
 from jaxcop.diagnostics.rank import nested_rhat, split_rhat
 from jaxcop.optimise import modes
@@ -80,10 +81,10 @@ class Chains(NamedTuple):
     """A sampler's output for one data set.
 
     Attributes:
-        draws: The target's points, of shape (parameters, chains, draws).
+        draws: The density's points, of shape (parameters, chains, draws).
         acceptance: For each parameter, the share of steps after the burn-in that moved it.
         sweeps: Transitions of the whole vector, over all chains and the warm-up too.
-        evaluations: Evaluations of the density or of its gradient, likewise.
+        evaluations: Evaluations of the density or of its gradient, counted as `sweeps` is.
         is_trusted: False if the sampler saw signs that it missed part of the posterior.
         misses_a_mode: True if the posterior has a mode, with real mass, that no chain has visited.
         divergences: A chain's share of kept steps whose integrator diverged, until `pooled` has judged them.
@@ -92,16 +93,16 @@ class Chains(NamedTuple):
 
     draws: Tensor
     acceptance: Tensor
-    sweeps: Any
-    evaluations: Any
+    sweeps: Scalar
+    evaluations: Tensor
     is_trusted: Any = True
-    misses_a_mode: Any = False
+    misses_a_mode: Flag = False
     mixing: Mixing | None = None
-    divergences: Any = None
+    divergences: Tensor | None = None
 
     def pooled(self) -> "Chains":
         """One result from single chains that are stacked along a first axis."""
-        work = self.sweeps.sum(), self.evaluations.sum()
+        work = cast(Tensor, self.sweeps).sum(), self.evaluations.sum()
         is_trusted = self.is_trusted.all()
         if self.divergences is not None:
             is_trusted &= self.divergences.mean() <= _MAX_DIVERGENT
@@ -110,13 +111,13 @@ class Chains(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampler(Method, ABC):
-    """A Markov chain Monte Carlo method for any target."""
+    """A Markov chain Monte Carlo method for any density."""
 
-    #: Whether `sample` searches for the target's modes itself, and so needs no `checked`.
+    #: Whether `sample` searches for the density's modes itself, and so needs no `checked`.
     knows_modes: ClassVar[bool] = False
 
     @abstractmethod
-    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
+    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
         """Run `chains` chains."""
 
     @abstractmethod
@@ -131,20 +132,20 @@ class Sampler(Method, ABC):
     def nesting(self, chains: int) -> Nesting:
         return Nesting.of(chains)
 
-    def prepare(self, target: Density) -> Any:
-        """What `sample_prepared` needs to know of a target. A study finds it in turn, and then samples in step."""
+    def prepare(self, density: Density) -> Any:
+        """What `sample_prepared` needs to know of a density. A study finds it in turn, and then samples in step."""
         return None
 
-    def sample_prepared(self, key: Tensor, target: Density, chains: int, prepared: Any) -> Chains:
-        return self.sample(key, target, chains)
+    def sample_prepared(self, key: Tensor, density: Density, chains: int, prepared: Any) -> Chains:
+        return self.sample(key, density, chains)
 
-    def checked(self, target: Density, result: Chains) -> Chains:
+    def checked(self, density: Density, result: Chains) -> Chains:
         """A result of `sample`, marked if it misses a mode. Chains that all miss it would pass every diagnostic."""
         if self.knows_modes:
             return result
         # The search needs a gradient, which the sampler itself may not.
         with suppress(tracing.NoDerivativeError), tracing.explained():
-            return result._replace(misses_a_mode=modes.of_posterior(target).are_missed_by(result.draws))
+            return result._replace(misses_a_mode=modes.of_posterior(density).are_missed_by(result.draws))
         return result
 
     def judge(
@@ -202,3 +203,50 @@ def scattered_start(key: Array, log_density: Callable[[Array], Array], centre: A
 
     first = centre, jnp.array(False), jnp.array(0)
     return lax.while_loop(lambda state: ~state[1] & (state[2] < _MAX_START_TRIES), attempt, first)[0]
+
+
+ChainState = TypeVar("ChainState")
+#: From a key, the chains' state and a thinning interval: their next state and their further draws.
+Run = Callable[[Tensor, ChainState, Tensor], tuple[ChainState, Chains]]
+
+
+class _Progress(NamedTuple, Generic[ChainState]):
+    """`thin` is the thinning of the draws so far, and 0 before there are any."""
+
+    state: ChainState
+    chains: Chains
+    thin: Tensor
+    has_mixed: Tensor
+
+
+def until_mixed(
+    run: Run[ChainState], key: Tensor, density: Density, state: ChainState, blank: Chains, ess: float, max_thin: Count
+) -> Chains:
+    """Carry the chains on until every parameter has `ess` effective draws, or the thinning is `max_thin`.
+
+    Each further run is as long as all before it, and every other draw of the old and the new is kept.
+    So the chains double in length and in thinning, in fixed memory, and no work is thrown away.
+
+    `blank` has the shape of the result, and counts the work done so far. With a `max_thin` of 0 it is the result.
+    """
+    driver = driver_of(blank.draws)
+    xp = driver.xp
+
+    def lengthen(before: _Progress[ChainState]) -> _Progress[ChainState]:
+        old, is_first = before.chains, before.thin == 0
+        state, new = run(random.fold(key, before.thin), before.state, xp.maximum(before.thin, 1))
+        draws = driver.choose(is_first, new.draws, xp.concatenate([old.draws, new.draws], axis=2)[..., 1::2])
+        with stage("checking the mixing"):
+            mixing = Mixing.of(draws, density.geometry.is_logged)
+        # The margin covers the rounding by which a later estimate of the same ESS may differ.
+        has_mixed = new.is_trusted & (mixing.ess.min() >= 1.001 * ess) & (mixing.rhat.max() <= MAX_RHAT)
+        acceptance = xp.where(is_first, new.acceptance, (old.acceptance + new.acceptance) / 2)
+        work = old.sweeps + new.sweeps, old.evaluations + new.evaluations
+        chains = Chains(draws, acceptance, *work, new.is_trusted, old.misses_a_mode, mixing)
+        return _Progress(state, chains, xp.maximum(2 * before.thin, 1), has_mixed)
+
+    no, zeros = xp.asarray(False), xp.zeros(density.size)
+    first = _Progress(
+        state, blank._replace(is_trusted=no, misses_a_mode=no, mixing=Mixing(*[zeros] * 3)), xp.zeros((), int), no
+    )
+    return driver.while_loop(lambda x: ~x.has_mixed & (x.thin < max_thin), lengthen, first).chains

@@ -10,11 +10,10 @@ from jax import Array, lax
 
 from jaxcop.core import random
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import Tensor
+from jaxcop.core.drivers import Count, Tensor
 from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_count, check_number
-from jaxcop.samplers.base import MANY_CHAINS, Chains, Sampler, over_chains, scattered_start
-from jaxcop.samplers.lengthen import until_mixed
+from jaxcop.samplers.base import MANY_CHAINS, Chains, Sampler, over_chains, scattered_start, until_mixed
 
 # Below this, momentum moves the energy too little to explore it (Betancourt, 2016), as in a funnel.
 _LEAST_BFMI = 0.3
@@ -33,13 +32,13 @@ class Tuned(NamedTuple):
 
 @dataclass(frozen=True)
 class Walker:
-    """NUTS on a target, in coordinates that `to_z` maps linearly to the target's own."""
+    """NUTS, in coordinates that `to_z` maps linearly to the density's own."""
 
-    target: Density
+    density: Density
     to_z: Callable[[Array], Array] = jnp.asarray
 
     def log_density(self, position: Array) -> Array:
-        return self.target.log_density(self.to_z(position))
+        return self.density.log_density(self.to_z(position))
 
     def warm_up(self, key: Array, start: Array, steps: int, acceptance: float, is_dense: bool) -> Tuned:
         import blackjax
@@ -56,7 +55,7 @@ class Walker:
         evaluations = counts.sum(dtype=start.dtype)
         return Tuned(state, tuned["step_size"], tuned["inverse_mass_matrix"], evaluations)
 
-    def draw(self, key: Array, tuned: Tuned, count: int, thin: Any) -> tuple[Tuned, Chains]:
+    def draw(self, key: Array, tuned: Tuned, count: int, thin: Count) -> tuple[Tuned, Chains]:
         """One chain of `count` draws, of shape (parameters, draws)."""
         import blackjax
 
@@ -77,7 +76,7 @@ class Walker:
             first = tuned.state, jnp.zeros(()) + jnp.nan, jnp.zeros(4)
             (state, _, totals), (positions, energies) = lax.scan(keep, first, random.split(key, count))
         steps = jnp.zeros(()) + count * thin
-        report = jax.vmap(lambda y: self.target.point(self.to_z(y)), 0, 1)
+        report = jax.vmap(lambda y: self.density.point(self.to_z(y)), 0, 1)
         draws = jnp.where(jnp.isfinite(state.logdensity), report(positions), jnp.nan)
         acceptance = jnp.full(draws.shape[0], totals[0] / steps)
         explores = totals[3] / steps >= _LEAST_BFMI * energies.var() * (count >= 100)
@@ -107,38 +106,38 @@ class NUTS(Sampler):
     def kept(self, chains: int) -> int:
         return self.draws
 
-    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
+    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
         with stage("sampling"):
-            return target.run(NUTS._sample, (self, chains), key)
+            return density.run(NUTS._sample, (self, chains), key)
 
-    def _sample(self, chains: int, target: Density, key: Array) -> Chains:
-        walker = Walker(target)
+    def _sample(self, chains: int, density: Density, key: Array) -> Chains:
+        walker = Walker(density)
 
         def run_chain(key: Array, start_key: Array) -> Chains:
             warm_key, main_key = random.split(key)
-            start = scattered_start(start_key, target.log_density, target.starts[-1])
+            start = scattered_start(start_key, density.log_density, density.starts[-1])
             tuned = walker.warm_up(warm_key, start, self.warmup, self.target_acceptance, False)
             chain = walker.draw(main_key, tuned, self.draws, 1)[1]
             evaluations = chain.evaluations + tuned.evaluations
             return chain._replace(sweeps=chain.sweeps + self.warmup, evaluations=evaluations)
 
-        return over_chains(run_chain, random.as_key(key), chains, in_turn=not target.wide)
+        return over_chains(run_chain, random.as_key(key), chains, in_turn=not density.wide)
 
 
-def from_mode(chains: int, kept: int, ess: float, target: Density, key: Array, mode: Array, root: Array) -> Chains:
+def from_mode(chains: int, kept: int, ess: float, density: Density, key: Array, mode: Array, root: Array) -> Chains:
     """NUTS in the coordinates `y` of `mode + root @ y`, until every parameter has `ess` effective draws."""
     warm_key, main_key = random.split(random.as_key(key))
-    walker, size = Walker(target, lambda y: mode + jnp.dot(root, y, precision="highest")), target.size
+    walker, size = Walker(density, lambda y: mode + jnp.dot(root, y, precision="highest")), density.size
     # With few parameters it is an awkward shape that defeats an independence sampler, and that needs small steps.
     settings = (1000, 0.95, True) if size <= _MOST_FOR_DENSE else (300, 0.85, False)
-    at_once = chains if target.wide or chains >= MANY_CHAINS else None
+    at_once = chains if density.wide or chains >= MANY_CHAINS else None
     warm_keys = random.split(warm_key, chains)
     tuned = lax.map(lambda key: walker.warm_up(key, jnp.zeros(size), *settings), warm_keys, batch_size=at_once)
 
-    def run(key: Array, tuned: Tuned, thin: Array) -> tuple[Tuned, Chains]:
+    def run(key: Tensor, tuned: Tuned, thin: Tensor) -> tuple[Tuned, Chains]:
         given = random.split(key, chains), tuned
         tuned, each = lax.map(lambda x: walker.draw(x[0], x[1], kept, thin), given, batch_size=at_once)
         return tuned, each.pooled()
 
     blank = Chains(jnp.zeros((size, chains, kept)), jnp.zeros(size), jnp.zeros(()), tuned.evaluations.sum())
-    return until_mixed(run, main_key, target, tuned, blank, ess, max_thin=32)
+    return until_mixed(run, main_key, density, tuned, blank, ess, max_thin=32)

@@ -5,12 +5,13 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcop.core import counting, random
 from jaxcop.core.density import Density
@@ -31,13 +32,34 @@ _START_REACH = 2.0
 _TRIAL_STEPS = 20
 
 
+class KernelState(Protocol):
+    """The state of a user's kernel: a tree of arrays, such as a NamedTuple, with a `position`."""
+
+    @property
+    def position(self) -> Array: ...
+
+
+class UserKernel(Protocol):
+    """A Markov kernel in BlackJAX's convention. `step` returns the next state, alone or with an info."""
+
+    def init(self, position: Array, /) -> KernelState: ...
+
+    def step(self, key: Array, state: KernelState, /) -> KernelState: ...
+
+
+#: A chain's state, its counts of moves and divergences, and its count of evaluations.
+_Carry = tuple[KernelState, Array, Array]
+#: Makes a kernel from a log-density.
+BuildKernel = Callable[[LogDensity], UserKernel]
+
+
 class _Own:
     """A sampler around a user's function. Equal snapshots of that function share compiled programs."""
 
     _usual_name: ClassVar[str]
     _function: Any
     #: The function itself, or its `Snapshot`.
-    _known_by: Any
+    _known_by: object
 
     def _take(self, argument: str) -> None:
         if not callable(self._function):
@@ -45,7 +67,7 @@ class _Own:
         object.__setattr__(self, "_known_by", self._function)
 
     @property
-    def name(self) -> Any:
+    def name(self) -> str:
         name = getattr(self._function, "__name__", "")
         return name if name.isidentifier() else self._usual_name
 
@@ -57,7 +79,7 @@ class _Own:
     def own_code(self) -> Snapshot | None:
         return self._known_by if isinstance(self._known_by, Snapshot) else None
 
-    def _tried(self, trial: Callable[..., Any], shape: tuple[int, ...]) -> Self:
+    def _tried(self, trial: Callable[..., object], shape: tuple[int, ...]) -> Self:
         """A copy that is known by what `trial(function, key, start)` does, from a start of that shape."""
         probes = [(np.array([0, k], np.uint32), np.random.default_rng(k).uniform(0.3, 1.0, shape)) for k in range(2)]
         known = Snapshot(f"The sampler {self.name}", partial(trial, self._function), probes[0], lambda: probes)
@@ -79,38 +101,38 @@ class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
     def _draw(self, key: Array, log_density: LogDensity, start: Callable[[Array], Array], chains: int) -> Chains:
         """Chains whose `draws` are positions. `start` makes one from a key."""
 
-    def prepare(self, target: Density) -> modes.Modes | None:
-        return modes.of_posterior(target) if self.whiten else None
+    def prepare(self, density: Density) -> modes.Modes | None:
+        return modes.of_posterior(density) if self.whiten else None
 
-    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
-        return self.sample_prepared(key, target, chains, self.prepare(target))
+    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
+        return self.sample_prepared(key, density, chains, self.prepare(density))
 
-    def sample_prepared(self, key: Tensor, target: Density, chains: int, prepared: modes.Modes | None) -> Chains:
+    def sample_prepared(self, key: Tensor, density: Density, chains: int, prepared: modes.Modes | None) -> Chains:
         with stage("sampling"):
-            result = target.run(
+            result = density.run(
                 _OnWholeVector._sample, (self, chains), key, prepared and Proposal.laplace(prepared.best)
             )
         return result if prepared is None else result._replace(misses_a_mode=prepared.are_missed_by(result.draws))
 
-    def checked(self, target: Density, result: Chains) -> Chains:
-        return result if self.whiten else super().checked(target, result)
+    def checked(self, density: Density, result: Chains) -> Chains:
+        return result if self.whiten else super().checked(density, result)
 
-    def _sample(self, chains: int, target: Density, key: Array, laplace: Proposal | None) -> Chains:
+    def _sample(self, chains: int, density: Density, key: Array, laplace: Proposal | None) -> Chains:
         def to_z(position: Array) -> Array:
-            _check_shape("The position that logdensity_fn was given", position, (target.size,))
-            return position if laplace is None else laplace.mean + (laplace.root * position).sum(1)
+            _check_shape("The position that logdensity_fn was given", position, (density.size,))
+            return position if laplace is None else cast(Array, laplace.mean + (laplace.root * position).sum(1))
 
         def log_density(position: Array) -> Array:
-            return target.log_density(barrier(to_z(position)))
+            return density.log_density(barrier(to_z(position)))
 
         def start(key: Array) -> Array:
             if laplace is None:
-                return scattered_start(key, log_density, target.starts[-1])
-            return scattered_start(key, log_density, jnp.zeros(target.size), _START_REACH)
+                return scattered_start(key, log_density, density.starts[-1])
+            return scattered_start(key, log_density, jnp.zeros(density.size), _START_REACH)
 
         result = self._draw(random.as_key(key), counting.marked(log_density), start, chains)
-        points = jax.vmap(jax.vmap(lambda x: target.point(to_z(x)), 1, 1), 1, 1)(result.draws)
-        is_possible = jnp.isfinite(jax.vmap(log_density, 1)(result.draws[..., -1])).all()
+        points = jax.vmap(jax.vmap(lambda x: density.point(to_z(x)), 1, 1), 1, 1)(result.draws)
+        is_possible = jnp.isfinite(jax.vmap(log_density, 1)(jnp.asarray(result.draws[..., -1]))).all()
         return result._replace(draws=jnp.where(is_possible, points, jnp.nan))
 
 
@@ -130,12 +152,12 @@ class FromKernel(_OnWholeVector):
     """
 
     _usual_name = "kernel"
-    build: Callable[[LogDensity], Any] = field(compare=False)
+    build: BuildKernel = field(compare=False)
     draws: int = 1000
     warmup: int = 500
     thin: int = 1
     whiten: bool = True
-    _known_by: Any = field(init=False, repr=False)
+    _known_by: object = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 1), ("warmup", 0), ("thin", 1)):
@@ -143,7 +165,7 @@ class FromKernel(_OnWholeVector):
         self._take("build")
 
     @property
-    def _function(self) -> Any:  # type: ignore[override]
+    def _function(self) -> BuildKernel:  # type: ignore[override]
         return self.build
 
     @property
@@ -161,13 +183,13 @@ class FromKernel(_OnWholeVector):
         # The warm-up is a whole number of stretches, so that the step is compiled only once.
         skipped = -(-self.warmup // self.thin)
 
-        def step(carry: tuple[Any, Array, Array], given: tuple[Array, Array]) -> tuple[tuple[Any, Array, Array], None]:
+        def step(carry: _Carry, given: tuple[Array, Array]) -> tuple[_Carry, None]:
             (state, totals, evaluations), (key, is_kept) = carry, given
             (new, info), count = counting.counted(lambda key, state: _stepped(kernel, key, state), key, state)
             events = jnp.append(new.position != state.position, jnp.any(getattr(info, "is_divergent", False)))
             return (new, totals + (is_kept & events), evaluations + count), None
 
-        def keep(carry: tuple[Any, Array, Array], given: tuple[Array, Array]) -> tuple[Any, Array]:
+        def keep(carry: _Carry, given: tuple[Array, Array]) -> tuple[_Carry, Array]:
             if self.thin == 1:
                 carry = step(carry, given)[0]
             else:
@@ -202,7 +224,7 @@ class FromFunction(_OnWholeVector):
     _usual_name = "function"
     _function: Any = field(compare=False, repr=False)
     whiten: bool
-    _known_by: Any = field(repr=False)
+    _known_by: object = field(repr=False)
 
     def __init__(self, sample: Callable[[Array, LogDensity, Array], Array], whiten: bool = True) -> None:
         object.__setattr__(self, "_function", sample)
@@ -241,11 +263,9 @@ class Sweep(_Own, Sweeping):  # type: ignore[override]
 
     _usual_name = "sweep"
     _function: Any = field(default=None, compare=False, repr=False)
-    _known_by: Any = field(default=None, repr=False)
+    _known_by: object = field(default=None, repr=False)
 
-    def __init__(
-        self, build: Callable[[LogDensity], Any], iterations: int = 55_000, burn_in: int = 5_000, thin: int = 10
-    ) -> None:
+    def __init__(self, build: BuildKernel, iterations: int = 55_000, burn_in: int = 5_000, thin: int = 10) -> None:
         object.__setattr__(self, "_function", build)
         Sweeping.__init__(self, iterations, burn_in, thin)
         self._take("build")
@@ -256,20 +276,18 @@ class Sweep(_Own, Sweeping):  # type: ignore[override]
     def _kernel(self, site: Site, width: Array) -> Kernel:
         kernel = _built(self._function, site.log_density)
         is_ours = type(kernel).__module__.startswith("jaxcop.kernels")
-        return (
-            kernel
-            if is_ours and kernel.logdensity_fn == site.log_density
-            else _Foreign(site.log_density, self._function)
-        )
+        if is_ours and isinstance(kernel, Kernel) and kernel.logdensity_fn == site.log_density:
+            return kernel
+        return _Foreign(site.log_density, self._function)
 
 
 @dataclass(frozen=True)
 class _Foreign(Kernel):
     """A user's kernel for a site. Its state is made anew at each step, since the other sites have moved."""
 
-    build: Any
+    build: BuildKernel
 
-    def move(self, noise: Any, state: State) -> tuple[State, Info]:
+    def move(self, noise: Array, state: State) -> tuple[State, Info]:
         kernel = _built(self.build, counting.marked(self.logdensity_fn))
 
         def step(key: Array, position: Array) -> State:
@@ -286,35 +304,35 @@ def _trial_density(position: Array) -> Array:
     return -jnp.sum(position**2 / 2 + position**4 / 20 - position / 3)
 
 
-def _try_kernel(build: Any, words: Array, start: Array) -> tuple[Array, Array]:
+def _try_kernel(build: BuildKernel, words: Array, start: Array) -> tuple[Array, Array]:
     kernel = _built(build, _trial_density)
 
-    def step(state: Any, key: Array) -> tuple[Any, tuple[Array, Array]]:
+    def step(state: KernelState, key: Array) -> tuple[KernelState, tuple[Array, Array]]:
         state, info = _stepped(kernel, key, state)
         return state, (state.position, jnp.any(getattr(info, "is_divergent", False)))
 
     return lax.scan(step, _begun(kernel, start), random.split(random.as_key(words), _TRIAL_STEPS))[1]
 
 
-def _try_function(sample: Any, words: Array, starts: Array) -> Array:
+def _try_function(sample: Callable[[Array, LogDensity, Array], Array], words: Array, starts: Array) -> Array:
     return sample(random.as_key(words), _trial_density, starts)
 
 
-def _built(build: Any, log_density: LogDensity) -> Any:
+def _built(build: BuildKernel, log_density: LogDensity) -> UserKernel:
     kernel = build(log_density)
     if not all(callable(getattr(kernel, name, None)) for name in ("init", "step")):
         raise InputError(f"build must return something with init(position) and step(key, state), not {kernel!r:.80}.")
     return kernel
 
 
-def _begun(kernel: Any, position: Array) -> Any:
+def _begun(kernel: UserKernel, position: Array) -> KernelState:
     state = kernel.init(position)
     _check_state("init", state, position.shape)
     return state
 
 
-def _stepped(kernel: Any, key: Array, state: Any) -> tuple[Any, Any]:
-    result = kernel.step(key, state)
+def _stepped(kernel: UserKernel, key: Array, state: KernelState) -> tuple[KernelState, object]:
+    result: Any = kernel.step(key, state)
     # A state is often a named tuple, and may have two fields.
     is_pair = isinstance(result, tuple | list) and len(result) == 2 and not hasattr(result, "position")
     new, info = result if is_pair else (result, None)
@@ -326,11 +344,11 @@ def _stepped(kernel: Any, key: Array, state: Any) -> tuple[Any, Any]:
     ), info
 
 
-def _as_arrays(state: Any) -> Any:
+def _as_arrays(state: KernelState) -> KernelState:
     return jax.tree.map(jnp.asarray, state)
 
 
-def _check_state(maker: str, state: Any, shape: tuple[int, ...]) -> None:
+def _check_state(maker: str, state: object, shape: tuple[int, ...]) -> None:
     if not hasattr(state, "position"):
         raise InputError(f"The kernel's {maker} must return a state with a `position`, not a {type(state).__name__}.")
     if not all(isinstance(x, Array | int | float) or hasattr(x, "dtype") for x in jax.tree.leaves(state)):
@@ -340,6 +358,6 @@ def _check_state(maker: str, state: Any, shape: tuple[int, ...]) -> None:
     _check_shape(f"The position from the kernel's {maker}", state.position, shape)
 
 
-def _check_shape(what: str, position: Any, shape: tuple[int, ...]) -> None:
+def _check_shape(what: str, position: ArrayLike, shape: tuple[int, ...]) -> None:
     if jnp.shape(position) != shape:
         raise InputError(f"{what} has shape {jnp.shape(position)}, but must have shape {shape}.")

@@ -6,7 +6,7 @@ that no region of the posterior has a huge weight.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,12 +25,12 @@ _WIDE_SCALE = 1.5
 _MEAN_ARM, _SKEW_PER_BEND = 1.3545, 1.7
 _MAX_BEND = 0.6
 _MAX_ROUNDS = 8
-# Each so many parameters add a call of the target to a round of pilot draws.
+# Each so many parameters add a call of the density to a round of pilot draws.
 _PARAMETERS_A_CALL = 32
 
 
 class Candidates(NamedTuple):
-    """Draws along the last axis: before the proposal's linear map, as the target's points, and their log weights."""
+    """Draws along the last axis: before the proposal's linear map, as the density's points, and their log weights."""
 
     y: Tensor
     points: Tensor
@@ -53,20 +53,20 @@ class Proposal(NamedTuple):
         root = xp.where(xp.isfinite(root).all(), root, xp.diag(xp.sqrt(xp.diag(covariance))))
         return cls(mode.position, root, xp.zeros_like(mode.position))
 
-    def candidates(self, key: Tensor, target: Density, count: int) -> Candidates:
-        """Independent draws, with the ratio of the target's density to the proposal's."""
+    def candidates(self, key: Tensor, density: Density, count: int) -> Candidates:
+        """Independent draws, with the ratio of the posterior's density to the proposal's."""
         keys = random.split(key, math.ceil(count / EVALUATE_AT_ONCE))
-        calls = driver_of(key).map(lambda key: self._weighted_draws(key, target), keys)
+        calls = driver_of(key).map(lambda key: self._weighted_draws(key, density), keys)
         xp = namespace(calls)
         return Candidates(*(xp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count] for x in calls))
 
-    def _weighted_draws(self, key: Tensor, target: Density) -> Candidates:
+    def _weighted_draws(self, key: Tensor, density: Density) -> Candidates:
         driver = driver_of(key)
         xp, x, bend = driver.xp, _draw_mixture(key, self.mean.size, EVALUATE_AT_ONCE), self.bend[:, None]
         arm = xp.sqrt(1 + x * x)
         y = x + bend * (arm - _MEAN_ARM)
         log_q = _log_mixture(x) - _add_rows(xp.log(1 + bend * x / arm))
-        log_density, points = target.evaluate(self.mean[:, None] + driver.matmul(self.root, y))
+        log_density, points = density.evaluate(self.mean[:, None] + driver.matmul(self.root, y))
         return Candidates(y, points, log_density - log_q)
 
     def refitted(self, pilot: Candidates) -> tuple["Proposal", Tensor]:
@@ -116,14 +116,14 @@ class Fitted(NamedTuple):
     draws: Tensor
 
 
-def fit(key: Tensor, target: Density, mode: Mode) -> Fitted:
+def fit(key: Tensor, density: Density, mode: Mode) -> Fitted:
     """Refit from rounds of pilot draws, until their weights are even enough or stop becoming more so."""
-    driver, count = driver_of(key), EVALUATE_AT_ONCE * math.ceil(target.size / _PARAMETERS_A_CALL)
+    driver, count = driver_of(key), EVALUATE_AT_ONCE * math.ceil(density.size / _PARAMETERS_A_CALL)
     xp = driver.xp
 
-    def improve(state: tuple[Proposal, Any, Any, Any]) -> tuple[Proposal, Any, Any, Any]:
+    def improve(state: tuple[Proposal, Tensor, Tensor, Tensor]) -> tuple[Proposal, Tensor, Tensor, Tensor]:
         proposal, before, rounds, _ = state
-        proposal, efficiency = proposal.refitted(proposal.candidates(random.fold(key, rounds), target, count))
+        proposal, efficiency = proposal.refitted(proposal.candidates(random.fold(key, rounds), density, count))
         is_even = (efficiency > 0.5 - 0.05 * rounds) | ((efficiency > 0.15) & (efficiency < 1.2 * before))
         return proposal, efficiency, rounds + 1, is_even
 

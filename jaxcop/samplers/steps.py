@@ -3,28 +3,28 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop.core import random
-from jaxcop.core.conditionals import Conditionals, Sites
+from jaxcop.core.conditionals import Cache, Conditionals, Index, Sites, Values
 from jaxcop.core.density import Density
 from jaxcop.core.numerics import tiny
 from jaxcop.kernels import Independence, Info, Kernel, NeighbouringCells, State
 
 
 @dataclass(frozen=True)
-class Site:
+class Site(Generic[Values, Cache]):
     """One site, with all the other values held."""
 
-    conditionals: Conditionals
-    sites: Sites
-    values: Any
-    k: Any
-    cache: Any
+    conditionals: Conditionals[Values, Cache]
+    sites: Sites[Values, Cache]
+    values: Values
+    k: Index
+    cache: Cache | None
 
     def log_density(self, x: Array) -> Array:
         return self.conditionals.log_density(self.sites.put(self.values, self.k, x), self.cache)
@@ -36,22 +36,23 @@ class Site:
         return self.sites.place(self.values, self.k, draw)
 
 
+Position = TypeVar("Position")
 #: Makes a sampler's own kernel from a site and a tuned width.
 OwnKernel = Callable[[Site, Array], Kernel]
 
 
 @dataclass(frozen=True)
-class Step:
+class Step(Generic[Values, Cache]):
     """The update of some sites, one after another, by the sampler's own kernel."""
 
-    conditionals: Conditionals
-    sites: Sites
+    conditionals: Conditionals[Values, Cache]
+    sites: Sites[Values, Cache]
     own_kernel: OwnKernel
 
-    def kernel(self, values: Any, k: Any, cache: Any, width: Array) -> Kernel:
+    def kernel(self, values: Values, k: Index, cache: Cache | None, width: Array) -> Kernel:
         return self._kernel(Site(self.conditionals, self.sites, values, k, cache), width)
 
-    def noise(self, key: Array, sweeps: int, values: Any, cache: Any) -> Any:
+    def noise(self, key: Array, sweeps: int, values: Values, cache: Cache | None) -> Any:
         """The random numbers of several sweeps."""
         shape = (sweeps,) if self.sites.count is None else (sweeps, self.sites.count)
         return self.kernel(values, 0, self.sites.prepare(values, cache), jnp.ones(())).noise(key, shape)
@@ -60,12 +61,14 @@ class Step:
         """The kernel's random numbers, which a step may bend early in the burn-in."""
         return noise
 
-    def sites_at(self, values: Any) -> Array:
+    def sites_at(self, values: Values) -> Array:
         if self.sites.count is None:
             return self.sites.get(values, None)
         return jax.vmap(lambda k: self.sites.get(values, k))(jnp.arange(self.sites.count))
 
-    def through_sites(self, update: Callable[..., tuple[Any, Any]], position: Any, each: Any) -> tuple[Any, Any]:
+    def through_sites(
+        self, update: Callable[..., tuple[Position, Any]], position: Position, each: object
+    ) -> tuple[Position, Any]:
         """`update(position, k, its part of each)` for every site. A loop keeps the program from growing with them."""
         if self.sites.count is None:
             return update(position, None, each)
@@ -103,14 +106,16 @@ class _GammaStep(Step):
 
 
 class _Gibbs(Independence):
-    """An independence step whose proposal is the target, so that only rounding could reject."""
+    """An independence step whose proposal is the full conditional, so that only rounding could reject."""
 
-    def move(self, noise: Any, state: State) -> tuple[State, Info]:
+    def move(self, noise: tuple[Array, Array], state: State) -> tuple[State, Info]:
         new = self.init(jnp.maximum(self.place(noise[0]), tiny()))
         return new, Info(jnp.array(True), jnp.ones((), int))
 
 
-def plan(conditionals: Conditionals, own_kernel: OwnKernel, values: Any, cache: Any) -> list[Step]:
+def plan(
+    conditionals: Conditionals[Values, Cache], own_kernel: OwnKernel, values: Values, cache: Cache | None
+) -> list[Step[Values, Cache]]:
     """The steps of a sweep: a special one where the paper has one, else the sampler's own."""
 
     def kind(sites: Sites) -> type[Step]:
@@ -121,38 +126,38 @@ def plan(conditionals: Conditionals, own_kernel: OwnKernel, values: Any, cache: 
     return [kind(sites)(conditionals, sites, own_kernel) for sites in conditionals.sites]
 
 
-def conditionals_of(target: Density) -> Conditionals:
-    conditionals = target.conditionals() or _AlongCoordinates(target)
-    conditionals.wide = target.wide
+def conditionals_of(density: Density) -> Conditionals:
+    conditionals = density.conditionals() or _AlongCoordinates(density)
+    conditionals.wide = density.wide
     return conditionals
 
 
-class _AlongCoordinates(Conditionals):
-    """For a target that offers no conditionals: each coordinate is a site."""
+class _AlongCoordinates(Conditionals[Array, None]):
+    """For a density that offers no conditionals: each coordinate is a site."""
 
-    def __init__(self, target: Density) -> None:
-        firsts = itertools.accumulate((size for _, size in target.geometry.vectors), initial=0)
-        self._target = target
+    def __init__(self, density: Density) -> None:
+        firsts = itertools.accumulate((size for _, size in density.geometry.vectors), initial=0)
+        self._density = density
         self.sites = [
-            _Coordinates(target, *x, first) for x, first in zip(target.geometry.vectors, firsts, strict=False)
+            _Coordinates(density, *x, first) for x, first in zip(density.geometry.vectors, firsts, strict=False)
         ]
 
     def values(self, z: Array) -> Array:
         return z
 
     def point(self, values: Array) -> Array:
-        return self._target.point(values)
+        return self._density.point(values)
 
-    def log_density(self, values: Array, cache: Any = None) -> Array:
-        return self._target.log_density(values)
+    def log_density(self, values: Array, cache: None = None) -> Array:
+        return self._density.log_density(values)
 
 
-class _Coordinates(Sites):
+class _Coordinates(Sites[Array, None]):
     """A run of coordinates. What stands for their prior is a normal around the start."""
 
-    def __init__(self, target: Density, name: str, count: int, first: int) -> None:
+    def __init__(self, density: Density, name: str, count: int, first: int) -> None:
         self.names, self.count, self._first = (name,), count, first
-        self._mean, self._sd = target.starts[0, first:], 2 * jnp.asarray(target.geometry.spread[first:])
+        self._mean, self._sd = density.starts[0, first:], 2 * jnp.asarray(density.geometry.spread[first:])
 
     def get(self, values: Array, k: Any) -> Array:
         return values[self._first + k]

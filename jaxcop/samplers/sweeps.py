@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxcop import kernels
 from jaxcop.core import random
-from jaxcop.core.conditionals import Conditionals
+from jaxcop.core.conditionals import Conditionals, Index
 from jaxcop.core.density import Density
 from jaxcop.core.drivers import Tensor
 from jaxcop.core.stages import stage
@@ -36,7 +36,7 @@ _JUMPS_PER_WIDTH = 2.5
 
 
 class _Position(NamedTuple):
-    values: Any
+    values: object
     log_density: Array
     evaluations: Array
 
@@ -45,7 +45,7 @@ class _Chain(NamedTuple):
     """`widths` and `accepted` have an entry for each step."""
 
     position: _Position
-    cache: Any
+    cache: object
     widths: list[Array]
     accepted: list[Array]
 
@@ -86,24 +86,24 @@ class Sweeping(Sampler):
     def _kernel(self, site: Site, width: Array) -> Kernel:
         """The kernel for a site that has no special step."""
 
-    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
+    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
         with stage("sampling"):
-            return target.run(Sweeping._sample, (self, chains), key)
+            return density.run(Sweeping._sample, (self, chains), key)
 
-    def _sample(self, chains: int, target: Density, key: Array) -> Chains:
-        conditionals = steps.conditionals_of(target)
+    def _sample(self, chains: int, density: Density, key: Array) -> Chains:
+        conditionals = steps.conditionals_of(density)
 
         def run_chain(key: Array, start_key: Array) -> Chains:
-            start = scattered_start(start_key, target.log_density, target.starts[-1])
-            return self._run_from(key, target, conditionals, conditionals.values(start))
+            start = scattered_start(start_key, density.log_density, density.starts[-1])
+            return self._run_from(key, density, conditionals, conditionals.values(start))
 
-        return over_chains(run_chain, random.as_key(key), chains, in_turn=self.fills_lanes and not target.wide)
+        return over_chains(run_chain, random.as_key(key), chains, in_turn=self.fills_lanes and not density.wide)
 
-    def _run_from(self, key: Array, target: Density, conditionals: Conditionals, values: Any) -> Chains:
+    def _run_from(self, key: Array, density: Density, conditionals: Conditionals, values: object) -> Chains:
         cache, zero = conditionals.settle(values), jnp.zeros(())
         plan = steps.plan(conditionals, self._kernel, values, cache)
-        # A first width is how far a unit step in the target's coordinates moves the site.
-        here, there = (conditionals.values(target.starts[0] + shift) for shift in (0, 1))
+        # A first width is how far a unit step in the density's coordinates moves the site.
+        here, there = (conditionals.values(density.starts[0] + shift) for shift in (0, 1))
         widths = [jnp.abs(step.sites_at(there) - step.sites_at(here)) for step in plan]
         widths = [jnp.where(width > 0, width, 1.0) for width in widths]
         position = _Position(values, conditionals.log_density(values, cache), zero)
@@ -123,7 +123,7 @@ class Sweeping(Sampler):
             return chain, positions[first_kept % self.thin :: self.thin]
 
         end, draws = lax.scan(run_chunk, start, jnp.arange(math.ceil(self.iterations / length)))
-        draws = draws.reshape(-1, target.size)[first_kept // self.thin :][: self.kept(1)]
+        draws = draws.reshape(-1, density.size)[first_kept // self.thin :][: self.kept(1)]
         draws = jnp.where(jnp.isfinite(end.position.log_density), draws, jnp.nan)
         counted = self.iterations - self.burn_in
         accepted = jnp.hstack(end.accepted)
@@ -146,7 +146,7 @@ class Sweeping(Sampler):
         return _Chain(position, cache, widths, accepted), conditionals.point(position.values)
 
     def _update(
-        self, step: Step, cache: Any, index: Array, position: _Position, k: Any, given: tuple[Any, Array]
+        self, step: Step, cache: object, index: Array, position: _Position, k: Index, given: tuple[Any, Array]
     ) -> tuple[_Position, tuple[Array, Array]]:
         """One site's update: the new position, the site's next width, and whether it moved."""
         (values, log_density, evaluations), (noise, width) = position, given
@@ -211,8 +211,8 @@ class RWM(_WithBackend):
         object.__setattr__(self, "sd", sd)
 
     def check_names(self, names: Collection[str]) -> None:
-        for name in [name for name, _ in self.sd if name not in names] if isinstance(self.sd, tuple) else ():
-            raise unknown("parameter in sd:", name, names)
+        if isinstance(self.sd, tuple) and (others := [name for name, _ in self.sd if name not in names]):
+            raise unknown("parameter in sd:", others[0], names)
 
     def _kernel(self, site: Site, width: Array) -> Kernel:
         sd = self.sd

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxcop.core import random
 from jaxcop.core.density import Density, central_point
@@ -29,7 +29,7 @@ class TwoStep(Sampler):
             raise InputError(f"TwoStep takes a sampler such as Auto(), not {self.sampler!r}.")
 
     @property
-    def name(self) -> Any:  # type: ignore[override]
+    def name(self) -> str:  # type: ignore[override]
         return f"two_step_{self.sampler.name}"
 
     @property
@@ -73,18 +73,18 @@ class TwoStep(Sampler):
     def check_names(self, names: Collection[str]) -> None:
         self.sampler.check_names(names)
 
-    def sample(self, key: Tensor, target: Density, chains: int) -> Chains:
+    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
         def sample_step(key: Tensor, step: Density) -> Chains:
             return self.sampler.checked(step, self.sampler.sample(key, step, chains))
 
-        if (margins := target.first_step()) is None:
-            return sample_step(key, target)
-        if margins.size == target.size:
+        if (margins := density.first_step()) is None:
+            return sample_step(key, density)
+        if margins.size == density.size:
             return sample_step(key, margins)
         first_key, second_key = random.split(key)
         first = sample_step(first_key, margins)
         held = central_point(first.draws.reshape(margins.size, -1), margins.geometry.is_logged)
-        second = sample_step(second_key, target.given(held))
+        second = sample_step(second_key, density.given(held))
         xp = namespace(first.draws)
         return Chains(
             xp.concatenate([first.draws, second.draws]),

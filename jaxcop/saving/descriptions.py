@@ -14,7 +14,7 @@ from jaxcop.core.problem import Description, Problem, Specification, name_of
 class Codec(Protocol):
     """What each kind of model supplies, as a module, to open its saved results."""
 
-    def model_from(self, description: Description, own: Mapping[str, Any]) -> Specification:
+    def model_from(self, description: Description, own: Mapping[str, object]) -> Specification:
         """The described model, given the user's own parts of it by name."""
 
     def problem_from(self, manifest: Mapping[str, Any], model: Any, table: pd.DataFrame) -> Problem:
@@ -23,7 +23,7 @@ class Codec(Protocol):
     def other_reading(self, table: pd.DataFrame) -> pd.DataFrame | None:
         """What else an early release's table of data may have meant, if that is in doubt."""
 
-    def simulation_from(self, description: Mapping[str, Any]) -> dict[str, Any]:
+    def simulation_from(self, description: Mapping[str, Any]) -> dict[str, object]:
         """The keywords that `Population.describe` stands for."""
 
     def scheme(self, given: object) -> Scheme:
@@ -42,7 +42,7 @@ def codec_for(description: Description) -> Codec:
     return importlib.import_module(f"jaxcop.{half}.saving")  # type: ignore[return-value]
 
 
-def rebuild_model(description: Description, families: Sequence[Any]) -> Specification | None:
+def rebuild_model(description: Description, families: Sequence[object]) -> Specification | None:
     """The described model, or None if it has a user's own part that is not among `families`."""
     given = [family() if isinstance(family, type) else family for family in families]
     own = {name_of(x): x for x in given if not isinstance(x, Method)}

@@ -34,7 +34,7 @@ def versions() -> dict[str, str]:
     return {"jaxcop": __version__, **libraries, "python": platform.python_version()}
 
 
-def write_atomically(path: Path, write: Callable[[Path], Any]) -> None:
+def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
     """Have `write` fill a new file, which then takes the place of `path` whole or not at all."""
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -46,7 +46,7 @@ def write_atomically(path: Path, write: Callable[[Path], Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def write_manifest(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+def write_manifest(path: Path, kind: str, content: Mapping[str, object]) -> None:
     text = json.dumps({"format": FORMAT, "kind": kind, **content}, indent=1, allow_nan=False)
     write_atomically(path, lambda draft: draft.write_text(text + "\n", encoding="utf-8"))
 
@@ -67,7 +67,7 @@ def read_manifest(path: Path) -> dict[str, Any]:
     return manifest
 
 
-def save(path: PathLike, kind: str, content: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
+def save(path: PathLike, kind: str, content: Mapping[str, object], tables: Mapping[str, pd.DataFrame]) -> None:
     """Write a result's folder. An earlier result there is replaced, and anything else refused."""
     folder = Path(path).resolve()
     check_destination(folder, kind)
@@ -137,6 +137,6 @@ def _file_checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _content_checksum(manifest: Mapping[str, Any]) -> str:
+def _content_checksum(manifest: Mapping[str, object]) -> str:
     """It is of what JSON reads back, so line ends that Git or an editor has changed do not count as damage."""
     return hashlib.sha256(json.dumps(json.loads(json.dumps(manifest))).encode()).hexdigest()

@@ -3,7 +3,7 @@
 import pkgutil
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxcop.errors import InputError
 from jaxcop.saving import folders
@@ -11,8 +11,12 @@ from jaxcop.saving import folders
 # Each kind of result opens itself. Its class is imported only if such a result is met.
 _KINDS = {"bayes_fit": "jaxcop:BayesFit", "mle_fit": "jaxcop:MLEFit", "study": "jaxcop.study:StudyResult"}
 
+if TYPE_CHECKING:
+    from jaxcop.fitting.base import Fit
+    from jaxcop.study.result import StudyResult
 
-def load(path: folders.PathLike, families: Sequence[Any] = ()) -> Any:
+
+def load(path: folders.PathLike, families: Sequence[object] = ()) -> "Fit | StudyResult":
     """Open a saved fit or study, or the `out` folder of a finished study. A damaged one is refused.
 
     Args:

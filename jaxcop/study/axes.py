@@ -1,7 +1,7 @@
 """The axes of a study's grid, from the several forms in which `run` takes them."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -9,8 +9,10 @@ from jaxcop.core.method import Method
 from jaxcop.core.population import Population
 from jaxcop.errors import InputError, check_choice, check_count
 
+Item = TypeVar("Item")
 
-def listed(name: str, value: Any) -> list[Any]:
+
+def listed(name: str, value: object) -> list[Any]:
     """One value or several, as a list that is not empty."""
     items = np.asarray(value).tolist() if hasattr(value, "__array__") else value
     items = list(items) if isinstance(items, list | tuple | range) else [items]
@@ -19,14 +21,16 @@ def listed(name: str, value: Any) -> list[Any]:
     return items
 
 
-def check_distinct(name: str, labels: Sequence[Any]) -> None:
+def check_distinct(name: str, labels: Sequence[object]) -> None:
     for label in labels:
         if labels.count(label) > 1:
             hint = " Give a dict from labels to tell them apart." if name in ("methods", "fit") else ""
             raise InputError(f"{name} has {label!r} twice.{hint}")
 
 
-def labelled(name: str, given: Any, resolve: Any, label_of: Any) -> dict[str, Any]:
+def labelled(
+    name: str, given: object, resolve: Callable[[Any], Item], label_of: Callable[[Item], str]
+) -> dict[str, Item]:
     """Resolved items by label, from a mapping, a list or one item."""
     if isinstance(given, Mapping):
         return {str(label): resolve(item) for label, item in listed(name, list(given.items()))}
@@ -41,7 +45,9 @@ def labelled(name: str, given: Any, resolve: Any, label_of: Any) -> dict[str, An
     return dict(zip(labels, items, strict=True))
 
 
-def restrictions(only: Any, methods: Mapping[str, Method], population: Population) -> dict[str, dict[str, list[Any]]]:
+def restrictions(
+    only: object, methods: Mapping[str, Method], population: Population
+) -> dict[str, dict[str, list[object]]]:
     """For some methods' labels, the labels that their cells may have along some axes."""
     only = {} if only is None else only
     if not isinstance(only, Mapping) or not all(isinstance(cells, Mapping) for cells in only.values()):
@@ -61,7 +67,7 @@ def restrictions(only: Any, methods: Mapping[str, Method], population: Populatio
     }
 
 
-def truths(truth: Any) -> dict[str, Any]:
+def truths(truth: object) -> dict[str, Any]:
     """Sets of true values by label, from one set, a list or a mapping of them."""
     if isinstance(truth, list | tuple) and truth:
         return {f"truth_{k + 1}": values for k, values in enumerate(truth)}

@@ -15,7 +15,7 @@ from jaxcop.engine.program import Executable, Program, compiled
 from jaxcop.samplers.base import MISSED_MODE
 from jaxcop.study import estimator
 from jaxcop.study.cell import Cell
-from jaxcop.study.replicate import Arrays, Replicate, run_across_cells, run_batch
+from jaxcop.study.replicate import Arrays, ProgramSpec, run_across_cells, run_batch
 
 #: Columns with a row a replicate: a value, or for `FIELDS` a value for each quantity.
 Columns = dict[str, np.ndarray]
@@ -25,7 +25,7 @@ Columns = dict[str, np.ndarray]
 class Batch:
     """The replicates `numbers` of a cell. Calling it gives their `Columns`.
 
-    A program has room for `batch_size` replicates. Those that run in turn leave the spare room empty.
+    A program holds up to `batch_size` replicates. Where they run in turn, its unused slots are skipped.
     """
 
     cell: Cell
@@ -36,12 +36,12 @@ class Batch:
     def __call__(self) -> Columns:
         self.compile()
         began = time.perf_counter()
-        return self.finish(self.run(self.cell.replicate, self.numbers), time.perf_counter() - began)
+        return self.finish(self.run(self.cell.spec, self.numbers), time.perf_counter() - began)
 
     def finish(self, arrays: Arrays, seconds: float) -> Columns:
         """From a program's output, which took `seconds`, with any fallbacks and any estimator in Python."""
-        replicate, began = self.cell.replicate, time.perf_counter()
-        columns = self._by_python(arrays) if replicate.is_python else _as_columns(arrays, replicate)
+        spec, began = self.cell.spec, time.perf_counter()
+        columns = self._by_python(arrays) if spec.is_python else _as_columns(arrays, spec)
         seconds += time.perf_counter() - began
         seconds += self._fall_back(columns)
         if (is_missed := columns.pop("misses_a_mode", np.zeros(1)) > 0).any():
@@ -56,26 +56,26 @@ class Batch:
     @property
     def effort(self) -> float:
         """Its rough cost, for the progress bar."""
-        return self.cell.replicate.method.effort * self.cell.replicate.population.rows * len(self.numbers)
+        return self.cell.spec.method.effort * self.cell.spec.population.rows * len(self.numbers)
 
-    def compile(self, replicate: Replicate | None = None) -> Executable:
+    def compile(self, spec: ProgramSpec | None = None) -> Executable:
         """What `run` needs. By default that is for the cell's own program."""
-        replicate = replicate or self.cell.replicate
-        return self._program(replicate).compile(*self._arguments(replicate, self.numbers[:1]), **self.placement)
+        spec = spec or self.cell.spec
+        return self._program(spec).compile(*self._arguments(spec, self.numbers[:1]), **self.placement)
 
-    def run(self, replicate: Replicate, numbers: range) -> Arrays:
+    def run(self, spec: ProgramSpec, numbers: range) -> Arrays:
         """The raw output of a program for some replicates of this cell."""
-        arrays = self._program(replicate)(*self._arguments(replicate, numbers), **self.placement)
+        arrays = self._program(spec)(*self._arguments(spec, numbers), **self.placement)
         return jax.tree.map(lambda x: x[: len(numbers)], arrays)
 
-    def _program(self, replicate: Replicate) -> Program:
-        return compiled(run_batch, replicate, is_profiled=self.is_profiled)
+    def _program(self, spec: ProgramSpec) -> Program:
+        return compiled(run_batch, spec, is_profiled=self.is_profiled)
 
-    def _arguments(self, replicate: Replicate, numbers: range) -> tuple[Any, ...]:
+    def _arguments(self, spec: ProgramSpec, numbers: range) -> tuple[object, ...]:
         cell = self.cell
         # A fallback takes one replicate at a time.
-        room = cell.batch_size if replicate.method == cell.replicate.method else 1
-        keys = batches.keys(cell.address, range(numbers.start, numbers.start + room))
+        slots = cell.batch_size if spec.method == cell.spec.method else 1
+        keys = batches.keys(cell.address, range(numbers.start, numbers.start + slots))
         return keys, as_vector(cell.truth), cell.censoring, cell.priors, len(numbers)
 
     @property
@@ -84,13 +84,15 @@ class Batch:
 
     def _fall_back(self, columns: Columns) -> float:
         """Redo each flagged replicate alone, so that the others do not affect it. Gives the seconds spent sampling."""
-        replicate, seconds = self.cell.replicate, 0.0
-        for row in range(len(self.numbers) if replicate.method.fallback else 0):
-            method: Method | None = replicate.method
+        spec, seconds = self.cell.spec, 0.0
+        if spec.method.fallback is None:
+            return seconds
+        for row in range(len(self.numbers)):
+            method: Method | None = spec.method
             while method and (
                 method := method.fallback_after(Status[columns["status"][row]], columns["misses_a_mode"][row])
             ):
-                self.compile(again := replace(replicate, method=method))
+                self.compile(again := replace(spec, method=method))
                 began = time.perf_counter()
                 for name, (value,) in _as_columns(self.run(again, self.numbers[row : row + 1]), again).items():
                     columns[name][row] = value + columns[name][row] if name in ("sweeps", "evaluations") else value
@@ -98,16 +100,16 @@ class Batch:
         return seconds
 
     def _by_python(self, arrays: Arrays) -> Columns:
-        replicate, rows, errors = self.cell.replicate, [], []
-        assert isinstance(replicate.method, estimator.Estimator)
-        names = replicate.quantities.names
+        spec, rows, errors = self.cell.spec, [], []
+        assert isinstance(spec.method, estimator.Estimator)
+        names = spec.quantities.names
         for row in range(len(self.numbers)):
             simulated = jax.tree.map(lambda x, row=row: x[row], arrays["data"])
             try:
-                returned, error = replicate.method.function(replicate.population.as_data(simulated)), ""
+                returned, error = spec.method.function(spec.population.as_data(simulated)), ""
             except Exception as raised:  # Failure is data: no replicate stops a study.
                 returned, error = {names[0]: np.nan}, f"{type(raised).__name__}: {raised}"
-            table = np.array(estimator.as_rows(returned, names, replicate.settings.level), dtype=float)
+            table = np.array(estimator.as_rows(returned, names, spec.settings.level), dtype=float)
             if not error and not np.isfinite([table[names.index(name), 0] for name in returned]).all():
                 error = "An estimate was not finite."
             rows.append(table)
@@ -115,12 +117,12 @@ class Batch:
         blank = {name: x for name, x in arrays.items() if name not in ("data", "chains")}
         status = [Status.failed if e else Status.ok for e in errors]
         found = dict(zip(estimator.FIELDS, np.moveaxis(np.array(rows), 2, 0), strict=True))
-        return _as_columns(blank | found | {"status": status}, replicate) | {"error": np.array(errors, dtype=object)}
+        return _as_columns(blank | found | {"status": status}, spec) | {"error": np.array(errors, dtype=object)}
 
 
 @dataclass(frozen=True)
 class JointBatch:
-    """Batches of cells that share a program, in one call that fills an accelerator. It has room for `size`."""
+    """Batches of cells that share a program, in one call that fills an accelerator. It holds up to `size`."""
 
     parts: tuple[Batch, ...]
     size: int
@@ -144,18 +146,20 @@ class JointBatch:
     def _size_that_fits(self) -> int:
         """By XLA's own plan of the memory."""
         size, placement = self.size, self.parts[0].placement
-        room = 0.8 * hardware.memory(placement["device"])
-        while (needed := self._program.compile(*self._arguments(0, size), **placement).peak_bytes) > room and size > 1:
-            size = math.ceil(size / math.ceil(needed / room))
-        hardware.check_memory(needed, room, "One replicate", "Lower n, or keep fewer draws.")
+        available = 0.8 * hardware.memory(placement["device"])
+        while (
+            needed := self._program.compile(*self._arguments(0, size), **placement).peak_bytes
+        ) > available and size > 1:
+            size = math.ceil(size / math.ceil(needed / available))
+        hardware.check_memory(needed, available, "One replicate", "Lower n, or keep fewer draws.")
         return size
 
     @property
     def _program(self) -> Program:
-        return compiled(run_across_cells, self.parts[0].cell.replicate)
+        return compiled(run_across_cells, self.parts[0].cell.spec)
 
-    def _arguments(self, first: int, size: int) -> tuple[Any, ...]:
-        """Spare room repeats the last replicate."""
+    def _arguments(self, first: int, size: int) -> tuple[object, ...]:
+        """Unused slots repeat the last replicate."""
         owners = np.repeat(np.arange(len(self.parts)), [len(part.numbers) for part in self.parts])
         rows = np.minimum(np.arange(first, first + size), owners.size - 1)
         keys = np.concatenate([batches.keys(part.cell.address, part.numbers) for part in self.parts])
@@ -173,12 +177,12 @@ class Compilation:
         self.batch.compile()
 
 
-def _as_columns(arrays: Arrays, replicate: Replicate) -> Columns:
+def _as_columns(arrays: Arrays, spec: ProgramSpec) -> Columns:
     arrays = dict(arrays)
     status = np.array([Status(int(code)).name for code in arrays.pop("status")], dtype=object)
     chains, _ = arrays.pop("chains", None), arrays.pop("data", None)
     numbers = {**arrays.pop("criteria", {}), **arrays}
-    ran = np.full(status.size, replicate.method.name, dtype=object)
+    ran = np.full(status.size, spec.method.name, dtype=object)
     columns = {name: np.array(x, dtype=float) for name, x in numbers.items()} | {"status": status, "ran": ran}
     if chains is not None:
         # A fallback keeps another number of draws, so each replicate has an array of its own.

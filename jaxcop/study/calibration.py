@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +10,9 @@ from jax import Array
 
 from jaxcop import display
 from jaxcop.core import random
-from jaxcop.core.drivers import barrier
+from jaxcop.core.drivers import Flag, barrier
 from jaxcop.core.method import Method, Status
-from jaxcop.core.population import Population, Scheme
+from jaxcop.core.population import Censoring, Population, Scheme
 from jaxcop.core.problem import Problem, Specification
 from jaxcop.engine import batches, hardware, pool
 from jaxcop.engine.program import compiled
@@ -86,17 +85,17 @@ def calibrate(
     model: Specification,
     sampler: Sampler | str = "auto",
     n: int = 50,
-    censoring: Any = 0.0,
+    censoring: Censoring = 0.0,
     replicates: int = 500,
     seed: int = 0,
     *,
     draws: int = 99,
-    covariates: Any = None,
-    entry: Any = None,
+    covariates: object = None,
+    entry: object = None,
     progress: bool | None = None,
     chains: int = 1,
     terminal: int | None = None,
-    cluster_size: Any = None,
+    cluster_size: object = None,
 ) -> Calibration:
     """Draw true values from the prior, simulate, fit, and rank the truth among the draws.
 
@@ -160,14 +159,14 @@ def _rank_batch(
     wide: bool,
     keys: Array,
     censoring: Scheme,
-    priors: Any,
+    priors: object,
     each_prior: list[Prior],
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Flag]:
     problem = population.problem
     medians = jnp.nanmedian(_draw_from_prior(problem, each_prior, random.as_key(jnp.zeros(2, jnp.uint32))), axis=1)
     solved = population.solve(medians, censoring)
 
-    def ranks(key: Array) -> tuple[Array, Array, Array]:
+    def ranks(key: Array) -> tuple[Array, Array, Flag]:
         prior_key, data_key, fit_key = random.split(key, 3)
         tries = _draw_from_prior(problem, each_prior, prior_key)
         truth = jnp.take_along_axis(tries, jnp.isnan(tries).argmin(1, keepdims=True), axis=1)

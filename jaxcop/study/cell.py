@@ -14,7 +14,7 @@ from jaxcop.fitting import methods
 from jaxcop.samplers import Sampler
 from jaxcop.study import simulating
 from jaxcop.study.estimator import Estimator
-from jaxcop.study.replicate import Replicate
+from jaxcop.study.replicate import ProgramSpec
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +30,10 @@ class Cell:
 
     labels: dict[str, Any]
     model: Specification
-    replicate: Replicate
+    spec: ProgramSpec
     truth: dict[str, float]
     censoring: Scheme
-    address: list[Any]
+    address: list[object]
     precision: str
     batch_size: int
     true_values: tuple[float, ...]
@@ -41,28 +41,28 @@ class Cell:
     @property
     def problem(self) -> Problem:
         """The fitted model with its priors, laid out for the population."""
-        return self.replicate.population.problem_of(self.model)
+        return self.spec.population.problem_of(self.model)
 
     @cached_property
     def priors(self) -> object:
         """The priors as the program takes them, if its method has a use for them."""
-        return self.problem.prior_arguments() if isinstance(self.replicate.method, Sampler) else {}
+        return self.problem.prior_arguments() if isinstance(self.spec.method, Sampler) else {}
 
     @property
     def digest(self) -> str:
         """Names its checkpoints. Labels count only for a user's code, which nothing else here tells apart."""
-        method = self.replicate.method
+        method = self.spec.method
         return self.digest_with(describe_method(method), method.is_own or bool(self.model._own_parts))
 
     def digest_with(self, method: str, has_labels: bool) -> str:
-        identity: list[Any] = [self.address, self.model.to_dict(), method, self.precision]
+        identity: list[object] = [self.address, self.model.to_dict(), method, self.precision]
         identity += [self.labels.get("model"), self.labels["method"]] if has_labels else []
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
 
     @cached_property
     def evidence(self) -> dict[str, Evidence]:
         """What tells another process whether the user's code is that which made this cell's results."""
-        population, method = self.replicate.population, self.replicate.method
+        population, method = self.spec.population, self.spec.method
         code = population.own_code | {f"{name}, as fitted": x for name, x in self.model._own_code.items()}
         code |= {method.own_code.what: method.own_code} if method.own_code else {}
         found = {name: x.evidence for name, x in code.items()}

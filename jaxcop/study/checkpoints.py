@@ -135,7 +135,7 @@ def opened(path: folders.PathLike, design: Design) -> Iterator[Checkpoints]:
         lock.release()
 
 
-def _differences(saved: Any, asked: Any, path: list[str]) -> Iterator[str]:
+def _differences(saved: object, asked: object, path: list[str]) -> Iterator[str]:
     if isinstance(saved, Mapping) and isinstance(asked, Mapping):
         for key in dict.fromkeys([*saved, *asked]):
             is_wrapper = key in ("arguments", "settings", "simulation")

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import asdict
 from typing import Any
 
@@ -10,15 +11,16 @@ import numpy as np
 
 from jaxcop.core.method import Method
 from jaxcop.core.population import Population, Scheme, Truth
-from jaxcop.core.problem import Specification, needs_code
+from jaxcop.core.problem import Description, Specification, needs_code
 from jaxcop.engine import batches, hardware
+from jaxcop.engine.hardware import DeviceChoice
 from jaxcop.errors import InputError, check_choice, check_count
 from jaxcop.samplers import Sampler
 from jaxcop.saving import descriptions
 from jaxcop.study import axes, simulating
 from jaxcop.study.cell import Cell, describe_method
 from jaxcop.study.estimator import Estimator
-from jaxcop.study.replicate import Replicate, Settings, resolve_method
+from jaxcop.study.replicate import ProgramSpec, Settings, resolve_method
 
 # What a row of the result takes while the table is put together.
 _ROW_BYTES = 400
@@ -33,20 +35,20 @@ class Design:
         self,
         model: Specification,
         *,
-        truth: Any,
-        n: Any,
-        censoring: Any,
-        methods: Any,
+        truth: object,
+        n: object,
+        censoring: object,
+        methods: object,
         replicates: int,
         seed: int,
-        fit: Any,
+        fit: object,
         settings: Settings,
-        simulation: Mapping[str, Any],
+        simulation: Mapping[str, object],
         precision: str,
-        device: Any = None,
+        device: DeviceChoice = None,
         layout: str | None = None,
-        only: Any = None,
-        executor: Any = None,
+        only: object = None,
+        executor: Executor | None = None,
     ) -> None:
         self.settings, self.precision = settings, precision
         self.devices = hardware.Devices.of_workers(executor, device) if executor else hardware.Devices.found(device)
@@ -89,11 +91,12 @@ class Design:
         rows = self.replicates * sum(len(cell.true_values) for cell in self.cells)
         advice = "Ask for fewer replicates, or split the grid into several studies."
         hardware.check_memory(rows * _ROW_BYTES, hardware.host_memory(), f"A table of {rows:,} rows", advice)
-        for cell in self.cells if workers and self.devices.platform == "cpu" else ():
-            kept, working = self._bytes(cell.replicate)
-            needed = (kept * (1 if self.wide else cell.batch_size) + working) * workers
-            what = f"{cell.labels['method']!r} with n = {cell.replicate.population.n:,}"
-            hardware.check_memory(needed, self.devices.memory, what, "Lower n, or keep fewer draws.")
+        if workers and self.devices.platform == "cpu":
+            for cell in self.cells:
+                kept, working = self._bytes(cell.spec)
+                needed = (kept * (1 if self.wide else cell.batch_size) + working) * workers
+                what = f"{cell.labels['method']!r} with n = {cell.spec.population.n:,}"
+                hardware.check_memory(needed, self.devices.memory, what, "Lower n, or keep fewer draws.")
 
     def identity(self) -> dict[str, Any]:
         """What must be equal for two runs to be parts of one study."""
@@ -119,7 +122,7 @@ class Design:
         more = {"replicates": self.replicates, "layout": "wide" if self.wide else "grouped", "only": self.only}
         fitted = {cell.labels.get("model", self.model.label): cell for cell in self.cells}
         priors = {label: cell.problem.prior_words() for label, cell in fitted.items()}
-        quantities = [cell.replicate.quantities for cell in self.cells]
+        quantities = [cell.spec.quantities for cell in self.cells]
         ends = {
             k: [x for x in (r.lower, r.upper) if abs(x) < np.inf]
             for q in quantities
@@ -128,10 +131,10 @@ class Design:
         return self.identity() | self.labelled() | grid | more | {"priors": priors, "ends": ends}
 
     @classmethod
-    def rebuild(cls, record: Mapping[str, Any], families: Sequence[Any], label: str, method: Any) -> "Design":
+    def rebuild(cls, record: Mapping[str, Any], families: Sequence[object], label: str, method: object) -> "Design":
         """The design of a saved study, with the one method of that label."""
 
-        def model_of(description: Mapping[str, Any]) -> Specification:
+        def model_of(description: Description) -> Specification:
             if (model := descriptions.rebuild_model(description, families)) is None:
                 raise needs_code(description)
             return model
@@ -152,23 +155,23 @@ class Design:
             population.check_cell(under, scheme)
             place = {"truth": label, "n": population.n, "censoring": scheme.label}
             address = simulating.address(self.seed, truth, population.n, scheme)
-            for labels, model, replicate in self._fits(population, truth, scheme):
+            for labels, model, spec in self._fits(population, truth, scheme):
                 if any(place[axis] not in allowed for axis, allowed in self.only.get(labels["method"], {}).items()):
                     continue
-                how = self._precision(replicate, scheme, under), self._batch_size(replicate)
-                true_values = population.true_values(replicate.problem, under)
-                yield Cell(place | labels, model, replicate, truth, scheme, address, *how, true_values)
+                how = self._precision(spec, scheme, under), self._batch_size(spec)
+                true_values = population.true_values(spec.problem, under)
+                yield Cell(place | labels, model, spec, truth, scheme, address, *how, true_values)
 
     def _fits(
         self, population: Population, truth: Mapping[str, float], scheme: Scheme
-    ) -> Iterator[tuple[dict[str, str], Specification, Replicate]]:
+    ) -> Iterator[tuple[dict[str, str], Specification, ProgramSpec]]:
         for model_label, model in self._snapshots[population.n].items():
             problem = population.problem_of(model)
             for label, method in self.methods.items():
                 method.check_applies(problem)
                 known = self._snapshot(label, population, len(problem.names), truth, scheme)
-                replicate = Replicate(population, model, known, self.settings, self.wide)
-                yield ({"model": model_label} if self.fitted else {}) | {"method": label}, model, replicate
+                spec = ProgramSpec(population, model, known, self.settings, self.wide)
+                yield ({"model": model_label} if self.fitted else {}) | {"method": label}, model, spec
 
     def _snapshot(
         self, label: str, population: Population, parameters: int, truth: Mapping[str, float], scheme: Scheme
@@ -189,26 +192,24 @@ class Design:
         is_forced = not self.populations[0].is_precision_free and any(x.needs_float64 for x in self.methods.values())
         return "float64" if is_forced else self.precision
 
-    def _precision(self, replicate: Replicate, scheme: Scheme, under: Truth) -> str:
-        asked = "float64" if replicate.method.needs_float64 else self._asked_precision
+    def _precision(self, spec: ProgramSpec, scheme: Scheme, under: Truth) -> str:
+        asked = "float64" if spec.method.needs_float64 else self._asked_precision
         if asked != "auto":
             return asked
-        return "float32" if replicate.population.suits_float32(replicate.problem, scheme, under) else "float64"
+        return "float32" if spec.population.suits_float32(spec.problem, scheme, under) else "float64"
 
-    def _bytes(self, replicate: Replicate) -> tuple[float, float]:
-        chains, method = self.settings.chains, replicate.method
+    def _bytes(self, spec: ProgramSpec) -> tuple[float, float]:
+        chains, method = self.settings.chains, spec.method
         draws = chains * method.kept(chains) if isinstance(method, Sampler) else 0
-        return batches.bytes_for(replicate.population.rows, len(replicate.problem.names), draws, method)
+        return batches.bytes_for(spec.population.rows, len(spec.problem.names), draws, method)
 
-    def joint_size(self, replicate: Replicate, replicates: int) -> int:
+    def joint_size(self, spec: ProgramSpec, replicates: int) -> int:
         """In the wide layout: how many of a program's replicates, from all its cells, go into one call."""
-        bytes_each = sum(self._bytes(replicate)) / 4
+        bytes_each = sum(self._bytes(spec)) / 4
         return batches.wide_size(bytes_each, self.devices.memory, replicates, len(self.devices.names))
 
-    def _batch_size(self, replicate: Replicate) -> int:
+    def _batch_size(self, spec: ProgramSpec) -> int:
         if self.wide:
-            return self.joint_size(replicate, self.replicates)
-        population, kept = replicate.population, self._bytes(replicate)[0]
-        return batches.size(
-            population.rows, population.row_width, kept, replicate.method, self.replicates, self.workers
-        )
+            return self.joint_size(spec, self.replicates)
+        population, kept = spec.population, self._bytes(spec)[0]
+        return batches.size(population.rows, population.row_width, kept, spec.method, self.replicates, self.workers)

@@ -41,7 +41,7 @@ class Estimator(Method):
     function: Callable[[Any], Mapping[str, Any]] = field(compare=False)
     compiled: bool = False
     #: The function itself, its `Snapshot`, or None for one that is no part of a program.
-    _known_by: Any = field(init=False, repr=False)
+    _known_by: object = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -49,7 +49,7 @@ class Estimator(Method):
         object.__setattr__(self, "_known_by", self.function)
 
     @property
-    def name(self) -> Any:  # type: ignore[override]
+    def name(self) -> str:  # type: ignore[override]
         return getattr(self.function, "__name__", type(self.function).__name__)
 
     @property
@@ -64,7 +64,7 @@ class Estimator(Method):
     def own_code(self) -> Snapshot | None:
         return self._known_by if isinstance(self._known_by, Snapshot) else None
 
-    def snapshot_for(self, example: Callable[[], Any], data_sets: Callable[[], Sequence[Any]]) -> "Estimator":
+    def snapshot_for(self, example: Callable[[], object], data_sets: Callable[[], Sequence[object]]) -> "Estimator":
         """The estimator as it behaves now, on traced data with the shapes of `example()`."""
         method, known = copy.copy(self), None
         if self.compiled:
@@ -73,10 +73,10 @@ class Estimator(Method):
         object.__setattr__(method, "_known_by", known)
         return method
 
-    def evidence_from(self, data_sets: Sequence[Any]) -> Evidence:
+    def evidence_from(self, data_sets: Sequence[object]) -> Evidence:
         """What is saved of a plain Python function: its code, and its results unless those are random."""
 
-        def estimates(data: Any) -> list[float]:
+        def estimates(data: object) -> list[float]:
             try:
                 return summarised([np.array(x, float) for _, x in sorted(self.function(data).items())])
             except Exception:  # Failure is data here too.
@@ -91,7 +91,7 @@ class Estimator(Method):
         return f"estimator {self.name} ({'compiled' if self.compiled else 'python'})"
 
 
-def _as_arrays(function: Callable[[Any], Any], data: Any) -> Any:
+def _as_arrays(function: Callable[[Any], Any], data: object) -> Any:
     return jax.tree.map(as_float, function(data))
 
 
@@ -101,7 +101,7 @@ def _digest(code: CodeType) -> str:
     return hashlib.sha256(repr([code.co_code, code.co_names, constants]).encode()).hexdigest()[:20]
 
 
-def as_rows(returned: Any, names: Sequence[str], level: float) -> list[tuple[Any, ...]]:
+def as_rows(returned: object, names: Sequence[str], level: float) -> list[tuple[Any, ...]]:
     """An estimator's result as `FIELDS` for each of `names`, with NaN for what it left out."""
     if not isinstance(returned, Mapping) or not returned:
         raise InputError(f"An estimator must return a mapping such as {{{names[0]!r}: 1.0}}, not {returned!r}.")

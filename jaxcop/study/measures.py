@@ -5,7 +5,7 @@ and the spread of the difference between two methods' gives the error of a paire
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,5 +58,5 @@ def overall(errors: np.ndarray) -> dict[str, Measure]:
     return {"rmse": mean((errors**2).sum(1)).root(), "mbias": mean(np.abs(errors).sum(1))}
 
 
-def as_columns(measures: Mapping[str, Measure]) -> dict[str, Any]:
+def as_columns(measures: Mapping[str, Measure]) -> dict[str, float]:
     return {name + tail: x for name, m in measures.items() for tail, x in (("", m.value), ("_mcse", m.mcse))}

@@ -15,8 +15,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcop import display
+from jaxcop.core.population import Censoring
 from jaxcop.core.problem import Specification
 from jaxcop.errors import ConvergenceWarning, InputError, check_count, check_level, check_number
+from jaxcop.study.replicate import StudyMethod
 from jaxcop.study.result import StudyResult
 from jaxcop.study.running import run
 
@@ -53,8 +55,8 @@ def sample_size(
     truth: Mapping[str, float],
     null: Mapping[str, float],
     power: float = 0.8,
-    censoring: Any = 0.0,
-    method: Any = "mle",
+    censoring: Censoring = 0.0,
+    method: StudyMethod = "mle",
     replicates: int = 1500,
     seed: int = 0,
     **settings: Any,

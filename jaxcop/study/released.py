@@ -8,7 +8,7 @@ import dis
 import functools
 import hashlib
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from types import CodeType
 from typing import Any
@@ -47,13 +47,13 @@ def labelled(design: Design) -> dict[str, dict[str, Any]]:
 
 def digest(cell: Cell) -> str:
     """As `Cell.digest` was."""
-    method = cell.replicate.method
+    method = cell.spec.method
     return cell.digest_with(describe_method(method), method.is_own or "code" in _identify(cell.model))
 
 
 def without_lost_rows(cell: Cell, columns: Columns) -> Columns:
     """A checkpoint's columns, without the ratios between unlike members that those releases reported."""
-    is_kept = np.isin(cell.replicate.problem.released_names, cell.replicate.quantities.names)
+    is_kept = np.isin(cell.spec.problem.released_names, cell.spec.quantities.names)
     return {name: x[:, is_kept] if x.shape[1:] == is_kept.shape else x for name, x in columns.items()}
 
 
@@ -67,14 +67,14 @@ def describe_method(method: Method) -> str:
     return methods.describe(method).replace("code=own", parts)
 
 
-def _identify(model: Specification) -> dict[str, Any]:
+def _identify(model: Specification) -> dict[str, object]:
     description = model._description()
     code = descriptions.codec_for(description).released_code(model, _fingerprint, _of_families)
     return description | ({} if code is None else {"code": code})
 
 
 def _of_families(families: list[Any]) -> str:
-    parts: list[Any] = []
+    parts: list[object] = []
     for family in families:
         parts += [*vars(family).values(), *((k, str(p), p.default_prior) for k, p in family.parameters.items())]
         own = [x for x in vars(type(family)).values() if inspect.isfunction(x)]
@@ -82,12 +82,12 @@ def _of_families(families: list[Any]) -> str:
     return _of_plain_values(parts)
 
 
-def _of_source(function: Any) -> str:
+def _of_source(function: object) -> str:
     """For families, estimators and covariates: a digest of a function's source and of its captured plain values."""
     return _of_plain_values(_source_parts(function))
 
 
-def _source_parts(function: Any) -> list[Any]:
+def _source_parts(function: Any) -> list[object]:
     function = inspect.unwrap(function)
     if hasattr(function, "func"):
         return [*_source_parts(function.func), *function.args, *function.keywords.values()]
@@ -102,14 +102,14 @@ def _source_parts(function: Any) -> list[Any]:
     return [*parts, *captured, *(function.__defaults__ or ())]
 
 
-def _of_plain_values(parts: list[Any]) -> str:
+def _of_plain_values(parts: Sequence[object]) -> str:
     # Other objects may change as the study runs, or show their address.
     plain = [x.tobytes() if isinstance(x, np.ndarray) else x for x in parts]
     plain = [x for x in plain if isinstance(x, str | bytes | int | float | tuple | slice)]
     return hashlib.sha256(repr(plain).encode()).hexdigest()[:12]
 
 
-def _fingerprint(function: Any) -> dict[str, str]:
+def _fingerprint(function: object) -> dict[str, str]:
     """For samplers and targets: a digest of a function's bytecode, and by name each value that it reads."""
     return {name or "code": text for name, text in _parts("", function, [])}
 
@@ -159,7 +159,7 @@ def _of_array(value: Any) -> str:
     )
 
 
-def _captured_by(function: Any) -> dict[str, Any]:
+def _captured_by(function: Any) -> dict[str, object]:
     found = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):
@@ -167,7 +167,7 @@ def _captured_by(function: Any) -> dict[str, Any]:
     return found
 
 
-def _read_by(function: Any) -> dict[str, Any]:
+def _read_by(function: Any) -> dict[str, object]:
     code, defaults = function.__code__, function.__defaults__ or ()
     named = dict(zip(code.co_varnames[: code.co_argcount][::-1], defaults[::-1], strict=False))
     used = {name: function.__globals__[name] for name in _global_names(code) if name in function.__globals__}
@@ -181,7 +181,7 @@ def _global_names(code: CodeType) -> Iterator[str]:
             yield from _global_names(constant)
 
 
-def _instructions(code: CodeType) -> list[Any]:
+def _instructions(code: CodeType) -> list[object]:
     constants = [
         _instructions(x) if isinstance(x, CodeType) else sorted(map(repr, x)) if isinstance(x, frozenset) else x
         for x in code.co_consts
@@ -189,5 +189,5 @@ def _instructions(code: CodeType) -> list[Any]:
     return [code.co_code, code.co_names, constants]
 
 
-def _digest(value: Any) -> str:
+def _digest(value: object) -> str:
     return hashlib.sha256(value if isinstance(value, bytes) else repr(value).encode()).hexdigest()[:10]

@@ -1,6 +1,6 @@
 """What is done for one replicate: simulation, fitting, diagnostics and summaries. It is traced into one program."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcop.core import random, tracing
 from jaxcop.core.density import Density, Likelihood, as_reported
-from jaxcop.core.drivers import barrier
+from jaxcop.core.drivers import Count, barrier
 from jaxcop.core.method import Method, Status
 from jaxcop.core.numerics import as_float
-from jaxcop.core.population import Population, Scheme
+from jaxcop.core.population import Censoring, Population, Scheme
 from jaxcop.core.problem import Problem, Quantities, Specification
 from jaxcop.diagnostics.intervals import INTERVALS
 from jaxcop.diagnostics.intervals import summarise as summarise_draws
@@ -32,7 +33,12 @@ from jaxcop.study.simulating import population_of
 
 #: What a program gives for each replicate and quantity.
 FIELDS = (*estimator.FIELDS, "ess", "iat", "rhat", "acceptance")
+#: A program's results by name: arrays with a row for each replicate, or trees of those.
 Arrays = dict[str, Any]
+#: A method of a study: also a bare function from a data set to its estimates.
+StudyMethod = Method | str | Callable[[Any], Mapping[str, object]]
+#: One method, several, or several by label.
+StudyMethods = StudyMethod | Sequence[StudyMethod] | Mapping[str, StudyMethod]
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Replicate:
+class ProgramSpec:
     """All that a study's program is compiled for. True values, priors and the censoring's value are its arguments.
 
     Attributes:
@@ -85,24 +91,24 @@ class Replicate:
         """Whether the program only simulates, for an estimator that runs outside it."""
         return isinstance(self.method, Estimator) and not self.method.compiled
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # The problem holds the families' lambdas, which cannot travel to a worker.
         return {key: value for key, value in vars(self).items() if key != "problem"}
 
 
 def program(
     model: Specification,
-    method: Any,
+    method: StudyMethod,
     n: int,
     *,
     layout: str | None = None,
-    covariates: Any = None,
-    entry: Any = None,
-    outliers: Any = None,
+    covariates: object = None,
+    entry: object = None,
+    outliers: object = None,
     terminal: int | None = None,
-    cluster_size: Any = None,
+    cluster_size: object = None,
     **settings: Any,
-) -> Callable[[Array, Mapping[str, Any], Any], Arrays]:
+) -> Callable[[Array, Mapping[str, ArrayLike], Censoring | Array], Arrays]:
     """The pure function `(keys, truth, censoring) -> arrays` that a study compiles.
 
     It takes a key for each replicate, a dict of true values, and a share or a censoring scheme.
@@ -120,74 +126,72 @@ def program(
         model, n, covariates=covariates, entry=entry, outliers=outliers, terminal=terminal, cluster_size=cluster_size
     )
     # The caller compiles it, and so decides when a user's method is traced.
-    replicate = Replicate(population, population.model, resolve_method(method), Settings(**settings), wide)
-    if replicate.is_python:
+    spec = ProgramSpec(population, population.model, resolve_method(method), Settings(**settings), wide)
+    if spec.is_python:
         raise InputError("A plain Python estimator cannot be compiled; see Estimator(compiled=True).")
-    replicate.method.check_applies(replicate.problem)
+    spec.method.check_applies(spec.problem)
     priors = population.problem.prior_arguments()
 
-    def study_program(keys: Array, truth: Mapping[str, Any], censoring: Any = 0.0) -> Arrays:
+    def study_program(keys: Array, truth: Mapping[str, ArrayLike], censoring: Censoring | Array = 0.0) -> Arrays:
         scheme = population.scheme(censoring)
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
         with jax.default_matmul_precision("highest"), tracing.explained():
-            return run_batch(replicate, keys, population.problem.vector(truth), scheme, priors)
+            return run_batch(spec, keys, population.problem.vector(truth), scheme, priors)
 
-    study_program.names = replicate.quantities.names  # type: ignore[attr-defined]
+    study_program.names = spec.quantities.names  # type: ignore[attr-defined]
     return study_program
 
 
-def resolve_method(method: Any) -> Method:
+def resolve_method(method: object) -> Method:
     """A method of a study. A bare function is an estimator, and is compiled if it is jitted."""
     if callable(method) and not isinstance(method, type):
         return Estimator(method, compiled=isinstance(method, jax.stages.Wrapped))
     return methods.resolve(method)
 
 
-def run_across_cells(replicate: Replicate, keys: Array, truths: Array, censorings: Scheme, priors: Any) -> Arrays:
+def run_across_cells(spec: ProgramSpec, keys: Array, truths: Array, censorings: Scheme, priors: object) -> Arrays:
     """The program for an accelerator, in which each replicate has true values and a censoring of its own."""
 
     def one(key: Array, truth: Array, censoring: Scheme) -> Arrays:
-        return jax.tree.map(lambda x: x[0], run_batch(replicate, key[None], truth, censoring, priors))
+        return jax.tree.map(lambda x: x[0], run_batch(spec, key[None], truth, censoring, priors))
 
     return jax.vmap(one)(keys, truths, censorings)
 
 
 def run_batch(
-    replicate: Replicate, keys: Array, truth: Array, censoring: Scheme, priors: Any, count: Any = None
+    spec: ProgramSpec, keys: Array, truth: Array, censoring: Scheme, priors: object, count: Count | None = None
 ) -> Arrays:
     """The program: a replicate for each key. Those that run in turn stop after the first `count`."""
-    population, method, problem = replicate.population, replicate.method, replicate.problem
+    population, method, problem = spec.population, spec.method, spec.problem
     sampler = method if isinstance(method, Sampler) else None
     with jax.named_scope("solve_censoring"):
         solved = population.solve(truth, censoring)
 
-    def posterior(data: Any) -> Density:
-        return problem.given(data).posterior(priors, replicate.wide)
+    def posterior(data: object) -> Density:
+        return problem.given(data).posterior(priors, spec.wide)
 
-    def simulate(key: Array) -> tuple[Any, Array, Any]:
+    def simulate(key: Array) -> tuple[object, Array, object]:
         data_key, fit_key = random.split(key)
         with jax.named_scope("simulate"):
             data = barrier(population.draw(data_key, truth, censoring, solved))
         return data, fit_key, sampler and sampler.prepare(posterior(data))
 
-    def sample(data: Any, key: Array, prepared: Any) -> tuple[Any, Any]:
-        return data, sampler and sampler.sample_prepared(key, posterior(data), replicate.settings.chains, prepared)
+    def sample(data: object, key: Array, prepared: object) -> tuple[Any, Any]:
+        return data, sampler and sampler.sample_prepared(key, posterior(data), spec.settings.chains, prepared)
 
-    def summarise(data: Any, chains: Any) -> Arrays:
+    def summarise(data: object, chains: Any) -> Arrays:
         with jax.named_scope("summarise"):
             if sampler is not None:
                 chains = sampler.checked(posterior(data), chains)
-                summary = _of_draws(replicate, sampler, problem.given(data).likelihood(), chains)
+                summary = _of_draws(spec, sampler, problem.given(data).likelihood(), chains)
             elif isinstance(method, MLE):
-                summary = _of_maximum(replicate, method, problem.given(data).likelihood())
+                summary = _of_maximum(spec, method, problem.given(data).likelihood())
             else:
-                summary = {} if replicate.is_python else _of_estimator(replicate, data)
-        blank = {field: jnp.full(len(replicate.quantities.names), jnp.nan) for field in FIELDS}
-        return (
-            blank | summary | ({"data": data, "chains": chains} if replicate.keeps_all or replicate.is_python else {})
-        )
+                summary = {} if spec.is_python else _of_estimator(spec, data)
+        blank = {field: jnp.full(len(spec.quantities.names), jnp.nan) for field in FIELDS}
+        return blank | summary | ({"data": data, "chains": chains} if spec.keeps_all or spec.is_python else {})
 
-    keys, in_turn = random.as_key(keys), not replicate.wide
+    keys, in_turn = random.as_key(keys), not spec.wide
     if method.fills_lanes and in_turn:
         return over_first(lambda key: summarise(*sample(*simulate(key))), keys, len(keys) if count is None else count)
     if method.fills_lanes:
@@ -195,44 +199,46 @@ def run_batch(
     return over_replicates(summarise, in_turn)(*jax.vmap(sample)(*over_replicates(simulate, in_turn)(keys)))
 
 
-def _of_draws(replicate: Replicate, sampler: Sampler, target: Likelihood, chains: Chains) -> Arrays:
-    settings, rows, free = replicate.settings, replicate.quantities, len(chains.draws)
+def _of_draws(spec: ProgramSpec, sampler: Sampler, density: Likelihood, chains: Chains) -> Arrays:
+    settings, rows, free = spec.settings, spec.quantities, len(chains.draws)
     of_quantity = partial(summarise_draws, estimate=settings.estimate, interval=settings.interval, level=settings.level)
     points = chains.draws.reshape(free, -1)
-    values = target.quantities(points).reshape(-1, *chains.draws.shape[1:])
-    moments = over_replicates(of_quantity, not replicate.wide)(as_reported(values, rows.is_logged))
+    values = density.quantities(points).reshape(-1, *chains.draws.shape[1:])
+    moments = over_replicates(of_quantity, not spec.wide)(as_reported(values, rows.is_logged))
     mixing, status = sampler.judge(chains, values, rows.is_logged)
     acceptance = jnp.pad(chains.acceptance, (0, len(values) - free), constant_values=jnp.nan)
-    summary = dict(zip(FIELDS, (*moments, *mixing, acceptance), strict=True))
+    summary: Arrays = dict(zip(FIELDS, (*moments, *mixing, acceptance), strict=True))
     summary["status"] = status
     if settings.criteria:
-        summary["criteria"] = criteria.of_target(
-            target, criteria.totals(criteria.terms(target, points, mixing.ess[:free]), free)
+        summary["criteria"] = criteria.where_defined(
+            density, criteria.totals(criteria.terms(density, points, mixing.ess[:free]), free)
         )
     return summary | {name: getattr(chains, name) for name in ("sweeps", "evaluations", "misses_a_mode")}
 
 
-def _of_maximum(replicate: Replicate, method: MLE, target: Likelihood) -> Arrays:
-    rows, level, maximum = replicate.quantities, replicate.settings.level, method.maximise(target)
+def _of_maximum(spec: ProgramSpec, method: MLE, density: Likelihood) -> Arrays:
+    rows, level, maximum = spec.quantities, spec.settings.level, method.maximise(density)
     if method.interval == "profile":
-        ends = profile(target, rows, maximum.position, maximum.covariance, maximum.loglik, level)
+        ends = profile(density, rows, maximum.position, maximum.covariance, maximum.loglik, level)
     else:
-        ends = intervals.wald(target, rows, maximum.estimates, maximum.se, level, method.interval == "link")
+        ends = intervals.wald(density, rows, maximum.estimates, maximum.se, level, method.interval == "link")
     columns = *intervals.reported(rows, maximum.estimates, maximum.se), *ends
     summary = dict(zip(estimator.FIELDS, columns, strict=True)) | {"status": maximum.status}
-    if replicate.settings.criteria:
+    if spec.settings.criteria:
         return summary | {
-            "criteria": criteria.of_target(target, criteria.penalised(maximum.loglik, rows.free, target.observations))
+            "criteria": criteria.where_defined(
+                density, criteria.penalised(maximum.loglik, rows.free, density.observations)
+            )
         }
     return summary
 
 
-def _of_estimator(replicate: Replicate, data: Any) -> Arrays:
-    assert isinstance(replicate.method, Estimator)
-    function = replicate.method.own_code or replicate.method.function
-    returned = function(replicate.population.as_traced(data))
-    rows = estimator.as_rows(returned, replicate.quantities.names, replicate.settings.level)
+def _of_estimator(spec: ProgramSpec, data: object) -> Arrays:
+    assert isinstance(spec.method, Estimator)
+    function = spec.method.own_code or spec.method.function
+    returned = function(spec.population.as_traced(data))
+    rows = estimator.as_rows(returned, spec.quantities.names, spec.settings.level)
     table = jnp.array([[as_float(x) for x in row] for row in rows])
-    is_finite = jnp.isfinite(jnp.stack([table[replicate.quantities.names.index(name), 0] for name in returned])).all()
+    is_finite = jnp.isfinite(jnp.stack([table[spec.quantities.names.index(name), 0] for name in returned])).all()
     status = jnp.where(is_finite, int(Status.ok), int(Status.failed))
     return dict(zip(estimator.FIELDS, table.T, strict=True)) | {"status": status}

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxcop.core import snapshots
 from jaxcop.core.method import Method
+from jaxcop.core.population import Censoring
 from jaxcop.core.problem import Specification
 from jaxcop.display import Displayed
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_number, unknown
@@ -58,7 +59,7 @@ class StudyResult(Displayed):
         results: Sequence[CellResult],
         record: Mapping[str, Any],
         design: Design | None,
-        families: Sequence[Any] = (),
+        families: Sequence[object] = (),
     ) -> None:
         self._cells, self.record, self._design, self._families = results, dict(record), design, families
         self.warnings = tuple(_warnings(results))
@@ -68,7 +69,7 @@ class StudyResult(Displayed):
         """Put finished batches in order. `jc.study.run` is the way to make a result."""
         results = []
         for cell in design.cells:
-            runs, rows = _joined(batches.pop(cell), design.replicates), cell.replicate.quantities
+            runs, rows = _joined(batches.pop(cell), design.replicates), cell.spec.quantities
             runs["precision"] = np.full(design.replicates, cell.precision, dtype=object)
             fields = {name: runs.pop(name) for name in FIELDS}
             results.append(CellResult(cell.labels, rows.names, np.array(cell.true_values), rows.free, fields, runs))
@@ -132,8 +133,8 @@ class StudyResult(Displayed):
         """
         models, methods = self.record["fit"], self.record["methods"]
         by, labels = ("model", models) if a in models and a not in methods else ("method", methods)
-        for label in [label for label in (a, b) if label not in labels]:
-            raise unknown(by, label, labels)
+        if absent := [label for label in (a, b) if label not in labels]:
+            raise unknown(by, absent[0], labels)
         with np.errstate(all="ignore"):
             return tables.compare(self._cells, by, a, b)
 
@@ -167,7 +168,7 @@ class StudyResult(Displayed):
         self,
         truth: str | None = None,
         n: int | None = None,
-        censoring: Any = None,
+        censoring: Censoring | None = None,
         method: str | None = None,
         replicate: int = 0,
         *,
@@ -180,18 +181,18 @@ class StudyResult(Displayed):
             raise InputError(f"replicate must lie from 0 to {self.record['replicates'] - 1}, not {replicate}.")
         design, cell = self._design_of(result)
         cell = replace(cell, batch_size=1 if design.wide else cell.batch_size)
-        if (code := cell.replicate.method.own_code) is not None:
+        if (code := cell.spec.method.own_code) is not None:
             code.check_unchanged()
         batch = Batch(cell, range(int(replicate), int(replicate) + 1), design.local_device)
 
-        done = cell.replicate
+        done = cell.spec
         while done.method.fallback and result.runs["ran"][int(replicate)] != done.method.name:
             done = replace(done, method=done.method.fallback)
         arrays = batch.run(replace(done, keeps_all=True), batch.numbers)
         simulated, chains = jax.tree.map(lambda x: x[0], (arrays["data"], arrays["chains"]))
         data = done.population.as_data(simulated)
         if isinstance(done.method, Sampler):
-            record = {"method": describe_method(cell.replicate.method), "ran": done.method.name}
+            record = {"method": describe_method(cell.spec.method), "ran": done.method.name}
             record |= {"seed": self.record["seed"], "precision": cell.precision}
             return Replay(data, BayesFit._of(cell.problem.given(data), chains, done.method, record, []))
         if isinstance(done.method, MLE):
@@ -225,13 +226,13 @@ class StudyResult(Displayed):
         code = {cell.digest: cell.evidence for cell in cells if cell.evidence}
         return {"code": code} if code else {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # A design may hold a user's functions, which cannot be pickled; `replay` rebuilds it from the record.
         return vars(self) | {"_design": None}
 
     @classmethod
     def _load(
-        cls, manifest: Mapping[str, Any], saved: dict[str, pd.DataFrame], families: Sequence[Any]
+        cls, manifest: Mapping[str, Any], saved: dict[str, pd.DataFrame], families: Sequence[object]
     ) -> "StudyResult":
         count, first, results = manifest["record"]["replicates"], 0, []
         for k, series in enumerate(manifest["series"]):
@@ -291,7 +292,7 @@ class StudyResult(Displayed):
     def _codec(self) -> descriptions.Codec:
         return descriptions.codec_for(self.record["model"])
 
-    def _find(self, wanted: Mapping[str, Any]) -> CellResult:
+    def _find(self, wanted: Mapping[str, object]) -> CellResult:
         found = list(self._cells)
         for name, label in wanted.items():
             choices = list(dict.fromkeys(o.labels[name] for o in found if name in o.labels))
@@ -310,7 +311,7 @@ class StudyResult(Displayed):
         return self.overall()
 
 
-def _checked_null(null: Any, names: Iterable[str]) -> dict[str, float]:
+def _checked_null(null: object, names: Iterable[str]) -> dict[str, float]:
     if not (isinstance(null, Mapping) and null):
         raise InputError(f"null must give a value by name, as in {{'rate[trt]': 0}}, not {null!r}.")
     for name in null:

@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor
 from contextlib import nullcontext
 from typing import Any
@@ -12,9 +12,11 @@ import jax
 import numpy as np
 
 from jaxcop.core import tracing
+from jaxcop.core.population import Censoring
 from jaxcop.core.problem import Specification
 from jaxcop.engine import batches, pool
 from jaxcop.engine import progress as progress_bar
+from jaxcop.engine.hardware import DeviceChoice
 from jaxcop.errors import ConvergenceWarning, InputError
 from jaxcop.saving.folders import STUDY_RESULT, PathLike
 from jaxcop.study import checkpoints
@@ -22,7 +24,7 @@ from jaxcop.study.batch import Batch, Columns, Compilation, JointBatch
 from jaxcop.study.cell import Cell
 from jaxcop.study.checkpoints import Checkpoints
 from jaxcop.study.design import Design
-from jaxcop.study.replicate import Settings
+from jaxcop.study.replicate import Settings, StudyMethods
 from jaxcop.study.result import StudyResult
 
 Call = Batch | JointBatch
@@ -31,31 +33,31 @@ Call = Batch | JointBatch
 @tracing.unchecked()
 def run(
     model: Specification,
-    truth: Mapping[str, Any],
+    truth: Mapping[str, float] | Mapping[str, Mapping[str, float]] | Sequence[Mapping[str, float]],
     n: int | Sequence[int],
-    censoring: Any = 0.0,
-    methods: Any = "auto",
+    censoring: Censoring | Sequence[Censoring] = 0.0,
+    methods: StudyMethods = "auto",
     replicates: int = 200,
     seed: int = 0,
     *,
     out: PathLike | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     precision: str = "auto",
     progress: bool | None = None,
-    device: Any = None,
+    device: DeviceChoice = None,
     layout: str | None = None,
-    only: Mapping[str, Mapping[str, Any]] | None = None,
-    fit: Any = None,
-    covariates: Any = None,
-    entry: Any = None,
-    outliers: Any = None,
+    only: Mapping[str, Mapping[str, object]] | None = None,
+    fit: object = None,
+    covariates: object = None,
+    entry: object = None,
+    outliers: object = None,
     chains: int = 1,
     estimate: str = "mean",
     interval: str = "equal_tailed",
     level: float = 0.95,
     criteria: bool | None = None,
     terminal: int | None = None,
-    cluster_size: Any = None,
+    cluster_size: object = None,
 ) -> StudyResult:
     """Simulate `replicates` data sets for each truth, size and censoring, and fit each by each method.
 
@@ -142,9 +144,9 @@ def _compute(
 ) -> dict[Cell, list[Columns]]:
     design.cells = [store.as_begun(cell) if store else cell for cell in design.cells]
     done = {cell: list(store.read(cell)) if store else [] for cell in design.cells}
-    by_program: dict[Any, list[tuple[Cell, range]]] = {}
+    by_program: dict[Hashable, list[tuple[Cell, range]]] = {}
     for cell in design.cells:
-        key = cell.replicate, cell.precision, jax.tree.structure(cell.censoring), cell.labels.get("model")
+        key = cell.spec, cell.precision, jax.tree.structure(cell.censoring), cell.labels.get("model")
         by_program.setdefault(key, []).extend((cell, x) for x in _missing(done[cell], design.replicates))
     devices = itertools.cycle(design.devices.names)
     queues = [list(_calls(design, runs, devices)) for runs in by_program.values() if runs]
@@ -184,15 +186,15 @@ def _calls(design: Design, runs: list[tuple[Cell, range]], devices: Iterator[str
             for first in range(0, len(numbers), share):
                 yield Batch(cell, numbers[first : first + share], next(devices))
         return
-    size = design.joint_size(runs[0][0].replicate, sum(len(numbers) for _, numbers in runs))
+    size = design.joint_size(runs[0][0].spec, sum(len(numbers) for _, numbers in runs))
     waiting = deque(runs)
     while waiting:
-        parts, room, device = [], size, next(devices)
-        while waiting and room:
+        parts, free_slots, device = [], size, next(devices)
+        while waiting and free_slots:
             cell, numbers = waiting.popleft()
-            parts.append(Batch(cell, numbers[:room], device))
-            waiting.extendleft([(cell, numbers[room:])] if numbers[room:] else [])
-            room -= len(numbers[:room])
+            parts.append(Batch(cell, numbers[:free_slots], device))
+            waiting.extendleft([(cell, numbers[free_slots:])] if numbers[free_slots:] else [])
+            free_slots -= len(numbers[:free_slots])
         yield JointBatch(tuple(parts), size)
 
 

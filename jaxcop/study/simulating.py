@@ -26,11 +26,11 @@ def simulate(
     censoring: float | str | Scheme = 0.0,
     seed: int = 0,
     *,
-    covariates: Any = None,
-    entry: Any = None,
+    covariates: object = None,
+    entry: object = None,
     outliers: "Outliers | None" = None,
     terminal: int | None = None,
-    cluster_size: Any = None,
+    cluster_size: object = None,
 ) -> Any:
     """Simulate `n` pairs or clusters. They are replicate 0 of a study of the same cell and seed.
 
@@ -68,24 +68,24 @@ def population_of(model: object, n: int, **simulation: object) -> Population:
     return check_model(model)._population(n, **{name: x for name, x in simulation.items() if x is not None})
 
 
-def address(seed: int, truth: Mapping[str, float], n: int, censoring: Scheme) -> list[Any]:
+def address(seed: int, truth: Mapping[str, float], n: int, censoring: Scheme) -> list[object]:
     """All that a replicate's random numbers depend on, beside its number."""
     return [seed, dict(truth), n, censoring.label]
 
 
-def probes(population: Population, truth: Mapping[str, float], censoring: Scheme) -> list[Any]:
+def probes(population: Population, truth: Mapping[str, float], censoring: Scheme) -> list[object]:
     """A few data sets, as a program gives them, on which to try a user's estimator."""
     program = compiled(_simulate, population, quickly=is_little_work(100 * population.rows))
     return [program(key, as_vector(truth), censoring) for key in batches.keys("probes", range(3))]
 
 
-def shapes(population: Population, censoring: Scheme) -> Any:
+def shapes(population: Population, censoring: Scheme) -> object:
     """The shapes of a traced data set."""
     return _shapes(population, jax.tree.structure(censoring))
 
 
 @lru_cache(maxsize=64)
-def _shapes(population: Population, scheme: jax.tree_util.PyTreeDef) -> Any:
+def _shapes(population: Population, scheme: jax.tree_util.PyTreeDef) -> object:
     arguments = (
         np.zeros(2, np.uint32),
         np.zeros(len(population.problem.names)),
@@ -95,5 +95,5 @@ def _shapes(population: Population, scheme: jax.tree_util.PyTreeDef) -> Any:
         return jax.eval_shape(partial(_simulate, population), *arguments)
 
 
-def _simulate(population: Population, key: Array, truth: Array, censoring: Scheme) -> Any:
+def _simulate(population: Population, key: Array, truth: Array, censoring: Scheme) -> object:
     return population.draw(random.split(random.as_key(key))[0], truth, censoring, population.solve(truth, censoring))

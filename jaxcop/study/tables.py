@@ -1,7 +1,7 @@
 """A study's tables, from its replicates."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -137,8 +137,10 @@ def selection(results: Sequence[CellResult]) -> pd.DataFrame:
         for criterion in (name for name in CRITERIA if name in rivals[0].runs):
             losses = np.array([as_loss(criterion, o.runs[criterion]) for o in rivals])
             usable = np.all([o.counts_in for o in rivals], axis=0) & ~np.isnan(losses).any(0)
+            if not usable.any():
+                continue
             picks = losses[:, usable].argmin(0)
-            for k, result in enumerate(rivals if usable.any() else ()):
+            for k, result in enumerate(rivals):
                 share = measures.as_columns({"share": measures.mean(1.0 * (picks == k))})
                 row = {"criterion": criterion, "model": result.labels["model"], **share, "replicates": picks.size}
                 rows.append(result.without("model") | row)
@@ -147,7 +149,7 @@ def selection(results: Sequence[CellResult]) -> pd.DataFrame:
 
 def _grouped(results: Sequence[CellResult], by: str) -> Iterator[list[CellResult]]:
     """Sets of results that differ only in one label."""
-    groups: dict[Any, list[CellResult]] = {}
+    groups: dict[Hashable, list[CellResult]] = {}
     for result in results:
         groups.setdefault(tuple(result.without(by).values()), []).append(result)
     return iter(groups.values())
