@@ -88,6 +88,7 @@ def _test(options: Options) -> None:
     paths = options["files"]
     if len(paths) != (1 if "null" in options else 2):
         raise InputError("Give a data file and --null, or two saved fits with the smaller first.")
+    fits: list[Any]
     if "null" in options:
         data = _read(paths[0], options)
         model = _model(options, data)

@@ -25,14 +25,14 @@ class Rotated(ClosedFormCopula):
         self.base = base
 
     @property
-    def name(self) -> str:
+    def name(self) -> str:  # type: ignore[override]
         return f"rotated_{self.base.name}"
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]
         return self.base.parameters
 
-    def snapshot(self) -> Copula:
+    def snapshot(self) -> Any:
         return super().snapshot() if self.is_own else Rotated(self.base.snapshot())
 
     @property

@@ -45,7 +45,7 @@ def log_derivative(alpha: Array, log_s: Array, series: Series) -> Array:
 def draw_log_power(key: Array, alpha: Array, count: int) -> Array:
     """`alpha * log(frailty)` for `count` frailties, by Kanter's (1975) formula."""
     angle, rest = math.pi * random.uniform(key, (count,)), 1 - alpha
-    exponential = random.to_exponential(random.bits(key, (count,), stream=1))
+    exponential = random.to_exponential(jnp.asarray(random.bits(key, (count,), stream=1)))
     log_ratio = jnp.log(jnp.maximum(jnp.sin(rest * angle), tiny()) / exponential)
     return alpha * jnp.log(jnp.sin(alpha * angle)) - jnp.log(jnp.sin(angle)) + rest * log_ratio
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.core import weighted
+from jaxcop.core.drivers import Tensor
 from jaxcop.data.container import Data
 
 
@@ -17,7 +18,7 @@ def wide_frame(data: Data) -> pd.DataFrame:
     if data.missing is not None:
         arrays = {name: np.where(data.missing, np.nan, values) for name, values in arrays.items()}
 
-    columns: list[tuple[str, np.ndarray | None]] = [] if data.ids is None else [("pair", data.ids)]
+    columns: list[tuple[str, Tensor | None]] = [] if data.ids is None else [("pair", data.ids)]
     columns = columns if data.cluster is None else [("cluster", data.cluster)]
     for member, suffix in enumerate(("_1", "_2") if data.is_paired else ("",)):
         columns += [(name + suffix, x.reshape(data._rows, -1)[:, member]) for name, x in arrays.items()]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcop.core.drivers import Tensor
 from jaxcop.data.cells import Column, NumberStyle, labels, normalised
 from jaxcop.data.covariates import Covariate, label
 from jaxcop.errors import InputError
@@ -17,7 +18,7 @@ class Pairing(NamedTuple):
     ids: np.ndarray | None
     members: tuple[str, ...] | None
 
-    def gather(self, values: np.ndarray, member: int) -> np.ndarray:
+    def gather(self, values: Tensor, member: int) -> np.ndarray:
         return np.append(values, np.nan)[self.rows[:, member]]
 
     def covariate(self, covariate: Covariate) -> Covariate:

@@ -252,7 +252,7 @@ def _arrays(layout: Pairing, numbers: Roles, doubts: list[str]) -> tuple[Pairing
 
 
 def _weights(column: Column, style: NumberStyle, layout: Pairing) -> np.ndarray:
-    weights = layout.covariate(Covariate(style.parse(column))).values
+    weights = np.asarray(layout.covariate(Covariate(style.parse(column))).values)
     if weights.ndim == 2:
         rows = layout.rows[(weights[:, 0] != weights[:, 1]) & (layout.rows >= 0).all(1), 1]
         raise column.fault(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -236,7 +236,7 @@ def as_params(group: Group, value: Array | Log) -> dict[str, Array]:
 def from_link(group: Group, predictor: Array) -> dict[str, Array]:
     """`as_params`, from a value on the link scale."""
     is_log = bool(group.members) and group.parameter.is_positive_line
-    return as_params(group, Log(predictor) if is_log else group.parameter.unlink(predictor))
+    return as_params(group, Log(predictor) if is_log else cast(Array, group.parameter.unlink(predictor)))
 
 
 def places(sizes: list[int], padded_sizes: list[int]) -> np.ndarray:

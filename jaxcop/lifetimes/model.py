@@ -38,6 +38,13 @@ from jaxcop.priors import Prior
 Setting = TypeVar("Setting")
 
 
+class ModelDescription(Description, total=False):
+    """What a saved model adds if it has formulas: their coding of factors, and their centres and knots."""
+
+    coding: str
+    learned: dict[str, dict[str, object]]
+
+
 class Model(Specification):
     """A survival copula over two margins: `P(T1 > t1, T2 > t2) = C(S1(t1), S2(t2))`.
 
@@ -188,12 +195,14 @@ class Model(Specification):
             raise InputError(f"Clusters cannot be simulated with {others[0]}. {SUPPORTED}")
         return ClusteredLifetimes(self, n, simulation.get("cluster_size"), simulation.get("covariates"))
 
-    def _description(self) -> Description:
-        description = super()._description()
+    def _description(self) -> ModelDescription:
+        description: ModelDescription = {**super()._description()}
         if any(map(formula.is_recoded, self.formulas.values())):
             # The first releases gave such a formula other columns. Their files are known by the lack of this entry.
             description["coding"] = "R"
-        return description | ({"learned": {k: asdict(x) for k, x in self._learned.items()}} if self._learned else {})
+        if self._learned:
+            description["learned"] = {k: asdict(x) for k, x in self._learned.items()}
+        return description
 
     def _snapshot(self) -> "Model":
         """A copy in which the user's families and priors are held as they behave now."""

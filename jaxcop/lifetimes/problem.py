@@ -25,12 +25,18 @@ if TYPE_CHECKING:
     from jaxcop.fitting.likelihood_ratio import Nesting
     from jaxcop.fitting.uncertainty import Uncertainty
     from jaxcop.lifetimes.checks.dependence import DependenceCheck
+    from jaxcop.lifetimes.model import Model
 
 
 class LifetimeProblem(Problem):
     """What follows a fit is imported when it is first asked for, so that a fit does not wait for it."""
 
     data: Data
+
+    if TYPE_CHECKING:
+
+        @property
+        def model(self) -> "Model": ...
 
     @cached_property
     def structure(self) -> Structure:

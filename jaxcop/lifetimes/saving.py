@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from jaxcop.data import Covariate, Data
 from jaxcop.errors import DataWarning, InputError
 from jaxcop.lifetimes import concordance
 from jaxcop.lifetimes.formulas import bases, formula
-from jaxcop.lifetimes.model import Model
+from jaxcop.lifetimes.model import Model, ModelDescription
 from jaxcop.lifetimes.problem import LifetimeProblem
 from jaxcop.lifetimes.simulation import censoring
 from jaxcop.lifetimes.simulation.outliers import Outliers
@@ -36,7 +36,8 @@ def model_from(description: Description, own: Mapping[str, Any]) -> Model:
     if "coding" not in description:
         arguments["formulas"] = {key: formula.as_legacy(text) for key, text in arguments["formulas"].items()}
     model = Model(find(arguments.pop("copula")), [find(m) for m in arguments.pop("margins")], **arguments)
-    return model._knowing({text: bases.from_json(x) for text, x in description.get("learned", {}).items()})
+    learned = cast(ModelDescription, description).get("learned", {})
+    return model._knowing({text: bases.from_json(x) for text, x in learned.items()})
 
 
 def problem_from(manifest: Mapping[str, Any], model: Model | None, table: pd.DataFrame) -> LifetimeProblem:
@@ -78,7 +79,7 @@ def to_table(data: Data) -> tuple[pd.DataFrame, dict[str, Any]]:
     }
     name, labels = ("id", data.ids) if data.cluster is None else ("cluster", data.cluster)
     if labels is not None:
-        columns[name] = _storable(labels)
+        columns[name] = _storable(np.asarray(labels))
     if data.cluster is not None:
         # Labels that are saved as text may sort in another order.
         columns[_PLACE] = pd.Index(data.ids).get_indexer(data.cluster)

@@ -30,7 +30,7 @@ class Piecewise(Knotted):
             raise InputError(f"The cuts must increase, as in piecewise(cuts=[1, 5]), not {list(self.cuts)}.")
 
     @property
-    def name(self) -> str:
+    def name(self) -> str:  # type: ignore[override]
         return f"piecewise(cuts={list(self.cuts)})"
 
     @property

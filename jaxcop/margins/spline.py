@@ -68,7 +68,7 @@ class Spline(Knotted):
             raise InputError(f"A spline needs two or more increasing knots, not {self.knots}.")
 
     @property
-    def name(self) -> str:
+    def name(self) -> str:  # type: ignore[override]
         return f"spline(df={self.df})" if self.knots is None else f"spline(knots={self.knots})"
 
     @property

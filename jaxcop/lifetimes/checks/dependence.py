@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcop import display
 from jaxcop.core import random, weighted
-from jaxcop.core.drivers import Scalar
+from jaxcop.core.drivers import Scalar, Tensor
 from jaxcop.data import Data
 from jaxcop.engine import batches
 from jaxcop.engine.program import compiled
@@ -124,7 +124,7 @@ def _complete(form: Form, keys: Array, points: Array, records: Records) -> Array
     return lax.map(lambda x: at_draw(*x), (keys, points))
 
 
-def _draw_within(pair: Pair, ranges: list[tuple[Array, Array, Array]], uniforms: Array) -> tuple[Array, Array]:
+def _draw_within(pair: Pair, ranges: list[tuple[Array, Array, Array]], uniforms: Tensor) -> tuple[Array, Array]:
     """Draw (u, v) from the copula within a rectangle, a side of which may be a single point."""
     (u_low, u_high, _), (v_low, v_high, v_is_exact) = ranges
 

@@ -125,7 +125,7 @@ def _steps_of_those_at_risk(
     """With two `members`, their hazards are the cause-specific ones."""
     program = compiled(_hazards_of_those_at_risk, structure.form, members, quickly=is_little_work(data.n * edges.size))
     weights = np.ones(data.n) if data.weights is None else data.weights
-    return program(point, structure.observe(data).designs, data.entry, (*spans, weights), edges).T
+    return np.asarray(program(point, structure.observe(data).designs, data.entry, (*spans, weights), edges)).T
 
 
 def _seen_hazard(pair: Pair, member: int, entry: Array | None, time: Array) -> Array:

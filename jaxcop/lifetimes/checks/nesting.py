@@ -80,7 +80,7 @@ def _probed(*maxima: Maximum) -> list[_Probed]:
     def probed(maximum: Maximum, designs: DesignMatrices, coordinates: Coordinates) -> _Probed:
         arguments = coordinates, jax.tree.map(lambda x: x[rows], designs), log_times, np.log(shares)
         program = compiled(_values_and_jacobian, quickly=True).bound(*arguments)
-        return _Probed(lambda z: program(z)[1], lambda z: program(z)[0], coordinates)
+        return _Probed(lambda z: np.asarray(program(z)[1]), lambda z: np.asarray(program(z)[0]), coordinates)
 
     return [
         probed(x, records.designs, Coordinates.of(x.structure.form, records, x.structure.held))

@@ -77,7 +77,7 @@ class _ModelDensity(Density):
     def position(self, point: Array) -> Array:
         return self.coordinates.position(point)
 
-    def _values(self, point: Array) -> Values:
+    def _values(self, point: Tensor) -> Values:
         return self.coordinates.held | self.coordinates.free.unpack(point)
 
     def total(self, layout: Callable[[Records, bool], Layout] = Layout) -> TotalLikelihood:
@@ -162,13 +162,13 @@ class ModelLikelihood(_ModelDensity, Likelihood):
     def log_likelihoods(self, points: Tensor, first: Count, count: int) -> Array:
         cut = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=count)
 
-        def at(records: Records, point: Array) -> Array:
+        def at(records: Records, point: Tensor) -> Array:
             values = self._values(point)
             return self.form.pointwise(values, self.form.rows(values, records))
 
         if self.is_separable:
             return jax.vmap(partial(at, jax.tree.map(cut, self.records)), 1, 1)(points)
-        terms = over_columns(partial(at, self.records), points, self.records.size)
+        terms = over_columns(partial(at, self.records), jnp.asarray(points), self.records.size)
         return cut(jnp.pad(terms, ((0, count), (0, 0))))
 
     def quantities(self, points: Tensor) -> Array:
@@ -180,7 +180,7 @@ class ModelLikelihood(_ModelDensity, Likelihood):
 
         if quantities.is_averaged(self.form) and points.shape[1] > _AVERAGED_AT_ONCE:
             return lax.map(at, points.T, batch_size=_AVERAGED_AT_ONCE).T[self.chosen]
-        every = jax.vmap(at, 1, 1)(points)
+        every = jax.vmap(at, 1, 1)(jnp.asarray(points))
         # Where the choice is known when compiling, slices are several times quicker than a gather.
         return (
             jnp.stack([every[k] for k in self.chosen.tolist()])
@@ -189,7 +189,7 @@ class ModelLikelihood(_ModelDensity, Likelihood):
         )
 
     def _with_widened(self, narrow: Form) -> Self:
-        return replace(self, chosen=quantities.chosen_in(self.form, narrow, self.chosen, self.correlations))
+        return replace(self, chosen=quantities.chosen_in(self.form, narrow, np.asarray(self.chosen), self.correlations))
 
     def first_step(self) -> Self | None:
         margins = super().first_step()
@@ -218,6 +218,7 @@ class Posterior(_ModelDensity):
         return self._evaluate(self.total(), z)[0]
 
     def evaluate(self, z: Tensor) -> tuple[Array, Array]:
+        z = jnp.asarray(z)
         if not self.form.joint.is_separable:
             # Sums by cluster keep each lifetime's terms in memory, for every point.
             return over_columns(partial(self._evaluate, self.total()), z, self.records.size, self.wide)
@@ -266,5 +267,5 @@ def _with_more_clusters(records: Records) -> Records:
     return records._replace(weights=weights, clusters=replace(clusters, count=count, largest=largest))
 
 
-def _pad_columns(x: np.ndarray, width: int) -> np.ndarray:
+def _pad_columns(x: Tensor, width: int) -> np.ndarray:
     return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, width - x.shape[-1])])

@@ -221,7 +221,8 @@ class CoefficientDensity:
     def draw(self, key: Array, shape: random.Shape) -> list[Array]:
         """A draw of each kind that a site may need."""
         kinds = [self.prior.at_means, *self.prior.others.values()]
-        return [random.normal(key, shape), *(x.draw(random.fold(key, j), shape) for j, x in enumerate(kinds))]
+        normal = jnp.asarray(random.normal(key, shape))
+        return [normal, *(x.draw(jnp.asarray(random.fold(key, j)), shape) for j, x in enumerate(kinds))]
 
     def place(self, values: Values, k: Index, draws: list[Array]) -> Array:
         """A site's value for `draws`."""
@@ -250,7 +251,7 @@ class CoefficientDensity:
         if link.is_positive_line:
             at_means = prior.at_means.log_kernel_of_log(first) + first
         else:
-            at_means = within_support(prior.at_means, link.unlink(first)) + link.log_slope(first)
+            at_means = within_support(prior.at_means, jnp.asarray(link.unlink(first))) + link.log_slope(first)
         others = [(k, within_support(distribution, free[k])) for k, distribution in prior.others.items()]
         return [(0, jnp.where(prior.has_intercept, at_means, 0.0)), *others]
 
@@ -263,6 +264,6 @@ def densities(coordinates: Coordinates, priors: Priors) -> list[GroupDensity]:
     return [priors[group.name].density(coordinates, group) for group in coordinates.free.groups]
 
 
-def add_prior(log_likelihood: Array, parts: list[GroupDensity], values: Values) -> Array:
+def add_prior(log_likelihood: Array | float, parts: list[GroupDensity], values: Values) -> Array:
     """The log posterior density. It is -inf, never NaN, where a value is impossible."""
     return impossible_unless_finite(log_likelihood + sum(part.total(values) for part in parts))

@@ -181,8 +181,7 @@ def _member(xp: ModuleType, data: Data, member: int) -> Member:
     def times(t: Array) -> Times:
         return Times(xp.where(exists(t), xp.log(t), stand_in), xp.asarray(exists(t), float))
 
-    entry = data.column("entry", member)
-    last = times(time)
-    return Member(
-        last, event, None if upper is None else times(upper), None if entry is None else times(entry), log_width
-    )
+    def optional(t: Array | None) -> Times | None:
+        return None if t is None else times(t)
+
+    return Member(times(time), event, optional(upper), optional(data.column("entry", member)), log_width)

@@ -95,7 +95,7 @@ class _Multiplier(_Scalar):
         shape = prior.shape + sum(self._total.events[j].number for j in self._group.members)
         rate = prior.rate * (jnp.exp(anchor.shift) if anchor else 1.0)
         rate += sum(known.hazard_sum for known in cache if isinstance(known, Baseline))
-        return GammaLaw(shape, rate, not self._total.form.is_coupled)
+        return GammaLaw(jnp.asarray(shape), jnp.asarray(rate), not self._total.form.is_coupled)
 
     def _of_own_member(self, member: int, values: Values) -> Known:
         return self._total.baseline(member, values)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcop.core.drivers import Tensor
 from jaxcop.data import Covariate, Data
 from jaxcop.data.covariates import columns_of, encode_like
 from jaxcop.errors import InputError, unknown
@@ -60,7 +61,7 @@ def rows_for(structure: Structure, data: Data, parts: Parts, given: object, aver
 
 def designs_at(structure: Structure, rows: Mapping[str, Covariate], count: int, parts: Parts) -> DesignMatrices:
     """The design matrices at some covariates. Those that none of the `parts` reads are zero."""
-    designs: dict[str, tuple[np.ndarray, ...]] = {}
+    designs: dict[str, tuple[Tensor, ...]] = {}
     for group, columns in structure.columns.items():
         matrices, offsets = [], []
         for part in group.members or (None,):

@@ -30,7 +30,7 @@ def table(structure: Structure, data: Data, uncertainty: Uncertainty, level: flo
     assert isinstance(copula, ClusterCopula)
     events = np.bincount(ids, data.event).astype(int)
     program = compiled(_posterior_terms, structure.form, quickly=is_little_work(10 * len(points) * data._rows))
-    terms = program(points, structure.observe(data))
+    terms = np.asarray(program(points, structure.observe(data)))
     shares, ends = np.array([1 - level, 1 + level]) / 2, []
     with np.errstate(all="ignore"):
         for part in np.array_split(np.arange(data.n), math.ceil(data.n / _CLUSTERS_AT_ONCE)):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop.core import calls, random
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.numerics import tiny
 from jaxcop.errors import InputError, check_count, check_number, check_positive
 
@@ -77,7 +78,7 @@ class _Scaled(Censoring):
     """Censoring at a scale times a standard draw. The scale that gives a share is solved for."""
 
     @abstractmethod
-    def _standard(self, words: Array) -> Array | float: ...
+    def _standard(self, words: Tensor) -> Tensor | float: ...
 
     @abstractmethod
     def _chance(self, ratio: Array) -> Array:
@@ -116,7 +117,7 @@ class Uniform(_Scaled):
     def label(self) -> float | str:
         return self.value if self.setting == "share" else super().label
 
-    def _standard(self, words: Array) -> Array | float:
+    def _standard(self, words: Tensor) -> Tensor | float:
         return random.to_uniform(words)
 
     def _chance(self, ratio: Array) -> Array:
@@ -131,8 +132,8 @@ class Exponential(_Scaled):
     def __init__(self, share: float | None = None, rate: float | None = None) -> None:
         self._choose(share, rate=rate)
 
-    def _standard(self, words: Array) -> Array | float:
-        return random.to_exponential(words)
+    def _standard(self, words: Tensor) -> Tensor | float:
+        return random.to_exponential(jnp.asarray(words))
 
     def _chance(self, ratio: Array) -> Array:
         return -jnp.expm1(-ratio)
@@ -146,7 +147,7 @@ class TypeI(_Scaled):
     def __init__(self, share: float | None = None, time: float | None = None) -> None:
         self._choose(share, time=time)
 
-    def _standard(self, words: Array) -> Array | float:
+    def _standard(self, words: Tensor) -> Tensor | float:
         return 1.0
 
     def _chance(self, ratio: Array) -> Array:

@@ -69,7 +69,7 @@ class ClusteredLifetimes(LifetimePopulation):
         predictors = form.predictors(values, self.structure.designs(covariates, self.rows))
 
         params = form.params(None, values, jax.tree.map(lambda x: x[firsts], predictors))
-        exponentials = random.to_exponential(random.bits(life_key, (self.rows,)))
+        exponentials = random.to_exponential(jnp.asarray(random.bits(life_key, (self.rows,))))
         hazards = form.copula.draw_hazards(frailty_key, exponentials, clusters, params)  # type: ignore[union-attr]
         lifetimes = jnp.exp(form.margins[0].log_time(jnp.log(hazards), form.params(0, values, predictors)))
         record = censoring.apply(censoring_key, lifetimes[None], solved)

@@ -156,10 +156,10 @@ class CovariateGenerator:
 
         return {name: x.with_values(by_row(name, x.values)) for name, x in by_cluster.items()}
 
-    def draw(self, key: Array, n: int) -> dict[str, Covariate]:
+    def draw(self, key: Tensor, n: int) -> dict[str, Covariate]:
         if self.function is None:
             return {
-                source.name: Covariate(source.draw(random.fold(key, i), n), source.levels)
+                source.name: Covariate(source.draw(jnp.asarray(random.fold(key, i)), n), source.levels)
                 for i, source in enumerate(self.sources)
             }
         words = jax.random.key_data(key)

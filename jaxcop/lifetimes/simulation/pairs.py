@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop.core import random
+from jaxcop.core.population import Truth
 from jaxcop.data import Covariate, Data
 from jaxcop.lifetimes.form import Values
 from jaxcop.lifetimes.problem import LifetimeProblem
@@ -19,7 +20,8 @@ _MAX_REDRAWS = 20_000
 class Pairs(LifetimePopulation):
     """`n` independent pairs, or single lifetimes if the model has no copula."""
 
-    def suits_float32(self, fitted: LifetimeProblem, censoring: Censoring, truth: TrueLifetimes) -> bool:
+    def suits_float32(self, fitted: LifetimeProblem, censoring: Censoring, truth: Truth) -> bool:
+        assert isinstance(truth, TrueLifetimes)
         is_plain = self.entry is None and self.terminal is None
         structures = fitted.structure, self.structure
         return is_plain and precision.suits_float32(
@@ -53,7 +55,7 @@ class Pairs(LifetimePopulation):
 
     def _seen_subjects(self, key: Array, values: Values) -> Subjects:
         def attempt(key: Array) -> Subjects:
-            exponentials = random.to_exponential(random.bits(key, (2, self.n), stream=1))
+            exponentials = random.to_exponential(jnp.asarray(random.bits(key, (2, self.n), stream=1)))
             return self._subjects(key, values, exponentials, is_joint=True)
 
         if self.entry is None:
@@ -61,7 +63,7 @@ class Pairs(LifetimePopulation):
 
         def redraw(state: tuple[Subjects, Array]) -> tuple[Subjects, Array]:
             old, count = state
-            new, keep = attempt(random.fold(key, count)), old.is_seen
+            new, keep = attempt(jnp.asarray(random.fold(key, count))), old.is_seen
             covariates = jax.tree.map(lambda a, b: jnp.where(keep, a.T, b.T).T, old.covariates, new.covariates)
             times = (jnp.where(keep, a, b) for a, b in zip(old[:2], new[:2], strict=True))
             return Subjects(*times, covariates), count + 1  # type: ignore[call-arg,arg-type]

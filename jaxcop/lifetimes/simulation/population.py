@@ -16,6 +16,7 @@ from jax import Array
 from jaxcop.core import random
 from jaxcop.core.numerics import as_float
 from jaxcop.core.population import Population, Truth, as_vector
+from jaxcop.core.problem import Problem
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.data import Covariate, Data
 from jaxcop.data.terminal import check_member
@@ -149,13 +150,13 @@ class LifetimePopulation(Population):
         # One program serves every size, at which fixed covariates repeat.
         reference = copy.copy(self)
         reference.n, reference.outliers = REFERENCE_SIZE, None
-        derived, *rest = compiled(_population_summaries, reference, quickly=True)(as_vector(truth))
+        derived, cured, seen, reach = compiled(_population_summaries, reference, quickly=True)(as_vector(truth))
         names = self.problem.quantities().names
-        return TrueLifetimes(
-            dict(self.structure.fixed) | dict(zip(names, [*truth.values(), *derived.tolist()], strict=True)), *rest
-        )
+        values = dict(self.structure.fixed) | dict(zip(names, [*truth.values(), *derived.tolist()], strict=True))
+        return TrueLifetimes(values, np.asarray(cured), float(seen), float(reach))
 
-    def check_cell(self, truth: TrueLifetimes, censoring: Censoring) -> None:
+    def check_cell(self, truth: Truth, censoring: Censoring) -> None:
+        assert isinstance(truth, TrueLifetimes)
         if not truth.seen >= _LEAST_SEEN:
             raise InputError(
                 f"Only {float(truth.seen):.2%} of pairs would outlive their entry times; "
@@ -180,8 +181,9 @@ class LifetimePopulation(Population):
             raise InputError(f"{censoring.label} asks for more failures than n = {self.n}.")
         return censoring
 
-    def true_values(self, fitted: LifetimeProblem, truth: Truth) -> tuple[float, ...]:
+    def true_values(self, fitted: Problem, truth: Truth) -> tuple[float, ...]:
         """A parameter has a true value only if its family, and its covariates, are the true ones."""
+        assert isinstance(fitted, LifetimeProblem)
         structure, foreign = fitted.structure, set()
         forms = structure.form, self.structure.form
         for member in (None, *range(self.members)):
