@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -93,8 +93,6 @@ def declare(copula: Copula | None, margins: Sequence[Margin], shared: Sequence[s
     return groups
 
 
-#: By group name: a scalar, a `Log` of one, or a vector of coefficients.
-Values = dict[str, Any]
 _LEAST_WIDTH = 8
 
 
@@ -102,6 +100,16 @@ class Log(NamedTuple):
     """A positive value, held as its log."""
 
     log: Array
+
+
+#: By group name: a scalar, a `Log` of one, or a vector of coefficients. The types are as a program sees them.
+Values = dict[str, Array | Log]
+
+
+def plain(value: Array | Log) -> Array:
+    """A value that is known not to be held as its log: a formula's coefficients, or any value in a sweep."""
+    assert not isinstance(value, Log)
+    return value
 
 
 @jax.tree_util.register_pytree_node_class
@@ -174,11 +182,11 @@ class Form:
         """Where this form's parameters lie among those of a widened one."""
         return places([group.size for group in self.groups], [group.size for group in wider.groups])
 
-    def split(self, vector: Tensor) -> Values:
+    def split(self, vector: Tensor) -> dict[str, Array]:
         """By group: its entry of a vector, or its coefficients."""
         firsts = np.cumsum([0, *(group.size for group in self.groups)]).tolist()
         return {
-            g.name: vector[k : k + g.size] if g.width else vector[k]
+            g.name: cast(Array, vector[k : k + g.size] if g.width else vector[k])
             for g, k in zip(self.groups, firsts[:-1], strict=True)
         }
 
@@ -193,8 +201,7 @@ class Form:
         def entries(group: Group, value: Array | Log) -> Array:
             if group.is_logged:
                 value = value.log if isinstance(value, Log) else jnp.log(value)
-            assert not isinstance(value, Log)
-            return jnp.atleast_1d(as_float(value))
+            return jnp.atleast_1d(as_float(plain(value)))
 
         return jnp.concatenate([entries(group, values[group.name]) for group in self.groups])
 
@@ -202,7 +209,7 @@ class Form:
         """The linear predictors: one matrix product for each design, however many covariates it has."""
 
         def predictor(name: str, k: int) -> Array:
-            product = jnp.dot(designs[name][k], values[name], precision="highest")
+            product = jnp.dot(designs[name][k], plain(values[name]), precision="highest")
             return product + designs[offset_key(name)][k][..., 0] if offset_key(name) in designs else product
 
         names = [group.name for group in self.groups if group.name in designs]

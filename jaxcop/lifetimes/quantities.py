@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxcop.core.parameters import Params, Range
 from jaxcop.core.problem import Quantities
-from jaxcop.lifetimes.form import Form, Values, places
+from jaxcop.lifetimes.form import Form, Values, places, plain
 from jaxcop.lifetimes.likelihood.records import DesignMatrices
 from jaxcop.lifetimes.structure import Structure
 from jaxcop.margins import Weibull
@@ -188,6 +188,6 @@ def _of_margin(form: Form, values: Values, params: Params, seen: Array, member: 
         def ratios(coefficient: Array, base: str = group.base) -> dict[str, Array]:
             return OrderedDict((k, x) for k, x in margin.ratios(base, coefficient, params).items() if x.ndim == 0)
 
-        each = jax.vmap(ratios)(values[group.name]) if group.width else {}
+        each = jax.vmap(ratios)(plain(values[group.name])) if group.width else {}
         found |= {_Kind(name, member=member, group=group.name): x for name, x in each.items()}
     return found

@@ -1,10 +1,12 @@
 """A model laid out for particular covariates: the name of every number that is to be estimated."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcop.core.drivers import Tensor
 from jaxcop.core.numerics import as_float
@@ -67,7 +69,7 @@ class Structure:
     def held(self) -> Values:
         """The fixed values, as the likelihood takes them."""
         logged = {group.name for group in self.form.groups if group.is_logged}
-        return {name: Log(np.log(x)) if name in logged else np.float64(x) for name, x in self.fixed}
+        return {name: Log(np.log(x)) if name in logged else cast(Array, np.float64(x)) for name, x in self.fixed}
 
     def whole_points(self, points: np.ndarray) -> np.ndarray:
         """Points of the free parameters, along a last axis, with the fixed ones put in."""
@@ -78,9 +80,8 @@ class Structure:
 
     def values(self, vector: Tensor) -> Values:
         """From the free parameters on the scale of the tables, in the order of `names`."""
-        return replace(self.form, groups=tuple(self.free_groups)).split(vector) | {
-            k: as_float(x) for k, x in self.fixed
-        }
+        free = replace(self.form, groups=tuple(self.free_groups)).split(vector)
+        return {**free, **{name: as_float(x) for name, x in self.fixed}}
 
     @property
     def columns(self) -> dict[Group, Columns]:

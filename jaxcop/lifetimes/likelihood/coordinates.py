@@ -8,7 +8,7 @@ A saved maximum is in these coordinates, so those of `supports=None` must not ch
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxcop.core.density import Box
 from jaxcop.core.drivers import Scalar, Tensor, driver_of, namespace
 from jaxcop.core.parameters import Params
 from jaxcop.core.transforms import Transform
-from jaxcop.lifetimes.form import Form, Group, Log, Values, as_params, from_link
+from jaxcop.lifetimes.form import Form, Group, Log, Values, as_params, from_link, plain
 from jaxcop.lifetimes.likelihood.records import Records, offset_key
 
 _SPREAD = 1.5
@@ -201,7 +201,7 @@ class Coordinates:
         """The same map for a form with more columns, whose coefficients are zero where their coordinates are."""
         widths = {group.name: group.width for group in form.groups if group.width}
         whitening = {name: x.padded(widths[name]) for name, x in self.whitening.items()}
-        held = {k: np.pad(x, (0, widths[k] - len(x))) if k in widths else x for k, x in self.held.items()}
+        held = {k: cast(Array, np.pad(x, (0, widths[k] - len(x)))) if k in widths else x for k, x in self.held.items()}
         return replace(self, form=form, whitening=whitening, held=held)
 
     def _unfold(self, group: Group, z: Array, values: Values) -> tuple[Any, Any]:
@@ -229,14 +229,15 @@ class Coordinates:
         """The inverse of `_unfold`."""
         value, (scale, shift) = values[group.name], self.anchor(group, values)
         if group.width:
-            whitening = self.whitening[group.name]
+            whitening, value = self.whitening[group.name], plain(value)
             z = scale * (whitening.root @ value) + shift * whitening.constant
             for k, support in self._supports(group).items():
                 z = z.at[k].set(support.link(value[k]))
             return z
         if self._is_natural(group):
-            return value * jnp.exp(shift)
+            return plain(value) * jnp.exp(shift)
         if group.is_logged and self._keeps_range(group):
+            assert isinstance(value, Log)
             return value.log + shift
         link = group.range.link if self.supports is None else self.supports[group.name].link
         return scale * link(as_params(group, value)[group.base]) + shift
@@ -254,7 +255,7 @@ class Coordinates:
         for group in self.form.groups_of(member):
             if group.name in values and group.width:
                 _, means, _, _, offset = self.whitening[group.name]
-                params |= from_link(group, means @ values[group.name] + (0.0 if offset is None else offset))
+                params |= from_link(group, means @ plain(values[group.name]) + (0.0 if offset is None else offset))
             elif group.name in values:
                 params |= as_params(group, values[group.name])
         return params

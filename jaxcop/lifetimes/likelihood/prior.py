@@ -20,7 +20,7 @@ from jaxcop.core.drivers import Tensor
 from jaxcop.core.numerics import impossible_unless_finite
 from jaxcop.core.parameters import Range
 from jaxcop.core.transforms import Transform
-from jaxcop.lifetimes.form import Group, Log, Values
+from jaxcop.lifetimes.form import Group, Log, Values, plain
 from jaxcop.lifetimes.formulas.formula import Columns
 from jaxcop.lifetimes.likelihood.coordinates import Anchor, Coordinates
 from jaxcop.lifetimes.structure import Structure
@@ -240,7 +240,7 @@ class CoefficientDensity:
 
     def _unit_free(self, values: Values) -> Array:
         scale, shift = self.anchor(values)
-        return scale * (self.mixing @ values[self.group.name]) + shift
+        return scale * (self.mixing @ plain(values[self.group.name])) + shift
 
     def _normal_terms(self, free: Array) -> Array:
         return -0.5 * ((free - self.prior.mean) / self.prior.sd) ** 2

@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxcop.core.conditionals import Conditionals, GammaLaw, Index, Sites
 from jaxcop.core.random import Shape
-from jaxcop.lifetimes.form import Log, Values
+from jaxcop.lifetimes.form import Log, Values, plain
 from jaxcop.lifetimes.likelihood.coordinates import Coordinates
 from jaxcop.lifetimes.likelihood.prior import CoefficientDensity, GroupDensity, ScalarDensity, add_prior
 from jaxcop.lifetimes.likelihood.total import Baseline, Known, TotalLikelihood
@@ -67,7 +67,7 @@ class _Scalar(_GroupSites[ScalarDensity]):
             self.cells = self._group.range
 
     def get(self, values: Values, k: Index) -> Array:
-        return values[self._group.name]
+        return plain(values[self._group.name])
 
     def put(self, values: Values, k: Index, x: Array) -> Values:
         return values | {self._group.name: x}
@@ -110,10 +110,12 @@ class _Coefficients(_GroupSites[CoefficientDensity]):
         self._directions = solve_triangular(self._mixing, np.eye(self._group.size)).T
 
     def get(self, values: Values, k: Index) -> Array:
-        return self._mixing[k] @ values[self._group.name]
+        return self._mixing[k] @ plain(values[self._group.name])
 
     def put(self, values: Values, k: Index, x: Array) -> Values:
-        return values | {self._group.name: values[self._group.name] + (x - self.get(values, k)) * self._directions[k]}
+        return values | {
+            self._group.name: plain(values[self._group.name]) + (x - self.get(values, k)) * self._directions[k]
+        }
 
     def draw(self, key: Array, shape: Shape) -> list[Array]:
         return self._density.draw(key, shape)

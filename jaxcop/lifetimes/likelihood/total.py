@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcop.core.drivers import Tensor, namespace
 from jaxcop.core.numerics import exp
-from jaxcop.lifetimes.form import Form, Values
+from jaxcop.lifetimes.form import Form, Values, plain
 from jaxcop.lifetimes.likelihood.layouts import Layout, Summand
 from jaxcop.lifetimes.likelihood.pointwise import Exposure, event_term, log_correction
 from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records, Rows
@@ -108,7 +108,7 @@ class TotalLikelihood:
     def baseline(self, member: int, values: Values) -> Baseline:
         """Prepare a step on the member's proportional parameter."""
         name = self._proportional_name(member)
-        return self._terms(member, values | {name: jnp.ones_like(values[name])})
+        return self._terms(member, values | {name: jnp.ones_like(plain(values[name]))})
 
     def settle(self, member: int, values: Values, known: Known) -> Settled | None:
         """Prepare steps that leave the member alone."""
@@ -186,4 +186,4 @@ class TotalLikelihood:
         return next(group.name for group in self.form.groups_of(member) if group.base == base)
 
     def _multiplier(self, member: int, values: Values) -> Array:
-        return values[self._proportional_name(member)]
+        return plain(values[self._proportional_name(member)])
