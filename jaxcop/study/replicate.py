@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,9 @@ from jaxcop.samplers.base import Chains
 from jaxcop.study import estimator
 from jaxcop.study.estimator import Estimator
 from jaxcop.study.simulating import population_of
+
+if TYPE_CHECKING:
+    from jaxcop.lifetimes.simulation.outliers import Outliers
 
 #: What a program gives for each replicate and quantity.
 FIELDS = (*estimator.FIELDS, "ess", "iat", "rhat", "acceptance")
@@ -104,7 +107,7 @@ def program(
     layout: str | None = None,
     covariates: object = None,
     entry: object = None,
-    outliers: object = None,
+    outliers: "Outliers | None" = None,
     terminal: int | None = None,
     cluster_size: object = None,
     **settings: Any,

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor
 from contextlib import nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -26,6 +26,9 @@ from jaxcop.study.checkpoints import Checkpoints
 from jaxcop.study.design import Design
 from jaxcop.study.replicate import Settings, StudyMethods
 from jaxcop.study.result import StudyResult
+
+if TYPE_CHECKING:
+    from jaxcop.lifetimes.simulation.outliers import Outliers
 
 Call = Batch | JointBatch
 
@@ -50,7 +53,7 @@ def run(
     fit: object = None,
     covariates: object = None,
     entry: object = None,
-    outliers: object = None,
+    outliers: "Outliers | None" = None,
     chains: int = 1,
     estimate: str = "mean",
     interval: str = "equal_tailed",

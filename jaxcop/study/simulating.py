@@ -16,6 +16,7 @@ from jaxcop.engine.program import compiled, is_little_work
 from jaxcop.errors import check_count
 
 if TYPE_CHECKING:
+    from jaxcop.data.container import Data
     from jaxcop.lifetimes.simulation.outliers import Outliers
 
 
@@ -31,7 +32,7 @@ def simulate(
     outliers: "Outliers | None" = None,
     terminal: int | None = None,
     cluster_size: object = None,
-) -> Any:
+) -> "Data | Any":
     """Simulate `n` pairs or clusters. They are replicate 0 of a study of the same cell and seed.
 
     Args:
