@@ -94,3 +94,9 @@ def test_docstring_examples_run():
     known = {"jnp": jnp, "Parameter": jc.Parameter}
     results = [doctest.testmod(importlib.import_module(name), extraglobs=known) for name in names]
     assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
+
+
+def test_the_architecture_names_files_that_exist():
+    paths = re.findall(r"`([a-z_/]+(?:\.py|/))`", (ROOT / "docs" / "architecture.md").read_text())
+    assert len(paths) > 30
+    assert [x for x in paths if not ((ROOT / "jaxcop" / x).exists() or (ROOT / x).exists())] == []
