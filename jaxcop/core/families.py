@@ -143,7 +143,7 @@ class OwnFamily(Family):
         return {name: params[name] for name in self.parameters} | logs
 
     def _snapshot(
-        self, method: str, function: Callable[..., Array], draw: Callable[[np.random.Generator], Arguments]
+        self, method: str, function: Callable[..., object], draw: Callable[[np.random.Generator], Arguments]
     ) -> Snapshot:
         probes = self._probes(draw)
         return Snapshot(f"The {method} of {self.name}", function, probes[0], partial(list, probes))

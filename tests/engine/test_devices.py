@@ -24,7 +24,10 @@ from tests.support import D1, PAPER_MODEL, ROOT, SINGLE, SINGLE_TRUTH
 KEYS = jax.random.split(jax.random.key(0), 4)
 
 
-@pytest.mark.parametrize("method", ["auto", "nuts", "imh", "rwm", "slice", "grid_slice", "mle"])
+@pytest.mark.parametrize(
+    "method",
+    ["auto", "rwm", "mle", *(pytest.param(x, marks=pytest.mark.slow) for x in ("nuts", "imh", "slice", "grid_slice"))],
+)
 def test_each_program_lowers_for_cuda_with_no_host_callback(method):
     with jax.enable_x64(method == "mle"):
         function = jc.study.program(PAPER_MODEL, method, 25, layout="wide")

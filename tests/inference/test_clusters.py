@@ -152,6 +152,7 @@ def test_frailties_and_predictions_given_the_rest(herds, tmp_path):
     np.testing.assert_allclose(one, best.predict("quantile", covariates={"x": 0}, failed_at=0.4), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_posterior_its_checks_and_its_report(herds):
     post = jc.fit(MODEL, herds)
     assert (post.status, len(post.influence()), herds.n) == ("ok", 60, 60)

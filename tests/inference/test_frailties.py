@@ -43,6 +43,7 @@ def test_the_logarithmic_frailty_is_its_series(s, events):
 
 
 @pytest.mark.parametrize("fitter", [jc.mle, jc.fit])
+@pytest.mark.slow
 def test_frailty_intervals_cover_the_frailties(fitter):
     rng = np.random.default_rng(5)
     frailty = rng.gamma(1, 1, (400, 1))

@@ -101,7 +101,7 @@ def test_no_ok_result_lies_at_a_mode_that_scipy_beats():
 
 
 def test_the_search_wastes_no_turns_on_a_cliff():
-    """Some scattered starts have log-likelihoods below -1e8, and from there a scout would take all its 60 turns."""
+    """Some scattered starts have log-likelihoods below -1e8, and from there a restart would take all its 60 turns."""
     model = jc.Model("fgm", "modified_weibull")
     truth = {"shape_1": 0.6, "rate_1": 0.4, "acceleration_1": 0.2, "dependence": 0.3}
     truth |= {"shape_2": 0.5, "rate_2": 0.6, "acceleration_2": 0.1}

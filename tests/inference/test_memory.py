@@ -27,6 +27,7 @@ jc.fit(jc.Model(None, "exponential"), jc.Data(rng.exponential(size=64), np.ones(
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The peak is read from /proc.")
 @pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.slow
 def test_a_call_takes_under_a_gigabyte(name):
     done = subprocess.run([sys.executable, "-c", BEGIN + SCRIPTS[name] + END], capture_output=True, check=True)
     assert int(done.stdout) < 1e6

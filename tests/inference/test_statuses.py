@@ -26,6 +26,7 @@ def clayton_hazards(rng, n, size, theta):
     return np.log1p(theta * rng.exponential(size=(n, size)) / frailty) / theta, frailty[:, 0]
 
 
+@pytest.mark.slow
 def test_a_generalised_gamma_that_runs_off_is_not_ok():
     t = np.random.default_rng(5).weibull(1.5, 15)
     best = jc.mle(jc.Model(None, "generalised_gamma"), jc.Data(t, np.ones(15)))

@@ -96,6 +96,7 @@ def test_a_wrong_kernel_fails_calibration_and_its_twin_passes():
     assert len(jc.plots.calibration(wrong, "ecdf").axes) == 3
 
 
+@pytest.mark.slow
 def test_bench_marks_a_wrong_kernel_and_not_its_twin():
     methods = {"right": FromKernel(Walk, 4000), "wrong": FromKernel(partial(Walk, heat=1.3), 4000)}
     result = jc.bench.run(methods, n=20, batch=8, model=MODEL, truth=SINGLE_TRUTH)

@@ -125,6 +125,7 @@ class TestRetinopathy:
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_no_chain_sticks_in_the_tail_of_the_gamma_candidate():
     """Left to the Metropolis test from their start, about one in seven of these rates never moves."""
     with doubts_allowed():
