@@ -50,7 +50,11 @@ def marked(density: Callable[[Array], Array]) -> Callable[[Array], Array]:
 def counted(function: Callable[..., Result], *arguments: object) -> tuple[Result, Array]:
     """A traced function's result, and how many times it evaluated marked densities."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results, count = _run(traced, jax.tree.leaves(arguments))
+    try:
+        results, count = _run(traced, jax.tree.leaves(arguments))
+    except (AttributeError, KeyError, TypeError):
+        # Another JAX may lay its traces out differently. That loses the count, and not the draws.
+        return function(*arguments), jnp.asarray(jnp.nan)
     return jax.tree.unflatten(jax.tree.structure(shapes), results), count
 
 

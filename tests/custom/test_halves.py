@@ -14,6 +14,7 @@ with tempfile.TemporaryDirectory() as folder:
     jc.fit(target, np.arange(5.0)).save(folder + "/fit")
     jc.load(folder + "/fit", [target]).criteria()
     jc.study.run(target, {"mean": 0}, 5, methods="mle", replicates=2, out=folder + "/study").summary()
+assert "jaxcop.core.counting" not in sys.modules
 print(*{name.split(".")[1] for name in sys.modules if name.startswith("jaxcop.")})
 """
 

@@ -41,3 +41,10 @@ def test_evaluations_within_an_unknown_operation_count_as_nan():
     density = counting.marked(lax.square)
     _, count = counting.counted(lambda x: lax.reduce(x, 0.0, lambda a, b: a + density(b), [0]), np.float32([1, 2, 3]))
     assert np.isnan(count)
+
+
+def test_a_walk_that_fails_loses_only_the_count(monkeypatch):
+    monkeypatch.setattr(counting, "_is_high", lambda equation: equation.no_such_attribute)
+    result, count = jax.jit(lambda x: counting.counted(counting.marked(lambda y: 2 * y), x))(3.0)
+    assert result == 6
+    assert jax.numpy.isnan(count)
