@@ -17,9 +17,8 @@ from jax import Array
 from jaxcop.core import calls, random
 from jaxcop.core.drivers import Scalar
 from jaxcop.core.numerics import LOG_ROOT_TWO_PI
-from jaxcop.core.parameters import Parameter, Range
+from jaxcop.core.parameters import Parameter, Range, Transform, onto
 from jaxcop.core.snapshots import Snapshot
-from jaxcop.core.transforms import Transform, onto
 from jaxcop.errors import InputError, check_number, check_positive
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Uniform"]

@@ -14,9 +14,8 @@ from jaxcop.core import tracing
 from jaxcop.core.density import Box, Density, Geometry, Likelihood, over_columns
 from jaxcop.core.drivers import Count, Tensor, barrier, namespace, static
 from jaxcop.core.numerics import as_float, impossible_unless_finite
-from jaxcop.core.parameters import Parameter
+from jaxcop.core.parameters import Parameter, Transform
 from jaxcop.core.snapshots import frozen, thawed
-from jaxcop.core.transforms import Transform
 from jaxcop.errors import InputError
 from jaxcop.priors import Prior, within_support
 

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxcop as jc
 from jaxcop.lifetimes.formulas import formula
 from jaxcop.lifetimes.likelihood.densities import ModelLikelihood
-from jaxcop.lifetimes.likelihood.layouts import Layout, PairsInLanes, PointsInLanes
+from jaxcop.lifetimes.likelihood.total import Layout, PairsInLanes, PointsInLanes
 from jaxcop.lifetimes.simulation.precision import FLOAT32_PAIRS
 from tests.support import D1, PAPER_MODEL, reference
 

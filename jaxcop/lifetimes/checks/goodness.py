@@ -74,7 +74,7 @@ def kaplan_meier_rmse(structure: Structure, data: Data, point: np.ndarray) -> fl
     observed, total = curves(data), 0.0
     for member in range(data.time.ndim):
         time, curve = data.column("time", member), observed[observed["member"] == member + 1]
-        time, weights = time[time > 0], 1.0 if data.weights is None else data._row_counts[time > 0]
+        time, weights = time[time > 0], data._row_counts[time > 0]
         stepped = np.append(1.0, curve["survival"])[np.searchsorted(curve["time"], time, "right")]
         total += (weights * (expected_curve(structure, data, point, member, time) - stepped) ** 2).sum()
     return float(np.sqrt(total / data._row_counts.sum()))

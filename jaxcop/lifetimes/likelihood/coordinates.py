@@ -18,8 +18,7 @@ from jax import Array
 from jaxcop import priors
 from jaxcop.core.density import Box
 from jaxcop.core.drivers import Scalar, Tensor, driver_of, namespace
-from jaxcop.core.parameters import Params
-from jaxcop.core.transforms import Transform
+from jaxcop.core.parameters import Params, Transform
 from jaxcop.lifetimes.form import Form, Group, Log, Values, as_params, from_link, plain
 from jaxcop.lifetimes.likelihood.records import Records, offset_key
 

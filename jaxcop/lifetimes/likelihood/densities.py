@@ -22,11 +22,10 @@ from jaxcop.data import Data
 from jaxcop.lifetimes import quantities
 from jaxcop.lifetimes.form import Form, Values
 from jaxcop.lifetimes.likelihood.coordinates import Coordinates
-from jaxcop.lifetimes.likelihood.layouts import Layout, PairsInLanes, PointsInLanes
 from jaxcop.lifetimes.likelihood.prior import Priors, ScalarPrior, add_prior, densities
 from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records
 from jaxcop.lifetimes.likelihood.sites import ModelConditionals
-from jaxcop.lifetimes.likelihood.total import Events, TotalLikelihood
+from jaxcop.lifetimes.likelihood.total import Events, Layout, PairsInLanes, PointsInLanes, TotalLikelihood
 from jaxcop.lifetimes.structure import Structure
 
 # A quantity that is a mean over the pairs is computed for this many points at once, to bound the memory.

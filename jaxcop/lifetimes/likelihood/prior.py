@@ -18,8 +18,7 @@ from jaxcop.core import random
 from jaxcop.core.conditionals import Index
 from jaxcop.core.drivers import Tensor
 from jaxcop.core.numerics import impossible_unless_finite
-from jaxcop.core.parameters import Range
-from jaxcop.core.transforms import Transform
+from jaxcop.core.parameters import Range, Transform
 from jaxcop.lifetimes.form import Group, Log, Values, plain
 from jaxcop.lifetimes.formulas.formula import Columns
 from jaxcop.lifetimes.likelihood.coordinates import Anchor, Coordinates

@@ -99,7 +99,7 @@ def _of_data(
     if data.missing is not None:
         members = [0, 1] if None in parts else [j for j in parts if j is not None]
         is_seen = ~np.asarray(data.missing[:, members].any(1))
-    weights = (np.ones(data._rows) if data.weights is None else data._row_counts)[is_seen]
+    weights = data._row_counts[is_seen].astype(float)
     own = jax.tree.map(lambda x: x[is_seen], {name: data.encoded[name] for name in lacking})
     rows = own | _repeated(known, weights.size)
     return Rows(designs_at(structure, rows, weights.size, parts), weights.size, weights / weights.sum(), _NOTHING)
