@@ -226,7 +226,9 @@ def _of_maximum(spec: ProgramSpec, method: MLE, density: Likelihood) -> Arrays:
     else:
         ends = intervals.wald(density, rows, maximum.estimates, maximum.se, level, method.interval == "link")
     columns = *intervals.reported(rows, maximum.estimates, maximum.se), *ends
-    summary = dict(zip(estimator.FIELDS, columns, strict=True)) | {"status": maximum.status}
+    # A search that could not begin is still at its start, which is no estimate.
+    found = [jnp.where(jnp.isfinite(maximum.loglik), x, jnp.nan) for x in columns]
+    summary = dict(zip(estimator.FIELDS, found, strict=True)) | {"status": maximum.status}
     if spec.settings.criteria:
         return summary | {
             "criteria": criteria.where_defined(

@@ -38,7 +38,10 @@ _TROUBLES = {
 
 
 class Replay(NamedTuple):
-    """One replicate's data and its full fit. For an estimator, `fit` is what it returns."""
+    """One replicate's data and its full fit.
+
+    For an estimator, `fit` is what it returns. It is None if the data have too few events to place a spline's knots.
+    """
 
     data: Any
     fit: Any
@@ -191,12 +194,17 @@ class StudyResult(Displayed):
         arrays = batch.run(replace(done, keeps_all=True), batch.numbers)
         simulated, chains = jax.tree.map(lambda x: x[0], (arrays["data"], arrays["chains"]))
         data = done.population.as_data(simulated)
+        try:
+            problem = cell.problem.given(data)
+        except InputError as error:
+            warnings.warn(f"This replicate has no fit. {error}", ConvergenceWarning, stacklevel=2)
+            return Replay(data, None)
         if isinstance(done.method, Sampler):
             record = {"method": describe_method(cell.spec.method), "ran": done.method.name}
             record |= {"seed": self.record["seed"], "precision": cell.precision}
-            return Replay(data, BayesFit._of(cell.problem.given(data), chains, done.method, record, []))
+            return Replay(data, BayesFit._of(problem, chains, done.method, record, []))
         if isinstance(done.method, MLE):
-            return Replay(data, maximise(cell.problem.given(data), done.method))
+            return Replay(data, maximise(problem, done.method))
         with jax.enable_x64(True):
             returned = done.method.function(data)  # type: ignore[attr-defined]
         now = np.array(as_rows(returned, result.names, design.settings.level), float)[:, 0]

@@ -39,7 +39,8 @@ def test_other_knots_compile_nothing_and_are_used(fitter, margins, cure, monkeyp
 @pytest.mark.parametrize(
     ("fitted", "censoring"),
     [
-        (jc.Model("clayton", "spline(df=2)"), 0.2),
+        (jc.Model("independence", ["spline(df=2)", "weibull"]), 0.2),
+        pytest.param(jc.Model("clayton", "spline(df=2)"), 0.2, marks=SLOW),
         pytest.param(
             jc.Model("clayton", "spline(df=3)", shared=["shape", "rate", "weight1", "weight2"]), 0, marks=SLOW
         ),
@@ -53,3 +54,14 @@ def test_a_study_takes_each_replicates_knots_as_a_single_fit_does(fitted, censor
     assert replay.fit.model == alone.model
     rows = result.replicates.query("replicate == 2").set_index("parameter")
     assert rows["estimate"][list(alone.estimates)].to_dict() == pytest.approx(alone.estimates, rel=1e-4)
+
+
+@SLOW
+def test_a_replicate_with_too_few_events_for_its_knots_fails_and_gives_its_data():
+    true, fitted = jc.Model(None, "exponential"), jc.Model(None, "spline(df=2)")
+    result = jc.study.run(true, {"rate": 1}, 10, "type2(failures=1)", "mle", fit={"spline": fitted}, replicates=2)
+    assert set(result.runs["status"]) == {"failed"}
+    assert result.replicates["estimate"].isna().all()
+    with pytest.warns(jc.ConvergenceWarning, match="too few distinct values"):
+        data, fit = result.replay()
+    assert (data.event.sum(), fit) == (1, None)
