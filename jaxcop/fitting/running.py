@@ -58,7 +58,7 @@ def fit(
             only in a terminal or a notebook.
 
     Example:
-        >>> post = fit(Model("amh", "weibull"), jc.datasets.retinopathy())  # doctest: +SKIP
+        >>> post = jc.fit(jc.Model("amh", "weibull"), jc.datasets.retinopathy())  # doctest: +SKIP
         >>> post.summary()  # doctest: +SKIP
     """
     method = methods.resolve(sampler, "sampler")
@@ -105,7 +105,7 @@ def mle(
         device, start, progress: As in `fit`.
 
     Example:
-        >>> mle(Model("clayton", "weibull"), jc.datasets.retinopathy()).aic  # doctest: +SKIP
+        >>> jc.mle(jc.Model("clayton", "weibull"), jc.datasets.retinopathy()).aic  # doctest: +SKIP
         1669.16
     """
     method = MLE(two_step=bool(two_step))

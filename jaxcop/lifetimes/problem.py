@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pandas as pd
 from jax.typing import ArrayLike
 
 from jaxcop.core.problem import Problem, Quantities, Search
@@ -22,6 +21,8 @@ from jaxcop.margins import knots
 from jaxcop.priors import Prior
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxcop.fitting.likelihood_ratio import Nesting
     from jaxcop.fitting.uncertainty import Uncertainty
     from jaxcop.lifetimes.checks.dependence import DependenceCheck
@@ -170,14 +171,14 @@ class LifetimeProblem(Problem):
         """Two fits' covariates may differ."""
         return self.data.arrays(), self.data.weights, self.data._clusters
 
-    def data_table(self) -> tuple[pd.DataFrame, dict[str, Any]]:
+    def data_table(self) -> tuple["pd.DataFrame", dict[str, Any]]:
         from jaxcop.lifetimes import saving
 
         return saving.to_table(self.data)
 
     # Reports and further results. Points are those of the free parameters, a row each.
 
-    def data_summary(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    def data_summary(self) -> tuple["pd.DataFrame", tuple[str, ...]]:
         return self.data.summary(), self.data.notes
 
     def figures(self) -> dict[str, str]:
@@ -211,7 +212,7 @@ class LifetimeProblem(Problem):
         level: float = 0.95,
         most_rows: int | None = None,
         **lifetime: Any,
-    ) -> pd.DataFrame:
+    ) -> "pd.DataFrame":
         """The table of `Fit.predict`. `lifetime` holds its `member` and its conditions."""
         from jaxcop.lifetimes.prediction import questions
 
@@ -222,12 +223,12 @@ class LifetimeProblem(Problem):
             structure, data, uncertainty, question, at, covariates, bool(average), level, most_rows
         )
 
-    def frailties(self, uncertainty: "Uncertainty", level: float) -> pd.DataFrame:
+    def frailties(self, uncertainty: "Uncertainty", level: float) -> "pd.DataFrame":
         from jaxcop.lifetimes.prediction import frailties
 
         return frailties.table(self.structure, self.data, uncertainty, check_level(level))
 
-    def residuals(self, point: np.ndarray) -> pd.DataFrame:
+    def residuals(self, point: np.ndarray) -> "pd.DataFrame":
         from jaxcop.lifetimes.checks import goodness
 
         return goodness.cox_snell(self.structure, self.data, self.structure.whole_points(point))

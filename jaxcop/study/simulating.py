@@ -51,7 +51,8 @@ def simulate(
             As in a pair, a covariate is the cluster's, or if it has two entries its members' in turn.
 
     Example:
-        >>> simulate(Model(None, "weibull"), {"shape": 2, "rate": 1}, n=50, censoring=0.2)
+        >>> import jaxcop as jc
+        >>> jc.simulate(jc.Model(None, "weibull"), {"shape": 2, "rate": 1}, n=50, censoring=0.2)
         <Data: 50 lifetimes>
     """
     settings = {"covariates": covariates, "entry": entry, "outliers": outliers, "terminal": terminal}

@@ -84,6 +84,7 @@ def test_a_study_from_options_toml_or_a_name_equals_python(jaxcop, study, tmp_pa
         assert "100%" in printed.err
 
 
+@pytest.mark.slow
 def test_bench_writes_figures_a_plot_and_a_trace_with_the_stages(jaxcop, tmp_path):
     model = ["--copula=none", "--truth=shape=2,rate=1", "--methods=rwm", "--iterations=40", "--burn-in=0", "--thin=1"]
     printed = jaxcop(

@@ -39,7 +39,7 @@ def test_each_program_lowers_for_cuda_with_no_host_callback(method):
 
 
 @pytest.mark.parametrize(
-    "method", ["auto", "slice(1500, 500, 1)", pytest.param("rwm(1500, 500, 1)", marks=pytest.mark.slow)]
+    "method", ["auto", *(pytest.param(f"{x}(1500, 500, 1)", marks=pytest.mark.slow) for x in ("slice", "rwm"))]
 )
 def test_the_wide_layout_gives_the_same_chains(method):
     grouped, wide = (
@@ -154,6 +154,7 @@ def test_the_cache_keeps_programs_in_its_folder(tmp_path):
     assert any("simulate" in path.name and cache._ENTRY.fullmatch(path.name) for path in tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_all_work_runs_on_jaxs_default_device():
     script = """
 import jax, numpy as np

@@ -106,9 +106,9 @@ def test_the_search_wastes_no_turns_on_a_cliff():
     truth = {"shape_1": 0.6, "rate_1": 0.4, "acceleration_1": 0.2, "dependence": 0.3}
     truth |= {"shape_2": 0.5, "rate_2": 0.6, "acceleration_2": 0.1}
     data = jc.simulate(model, truth, 200, "exponential(0.3)", seed=1)
-    with mock.patch.object(Hosted, "slopes", autospec=True, side_effect=Hosted.slopes) as slopes:
+    with mock.patch.object(Hosted, "gradients", autospec=True, side_effect=Hosted.gradients) as gradients:
         assert jc.mle(model, data).status == "ok"
-    assert slopes.call_count < 40
+    assert gradients.call_count < 40
 
 
 def test_a_start_is_checked_and_changes_no_answer(best, eyes):

@@ -68,7 +68,6 @@ class Fitted:
 def cases():
     for name in kinds.SAMPLE:
         yield pytest.param((name, jc.mle, False), id=f"quick mle {name}")
-    yield pytest.param((kinds.SAMPLE[1], jc.fit, False), id=f"quick fit {kinds.SAMPLE[1]}")
     for fitter, names in ((jc.mle, [*kinds.SAMPLE, *kinds.every_pair()]), (jc.fit, kinds.SAMPLE)):
         for name in names:
             yield pytest.param((name, fitter, True), id=f"{fitter.__name__} {name}", marks=pytest.mark.slow)

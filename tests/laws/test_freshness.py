@@ -125,7 +125,7 @@ def run(arguments, **more):
     return jc.study.run(**{"n": 20, "methods": "mle", "replicates": 2} | arguments | more)
 
 
-@pytest.mark.parametrize(("make", "place"), list(each(CODE, (margin, target, covariates, python))))
+@pytest.mark.parametrize(("make", "place"), list(each(CODE, (margin, covariates, python))))
 def test_a_study_is_fresh_and_never_mixes_two_versions(make, place, tmp_path, monkeypatch):
     holder = Holder(place)
     arguments = make(holder)

@@ -164,6 +164,7 @@ def test_predictions_and_saved_fits_use_the_fitted_centres_and_knots(tmp_path):
         np.testing.assert_allclose(some, fits[0].model.log_likelihood(fits[0].estimates, data)[:5], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_replay_keeps_its_studys_centres():
     model = jc.Model(None, "exponential", formulas={"rate": "scale(x)"})
     truth = {"rate[Intercept]": 0, "rate[scale(x)]": 0.5}

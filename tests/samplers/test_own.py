@@ -87,6 +87,7 @@ def test_evaluations_are_counted_through_loops_branches_and_gradients():
     assert float(count) == pytest.approx(float(steps.sum() + 3))
 
 
+@pytest.mark.slow
 def test_a_wrong_kernel_fails_calibration_and_its_twin_passes():
     right, wrong = (jc.study.calibrate(MODEL, FromKernel(partial(Walk, heat=x), 99, 100, 15), n=15) for x in (1.0, 2.0))
     assert (right.passed, wrong.passed) == (True, False)

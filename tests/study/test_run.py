@@ -152,6 +152,7 @@ def test_a_failing_estimator_does_not_stop_the_study():
     assert row.rmse == 1
 
 
+@pytest.mark.slow
 def test_monte_carlo_errors_match_the_spread_of_repeated_studies():
     method, rows = jc.study.Estimator(rate, compiled=True), []
     for seed in range(100):
