@@ -82,3 +82,16 @@ def assert_maximum(fit, expected):
     assert fit.loglik == pytest.approx(expected["loglik"], abs=1e-3)
     for name, value in expected["estimate"].items():
         assert fit.estimates[name] == pytest.approx(value, rel=2e-4, abs=6e-5), name
+
+
+def simulated_eyes(n=200):
+    """Uncensored Clayton pairs, the first member treated: times, events and the treatment."""
+    r, trt = np.random.default_rng(0), np.tile([1.0, 0.0], (n, 1))
+    hazards = np.log1p(r.exponential(size=(n, 2)) / r.gamma(0.5, size=(n, 1))) / 2
+    return hazards * np.exp(0.7 * trt), np.ones((n, 2)), trt
+
+
+def clayton_hazards(rng, n, size, theta):
+    """Unit exponentials, tied within a row by Clayton's survival copula; and the rows' frailties."""
+    frailty = rng.gamma(1 / theta, theta, (n, 1))
+    return np.log1p(theta * rng.exponential(size=(n, size)) / frailty) / theta, frailty[:, 0]

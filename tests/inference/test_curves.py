@@ -7,24 +7,12 @@ import pytest
 from scipy import special, stats
 
 import jaxcop as jc
+from tests.support import clayton_hazards, simulated_eyes
 
 SHARED = jc.Model("clayton", "weibull", shared=["shape", "rate"], formulas={"rate": "trt"})
 
 
 CLUSTERED = jc.Model("clayton", "weibull", clustered=True, formulas={"rate": "trt"})
-
-
-def eyes(n=200):
-    """Uncensored Clayton pairs, the first member treated: times, events and the treatment."""
-    r, trt = np.random.default_rng(0), np.tile([1.0, 0.0], (n, 1))
-    hazards = np.log1p(r.exponential(size=(n, 2)) / r.gamma(0.5, size=(n, 1))) / 2
-    return hazards * np.exp(0.7 * trt), np.ones((n, 2)), trt
-
-
-def clayton_hazards(rng, n, size, theta):
-    """Unit exponentials, tied within a row by Clayton's survival copula; and the rows' frailties."""
-    frailty = rng.gamma(1 / theta, theta, (n, 1))
-    return np.log1p(theta * rng.exponential(size=(n, size)) / frailty) / theta, frailty[:, 0]
 
 
 def relapse_and_death(n=300):
@@ -64,7 +52,7 @@ def test_the_standardised_hazard_is_that_of_the_standardised_curve(mixed):
     "question", [{"quantity": "joint_survival"}, {"member": 1, "failed_at": 0.5}], ids=["joint", "given"]
 )
 def test_a_clusters_prediction_uses_both_members_covariates(question):
-    t, d, trt = eyes()
+    t, d, trt = simulated_eyes()
     paired = jc.mle(SHARED, jc.Data(t, d, {"trt": trt}))
     clustered = jc.mle(CLUSTERED, jc.Data(t.ravel(), d.ravel(), {"trt": trt.ravel()}, cluster=np.arange(200).repeat(2)))
     asked = {"times": [1.0], "covariates": {"trt": [[1, 0]]}, **question}
@@ -156,7 +144,7 @@ def test_the_incidence_of_a_steep_lifetime_before_a_terminal_event():
 
 
 def test_a_hazard_beyond_a_copulas_reach_is_blank():
-    fit = jc.mle(jc.Model("gaussian", "exponential"), jc.Data(*eyes()[:2]))
+    fit = jc.mle(jc.Model("gaussian", "exponential"), jc.Data(*simulated_eyes()[:2]))
     with pytest.warns(jc.ConvergenceWarning, match="hazard is blank"):
         assert fit.predict("hazard", [1, 1e6], member="first")["estimate"].isna().tolist() == [False, True]
 
@@ -181,7 +169,7 @@ def test_a_band_of_joint_survival_never_rises_in_either_time():
     ],
 )
 def test_a_value_for_each_member_is_refused_where_it_has_no_meaning(model, covariates, message):
-    t, d, _ = eyes(60)
+    t, d, _ = simulated_eyes(60)
     members = slice(None) if model.copula else 0
     fit = jc.mle(model, jc.Data(t[:, members], d[:, members], {"x": np.arange(60) % 2}))
     with pytest.raises(jc.InputError, match=message):

@@ -5,25 +5,13 @@ import numpy as np
 import pytest
 
 import jaxcop as jc
+from tests.support import clayton_hazards, simulated_eyes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.errors.ConvergenceWarning")
 EXPONENTIAL = jc.Model(None, "exponential")
 
 
 SHARED = jc.Model("clayton", "weibull", shared=["shape", "rate"], formulas={"rate": "trt"})
-
-
-def eyes(n=200):
-    """Uncensored Clayton pairs, the first member treated: times, events and the treatment."""
-    r, trt = np.random.default_rng(0), np.tile([1.0, 0.0], (n, 1))
-    hazards = np.log1p(r.exponential(size=(n, 2)) / r.gamma(0.5, size=(n, 1))) / 2
-    return hazards * np.exp(0.7 * trt), np.ones((n, 2)), trt
-
-
-def clayton_hazards(rng, n, size, theta):
-    """Unit exponentials, tied within a row by Clayton's survival copula; and the rows' frailties."""
-    frailty = rng.gamma(1 / theta, theta, (n, 1))
-    return np.log1p(theta * rng.exponential(size=(n, size)) / frailty) / theta, frailty[:, 0]
 
 
 @pytest.mark.slow
@@ -80,7 +68,7 @@ def test_independence_has_a_rho_of_zero():
 
 
 def test_two_steps_with_a_fixed_dependence_fit_the_margins_as_if_independent():
-    t, d, trt = eyes()
+    t, d, trt = simulated_eyes()
     data = jc.Data(t, d, {"trt": trt})
     expected = jc.mle(SHARED, data, two_step=True).estimates["shape"]
     found = jc.mle(SHARED.replace(fixed={"dependence": 8}), data, two_step=True).estimates["shape"]
@@ -88,7 +76,7 @@ def test_two_steps_with_a_fixed_dependence_fit_the_margins_as_if_independent():
 
 
 def test_two_steps_under_independence_give_sandwich_errors():
-    t, d, trt = eyes()
+    t, d, trt = simulated_eyes()
     data = jc.Data(t, d, {"trt": trt})
     expected = jc.mle(SHARED, data, two_step=True).summary()["se"]["rate[trt]"]
     found = jc.mle(SHARED.replace(copula="independence"), data, two_step=True).summary()["se"]["rate[trt]"]
@@ -107,7 +95,7 @@ def test_shared_true_is_refused_in_words():
 
 
 def test_a_posterior_in_two_steps_with_a_fixed_dependence_is_that_of_the_margins():
-    data = jc.Data(*eyes()[:2], {"trt": eyes()[2]})
+    data = jc.Data(*simulated_eyes()[:2], {"trt": simulated_eyes()[2]})
     fixed = jc.fit(SHARED.replace(fixed={"dependence": 8}), data, two_step=True)
     assert fixed.estimates == pytest.approx(jc.fit(SHARED.replace(copula="independence"), data).estimates)
 
