@@ -79,12 +79,12 @@ class Box(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    """What is known of a density's coordinates before any data are seen. Each array has shape (size,).
+    """What is known of a density's coordinates before any data are seen.
 
     Attributes:
         spread: How far from the usual start, in each coordinate, to look for other modes.
         box: Their limits.
-        is_logged: Which entries of a point are logs.
+        is_logged: For each entry of a point, whether it is a log.
         vectors: The coordinates in order, as named runs of some length.
     """
 
@@ -124,11 +124,16 @@ class Density(ABC):
 
     @abstractmethod
     def point(self, z: Array) -> Array:
-        """The parameters, of shape (size,), at one traced position."""
+        """The parameters, of shape (point_size,), at one traced position."""
 
     @property
     def size(self) -> int:
         return self.starts.shape[1]
+
+    @property
+    def point_size(self) -> int:
+        """The length of a point. It exceeds `size` where parameters are tied, as the shares of a simplex are."""
+        return len(self.geometry.is_logged)
 
     @property
     def geometry(self) -> Geometry:

@@ -19,10 +19,9 @@ from jaxcop.engine.program import compiled
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
 from jaxcop.fitting import criteria
 from jaxcop.fitting.base import PREDICTION_DRAWS, Fit
+from jaxcop.fitting.mixing import mixing_notes
 from jaxcop.fitting.uncertainty import Draws
-from jaxcop.samplers import NUTS, Auto
-from jaxcop.samplers.base import MISSED_MODE, Chains, Sampler
-from jaxcop.samplers.two_step import TwoStep
+from jaxcop.samplers.base import Chains, Sampler
 from jaxcop.saving import descriptions
 
 _EXTRAS: dict[str, Callable[[np.ndarray], Any]] = {
@@ -50,6 +49,8 @@ class BayesFit(Fit):
         derived: The same for each derived quantity.
         priors: Each free parameter's prior, the defaults too.
         acceptance: For each free parameter, the share of steps that moved it.
+        sample_stats: What the sampler saw at each draw, as arrays of shape (chains, draws) under ArviZ's names,
+            such as `diverging`.
     """
 
     _kind = "bayes_fit"
@@ -61,6 +62,8 @@ class BayesFit(Fit):
         self.derived = self.draws.derived = {k: x for k, x in self._all.items() if k not in self.draws}
         self.priors: dict[str, str] = record["priors"]
         self.acceptance: dict[str, float] = record["acceptance"]
+        stats = tables.get("sample_stats", pd.DataFrame())
+        self.sample_stats = {str(k): x.to_numpy().reshape(record["chains"], -1) for k, x in stats.items()}
 
     @classmethod
     def _of(
@@ -77,7 +80,7 @@ class BayesFit(Fit):
             # A derived quantity that is constant has no diagnostics.
             table.loc[(np.arange(len(values)) >= rows.free) & (np.ptp(values, (1, 2)) == 0)] = np.nan
             values = as_reported(values, rows.is_logged)
-        messages = [*doubts, *_mixing_notes(status, table[: rows.free], sampler, chains)]
+        messages = [*doubts, *mixing_notes(status, table[: rows.free], sampler, chains)]
         if status == Status.ok:
             messages += problem.doubts_about(dict(zip(rows.names, values, strict=True)))
         full_record = cls._base_record(problem, likelihood, columns) | dict(record)
@@ -93,6 +96,8 @@ class BayesFit(Fit):
             "draws": pd.DataFrame(values.reshape(len(values), -1).T, columns=list(rows.names)),
             "diagnostics": table,
         }
+        if chains.stats:
+            tables["sample_stats"] = pd.DataFrame({name: np.ravel(x) for name, x in chains.stats.items()})
         if "beyond_range" in full_record:
             tables["points"] = pd.DataFrame(columns.T, columns=list(problem.names))
         return cls(problem, full_record, tables)
@@ -244,26 +249,6 @@ class BayesFit(Fit):
         ran = self.ran if self.ran == asked else f"{asked}, by {self.ran}"
         how = f"{ran}: {chains} chains of {draws} draws; status {self.status}"
         return [f"Posterior of {self._first_line()}", how, *self._range_note()]
-
-
-def _mixing_notes(status: Status, table: pd.DataFrame, sampler: Sampler, chains: Chains) -> list[str]:
-    if status == Status.failed:
-        return ["The sampler failed: the posterior density was not finite at any start."]
-    if chains.misses_a_mode:
-        return [
-            f"The chains have not mixed: {MISSED_MODE}, so the summaries describe only a part of it. "
-            "A model that fits badly often has several modes: check its margins. jc.mle finds the highest."
-        ]
-    faults = [] if chains.is_trusted else ["the sampler saw signs of a region that it missed"]
-    if not (table["ess"] >= sampler.min_ess).all():
-        faults.append(f"the ESS of {table['ess'].idxmin()} is {table['ess'].min():.0f}, under {sampler.min_ess:g}")
-    nesting = sampler.nesting(chains.draws.shape[1])
-    if (table["rhat"] > nesting.max_rhat).any():
-        kind, worst = "nested R-hat" if nesting.size > 1 else "R-hat", table["rhat"].idxmax()
-        faults.append(f"the {kind} of {worst} is {table['rhat'][worst]:.3f}, over {nesting.max_rhat:.4g}")
-    is_auto = isinstance(sampler.sampler if isinstance(sampler, TwoStep) else sampler, Auto | NUTS)
-    advice = "Check that the data identify the model." if is_auto else "Run longer, or use 'auto'."
-    return [] if status == Status.ok else [f"The chains have not mixed: {'; '.join(faults)}. {advice}"]
 
 
 def _log_priors(posterior: Density, points: Array) -> Array:

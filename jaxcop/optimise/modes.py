@@ -98,7 +98,7 @@ def _search(density: Density, merit: Callable[[Mode], Tensor], tolerance: float,
 
     waiting = xp.concatenate([starts, xp.zeros((GRADIENTS_AT_ONCE, density.size))])
     heights = xp.asarray(np.repeat([np.inf, -np.inf], [count, GRADIENTS_AT_ONCE]))
-    nowhere = Mode.nowhere(starts[0])
+    nowhere = Mode.nowhere(density, starts[0])
     return driver.while_loop(
         goes_on, refine_next, _Search(Modes(nowhere, nowhere), waiting, heights, xp.zeros((), int))
     ).modes

@@ -105,14 +105,13 @@ class Mode(NamedTuple):
     least_curvature: Tensor
 
     @classmethod
-    def nowhere(cls, position: Tensor) -> "Mode":
+    def nowhere(cls, density: Density, position: Tensor) -> "Mode":
         """A placeholder with a log-density of -inf, on which any mode improves."""
         xp, size = namespace(position), len(position)
         zeros, identity = xp.zeros(size), xp.eye(size)
         shape = 100 * identity, xp.zeros(size, bool), zeros + 100, identity, zeros + 1
-        return cls(
-            position, zeros + np.nan, xp.full((), -np.inf), zeros, *shape, zeros, xp.full((), np.inf), xp.ones(())
-        )
+        point = xp.full(density.point_size, np.nan)
+        return cls(position, point, xp.full((), -np.inf), zeros, *shape, zeros, xp.full((), np.inf), xp.ones(()))
 
     @classmethod
     def of(cls, density: Density, stencil: Stencil, gradients: Gradients) -> "Mode":
@@ -211,4 +210,4 @@ def maximise(density: Density, start: Tensor, tolerance: float, max_steps: int =
         mode, length, count = state
         return (mode.gain > tolerance) & (length > 1e-9) & (count < max_steps)
 
-    return driver.while_loop(goes_on, advance, (Mode.nowhere(start), xp.ones(()), xp.zeros((), int)))[0]
+    return driver.while_loop(goes_on, advance, (Mode.nowhere(density, start), xp.ones(()), xp.zeros((), int)))[0]

@@ -83,7 +83,7 @@ class Auto(Sampler):
 
     def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
         driver, found = driver_of(key), modes.of_posterior(density)
-        xp, size, kept = driver.xp, density.size, self.kept(chains)
+        xp, size, kept = driver.xp, density.point_size, self.kept(chains)
         pilot_key, main_key = random.split(key)
         fitted = proposal.fit(pilot_key, density, found.best)
         zero, count = xp.zeros(()), chains * (_UNKEPT + kept)

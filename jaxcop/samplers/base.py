@@ -88,6 +88,7 @@ class Chains(NamedTuple):
         is_trusted: False if the sampler saw signs that it missed part of the posterior.
         misses_a_mode: True if the posterior has a mode, with real mass, that no chain has visited.
         divergences: A chain's share of kept steps whose integrator diverged, until `pooled` has judged them.
+        stats: By ArviZ's names, what the sampler saw at each draw, of shape (chains, draws).
         mixing: The draws' diagnostics, if the sampler needed them itself.
     """
 
@@ -99,6 +100,7 @@ class Chains(NamedTuple):
     misses_a_mode: Flag = False
     mixing: Mixing | None = None
     divergences: Tensor | None = None
+    stats: dict[str, Tensor] | None = None
 
     def pooled(self) -> "Chains":
         """One result from single chains that are stacked along a first axis."""
@@ -245,7 +247,7 @@ def until_mixed(
         chains = Chains(draws, acceptance, *work, new.is_trusted, old.misses_a_mode, mixing)
         return _Progress(state, chains, xp.maximum(2 * before.thin, 1), has_mixed)
 
-    no, zeros = xp.asarray(False), xp.zeros(density.size)
+    no, zeros = xp.asarray(False), xp.zeros(density.point_size)
     first = _Progress(
         state, blank._replace(is_trusted=no, misses_a_mode=no, mixing=Mixing(*[zeros] * 3)), xp.zeros((), int), no
     )

@@ -139,5 +139,10 @@ def from_mode(chains: int, kept: int, ess: float, density: Density, key: Array, 
         tuned, each = lax.map(lambda x: walker.draw(x[0], x[1], kept, thin), given, batch_size=at_once)
         return tuned, each.pooled()
 
-    blank = Chains(jnp.zeros((size, chains, kept)), jnp.zeros(size), jnp.zeros(()), tuned.evaluations.sum())
+    blank = Chains(
+        jnp.zeros((density.point_size, chains, kept)),
+        jnp.zeros(density.point_size),
+        jnp.zeros(()),
+        tuned.evaluations.sum(),
+    )
     return until_mixed(run, main_key, density, tuned, blank, ess, max_thin=32)
