@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.special import erfc
 
 from jaxcop.core.drivers import Flag, Scalar, Tensor, driver_of, namespace, static
-from jaxcop.core.numerics import exp
+from jaxcop.core.numerics import LOG_ROOT_TWO_PI, exp
 from jaxcop.errors import InputError, check_choice, check_count
 
 #: A family's parameters by name. Each is a scalar, or broadcasts against the observations.
@@ -180,7 +180,7 @@ class Transform(ABC):
 
     @abstractmethod
     def unlink(self, z: Array) -> tuple[Array, Array]:
-        """The value at `z`, and the log of its derivative, less a constant."""
+        """The value at `z`, and the log of its derivative."""
 
     @abstractmethod
     def link(self, x: Tensor) -> Tensor:
@@ -221,7 +221,8 @@ class Probit(Transform):
     upper: float
 
     def unlink(self, z: Array) -> tuple[Array, Array]:
-        return self.lower + (self.upper - self.lower) * erfc(-z * 0.5**0.5) / 2, -(z**2) / 2
+        width = self.upper - self.lower
+        return self.lower + width * erfc(-z * 0.5**0.5) / 2, jnp.log(width) - LOG_ROOT_TWO_PI - z**2 / 2
 
     def link(self, x: Tensor) -> Tensor:
         share = (x - self.lower) / (self.upper - self.lower)

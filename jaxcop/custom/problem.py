@@ -86,7 +86,12 @@ class CustomProblem(Problem):
         return [x.snapshot() for x in self._each(self._laws())]
 
     def log_prior_constant(self) -> float:
-        return sum(x.snapshot().log_constant() for x in self._each(self._laws()) if x)
+        laws = {name: x.snapshot() for name, x in self._laws().items() if x}
+        return sum(
+            (p.size or 1) * (laws[k].log_constant() - float(laws[k].log_mass(p.lower, p.upper)))
+            for k, p in self.code.parameters
+            if k in laws
+        )
 
     def check_two_step(self) -> None:
         raise InputError("Two-step estimation needs a model of lifetimes, with margins and a copula, not a Target.")
