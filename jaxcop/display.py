@@ -17,7 +17,7 @@ def number(value: float) -> str:
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
     """A table of text. Likelihoods and criteria keep two decimals, since differences matter."""
-    fixed = {"loglik", "aic", "bic", "dic", "eaic", "ebic", "lpml", "waic", "loo", "difference_from_best"}
+    fixed = {"loglik", "aic", "bic", "dic", "eaic", "ebic", "lpml", "waic", "loo", "evidence", "difference_from_best"}
 
     def cell(name: object, value: object) -> str:
         if not isinstance(value, float):

@@ -129,7 +129,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
 def _compare(command: argparse.ArgumentParser) -> None:
     command.add_argument("files", nargs="+", help="a data file, fitted with each --copula and --margins; or saved fits")
     _estimation(command)
-    command.add_argument("--criterion", help="to rank by; default loo, or aic for mle")
+    command.add_argument("--criterion", help="to rank by, such as evidence; default loo, or aic for mle")
 
 
 def _test(command: argparse.ArgumentParser) -> None:
@@ -158,6 +158,7 @@ def _study(command: argparse.ArgumentParser) -> None:
     command.add_argument("--methods", **_LIST, help="as in auto,mle,'rwm(sd=0.5)'; default auto")
     command.add_argument("--replicates", type=int, help="default 200")
     command.add_argument("--fit", **_LIST, metavar="COPULAS", help="fit these copulas, whatever the true one")
+    command.add_argument("--criteria", help="evidence, to record it beside the other criteria of model choice")
     command.add_argument("--chains", type=int, help="for each replicate; default 1")
     command.add_argument("--estimate", help="the posterior's mean (default) or median")
     command.add_argument("--interval", help="equal_tailed (default) or hpd")

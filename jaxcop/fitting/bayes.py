@@ -17,7 +17,7 @@ from jaxcop.diagnostics import coda, intervals, rank
 from jaxcop.engine.hosted import HostedLikelihood
 from jaxcop.engine.program import compiled
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
-from jaxcop.fitting import criteria
+from jaxcop.fitting import criteria, evidence
 from jaxcop.fitting.base import PREDICTION_DRAWS, Fit
 from jaxcop.fitting.mixing import mixing_notes
 from jaxcop.fitting.uncertainty import Draws
@@ -161,6 +161,15 @@ class BayesFit(Fit):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         totals = criteria.totals(criteria.Terms(*terms.to_numpy().T), len(self.parameter_names), self._problem.weights)
         return self._with_blanks({name: float(value) for name, value in totals.items()})
+
+    def log_evidence(self) -> pd.Series:
+        """The log marginal likelihood, `log of the integral of likelihood * prior`, as `estimate` and `mcse`.
+
+        It is found by bridge sampling from the draws, and `mcse` is its Monte Carlo standard error. The difference
+        between two models' is the log of their Bayes factor. It depends on how wide the priors are, however much
+        data there are, so there is a warning if it rests on default ones. Under an improper prior it has no meaning.
+        """
+        return evidence.of_fit(self)
 
     def influence(self) -> pd.DataFrame:
         """A row a pair, in the data's order: cpo, kl, calibration and pareto_k.

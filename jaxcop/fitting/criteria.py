@@ -13,6 +13,7 @@ from jaxcop.core.drivers import Scalar, Tensor, namespace
 from jaxcop.diagnostics import pareto
 from jaxcop.diagnostics.pareto import log_sum_exp
 
+NAMES = ("aic", "bic", "dic", "eaic", "ebic", "lpml", "waic", "loo", "evidence")
 #: The criteria that need single observations, or their number.
 POINTWISE = ("bic", "ebic", "lpml", "waic", "loo")
 SUMMED = "The Target's log_likelihood gives one number: let it give one for each observation, without their sum."
@@ -77,4 +78,4 @@ def where_defined(density: Likelihood, criteria: Mapping[str, Scalar]) -> dict[s
 
 def as_loss(name: str, value: Any) -> Any:
     """A criterion turned so that lower is better."""
-    return -value if name == "lpml" else value
+    return -value if name in ("lpml", "evidence") else value

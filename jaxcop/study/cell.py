@@ -10,7 +10,7 @@ from jaxcop.core.method import Method
 from jaxcop.core.population import Scheme
 from jaxcop.core.problem import Problem, Specification
 from jaxcop.core.snapshots import Evidence
-from jaxcop.fitting import methods
+from jaxcop.fitting import evidence, methods
 from jaxcop.samplers import Sampler
 from jaxcop.study import simulating
 from jaxcop.study.estimator import Estimator
@@ -37,6 +37,10 @@ class Cell:
     precision: str
     batch_size: int
     true_values: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if self.spec.has_evidence:
+            evidence.check_proper(self.problem)
 
     @property
     def problem(self) -> Problem:

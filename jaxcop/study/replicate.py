@@ -1,5 +1,6 @@
 """What is done for one replicate: simulation, fitting, diagnostics and summaries. It is traced into one program."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -21,8 +22,8 @@ from jaxcop.diagnostics.intervals import INTERVALS
 from jaxcop.diagnostics.intervals import summarise as summarise_draws
 from jaxcop.engine import hardware
 from jaxcop.engine.batches import over_first, over_replicates
-from jaxcop.errors import InputError, check_choice, check_count, check_level
-from jaxcop.fitting import criteria, methods
+from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
+from jaxcop.fitting import criteria, evidence, methods
 from jaxcop.optimise import MLE, intervals
 from jaxcop.optimise.profile import profile
 from jaxcop.samplers import Sampler
@@ -42,6 +43,8 @@ Arrays = dict[str, Any]
 StudyMethod = Method | str | Callable[[Any], Mapping[str, object]]
 #: One method, several, or several by label.
 StudyMethods = StudyMethod | Sequence[StudyMethod] | Mapping[str, StudyMethod]
+# Beyond any stream that a sampler takes from the same key.
+_EVIDENCE_STREAM = 2**30
 
 
 @dataclass(frozen=True)
@@ -52,13 +55,18 @@ class Settings:
     estimate: str = "mean"
     interval: str = "equal_tailed"
     level: float = 0.95
-    criteria: bool = False
+    criteria: bool | str = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "chains", check_count("chains", self.chains))
         object.__setattr__(self, "level", check_level(self.level))
         check_choice("estimate", self.estimate, ("mean", "median"))
         check_choice("interval", self.interval, INTERVALS)
+        # Naming any criterion records all the cheap ones.
+        named = [self.criteria] if isinstance(self.criteria, str) else self.criteria
+        for name in (names := named if isinstance(named, list | tuple) else ()):
+            check_choice("criterion", name, criteria.NAMES)
+        object.__setattr__(self, "criteria", "evidence" if "evidence" in names else bool(self.criteria))
 
 
 @dataclass(frozen=True)
@@ -80,6 +88,12 @@ class ProgramSpec:
     def __post_init__(self) -> None:
         if self.model.priors:
             object.__setattr__(self, "model", self.model.replace(priors=None))
+        if self.has_evidence and self.method.is_two_step:
+            raise InputError(evidence.TWO_STEPS)
+
+    @property
+    def has_evidence(self) -> bool:
+        return self.settings.criteria == "evidence" and isinstance(self.method, Sampler)
 
     @cached_property
     def problem(self) -> Problem:
@@ -134,12 +148,18 @@ def program(
         raise InputError("A plain Python estimator cannot be compiled; see Estimator(compiled=True).")
     spec.method.check_applies(spec.problem)
     priors = population.problem.prior_arguments()
+    prior_term = evidence.prior_term(population.problem) if spec.has_evidence else None
+    for message in prior_term.doubts if prior_term else ():
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
     def study_program(keys: Array, truth: Mapping[str, ArrayLike], censoring: Censoring | Array = 0.0) -> Arrays:
         scheme = population.scheme(censoring)
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
         with jax.default_matmul_precision("highest"), tracing.explained():
-            return run_batch(spec, keys, population.problem.vector(truth), scheme, priors)
+            arrays = run_batch(spec, keys, population.problem.vector(truth), scheme, priors)
+        if prior_term:
+            arrays["criteria"] |= prior_term.added_to(arrays["criteria"])
+        return arrays
 
     study_program.names = spec.quantities.names  # type: ignore[attr-defined]
     return study_program
@@ -152,21 +172,25 @@ def resolve_method(method: object) -> Method:
     return methods.resolve(method)
 
 
-def run_across_cells(spec: ProgramSpec, keys: Array, truths: Array, censorings: Scheme, priors: object) -> Arrays:
+def run_across_cells(spec: ProgramSpec, keys: Array, truths: Array, censorings: Scheme, priors: object, settings: object = None) -> Arrays:
     """The program for an accelerator, in which each replicate has true values and a censoring of its own."""
 
     def one(key: Array, truth: Array, censoring: Scheme) -> Arrays:
-        return jax.tree.map(lambda x: x[0], run_batch(spec, key[None], truth, censoring, priors))
+        return jax.tree.map(lambda x: x[0], run_batch(spec, key[None], truth, censoring, priors, settings=settings))
 
     return jax.vmap(one)(keys, truths, censorings)
 
 
 def run_batch(
-    spec: ProgramSpec, keys: Array, truth: Array, censoring: Scheme, priors: object, count: Count | None = None
+    spec: ProgramSpec, keys: Array, truth: Array, censoring: Scheme, priors: object, count: Count | None = None, settings: object = None
 ) -> Arrays:
-    """The program: a replicate for each key. Those that run in turn stop after the first `count`."""
+    """The program: a replicate for each key. Those that run in turn stop after the first `count`.
+
+    `settings` are traced values of the sampler's settings. An `evidence` still lacks its `evidence.prior_term`.
+    """
     population, method, problem = spec.population, spec.method, spec.problem
     sampler = method if isinstance(method, Sampler) else None
+    tuned = sampler if sampler is None or settings is None else sampler.with_settings(settings)  # type: ignore[attr-defined]
     with jax.named_scope("solve_censoring"):
         solved = population.solve(truth, censoring)
 
@@ -177,16 +201,19 @@ def run_batch(
         data_key, fit_key = random.split(key)
         with jax.named_scope("simulate"):
             data = barrier(population.draw(data_key, truth, censoring, solved))
-        return data, fit_key, sampler and sampler.prepare(posterior(data))
+        return data, fit_key, tuned and tuned.prepare(posterior(data))
 
-    def sample(data: object, key: Array, prepared: object) -> tuple[Any, Any]:
-        return data, sampler and sampler.sample_prepared(key, posterior(data), spec.settings.chains, prepared)
+    def sample(data: object, key: Array, prepared: object) -> tuple[Any, Array, Any]:
+        return data, key, tuned and tuned.sample_prepared(key, posterior(data), spec.settings.chains, prepared)
 
-    def summarise(data: object, chains: Any) -> Arrays:
+    def summarise(data: object, key: Array, chains: Any) -> Arrays:
         with jax.named_scope("summarise"):
             if sampler is not None:
                 chains = sampler.checked(posterior(data), chains)
                 summary = _of_draws(spec, sampler, problem.given(data).likelihood(), chains)
+                if spec.has_evidence:
+                    found = evidence.of_replicate(random.split(key, 1, _EVIDENCE_STREAM)[0], posterior(data), chains.draws)
+                    summary["criteria"] |= {"evidence": found.estimate, "evidence_mcse": found.mcse}
             elif isinstance(method, MLE):
                 summary = _of_maximum(spec, method, problem.given(data).likelihood())
             else:

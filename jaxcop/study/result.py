@@ -16,6 +16,7 @@ from jaxcop.core.population import Censoring
 from jaxcop.core.problem import Specification
 from jaxcop.display import Displayed
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_number, unknown
+from jaxcop.fitting import criteria, evidence
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.fitting.running import maximise
 from jaxcop.optimise import MLE
@@ -65,19 +66,24 @@ class StudyResult(Displayed):
         families: Sequence[object] = (),
     ) -> None:
         self._cells, self.record, self._design, self._families = results, dict(record), design, families
-        self.warnings = tuple(_warnings(results))
+        self.warnings = (*_warnings(results), *self.record.get("doubts", ()))
 
     @classmethod
     def from_batches(cls, design: Design, batches: dict[Cell, list[Columns]]) -> "StudyResult":
         """Put finished batches in order. `jc.study.run` is the way to make a result."""
         results = []
+        fitted = {cell.labels.get("model"): cell for cell in design.cells if cell.spec.has_evidence}
+        prior_terms = {label: evidence.prior_term(cell.problem) for label, cell in fitted.items()}
         for cell in design.cells:
             runs, rows = _joined(batches.pop(cell), design.replicates), cell.spec.quantities
             runs["precision"] = np.full(design.replicates, cell.precision, dtype=object)
+            if cell.spec.has_evidence:
+                runs.update(prior_terms[cell.labels.get("model")].added_to(runs))  # type: ignore[arg-type]
             fields = {name: runs.pop(name) for name in FIELDS}
             results.append(CellResult(cell.labels, rows.names, np.array(cell.true_values), rows.free, fields, runs))
         made_with = {"versions": folders.versions(), "device": design.devices.description}
-        return cls(results, design.describe() | made_with, design)
+        doubts = [x if label is None else f"{label}: {x}" for label, term in prior_terms.items() for x in term.doubts]
+        return cls(results, design.describe() | made_with | ({"doubts": doubts} if doubts else {}), design)
 
     @cached_property
     def replicates(self) -> pd.DataFrame:
@@ -161,11 +167,23 @@ class StudyResult(Displayed):
         with np.errstate(all="ignore"):
             return tables.power(self._cells, null, at_ends)
 
-    def selection(self) -> pd.DataFrame:
-        """For a study with `fit=`: the `share` of replicates in which each criterion picks each model."""
+    def selection(self, criterion: str | None = None) -> pd.DataFrame:
+        """For a study with `fit=`: the `share` of replicates in which each criterion picks each model.
+
+        Args:
+            criterion: Keeps the rows of one. `"evidence"` needs a study that was run with `criteria="evidence"`.
+        """
         if not (self.record["fit"] and self.record["settings"]["criteria"]):
             raise InputError("selection() needs a study that was run with fit=[...] and its criteria.")
-        return tables.selection(self._cells)
+        table = tables.selection(self._cells)
+        if criterion is None:
+            return table
+        check_choice("criterion", criterion, criteria.NAMES)
+        if criterion == "evidence" and self.record["settings"]["criteria"] != "evidence":
+            raise InputError("The evidence is recorded only on request. Run the study with criteria='evidence'.")
+        if criterion not in list(table.get("criterion", ())):
+            raise InputError(f"No replicate has {criterion}. Maximum likelihood gives aic and bic, and a sampler the rest.")
+        return table[table["criterion"] == criterion].reset_index(drop=True)
 
     def replay(
         self,
@@ -348,4 +366,9 @@ def _warnings(results: Sequence[CellResult]) -> list[str]:
                 errors = (x for run in runs if "error" in run for x in run["error"][run["status"] == kind])
                 example = next((f" The first: {error}" for error in errors if isinstance(error, str) and error), "")
                 messages.append(f"{method}: {count} of {status.size} replicates {words}.{example}")
+        errors = np.concatenate([run.get("evidence_mcse", np.zeros(0)) for run in runs])
+        if count := int((~(errors <= evidence.LARGEST_MCSE)).sum()):
+            messages.append(
+                f"{method}: {count} of {status.size} replicates have an unreliable evidence, or none. Keep more draws."
+            )
     return messages

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcop.fitting.criteria import as_loss
+from jaxcop.fitting import criteria
 from jaxcop.study import measures
 from jaxcop.study.measures import Measure
 
 COUNTED = ("ok", "not_mixed", "boundary")
-CRITERIA = ("aic", "bic", "dic", "eaic", "ebic", "lpml", "waic", "loo")
 #: A value this near an end of its range is at that end.
 END = 1e-12
 # For each measure, the direction that is better.
@@ -134,8 +133,8 @@ def selection(results: Sequence[CellResult]) -> pd.DataFrame:
     """How often each criterion picks each model, among the replicates that every model counts."""
     rows = []
     for rivals in _grouped(results, "model"):
-        for criterion in (name for name in CRITERIA if name in rivals[0].runs):
-            losses = np.array([as_loss(criterion, o.runs[criterion]) for o in rivals])
+        for criterion in (name for name in criteria.NAMES if name in rivals[0].runs):
+            losses = np.array([criteria.as_loss(criterion, o.runs[criterion]) for o in rivals])
             usable = np.all([o.counts_in for o in rivals], axis=0) & ~np.isnan(losses).any(0)
             if not usable.any():
                 continue

@@ -120,6 +120,19 @@ class Coordinates:
             log_jacobian += log_slope
         return values, log_jacobian
 
+    def log_jacobian_constant(self) -> Scalar:
+        """What `values` leaves out of a posterior's log Jacobian: whitening, time scales and the widths of ranges."""
+        assert self.supports is not None
+        total: Scalar = 0.0
+        for group in self.free.groups:
+            supports, scaled = [self.supports[group.name]], 1
+            if group.width:
+                supports = list(self._supports(group).values())
+                scaled = group.size - len(supports)
+                total += jnp.log(jnp.diag(self.whitening[group.name].inverse)).sum()
+            total += sum(map(_log_slope_constant, supports)) - scaled * jnp.log(self.time_scale(group))
+        return total
+
     def position(self, point: Array) -> Array:
         """The position of a point. Where that is NaN, a parameter is as at the usual start."""
         usual, wanted, values, parts = self.free.split(self.start()), self.free.unpack(point), dict(self.held), {}
@@ -273,3 +286,9 @@ class Coordinates:
         if self.supports is None or group.width:
             return True
         return self.supports[group.name].covers(group.parameter)
+
+
+def _log_slope_constant(support: Transform) -> Array:
+    """What a transform leaves out of the log of its derivative."""
+    slope, reported = jax.grad(support.unlink, has_aux=True)(jnp.zeros(()))
+    return jnp.log(slope) - reported

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxcop.core.conditionals import Conditionals
 from jaxcop.core.density import Density, Geometry, Likelihood, over_columns
-from jaxcop.core.drivers import Count, Tensor, namespace, static
+from jaxcop.core.drivers import Count, Scalar, Tensor, namespace, static
 from jaxcop.data import Data
 from jaxcop.lifetimes import quantities
 from jaxcop.lifetimes.form import Form, Values
@@ -227,6 +227,11 @@ class Posterior(_ModelDensity):
     def log_prior(self, point: Array) -> Array:
         parts = densities(self.coordinates, self.priors)
         return add_prior(sum((part.log_scale() for part in parts), jnp.zeros(())), parts, self._values(point))
+
+    def log_constant(self) -> Scalar:
+        """With the problem's `log_prior_constant`, it makes `log_density` the log of likelihood * prior * Jacobian."""
+        scales = sum(part.log_scale() for part in densities(self.coordinates, self.priors))
+        return self.coordinates.log_jacobian_constant() + scales
 
     def conditionals(self) -> Conditionals:
         total = self.total(Layout if self.wide else PairsInLanes)
