@@ -137,7 +137,9 @@ def _study(options: Options) -> None:
     if "methods" in options:
         # Methods that are asked for by name run in every cell.
         keys.pop("only", None)
-    keys |= pick(options, "methods replicates fit criteria chains estimate interval level out progress precision device")
+    keys |= pick(
+        options, "methods replicates fit criteria chains estimate interval level out progress precision device"
+    )
     keys["methods"] = translate.with_settings(keys.get("methods", "auto"), options)
     arguments = papers.arguments({"progress": True, **keys})
     _check_methods(options, keys["methods"])

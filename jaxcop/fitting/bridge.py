@@ -116,7 +116,7 @@ def _solve(own: Tensor, normal: Tensor) -> Integral:
         estimate, _, steps = state
         left, right = (log_sum_exp(x.ravel()) - math.log(x.size) for x in log_terms(estimate))
         # A whole step would swing for ever where the two sets of draws hardly overlap.
-        return estimate + 0.7 * (left - right), abs(left - right), steps + 1
+        return estimate + 0.7 * (left - right), xp.abs(left - right), steps + 1
 
     first = xp.zeros_like(centre), xp.ones_like(centre), xp.zeros((), int)
     estimate = driver.while_loop(lambda x: (x[1] > _TOLERANCE) & (x[2] < _MAX_STEPS), improve, first)[0]

@@ -24,6 +24,7 @@ from jaxcop.engine.program import compiled
 from jaxcop.errors import ConvergenceWarning, InputError
 from jaxcop.fitting import bridge
 from jaxcop.fitting.bridge import Integral
+from jaxcop.priors import Prior
 
 if TYPE_CHECKING:
     from jaxcop.fitting.bayes import BayesFit
@@ -35,7 +36,7 @@ LARGEST_MCSE = 0.25
 _NORMALISED_WITHIN = 4.0
 # How far out a prior must be falling: along a parameter on the whole line, and along the log of one.
 _FAR, _FAR_IN_LOGS = 1e12, 256.0
-_MOST_NAMED = 6
+_OWN_PRIOR_WITHIN, _MOST_NAMED = 0.01, 6
 
 
 class Evidence(NamedTuple):
@@ -100,6 +101,12 @@ def prior_term(problem: Problem) -> Evidence:
             f"The evidence rests on the default priors of {', '.join(defaults[:_MOST_NAMED])}{more}. It falls as a "
             "prior widens, however much data there are, so choose the priors before you report a Bayes factor."
         )
+    for name, law in problem.model.priors.items():
+        if law.is_own and not abs(_log_mass_of(law)) < _OWN_PRIOR_WITHIN:
+            doubts.append(
+                f"The prior of {name} does not seem to integrate to 1. The evidence is off by any constant that its "
+                "log_density leaves out, and has no meaning if it is improper."
+            )
     if (prior := _prior_alone(problem)) is None:
         return Evidence(constant, 0.0, doubts)
     total = _log_total(prior)
@@ -142,6 +149,14 @@ def _prior_alone(problem: Problem) -> Problem | None:
         return None
     needing_data = [name for name in ("log_likelihood", "derived", "simulate") if hasattr(model, name)]
     return type(problem)(model.replace(**dict.fromkeys(needing_data)), None)
+
+
+def _log_mass_of(law: Prior) -> float:
+    """The log of its integral over the whole of its support, by quadrature."""
+    with np.errstate(all="ignore"):
+        return float(
+            law._log_mass_within(np.array([law.support.lower], float), np.array([law.support.upper], float))[0]
+        )
 
 
 def _log_total(prior: Problem) -> Evidence:

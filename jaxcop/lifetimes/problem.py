@@ -111,7 +111,7 @@ class LifetimeProblem(Problem):
         return [x.snapshot() for x in prior.each(self.structure, self.model.priors)]
 
     def log_prior_constant(self) -> float:
-        return sum(x.snapshot().log_constant() for x in prior.each(self.structure, self.model.priors))
+        return prior.log_constant(self.structure, self.model.priors)
 
     # What can be said against a fit
 

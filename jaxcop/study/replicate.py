@@ -172,7 +172,9 @@ def resolve_method(method: object) -> Method:
     return methods.resolve(method)
 
 
-def run_across_cells(spec: ProgramSpec, keys: Array, truths: Array, censorings: Scheme, priors: object, settings: object = None) -> Arrays:
+def run_across_cells(
+    spec: ProgramSpec, keys: Array, truths: Array, censorings: Scheme, priors: object, settings: object = None
+) -> Arrays:
     """The program for an accelerator, in which each replicate has true values and a censoring of its own."""
 
     def one(key: Array, truth: Array, censoring: Scheme) -> Arrays:
@@ -182,7 +184,13 @@ def run_across_cells(spec: ProgramSpec, keys: Array, truths: Array, censorings: 
 
 
 def run_batch(
-    spec: ProgramSpec, keys: Array, truth: Array, censoring: Scheme, priors: object, count: Count | None = None, settings: object = None
+    spec: ProgramSpec,
+    keys: Array,
+    truth: Array,
+    censoring: Scheme,
+    priors: object,
+    count: Count | None = None,
+    settings: object = None,
 ) -> Arrays:
     """The program: a replicate for each key. Those that run in turn stop after the first `count`.
 
@@ -212,7 +220,9 @@ def run_batch(
                 chains = sampler.checked(posterior(data), chains)
                 summary = _of_draws(spec, sampler, problem.given(data).likelihood(), chains)
                 if spec.has_evidence:
-                    found = evidence.of_replicate(random.split(key, 1, _EVIDENCE_STREAM)[0], posterior(data), chains.draws)
+                    found = evidence.of_replicate(
+                        random.split(key, 1, _EVIDENCE_STREAM)[0], posterior(data), chains.draws
+                    )
                     summary["criteria"] |= {"evidence": found.estimate, "evidence_mcse": found.mcse}
             elif isinstance(method, MLE):
                 summary = _of_maximum(spec, method, problem.given(data).likelihood())

@@ -182,7 +182,9 @@ class StudyResult(Displayed):
         if criterion == "evidence" and self.record["settings"]["criteria"] != "evidence":
             raise InputError("The evidence is recorded only on request. Run the study with criteria='evidence'.")
         if criterion not in list(table.get("criterion", ())):
-            raise InputError(f"No replicate has {criterion}. Maximum likelihood gives aic and bic, and a sampler the rest.")
+            raise InputError(
+                f"No replicate has {criterion}. Maximum likelihood gives aic and bic, and a sampler the rest."
+            )
         return table[table["criterion"] == criterion].reset_index(drop=True)
 
     def replay(
@@ -366,8 +368,8 @@ def _warnings(results: Sequence[CellResult]) -> list[str]:
                 errors = (x for run in runs if "error" in run for x in run["error"][run["status"] == kind])
                 example = next((f" The first: {error}" for error in errors if isinstance(error, str) and error), "")
                 messages.append(f"{method}: {count} of {status.size} replicates {words}.{example}")
-        errors = np.concatenate([run.get("evidence_mcse", np.zeros(0)) for run in runs])
-        if count := int((~(errors <= evidence.LARGEST_MCSE)).sum()):
+        mcse = np.concatenate([run.get("evidence_mcse", np.zeros(0)) for run in runs])
+        if count := int((~(mcse <= evidence.LARGEST_MCSE)).sum()):
             messages.append(
                 f"{method}: {count} of {status.size} replicates have an unreliable evidence, or none. Keep more draws."
             )

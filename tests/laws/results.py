@@ -105,6 +105,13 @@ def criteria(fit, crossing):
     return pd.DataFrame({"criterion": found})
 
 
+def log_evidence(fit, crossing):
+    """With an interval of 40 errors, so that two fits may differ by 8 of one's, or 5.7 of their difference's."""
+    weights = 1 if crossing.data.weights is None else crossing.data.weights
+    estimate, mcse = fit.log_evidence() + np.array([np.sum(weights * log_unit_of_density(crossing)), 0])
+    return pd.DataFrame({"estimate": [estimate], "lower": estimate - 20 * mcse, "upper": estimate + 20 * mcse})
+
+
 def residuals(fit, crossing):
     table = fit.residuals()
     table["member"] = [crossing.view.member(x, "pair" in crossing) for x in table["member"]]
@@ -162,6 +169,7 @@ OF_MAXIMUM = OF_EITHER | {"profile": profile, "bootstrap": partial(spread_of, "b
 OF_POSTERIOR = OF_EITHER | {
     "influence": lambda fit, crossing: by_unit(fit.influence()[["kl"]], crossing),
     "log_likelihood": log_likelihood,
+    "log_evidence": log_evidence,
     "to_arviz": arviz,
 }
 RANDOM = ("bootstrap", "check_dependence")
@@ -187,6 +195,7 @@ def refusal(name, crossing):
         "exact or right-censored": "terminal" in crossing
         and "intervals" in crossing
         and name in ("residuals", "kaplan_meier", "kaplan_meier_rmse"),
+        "gives no evidence": name == "log_evidence" and "two_steps" in crossing,
         "one-step fit": name == "profile" and "two_steps" in crossing,
     }
     return next((cause for cause, holds in causes.items() if holds), None)

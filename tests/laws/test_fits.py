@@ -49,7 +49,7 @@ class Fitted:
             if not self.is_asked(name):
                 continue
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*Pareto k")
+                warnings.filterwarnings("ignore", ".*(Pareto k|rests on the default priors)")
                 if (cause := results.refusal(name, self.crossing)) is None:
                     found[name] = ask(self.fit, self.crossing)
                 else:

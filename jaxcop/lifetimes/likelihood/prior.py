@@ -109,6 +109,22 @@ def each(structure: Structure, priors: Mapping[str, Prior]) -> list[Prior]:
     ]
 
 
+def log_constant(structure: Structure, priors: Mapping[str, Prior]) -> float:
+    """What normalises the priors' kernels, each over the range to which it is cut."""
+    total, own = 0.0, given(structure, priors)
+    for group in structure.free_groups:
+        columns = structure.columns.get(group)
+        for k, prior in enumerate(own[group.name]):
+            # An intercept's default is the parameter's own, at the covariates' means.
+            is_at_means = columns is not None and columns.has_intercept and k == 0 and prior is None
+            law, within = (
+                (prior or default(group, columns, k)).snapshot(),
+                group.parameter if is_at_means else group.range,
+            )
+            total += law.log_constant() - float(law.log_mass(within.lower, within.upper))
+    return total
+
+
 def as_arguments(structure: Structure, priors: Mapping[str, Prior]) -> Priors:
     """By group name, its `ScalarPrior` or its `CoefficientPrior`."""
     found: Priors = {}
