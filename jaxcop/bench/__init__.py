@@ -1,5 +1,8 @@
-"""Timing and profiling methods on this machine."""
+"""Timing, profiling and racing methods on this machine."""
 
-from jaxcop.bench.timing import Benchmark, run
+from jaxcop.bench.racing import suite
+from jaxcop.bench.result import Benchmark
+from jaxcop.bench.targets import TARGETS, Posterior
+from jaxcop.bench.timing import run
 
-__all__ = ["Benchmark", "run"]
+__all__ = ["TARGETS", "Benchmark", "Posterior", "run", "suite"]

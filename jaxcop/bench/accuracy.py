@@ -1,10 +1,12 @@
-"""Whether a method is right as well as fast: its draws against a long reference run on the same data sets."""
+"""Whether a method is right as well as fast: its draws against a long reference run, or known moments."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from jaxcop.bench.scoring import MOST_SD_ERROR, MOST_Z, Sizes, credited
 from jaxcop.core.tracing import NoDerivativeError
 from jaxcop.diagnostics import geyer
 from jaxcop.errors import ConvergenceWarning
@@ -14,8 +16,8 @@ from jaxcop.study.batch import Batch
 #: The data sets that are compared, and the effective draws of the reference on each.
 DATA_SETS, REFERENCE_ESS = 8, 10_000
 BLANK: dict[str, object] = {"error": np.nan, "error_mcse": np.nan, "sd_error": np.nan, "biased": None}
-# A right method passes these in about 999 runs of 1,000, with a margin for the error of its ESS.
-_MOST_Z, _MOST_MEAN_SQUARE = 4.5, 5.0
+# A right method passes this and `MOST_Z` in about 999 runs of 1,000.
+_MOST_MEAN_SQUARE = 5.0
 _PROBES = (0.1, 0.5, 0.9)
 
 
@@ -42,7 +44,8 @@ def measure(draws: np.ndarray, reference: list[np.ndarray | None]) -> dict[str, 
     """For the worst parameter, root mean squares over the data sets, in posterior sds.
 
     `biased` rests on the chances of lying below the reference's median and within its central 80%
-    too, since those have a sound Monte Carlo error even where a posterior has heavy tails.
+    too, since those have a sound Monte Carlo error even where a posterior has heavy tails. It also marks an
+    sd that is far off on most data sets, as a few stray chains make it while they hardly move those chances.
     """
     pairs = [
         (np.asarray(x, float), np.asarray(y, float)) for x, y in zip(draws, reference, strict=False) if y is not None
@@ -53,12 +56,36 @@ def measure(draws: np.ndarray, reference: list[np.ndarray | None]) -> dict[str, 
         # Each is of shape (data sets, parameters, measures).
         gaps, errors = np.moveaxis(np.array([[*map(_gaps, *pair)] for pair in pairs]), 2, 0)
         spreads = np.array([x.std((1, 2)) / y.std((1, 2)) - 1 for x, y in pairs])
+        has_right_sd = abs(np.median(np.log1p(spreads), 0)) < MOST_SD_ERROR
         z, worst = gaps / errors, (gaps[..., 0] ** 2).mean(0).argmax()
-    is_within = (abs(z.sum(0)) < _MOST_Z * len(z) ** 0.5) & (
+    is_within = (abs(z.sum(0)) < MOST_Z * len(z) ** 0.5) & (
         (z**2).mean(0) < _MOST_MEAN_SQUARE * (DATA_SETS / len(z)) ** 0.75
     )
     rms = [np.sqrt((x**2).mean(0)) for x in (gaps[:, worst, 0], errors[:, worst, 0], spreads)]
-    return {"error": rms[0], "error_mcse": rms[1], "sd_error": rms[2].max(), "biased": not is_within.all()}
+    return {
+        "error": rms[0],
+        "error_mcse": rms[1],
+        "sd_error": rms[2].max(),
+        "biased": not (is_within.all() and has_right_sd.all()),
+    }
+
+
+def against_moments(
+    draws: Mapping[str, np.ndarray], moments: Mapping[str, tuple[float, float]], error: float
+) -> dict[str, object]:
+    """The same measures for one run, against known means and sds whose own `error` is in sds."""
+    rows = []
+    with np.errstate(all="ignore"):
+        for name, (mean, sd) in moments.items():
+            x, sizes = draws[name], Sizes.of(draws[name])
+            kurtosis = np.mean(((x - x.mean()) / x.std()) ** 4)
+            # The error of a log sd is sqrt((kurtosis - 1) / (4 * ESS)). A short run understates the kurtosis.
+            variances = 1 / credited(sizes.mean), (np.fmax(kurtosis, 3) - 1) / (4 * credited(sizes.square))
+            rows.append([abs(x.mean() - mean) / sd, x.std() / sd, *np.sqrt(np.add(variances, error**2))])
+        gaps, ratios, gap_errors, sd_errors = np.transpose(rows)
+        is_within = (gaps < MOST_Z * gap_errors) & (abs(np.log(ratios)) < np.fmin(MOST_Z * sd_errors, MOST_SD_ERROR))
+    found = {"error": gaps.max(), "error_mcse": gap_errors[gaps.argmax()], "sd_error": abs(ratios - 1).max()}
+    return found | {"biased": not is_within.all()}
 
 
 def _gaps(draws: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -67,6 +94,6 @@ def _gaps(draws: np.ndarray, reference: np.ndarray) -> np.ndarray:
     rows = []
     for function in (lambda x: x, lambda x: 1.0 * (x < middle), lambda x: 1.0 * ((x > low) & (x < high))):
         ours, theirs = function(draws), function(reference)
-        sizes = [max(float(geyer.ess(x)), 1.0) for x in (ours, theirs)]
+        sizes = [credited(float(geyer.ess(x))) for x in (ours, theirs)]
         rows.append([(ours.mean() - theirs.mean()) / theirs.std(), (1 / sizes[0] + 1 / sizes[1]) ** 0.5])
     return np.array(rows).T

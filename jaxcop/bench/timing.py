@@ -1,16 +1,16 @@
 """Timing one batch of each method."""
 
-import json
 import pkgutil
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcop import display
-from jaxcop.bench import accuracy, profiling
+from jaxcop.bench import accuracy, profiling, scoring
+from jaxcop.bench.result import Benchmark
+from jaxcop.core.method import Status
 from jaxcop.core.population import Censoring
 from jaxcop.core.problem import Specification, check_model
 from jaxcop.engine import hardware
@@ -26,32 +26,8 @@ from jaxcop.study.replicate import Settings, StudyMethods
 # A quick batch is repeated until about this long has passed, and its best time is kept.
 _PATIENCE_SECONDS = 2.0
 _USUAL_REPLICATES = 200
-
-
-@dataclass(frozen=True, repr=False)
-class Benchmark:
-    """Timings, and the machine that they were taken on.
-
-    Attributes:
-        table: A row for each method, size, batch and precision. Rates are over the whole batch,
-            simulation and summaries included. `ess_per_second` sums each replicate's worst free
-            parameter. `peak_megabytes` is what XLA allocates for a call. `error` is the worst
-            parameter's error in its mean, in posterior sds, against a long reference run, and `error_mcse` is
-            what chance alone would give. `sd_error` is the relative error of an sd. `biased` marks a
-            sampler whose error is beyond its own Monte Carlo error; its speed then means nothing.
-    """
-
-    table: pd.DataFrame
-    environment: dict[str, object]
-
-    def to_json(self) -> str:
-        """A document for comparing runs."""
-        rows = json.loads(self.table.to_json(orient="records"))
-        return json.dumps({"environment": self.environment, "results": rows}, indent=1)
-
-    def __repr__(self) -> str:
-        machine = "; ".join(f"{name} {value}" for name, value in self.environment.items())
-        return f"{machine}\n\n{display.text(self.table)}"
+# The ESS of a larger batch is judged from so many of its replicates.
+_MOST_SCORED = 32
 
 
 def run(
@@ -75,6 +51,10 @@ def run(
     cluster_size: object = None,
 ) -> Benchmark:
     """Time one call of a study's program, on one device, for each combination of the first four.
+
+    Rates are over the whole batch, simulation and summaries included. `status` and `rhat` are the worst
+    replicate's, and `share_ok` is the share whose status is ok. Errors are against a long reference run on the
+    same data sets. `peak_megabytes` is what XLA allocates for a call. See `Benchmark` for the other columns.
 
     Args:
         batch: Replicates in a call. By default as many as a study would take.
@@ -113,9 +93,9 @@ def run(
         design.cells = [replace(cell, batch_size=size or cell.batch_size) for cell in design.cells for size in sizes]
         design.check_memory(workers=1)
         for cell in design.cells:
-            is_judged = reference and isinstance(cell.spec.method, Sampler)
-            judged = replace(cell, spec=replace(cell.spec, keeps_all=is_judged))
-            timed = Batch(judged, range(cell.batch_size), design.local_device)
+            has_draws = isinstance(cell.spec.method, Sampler)
+            is_judged, kept = reference and has_draws, replace(cell.spec, keeps_all=has_draws)
+            timed = Batch(replace(cell, spec=kept), range(cell.batch_size), design.local_device)
             row, columns = _measure(timed)
             if is_judged and (key := (cell.labels["n"], cell.precision)) not in references:
                 references[key] = accuracy.reference_for(timed)
@@ -143,7 +123,7 @@ def _measure(batch: Batch) -> tuple[dict[str, object], Columns]:
         times.append(columns["seconds"].sum())
     seconds, free = min(times), cell.spec.quantities.free
     totals = {name: np.sum(columns.get(name, np.nan)) for name in ("sweeps", "evaluations")}
-    totals |= {"ess": columns["ess"][:, :free].min(1).sum(), "fits": cell.batch_size}
+    totals |= {"ess": cell.batch_size * _mean_ess(columns, free), "fits": cell.batch_size}
     return {
         "method": cell.labels["method"],
         "n": cell.labels["n"],
@@ -154,4 +134,15 @@ def _measure(batch: Batch) -> tuple[dict[str, object], Columns]:
         **{f"{name}_per_second": total / seconds for name, total in totals.items()},
         "ess_per_evaluation": totals["ess"] / totals["evaluations"],
         "peak_megabytes": executable.peak_bytes / 1e6,
+        "status": max(Status[name] for name in columns["status"]).name,
+        "share_ok": np.mean(columns["status"] == "ok"),
+        "rhat": np.fmax.reduce(columns["rhat"][:, :free], None),
     }, columns
+
+
+def _mean_ess(columns: Columns, free: int) -> float:
+    """Over replicates, of the least ESS of any free parameter. The program's own is of the mean as it is reported."""
+    if "draws" not in columns:
+        return np.nan
+    of_means = np.nan_to_num(columns["ess"][:_MOST_SCORED, :free]).min(1)
+    return float(np.minimum(of_means, [scoring.least_ess(x) for x in columns["draws"][:_MOST_SCORED]]).mean())

@@ -21,6 +21,10 @@ _READING = (
     "time event censored lower upper entry pair member members uncensored event_value decimal "
     "delimiter encoding sheet header weights terminal cluster"
 )
+_NOT_OF_SUITE = (
+    "batch reference layout profile copula margins cure shared clustered fixed priors formulas "
+    "truth n censoring covariates terminal cluster_size entry"
+)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -170,19 +174,31 @@ def _report(options: Options) -> None:
 
 
 def _bench(options: Options) -> None:
+    is_suite = options.get("suite") or "targets" in options
+    methods = translate.with_settings(options.get("methods", ["auto", "nuts", *["rwm"] * (not is_suite)]), options)
+    _check_methods(options, methods)
+    result = _race_suite(methods, options) if is_suite else _time_batches(methods, options)
+    if options.get("format") == "json":
+        print(result.to_json())
+    else:
+        _show(result._main_table(), options, result._heading())
+    for failure in result._failures():
+        _note(f"warning: {failure}")
+    if "plot" in options:
+        jc.plots.bench(result).savefig(options["plot"], dpi=200)
+
+
+def _race_suite(methods: Any, options: Options) -> "jc.bench.Benchmark":
+    _warn_of_idle(options, _NOT_OF_SUITE, "on the suite, whose posteriors are fixed")
+    return jc.bench.suite(methods, progress=True, **pick(options, "targets chains seed precision device"))
+
+
+def _time_batches(methods: Any, options: Options) -> "jc.bench.Benchmark":
     keys = translate.simulation(options, {}) | pick(options, "batch layout profile device chains reference")
     keys |= {name: translate.single(name, keys[name]) for name in ("truth", "censoring") if name in keys}
     if model_keys := translate.model_keys(options, {}):
         keys["model"] = papers.model_from(model_keys)
-    methods = translate.with_settings(options.get("methods", ["auto", "nuts", "rwm"]), options)
-    _check_methods(options, methods)
-    result = jc.bench.run(methods, precision=values.items(options.get("precision", "auto")), **keys)
-    if options.get("format") == "json":
-        print(result.to_json())
-    else:
-        _show(result.table, options, [repr(result).partition("\n")[0]])
-    if "plot" in options:
-        jc.plots.bench(result).savefig(options["plot"], dpi=200)
+    return jc.bench.run(methods, precision=values.items(options.get("precision", "auto")), **keys)
 
 
 def _read(path: str, options: Options) -> jc.Data:

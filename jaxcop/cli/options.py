@@ -108,7 +108,7 @@ def _assignments(group: argparse._ActionsContainer, *flags: str, example: str) -
 
 
 def _estimation(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--sampler", "--method", help="auto (default), nuts, imh, rwm, slice, grid_slice or mle")
+    command.add_argument("--sampler", "--method", help="auto (default), hmc, nuts, imh, rwm, slice, grid_slice or mle")
     command.add_argument("--two-step", **_FLAG, help="estimate the margins, then the copula")
     command.add_argument("--chains", type=int, help="default 4")
     _assignments(command, "--start", example="dependence=-5, tried beside the usual starts")
@@ -180,9 +180,11 @@ def _report(command: argparse.ArgumentParser) -> None:
 
 
 def _bench(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--methods", **_LIST, help="default auto,nuts,rwm")
+    command.add_argument("--methods", **_LIST, help="default auto,nuts,rwm; for the suite auto,nuts")
+    command.add_argument("--suite", **_FLAG, help="race them over fixed posteriors with known answers")
+    command.add_argument("--targets", **_LIST, metavar="NAMES", help="some of the suite's, as in banana,funnel")
     command.add_argument("--batch", **_NUMBERS, help="replicates in a call; default as in a study")
-    command.add_argument("--chains", type=int, help="for each replicate; default 1")
+    command.add_argument("--chains", type=int, help="for each replicate; default 1, or 4 for the suite")
     command.add_argument("--reference", action=argparse.BooleanOptionalAction, help="judge errors; on by default")
     command.add_argument("--layout", help="grouped or wide; default that of the device")
     command.add_argument("--plot", metavar="FILE", help="save a plot, such as bench.png")
@@ -252,8 +254,8 @@ def _sampling(command: argparse.ArgumentParser) -> None:
         ("burn-in", "default 5000"),
         ("thin", "default 10"),
         ("ess", "of auto; default 1000"),
-        ("draws", "of nuts; default 1000"),
-        ("warmup", "default 500"),
+        ("draws", "of nuts and hmc; default 1000"),
+        ("warmup", "default 500, or 300 for hmc"),
         ("seed", "default 0"),
     ):
         group.add_argument(f"--{name}", type=int, help=meaning)

@@ -92,7 +92,7 @@ def log_integral(key: Tensor, density: Density, positions: Tensor) -> Integral:
     count = own.shape[1]
     ratios = normal.log_ratios(density, xp.hstack([own, random.normal(key, (size, 2 * count))]))
     estimate, mcse = _solve(ratios[:count].reshape(kept.shape[1:]), ratios[count:])
-    is_usable = (1 - is_inside.all(0).mean() <= _MOST_AT_ENDS) & xp.isfinite(estimate)
+    is_usable = (1 - is_inside.all(0).mean() <= _MOST_AT_ENDS) & (low < -high).all() & xp.isfinite(estimate)
     return Integral(xp.where(is_usable, estimate, np.nan), xp.where(is_usable, mcse, np.nan))
 
 

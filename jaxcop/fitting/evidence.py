@@ -7,6 +7,7 @@ what can be said against the result.
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ import pandas as pd
 from jax import Array
 
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import Scalar, Tensor
+from jaxcop.core.drivers import Scalar, Tensor, barrier
 from jaxcop.core.problem import Problem
 from jaxcop.engine import batches
 from jaxcop.engine.hosted import Hosted
@@ -25,6 +26,7 @@ from jaxcop.errors import ConvergenceWarning, InputError
 from jaxcop.fitting import bridge
 from jaxcop.fitting.bridge import Integral
 from jaxcop.priors import Prior
+from jaxcop.samplers import NUTS, Auto
 
 if TYPE_CHECKING:
     from jaxcop.fitting.bayes import BayesFit
@@ -50,6 +52,14 @@ class Evidence(NamedTuple):
         """A study's `evidence` and `evidence_mcse`, with this term."""
         errors = (criteria["evidence_mcse"] ** 2 + self.mcse**2) ** 0.5
         return {"evidence": criteria["evidence"] + self.estimate, "evidence_mcse": errors}
+
+
+@dataclass(frozen=True)
+class _AutoAlone(Auto):
+    """Without its fallbacks, which would run long on a prior that no sampler can cover."""
+
+    def fallback_after(self, status: int, misses_a_mode: bool) -> None:
+        return None
 
 
 def of_fit(fit: "BayesFit") -> pd.Series:
@@ -161,14 +171,17 @@ def _log_mass_of(law: Prior) -> float:
 
 def _log_total(prior: Problem) -> Evidence:
     """The log of a prior's integral, from draws of it. It is NaN if those did not mix."""
-    # A fit's own methods are in this module.
+    # That module imports this one, for `BayesFit`.
     from jaxcop.fitting.running import fit
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        sampled = fit(prior.model, progress=False)
-    estimate, mcse = _log_integral(sampled) if sampled.status == "ok" else (math.nan, math.nan)
-    return Evidence(estimate + prior.log_prior_constant(), mcse, [])
+    for sampler in (_AutoAlone(), NUTS()):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            sampled = fit(prior.model, None, sampler, progress=False)
+        if sampled.status == "ok":
+            estimate, mcse = _log_integral(sampled)
+            return Evidence(estimate + prior.log_prior_constant(), mcse, [])
+    return Evidence(math.nan, math.nan, [])
 
 
 def _log_integral(fit: "BayesFit") -> tuple[float, float]:
@@ -196,7 +209,9 @@ def _flat_directions(prior: Density) -> Array:
 
     def reaches(step: Array) -> Array:
         """Whether the parameters there are still apart from the ends of their ranges."""
-        return (abs(prior.position(prior.point(origin + step)) - origin - step) <= 1e-3 * abs(step).max()).all()
+        # Without the barrier, XLA would cancel a log with an exponential that overflows.
+        back = prior.position(barrier(prior.point(origin + step)))
+        return (abs(back - origin - step) <= 1e-3 * abs(step).max()).all()
 
     def moved(direction: Array) -> Array:
         step = jnp.where(reaches(_FAR * direction), _FAR, _FAR_IN_LOGS) * direction

@@ -8,6 +8,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from jaxcop import datasets
+from jaxcop.data import Data
 from jaxcop.errors import InputError, check_choice, unknown
 from jaxcop.lifetimes.model import Model
 from jaxcop.lifetimes.simulation.outliers import Outliers
@@ -41,6 +43,24 @@ def benchmark() -> tuple[Model, dict[str, float]]:
     """What `bench.run` times by default: the AMH-Weibull model with its paper's priors, and its truth D1."""
     paper = specification("amh-weibull")
     return Model(**paper["model"]), paper["truth"]["D1"]
+
+
+def retinopathy() -> tuple[Model, Data, dict[str, tuple[float, float]], float]:
+    """That paper's fit of the retinopathy data, with its posterior means and sds, and their error in sds.
+
+    They are those of `tests/reference/fits.json`, from importance sampling of a separate likelihood.
+    """
+    model = Model(
+        "amh", "weibull", priors=dict.fromkeys(("shape", "rate"), "gamma(0.01, 0.01)") | {"dependence": "uniform()"}
+    )
+    moments = {
+        "shape_1": (0.7949, 0.0991),
+        "rate_1": (0.01671, 0.00662),
+        "shape_2": (0.8239, 0.0724),
+        "rate_2": (0.03181, 0.00903),
+        "dependence": (0.775, 0.159),
+    }
+    return model, datasets.retinopathy(), moments, 0.01
 
 
 def _check_places(source: str, keys: Mapping[str, Any]) -> None:

@@ -1,8 +1,9 @@
 """Plots. Each returns a matplotlib figure, and none touches pyplot or its settings."""
 
+from jaxcop.plots.benchmarks import bench
 from jaxcop.plots.chains import autocorrelation, ergodic_mean, gelman_rubin, pairs, trace
 from jaxcop.plots.fits import dependence_check, influence, joint_survival, residuals, survival
-from jaxcop.plots.studies import bench, calibration, power, study
+from jaxcop.plots.studies import calibration, power, study
 
 __all__ = [
     "autocorrelation",

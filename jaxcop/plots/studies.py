@@ -1,4 +1,4 @@
-"""Plots of studies, calibrations and benchmarks."""
+"""Plots of studies and calibrations."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,21 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import binom, norm
 
-from jaxcop.bench import Benchmark
 from jaxcop.errors import check_choice
 from jaxcop.plots import style
 from jaxcop.study import Calibration, SampleSize, StudyResult
 
 _TITLES = {"rmse": "RMSE", "ess": "ESS", "mse": "MSE", "iat": "IAT", "mbias": "MBias"}
 _MOST_SIZES_WITH_BARS = 12
-_BENCH_TITLES = {
-    "compile_seconds": "Compilation (s)",
-    "sweeps_per_second": "Sweeps a second",
-    "evaluations_per_second": "Evaluations a second",
-    "ess_per_second": "Worst ESS a second",
-    "error": "Error (posterior sds)",
-    "peak_megabytes": "Peak memory (MB)",
-}
 
 
 def study(
@@ -135,29 +126,4 @@ def calibration(result: Calibration, kind: str = "histogram") -> Figure:
     for panel, (_, column) in zip(panels, counts.items(), strict=True):
         panel.axhspan(*binom.interval(0.99, len(result.ranks), 1 / len(counts)), color="0.88", zorder=0)
         panel.bar(edges[:-1], column, width=0.94 * edges[1], align="edge", color=style.colour(0), alpha=0.8)
-    return figure
-
-
-def bench(result: Benchmark) -> Figure:
-    """A bar for each run and figure, on log scales. A method that is biased is hatched, and says so."""
-    style.expect(result, Benchmark, "jc.bench.run")
-    table = result.table
-    labels = [
-        style.plain(f"{r.method}, n = {r.n}, batch {r.batch}, {r.precision}{' (biased)' * bool(r.biased)}")
-        for r in table.itertuples()
-    ]
-    figure, axes = style.grid(1, len(_BENCH_TITLES), 2.3, 0.6 + 0.28 * len(table), sharey=True)
-    colours = [style.colour(k) for k in table["method"].factorize()[0]]
-    for panel, (column, title) in zip(axes[0], _BENCH_TITLES.items(), strict=True):
-        values = table[column].astype(float).where(table[column] > 0)
-        bars = panel.barh(range(len(table)), values, color=colours, log=bool(values.notna().any()))
-        for bar, is_biased in zip(bars, table["biased"], strict=True):
-            bar.set(hatch="///" if is_biased else None, alpha=0.4 if is_biased else 1.0)
-        panel.bar_label(bars, [f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in values], padding=2, fontsize=7)
-        if values.notna().any():
-            panel.set_xlim(values.min() / 10, values.max() * 30)
-        panel.set_xticks([], minor=True)
-        panel.set_title(title, fontsize=10)
-    axes[0, 0].set_yticks(range(len(table)), labels)
-    axes[0, 0].invert_yaxis()
     return figure

@@ -60,10 +60,10 @@ def panels(titles: Sequence[object], x_label: str, y_label: str = "") -> tuple[F
     return figure, used
 
 
-def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[object]) -> None:
+def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[object], most_columns: int = 5) -> None:
     texts = [plain(label) for label in labels]
     entry_inches = 0.65 + 0.075 * max(map(len, texts), default=0)
-    columns = max(1, min(len(texts), 5, int(figure.get_figwidth() / entry_inches)))
+    columns = max(1, min(len(texts), most_columns, int(figure.get_figwidth() / entry_inches)))
     figure.legend(handles, texts, loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
 
 

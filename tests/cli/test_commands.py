@@ -84,6 +84,17 @@ def test_a_study_from_options_toml_or_a_name_equals_python(jaxcop, study, tmp_pa
         assert "100%" in printed.err
 
 
+def test_bench_races_the_suite(jaxcop, tmp_path):
+    options = ["--suite", "--targets=normal,logistic", "--methods=auto", "--n=5", "--format=csv"]
+    printed = jaxcop("bench", *options, "--plot", tmp_path / "suite.png")
+    assert csv(printed)[["target", "status", "biased"]].to_numpy().tolist() == [
+        ["normal", "ok", False],
+        ["logistic", "ok", False],
+    ]
+    assert "--n has no effect" in printed.err
+    assert (tmp_path / "suite.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.slow
 def test_bench_writes_figures_a_plot_and_a_trace_with_the_stages(jaxcop, tmp_path):
     model = ["--copula=none", "--truth=shape=2,rate=1", "--methods=rwm", "--iterations=40", "--burn-in=0", "--thin=1"]

@@ -14,7 +14,7 @@ from scipy import integrate, special, stats
 import jaxcop as jc
 from jaxcop.cli import main
 from jaxcop.engine.hosted import Hosted
-from jaxcop.fitting import bridge
+from jaxcop.fitting import bridge, evidence
 
 P, normal, slow = jc.Parameter, norm.logpdf, pytest.mark.slow
 RANDOM = np.random.default_rng(5)
@@ -191,6 +191,17 @@ def test_without_a_likelihood_it_is_the_integral_of_the_density():
 
 
 @slow
+def test_a_prior_that_cannot_be_sampled_alone_is_taken_on_trust():
+    """Alone, `a` and `v` make a funnel."""
+
+    def log_prior(p):
+        return normal(p["mu"], 0, 2) + normal(p["v"], 0, 3) + normal(p["a"], 0, jnp.exp(p["v"])).sum()
+
+    target = MEAN.replace(parameters={"mu": P(), "v": P(), "a": P(size=9)}, priors=None, log_prior=log_prior)
+    assert "on trust" in evidence.prior_term(target._problem(Y)).doubts[0]
+
+
+@slow
 def test_a_targets_cut_prior():
     target = MEAN.replace(parameters={"mu": P(lower=1)})
     area = integrate.quad(
@@ -324,3 +335,10 @@ def test_a_thousand_parameters_are_right_or_said_to_be_unreliable(is_dense):
             fit.log_evidence()
     else:
         assert_close(fit.log_evidence(), 0, largest_mcse=0.1)
+
+
+@slow
+def test_a_two_step_fit_is_refused():
+    fit = jc.fit(jc.Model("fgm", "exponential"), jc.Data(TIME.reshape(20, 2), EVENT.reshape(20, 2)), two_step=True)
+    with pytest.raises(jc.InputError, match="one step"):
+        fit.log_evidence()

@@ -74,6 +74,19 @@ def test_level_and_routes(name, tmp_path):
     assert result.power({name: value})["power"][0] == pytest.approx(1 - table["coverage"][name])
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize(
+    "name", ["single entry intervals formulas", "pair entry cure fixed shared", "cluster formulas"]
+)
+def test_routes_to_the_evidence(name):
+    crossing = Crossing(name)
+    result = jc.study.run(crossing.model, crossing.truth, 100, replicates=1, criteria="evidence", **crossing.simulation)
+    (data, replayed), row = result.replay(), result.runs.iloc[0]
+    for estimate, mcse in (replayed.log_evidence(), jc.fit(crossing.model, data).log_evidence()):
+        assert abs(estimate - row["evidence"]) < 4 * np.hypot(mcse, row["evidence_mcse"]) < 0.2
+
+
 @pytest.mark.parametrize(("pair", "cause"), kinds.REFUSED.items(), ids=[" ".join(x) for x in kinds.REFUSED])
 def test_what_one_entry_point_refuses_all_refuse(pair, cause):
     crossing = Crossing(" ".join(pair if pair[0] in kinds.LAYOUTS else ("pair", *pair)))
