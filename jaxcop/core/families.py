@@ -12,6 +12,7 @@ from jax import Array
 from jaxcop.core import tracing
 from jaxcop.core.parameters import Parameter, Params, log_key, log_of
 from jaxcop.core.snapshots import Arguments, Snapshot
+from jaxcop.errors import InputError
 
 _PROBES = 24
 
@@ -92,6 +93,8 @@ class OwnFamily(Family):
     _attributes: ClassVar[tuple[str, ...]]
 
     def __init__(self, family: Family) -> None:
+        if arrays := [name for name, declared in family.parameters.items() if declared.shape]:
+            raise InputError(f"{arrays[0]!r} of {family.name} is an array, which only a Target's parameter may be.")
         self._family = family
         self._settings = {name: getattr(family, name) for name in ("name", "float32_safe", *self._attributes)}
         self._adopt()

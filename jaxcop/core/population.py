@@ -81,6 +81,7 @@ class Population(ABC):
         for (name, value), allowed in zip(checked.items(), self.problem.quantities().ranges, strict=False):
             if not allowed.contains(value):
                 raise InputError(f"The true {name} is {value:g}, but must lie in {allowed}.")
+        self.problem.check_together("The true", as_vector(checked))
         return checked
 
     @abstractmethod

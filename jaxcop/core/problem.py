@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcop.core import random
 from jaxcop.core.density import Density, Likelihood
 from jaxcop.core.numerics import as_float
 from jaxcop.core.parameters import Range
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
     from jaxcop.fitting.likelihood_ratio import Nesting
     from jaxcop.lifetimes.problem import LifetimeProblem
     from jaxcop.priors import Prior
+
+
+#: A prior that is wider than its parameter's range is drawn this often, to find a value inside.
+PRIOR_TRIES = 256
 
 
 class Description(TypedDict):
@@ -162,6 +167,11 @@ class Problem(ABC):
         return tuple(names[0] for names in self.aliases)
 
     @property
+    def dimension(self) -> int:
+        """The degrees of freedom, which criteria and tests count. A simplex has one less than it has `names`."""
+        return len(self.names)
+
+    @property
     def is_logged(self) -> np.ndarray:
         """Which of the free parameters a point holds as their logs."""
         rows = self.quantities()
@@ -177,11 +187,22 @@ class Problem(ABC):
         names = self.names
         if not isinstance(params, Mapping):
             raise InputError(f"Give the parameters as a mapping with the keys {list(names)}.")
-        if others := [name for name in params if name not in names]:
+        known = set(names)
+        if others := [name for name in params if name not in known]:
             raise unknown("parameter", others[0], names)
         if absent := [name for name in names if name not in params]:
             raise InputError(f"No value is given for {', '.join(absent)}.")
         return {name: params[name] for name in names}
+
+    def by_entry(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Some parameters' values, with each array spelled out as its entries, such as `w[0,1]`."""
+        arrays = {name: np.asarray(x, object) for name, x in values.items() if np.asarray(x, object).ndim}
+        entries = {f"{name}[{','.join(map(str, k))}]": x for name in arrays for k, x in np.ndenumerate(arrays[name])}
+        return {name: x for name, x in values.items() if name not in arrays} | entries
+
+    def check_together(self, what: str, values: np.ndarray) -> None:
+        """Refuse values of the free parameters that are each in range, but break a constraint. NaN is not given."""
+        return
 
     def vector(self, params: Mapping[str, ArrayLike]) -> Array:
         """The values of `by_name` as one array. They may be traced."""
@@ -204,9 +225,24 @@ class Problem(ABC):
     def prior_words(self) -> dict[str, str]:
         """Each free parameter's prior, the defaults too."""
 
+    def default_priors(self) -> dict[str, str]:
+        """The default priors that a printed fit shows, because they know nothing of the data's units."""
+        return {}
+
     @abstractmethod
-    def prior_laws(self) -> list["Prior"]:
-        """Each free parameter's distribution, to draw from. It is an `InputError` if the prior is not just those."""
+    def prior_laws(self) -> Any:
+        """The prior as `prior_draws` takes it, in a tree. It is an `InputError` if it cannot be drawn from."""
+
+    def prior_draws(self, laws: Any, key: Array) -> Array:
+        """Traced draws of shape (parameters, tries), with NaN for one outside its parameter's range.
+
+        By default `laws` is a list with a distribution for each free parameter.
+        """
+        keys, rows = random.split(key, len(laws)), []
+        for k, (distribution, allowed) in enumerate(zip(laws, self.quantities().ranges, strict=False)):
+            tries = distribution.draw(keys[k], (PRIOR_TRIES,))
+            rows.append(jnp.where(allowed.contains(tries), tries, jnp.nan))
+        return jnp.stack(rows)
 
     @abstractmethod
     def log_prior_constant(self) -> float:

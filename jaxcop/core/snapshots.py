@@ -173,6 +173,16 @@ class Snapshot:
         """The shapes of its result for the example, or None if it could not be traced."""
         return thawed(next(iter(self._traces.values())).results) if self._traces else None
 
+    @property
+    def example(self) -> Arguments:
+        """The shapes of the arguments for which it was taken."""
+        return thawed(self._example)
+
+    def checked_shapes(self) -> Any:
+        """`result_shapes`, or the error for which it could not be traced."""
+        with jax.enable_x64(self._is_x64):
+            return self.result_shapes if self._traces else thawed(_Trace.of(self._function, self._example).results)
+
     def at_probes(self) -> list[Any]:
         """Its results at the probes."""
         with jax.enable_x64(self._is_x64):

@@ -1,6 +1,7 @@
 """A user's functions and one data set as a density: its likelihood to maximise, or its posterior to sample."""
 
-from collections.abc import Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -10,63 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop.core import tracing
 from jaxcop.core.density import Box, Density, Geometry, Likelihood, over_columns
 from jaxcop.core.drivers import Count, Tensor, barrier, namespace, static
-from jaxcop.core.numerics import as_float, impossible_unless_finite
-from jaxcop.core.parameters import Parameter, Transform
+from jaxcop.core.numerics import impossible_unless_finite
+from jaxcop.core.parameters import Range, Transform, Unbounded
 from jaxcop.core.snapshots import frozen, thawed
-from jaxcop.errors import InputError
-from jaxcop.priors import Prior, within_support
+from jaxcop.custom.code import Code
+from jaxcop.custom.domains import Domain, Law
 
-#: For each parameter, its prior if it has one, and the map from the real line onto its support.
-PriorArguments = dict[str, tuple[Prior | None, Transform]]
-
-
-@dataclass(frozen=True)
-class Code:
-    """What a program is compiled for. By then the functions are snapshots, or None."""
-
-    parameters: tuple[tuple[str, Parameter], ...]
-    log_likelihood: Any
-    log_prior: Any
-
-    @property
-    def sizes(self) -> list[int]:
-        return [declared.size or 1 for _, declared in self.parameters]
-
-    def split(self, vector: Tensor) -> dict[str, Tensor]:
-        firsts = np.cumsum([0, *self.sizes]).tolist()
-        pairs = zip(self.parameters, firsts, strict=False)
-        return {name: vector[k : k + p.size] if p.size else vector[k] for (name, p), k in pairs}
-
-    def terms(self, params: Mapping[str, Tensor], data: object) -> Array:
-        """The log-likelihood of each observation."""
-        if self.log_likelihood is None:
-            return jnp.zeros(1)
-        terms = called("log_likelihood(params, data)", lambda *x: as_float(self.log_likelihood(*x)), params, data)
-        if (
-            terms.ndim == 2
-            and terms.shape[0] == terms.shape[1] > 1
-            and terms.shape not in map(np.shape, jax.tree.leaves(data))
-        ):
-            raise InputError(
-                f"log_likelihood returned shape {terms.shape}, which no array of the data has. Did a column and a row "
-                "broadcast? It must give one value for each observation; if that is meant, flatten it."
-            )
-        return terms.ravel()
-
-
-def called(name: str, function: Any, *arguments: object) -> Any:
-    """A user's function's result. An error in it is an `InputError` that shows the shapes that it was given."""
-    try:
-        with tracing.explained():
-            return function(*arguments)
-    except InputError:
-        raise
-    except (TypeError, ValueError, KeyError, IndexError) as error:
-        shapes = jax.tree.map(np.shape, arguments)
-        raise InputError(f"{name} failed on arguments of the shapes {shapes}: {error!r:.300}") from error
+#: For each parameter, its prior if it has one, and the map from its coordinates onto that prior's support.
+PriorArguments = dict[str, tuple[Law | None, Transform]]
 
 
 @dataclass(frozen=True)
@@ -85,21 +39,41 @@ class _CustomDensity(Density):
 
     @property
     def geometry(self) -> Geometry:
-        vectors = tuple((name, declared.size or 1) for name, declared in self.code.parameters)
-        return Geometry.plain(self.size)._replace(vectors=vectors)
+        domains = self.code.domains
+        is_logged = np.zeros(sum(x.point_size for x in domains.values()), bool)
+        vectors = tuple((name, x.size) for name, x in domains.items())
+        return Geometry.plain(self.size)._replace(is_logged=is_logged, vectors=vectors)
 
     def magnitude(self, z: Tensor) -> Tensor:
         """A parameter on the whole line has the user's own unit, whatever that is."""
-        is_open = np.repeat([declared.is_real_line for _, declared in self.code.parameters], self.code.sizes)
-        return namespace(z).where(is_open, namespace(z).maximum(abs(z), 1.0), 1.0)
+        has_unit = np.concatenate([x.has_unit for x in self.code.domains.values()])
+        return namespace(z).where(has_unit, namespace(z).maximum(abs(z), 1.0), 1.0)
+
+    @abstractmethod
+    def _transform(self, name: str, domain: Domain) -> Transform:
+        """From a parameter's coordinates to its entries."""
+
+    def point(self, z: Array) -> Array:
+        return self._unfolded(z)[0]
+
+    def position(self, point: Array) -> Array:
+        # A parameter whose entries are tied is given whole, or not at all.
+        runs = [(self._transform(name, domain), domain, x) for name, domain, x in self.code.entries(point)]
+        is_absent = jnp.hstack([jnp.isnan(x).ravel()[: domain.size] for _, domain, x in runs])
+        return jnp.where(is_absent, self.usual, jnp.hstack([transform.link(x) for transform, _, x in runs]))
+
+    def _unfolded(self, z: Array) -> tuple[Array, Array]:
+        """The point at a position, and the log-Jacobian."""
+        values, terms = zip(*(self._transform(k, x).unlink(run) for k, x, run in self.code.coordinates(z)), strict=True)
+        return jnp.hstack(values), jnp.hstack(terms).sum()
 
     @cached_property
     def observations(self) -> int:
         with jax.enable_x64(self.usual.dtype == np.float64):
-            return jax.eval_shape(lambda density: density._terms(density.usual), self).size
+            return jax.eval_shape(lambda density: density._terms(density.point(density.usual)), self).size
 
     def _terms(self, point: Array) -> Array:
-        return self.code.terms(self.code.split(point), thawed(self.data))
+        return self.code.terms(self.code.params(point), thawed(self.data))
 
 
 def _in_namespace_of(data: object, x: Sequence[Tensor]) -> Tensor:
@@ -109,22 +83,27 @@ def _in_namespace_of(data: object, x: Sequence[Tensor]) -> Tensor:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CustomLikelihood(_CustomDensity, Likelihood):
-    """A parameter whose range includes an end keeps its own scale, within `box`. The others are on their link's."""
+    """A parameter whose range includes an end keeps its own scale, within `box`. The others are on their link's.
+
+    `further` counts the quantities that follow the parameters.
+    """
 
     counts: Tensor | None = None
+    further: int = static(default=0)
 
     @classmethod
-    def of(cls, code: Code, data: object) -> "CustomLikelihood":
+    def of(cls, code: Code, data: object, further: int = 0) -> "CustomLikelihood":
         starts = []
-        for (_, declared), size in zip(code.parameters, code.sizes, strict=True):
-            link = np.zeros(size) if declared.start is None else declared.link(np.broadcast_to(declared.start, size))
-            starts.append(link if declared.closed == "neither" else declared.unlink(link))
-        return cls(frozen(data), _in_namespace_of(data, starts), None, code)
+        for domain in code.domains.values():
+            z = domain.start(domain.transform)
+            starts.append(domain.transform.unlink(cast(Array, z))[0] if domain.is_closed else z)
+        return cls(frozen(data), _in_namespace_of(data, starts), None, code, None, further)
 
     @property
     def geometry(self) -> Geometry:
-        ranges = [p if p.closed != "neither" else None for _, p in self.code.parameters]
-        return super().geometry._replace(box=Box.of(ranges, self.code.sizes))
+        runs = [(x.ranges, [1] * x.size) if x.is_closed else ([None], [x.size]) for x in self.code.domains.values()]
+        box = Box.of([x for ranges, _ in runs for x in ranges], [x for _, sizes in runs for x in sizes])
+        return super().geometry._replace(box=box)
 
     @property
     def weights(self) -> Tensor | None:
@@ -132,19 +111,13 @@ class CustomLikelihood(_CustomDensity, Likelihood):
 
     @property
     def quantity_count(self) -> int:
-        return self.size
+        return self.point_size + self.further
 
     def reweighted(self, weights: Tensor) -> Self:
         return replace(self, counts=weights)
 
-    def point(self, z: Array) -> Array:
-        parts = self.code.split(z)
-        return jnp.hstack([p.unlink(parts[k]) if p.closed == "neither" else parts[k] for k, p in self.code.parameters])
-
-    def position(self, point: Array) -> Array:
-        parts = self.code.split(point)
-        z = jnp.hstack([p.link(parts[k]) if p.closed == "neither" else parts[k] for k, p in self.code.parameters])
-        return jnp.where(jnp.isnan(point), self.usual, z)
+    def _transform(self, name: str, domain: Domain) -> Transform:
+        return Unbounded(Range()) if domain.is_closed else domain.transform
 
     def log_density(self, z: Array) -> Array:
         terms = self._terms(self.point(z))
@@ -157,41 +130,36 @@ class CustomLikelihood(_CustomDensity, Likelihood):
         return over_columns(some, cast(Array, points), self.observations)
 
     def quantities(self, points: Tensor) -> Tensor:
-        return points
+        if not self.further:
+            return points
+        further = over_columns(
+            lambda x: self.code.further(x, thawed(self.data)), cast(Array, points), self.observations
+        )
+        return jnp.concatenate([points, further])
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CustomPosterior(_CustomDensity):
-    """`priors` holds, by name, a distribution or None, and the parameter's support."""
+    """`priors` are its `PriorArguments`."""
 
     priors: Any = None
     wide: bool = static(default=False)
 
     @classmethod
     def of(cls, code: Code, data: object, priors: PriorArguments, wide: bool) -> "CustomPosterior":
-        starts = [
-            np.zeros(size) if p.start is None else priors[name][1].link(np.broadcast_to(p.start, size).astype(float))
-            for (name, p), size in zip(code.parameters, code.sizes, strict=True)
-        ]
-        return cls(frozen(data), _in_namespace_of((data, priors), starts), None, code, priors, wide)
+        starts = [domain.start(priors[name][1]) for name, domain in code.domains.items()]
+        return cls(
+            frozen(data), _in_namespace_of((data, priors), starts), None, replace(code, derived=None), priors, wide
+        )
 
-    def point(self, z: Array) -> Array:
-        return self._unfolded(z)[0]
-
-    def position(self, point: Array) -> Array:
-        z = jnp.hstack([self.priors[name][1].link(x) for name, x in self.code.split(point).items()])
-        return jnp.where(jnp.isnan(point), self.usual, z)
+    def _transform(self, name: str, domain: Domain) -> Transform:
+        return self.priors[name][1]
 
     def log_prior(self, point: Array) -> Array:
-        params = self.code.split(point)
-        laws = {name: law for name, (law, _) in self.priors.items() if law is not None}
-        total = sum((within_support(law, cast(Array, params[name])).sum() for name, law in laws.items()), jnp.zeros(()))
-        return (
-            total
-            if self.code.log_prior is None
-            else total + called("log_prior(params)", lambda x: as_float(self.code.log_prior(x)).sum(), params)
-        )
+        params, domains = self.code.params(point), self.code.domains
+        terms = [domains[k].log_kernel(law, params[k]) for k, (law, _) in self.priors.items() if law is not None]
+        return sum(terms, jnp.zeros(())) + self.code.own_log_prior(params, thawed(self.data))
 
     def log_density(self, z: Array) -> Array:
         point, log_jacobian = self._unfolded(z)
@@ -200,10 +168,6 @@ class CustomPosterior(_CustomDensity):
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         z = cast(Array, z)
         return over_columns(self.log_density, z, 0 if self.wide else self.observations), jax.vmap(self.point, 1, 1)(z)
-
-    def _unfolded(self, z: Array) -> tuple[Array, Array]:
-        values, slopes = zip(*(self.priors[name][1].unlink(x) for name, x in self.code.split(z).items()), strict=True)
-        return jnp.hstack(values), jnp.hstack(slopes).sum()
 
 
 @jax.custom_jvp

@@ -13,8 +13,9 @@ from jax import Array
 
 from jaxcop.core import random
 from jaxcop.core.population import Population, Truth, as_vector
+from jaxcop.core.problem import Problem
 from jaxcop.core.snapshots import Snapshot, frozen, thawed
-from jaxcop.custom.densities import called
+from jaxcop.custom.code import called
 from jaxcop.custom.problem import CustomProblem
 from jaxcop.engine.hosted import Hosted
 from jaxcop.engine.program import compiled
@@ -22,6 +23,9 @@ from jaxcop.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from jaxcop.custom.target import Target
+
+# The data sets on which a derived quantity must be the same, to have a true value.
+_DATA_SETS = 64
 
 
 @jax.tree_util.register_static
@@ -79,11 +83,21 @@ class CustomPopulation(Population):
             warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
         return Truth(dict(truth))
 
+    def true_values(self, fitted: Problem, truth: Truth) -> tuple[float, ...]:
+        """A derived quantity that changes from one data set to the next has none."""
+        rows, values = self.problem.quantities(), truth.values
+        if len(rows.names) > rows.free:
+            found = compiled(_further, self, quickly=True)(as_vector(values))
+            is_constant = np.isclose(found, found[0], rtol=1e-12, atol=0).all(0)
+            further = np.where(is_constant, found[0], np.nan).tolist()
+            values = values | dict(zip(rows.names[rows.free :], further, strict=True))
+        return super().true_values(fitted, Truth(values))
+
     def scheme(self, given: object) -> Whole:
         return Whole.checked(given)
 
     def draw(self, key: Array, truth: Array, scheme: Whole, solved: None) -> object:
-        arguments = jax.random.key_data(key), self.model._code.split(truth), self.n
+        arguments = jax.random.key_data(key), self.model._code.params(truth), self.n
         data = called("simulate(key, params, n)", lambda *x: frozen(self._simulate(*x)), *arguments)
         if not jax.tree.leaves(data):
             raise InputError("simulate must return a data set: an array, or a tree of them.")
@@ -105,3 +119,12 @@ def _simulate(simulate: Callable[..., object], words: Array, params: Mapping[str
 
 def _trial(population: CustomPopulation, truth: Array) -> object:
     return population.draw(random.as_key(np.zeros(2, np.uint32)), truth, Whole(), None)
+
+
+def _further(population: CustomPopulation, truth: Array) -> Array:
+    """The rows that follow the parameters, at the true values, for each of several data sets."""
+
+    def of_one(key: Array) -> Array:
+        return population.model._code.further(truth, thawed(population.draw(key, truth, Whole(), None)))
+
+    return jax.lax.map(of_one, random.split(random.as_key(np.ones(2, np.uint32)), _DATA_SETS))

@@ -1,6 +1,7 @@
 """The `Target` that users declare."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from jaxcop.core.parameters import Parameter
 from jaxcop.core.problem import Specification
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.custom import trees
-from jaxcop.custom.densities import Code
+from jaxcop.custom.code import Code, in_order, of_data
+from jaxcop.custom.composite import Separated
+from jaxcop.custom.domains import domain_of
 from jaxcop.custom.population import CustomPopulation
 from jaxcop.custom.problem import CustomProblem
 from jaxcop.errors import InputError, check_choice
-from jaxcop.priors import Prior
+from jaxcop.priors import LKJ, Prior
 
 _PROBES = 6
 
@@ -24,13 +27,17 @@ class Target(Specification):
     """Any log-posterior, written in `jax.numpy`. It stands where a `Model` does.
 
     Args:
-        parameters: By name, a `Parameter` with its range, and for a vector its `size`.
+        parameters: By name, a `Parameter` with its range, and for an array its `size` and any `constraint`.
         log_likelihood: `log_likelihood(params, data)` gives a value for each observation. `params` maps
             names to values on their own scale, and `data` is any tree of arrays. Without it, the prior is sampled.
         log_prior: `log_prior(params)`, a density on the parameters' own scale, so with no Jacobian.
-        priors: By name, a distribution such as `"normal(0, 5)"`, which is added to `log_prior`. A vector's
-            applies to each entry. With no `log_prior`, a parameter that is left out has its `Parameter`'s default.
+        priors: By name, a distribution such as `"normal(0, 5)"`, which is added to `log_prior`. An array's
+            applies to each entry. A simplex takes `dirichlet`, a correlation matrix `lkj`, and a covariance matrix
+            `lkj`, a prior of its standard deviations, or the pair of them. With no `log_prior`, a parameter that is
+            left out has its `Parameter`'s default.
         simulate: `simulate(key, params, n)` gives a data set, for studies.
+        derived: `derived(params, data)` maps names to further numbers or arrays, which get rows in the tables.
+        draw_prior: `draw_prior(key)` gives `params` from the whole prior, to calibrate a model with a `log_prior`.
         name: What tables and saved results call it.
 
     Example:
@@ -48,8 +55,10 @@ class Target(Specification):
         log_likelihood: Callable[..., ArrayLike] | None = None,
         log_prior: Callable[..., ArrayLike] | None = None,
         *,
-        priors: Mapping[str, Prior | str] | None = None,
+        priors: Mapping[str, Prior | str | Sequence[Prior | str]] | None = None,
         simulate: Callable[..., object] | None = None,
+        derived: Callable[..., Mapping[str, ArrayLike]] | None = None,
+        draw_prior: Callable[..., Mapping[str, ArrayLike]] | None = None,
         name: str = "target",
     ) -> None:
         if not (isinstance(parameters, Mapping) and parameters):
@@ -59,8 +68,11 @@ class Target(Specification):
         for key, declared in parameters.items():
             if not (isinstance(key, str) and isinstance(declared, Parameter)):
                 raise InputError(f"Declare {key!r} by its name, as a jc.Parameter, not {declared!r}.")
-        functions = {"log_likelihood": log_likelihood, "log_prior": log_prior, "simulate": simulate}
-        for key, function in functions.items():
+            if declared.constraint and declared.start is not None:
+                domain_of(declared).check(f"The start of {key}", np.broadcast_to(declared.start, declared.shape))
+        self.log_likelihood, self.log_prior, self.simulate = log_likelihood, log_prior, simulate
+        self.derived, self.draw_prior = derived, draw_prior
+        for key, function in (self._functions | {"draw_prior": draw_prior}).items():
             if not (function is None or callable(function)):
                 raise InputError(f"{key} must be a function, not {function!r}.")
         if not isinstance(priors, Mapping | None):
@@ -68,12 +80,28 @@ class Target(Specification):
         for key in priors or {}:
             check_choice("parameter in priors:", key, parameters)
         self.parameters, self.name = dict(parameters), str(name)
-        self.log_likelihood, self.log_prior, self.simulate = log_likelihood, log_prior, simulate
-        self.priors = {key: distributions.resolve(x) for key, x in (priors or {}).items()}
-        CustomProblem(self, None).prior_words()
+        self.priors = {key: _resolved(key, parameters[key], x) for key, x in (priors or {}).items()}
+        CustomProblem(self, None).prior_arguments()
+
+    @classmethod
+    def from_numpyro(cls, model: Callable[..., object], data: Mapping[str, object] | None = None) -> "Target":
+        """The posterior of a NumPyro model. Needs the `numpyro` extra.
+
+        Latent sites become parameters, on their own scale, and deterministic sites derived quantities. Each entry of
+        an observed site or of a `factor` is one observation.
+
+        Args:
+            data: The model's arguments by name. Give them to `fit` as well.
+
+        Example:
+            `jc.fit(jc.Target.from_numpyro(model, data), data)`
+        """
+        from jaxcop.custom import from_numpyro
+
+        return cls(**from_numpyro.arguments(model, data))
 
     def parameter_names(self, data: object = None) -> tuple[str, ...]:
-        """The rows of a summary. A vector's are `effect[0]`, `effect[1]`, ..."""
+        """The free parameters' rows in a summary. An array's are `effect[0]`, `effect[1]`, ..., or `w[0,0]`, ..."""
         return CustomProblem(self, None).names
 
     @property
@@ -82,13 +110,14 @@ class Target(Specification):
 
     def replace(self, **changes: Any) -> "Target":
         """A copy with some arguments changed."""
-        names = ("parameters", "log_likelihood", "log_prior", "priors", "simulate", "name")
+        names = ("parameters", "log_likelihood", "log_prior", "priors", "simulate", "derived", "draw_prior", "name")
         return Target(**({name: getattr(self, name) for name in names} | changes))
 
     def to_dict(self) -> dict[str, Any]:
         """Its parameters and priors as text. Its functions are not saved."""
         ranges = {k: f"{p.size} in {p}" if p.size else str(p) for k, p in self.parameters.items()}
-        return {"parameters": ranges, "priors": {key: str(x) for key, x in self.priors.items()}}
+        derived = {} if self.derived is None else {"derived": True}
+        return {"parameters": ranges, "priors": {key: str(x) for key, x in self.priors.items()}, **derived}
 
     def _problem(self, data: object) -> CustomProblem:
         data = trees.tidied(data)
@@ -102,7 +131,7 @@ class Target(Specification):
 
     @property
     def _code(self) -> Code:
-        return Code(tuple(self.parameters.items()), self.log_likelihood, self.log_prior)
+        return Code(tuple(self.parameters.items()), self.log_likelihood, self.log_prior, self.derived)
 
     def _snapshot(self, data: object) -> "Target":
         return self._snapshot_for(data, lambda: [data] * _PROBES)
@@ -110,18 +139,28 @@ class Target(Specification):
     def _snapshot_for(self, example: object, data_sets: Callable[[], Sequence[object]]) -> "Target":
         """For data of the shapes of `example`. `data_sets` gives one for each of `_probes`."""
         functions, probes = {}, self._probes()
+
+        def with_data(name: str, function: Callable[..., object], code: object) -> Snapshot:
+            what, pairs = f"The {name} of {self.name}", lambda: list(zip(probes, data_sets(), strict=True))
+            return Snapshot(what, function, (probes[0], example), pairs, code)
+
         if self.log_likelihood is not None:
-            what, pairs = f"The log_likelihood of {self.name}", lambda: list(zip(probes, data_sets(), strict=True))
-            functions["log_likelihood"] = Snapshot(what, self.log_likelihood, (probes[0], example), pairs)
-        if self.log_prior is not None:
+            functions["log_likelihood"] = with_data("log_likelihood", self.log_likelihood, self.log_likelihood)
+        if self.log_prior is not None and (prior := of_data(self.log_prior)):
+            if example is not None or self.log_likelihood is not None:
+                prior.check_data(data_sets()[0])
+            functions["log_prior"] = with_data("log_prior", self.log_prior, prior)
+        elif self.log_prior is not None:
             what, alone = f"The log_prior of {self.name}", [(params,) for params in probes]
             functions["log_prior"] = Snapshot(what, self.log_prior, alone[0], lambda: alone)
+        if self.derived is not None:
+            functions["derived"] = with_data("derived", partial(in_order, self.derived), self.derived)
         return self.replace(**functions, priors={name: x.snapshot() for name, x in self.priors.items()})
 
     def _probes(self) -> list[dict[str, np.ndarray]]:
         """Values of the parameters at which to try its functions."""
         generator = np.random.default_rng(0)
-        return [{name: x.probe(generator) for name, x in self.parameters.items()} for _ in range(_PROBES)]
+        return [{name: domain_of(x).probe(generator) for name, x in self.parameters.items()} for _ in range(_PROBES)]
 
     def _as_given(self) -> "Target":
         functions = {name: x.code for name, x in self._functions.items() if isinstance(x, Snapshot)}
@@ -129,7 +168,8 @@ class Target(Specification):
 
     @property
     def _functions(self) -> dict[str, Any]:
-        return {"log_likelihood": self.log_likelihood, "log_prior": self.log_prior, "simulate": self.simulate}
+        """Those on which a fit or a study depends."""
+        return {name: getattr(self, name) for name in ("log_likelihood", "log_prior", "simulate", "derived")}
 
     @property
     def _own_parts(self) -> list[object]:
@@ -151,4 +191,14 @@ class Target(Specification):
 
     @property
     def _identity(self) -> tuple[object, ...]:
-        return self._code, self.priors, self.simulate
+        return self._code, self.priors, self.simulate, self.draw_prior
+
+
+def _resolved(name: str, declared: Parameter, given: Prior | str | Sequence[Prior | str]) -> Prior:
+    """A prior from its text, or a covariance matrix's from the pair of its parts."""
+    if declared.constraint != "covariance" or not isinstance(given, tuple | list):
+        return distributions.resolve(given)  # type: ignore[arg-type]
+    parts = sorted(map(distributions.resolve, given), key=lambda x: type(x) is not LKJ)
+    if len(parts) != 2 or not isinstance(parts[0], LKJ):
+        raise InputError(f"The priors of {name!r} must be a pair such as ('lkj(2)', 'exponential(1)'), not {given!r}.")
+    return Separated(parts[0], parts[1])

@@ -49,6 +49,8 @@ class Fit(Displayed):
         self.status: str = record["status"]
         self.warnings = tuple(record["warnings"])
         self.parameter_names = tuple(record["parameters"])
+        #: The degrees of freedom, which are fewer than the names if some parameters are a simplex.
+        self._dimension: int = record.get("dimension", len(self.parameter_names))
 
     @property
     def model(self) -> "Model | Target":
@@ -171,6 +173,7 @@ class Fit(Displayed):
         return {
             "model": problem.description,
             "parameters": problem.names,
+            "dimension": problem.dimension,
             "observations": likelihood.observations,
             "versions": folders.versions(),
         } | ({"beyond_range": np.array(problem.names)[is_beyond].tolist()} if is_beyond.any() else {})

@@ -17,7 +17,7 @@ from jaxcop.diagnostics import coda, intervals, rank
 from jaxcop.engine.hosted import HostedLikelihood
 from jaxcop.engine.program import compiled
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
-from jaxcop.fitting import criteria, evidence
+from jaxcop.fitting import criteria, evidence, export
 from jaxcop.fitting.base import PREDICTION_DRAWS, Fit
 from jaxcop.fitting.mixing import mixing_notes
 from jaxcop.fitting.uncertainty import Draws
@@ -74,7 +74,9 @@ class BayesFit(Fit):
         likelihood = HostedLikelihood(problem.likelihood(correlations=True), problem.work)
         columns = points.reshape(rows.free, -1)
         with stage("summarising"), np.errstate(all="ignore"):
-            values = likelihood.quantities(columns).reshape(-1, *points.shape[1:])
+            # With nothing to derive, nothing is compiled.
+            values = points if len(rows.names) == rows.free else likelihood.quantities(columns)
+            values = values.reshape(-1, *points.shape[1:])
             mixing, code = sampler.judge(chains, values, rows.is_logged, rank.rhat)
             table, status = pd.DataFrame(mixing._asdict(), pd.Index(rows.names, name="parameter")), Status(int(code))
             # A derived quantity that is constant has no diagnostics.
@@ -92,6 +94,8 @@ class BayesFit(Fit):
             "priors": problem.prior_words(),
             "acceptance": dict(zip(problem.names, np.nan_to_num(chains.acceptance).tolist(), strict=True)),
         }
+        if defaults := problem.default_priors():
+            full_record["default_priors"] = defaults
         tables = {
             "draws": pd.DataFrame(values.reshape(len(values), -1).T, columns=list(rows.names)),
             "diagnostics": table,
@@ -159,7 +163,7 @@ class BayesFit(Fit):
                 "waic and lpml are imprecise. See influence()."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        totals = criteria.totals(criteria.Terms(*terms.to_numpy().T), len(self.parameter_names), self._problem.weights)
+        totals = criteria.totals(criteria.Terms(*terms.to_numpy().T), self._dimension, self._problem.weights)
         return self._with_blanks({name: float(value) for name, value in totals.items()})
 
     def log_evidence(self) -> pd.Series:
@@ -190,27 +194,17 @@ class BayesFit(Fit):
         by_pair = self._likelihood().by_observation(np.asarray, self._matrix)
         return by_pair.T.reshape(self.record["chains"], -1, len(by_pair))
 
-    def to_arviz(self) -> Any:
-        """The draws, the pointwise log-likelihoods and the log-prior, as ArviZ takes them. Needs the `arviz` extra."""
-        try:
-            import arviz
-        except ImportError:
-            raise InputError("to_arviz needs ArviZ: install jaxcop's `arviz` extra.") from None
-        # ArviZ's names are paths, in which a slash would begin a new group.
-        posterior = {name.replace("/", "\N{DIVISION SLASH}"): draws for name, draws in self._all.items()}
-        terms, weights = self.log_likelihood(), self._problem.weights
-        if weights is not None:
-            terms = terms * weights if (weights % 1).any() else terms.repeat(weights.astype(int), axis=2)
-        name, dimension = self._problem.arviz_names
-        # ArviZ would take a summed log-likelihood for one observation, and leave that out.
-        pointwise = {} if self._problem.is_summed else {"log_likelihood": {name: terms}}
-        groups, dims = {"posterior": posterior, **pointwise}, {name: [dimension]}
-        log_prior = {"log_prior": {"joint": self._log_prior().reshape(terms.shape[:2])}}
-        if not arviz.__version__.startswith("0."):
-            return arviz.from_dict(groups | log_prior, dims=dims)
-        converted = arviz.from_dict(**groups, dims=dims)
-        converted.add_groups(log_prior=arviz.dict_to_dataset(log_prior["log_prior"]))
-        return converted
+    def to_arviz(self, arrays: bool = False) -> Any:
+        """The draws, `sample_stats`, the pointwise log-likelihoods and the log-prior. Needs the `arviz` extra.
+
+        A parameter called `chain` or `draw`, as ArviZ's dimensions are, becomes `chain_` or `draw_`.
+
+        Args:
+            arrays: Make one variable of rows such as `w[0,0]`, `w[0,1]`, ..., or of a formula's coefficients.
+        """
+        terms = self.log_likelihood()
+        log_prior = self._log_prior().reshape(terms.shape[:2])
+        return export.to_arviz(self._problem, self._all, terms, log_prior, self.sample_stats, arrays)
 
     def _log_prior(self) -> np.ndarray:
         """At each draw, as a density on the scale of the tables."""
@@ -257,7 +251,15 @@ class BayesFit(Fit):
         asked = self.record["method"].partition("(")[0]
         ran = self.ran if self.ran == asked else f"{asked}, by {self.ran}"
         how = f"{ran}: {chains} chains of {draws} draws; status {self.status}"
-        return [f"Posterior of {self._first_line()}", how, *self._range_note()]
+        return [f"Posterior of {self._first_line()}", how, *self._defaults_note(), *self._range_note()]
+
+    def _defaults_note(self) -> list[str]:
+        """A line for the heading, if the user left some priors to a default that knows nothing of the data."""
+        by_prior: dict[str, list[str]] = {}
+        for name, prior in self.record.get("default_priors", {}).items():
+            by_prior.setdefault(prior, []).append(name)
+        listed = "; ".join(f"{', '.join(names)} ~ {prior}" for prior, names in by_prior.items())
+        return [f"Default priors: {listed}"] if listed else []
 
 
 def _log_priors(posterior: Density, points: Array) -> Array:

@@ -88,7 +88,7 @@ class MLEFit(Fit):
         return self._with_blanks(self._penalised())
 
     def _penalised(self) -> dict[str, float]:
-        return criteria.penalised(self.loglik, len(self.parameter_names), self._problem.observations)
+        return criteria.penalised(self.loglik, self._dimension, self._problem.observations)
 
     def summary(self, level: float = 0.95, interval: str = "link") -> pd.DataFrame:
         """The columns estimate, se, lower and upper.

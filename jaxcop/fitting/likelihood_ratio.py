@@ -54,10 +54,10 @@ def likelihood_ratio(smaller: "MLEFit", larger: "MLEFit") -> pd.Series:
             raise InputError(f"The {name} fit {why}, so its log-likelihood is not a maximum.")
     if not are_same(smaller._problem, larger._problem):
         raise InputError("The two fits are of different data.")
-    if (df := len(larger.parameter_names) - len(smaller.parameter_names)) < 1:
+    if (df := larger._dimension - smaller._dimension) < 1:
         raise InputError(
-            f"The models are not nested, or are in the wrong order: the smaller has {len(smaller.parameter_names)} "
-            f"parameters and the larger {len(larger.parameter_names)}. jc.compare ranks any models."
+            f"The models are not nested, or are in the wrong order: the smaller has {smaller._dimension} "
+            f"parameters and the larger {larger._dimension}. jc.compare ranks any models."
         )
     nested = smaller._problem.nesting(smaller._search, larger._problem, larger._search)
     statistic = 2 * (larger.loglik - smaller.loglik)

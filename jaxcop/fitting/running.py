@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcop.core import tracing
 from jaxcop.core.density import Density, as_points
@@ -41,7 +42,7 @@ def fit(
     two_step: bool = False,
     precision: str = "auto",
     device: DeviceChoice = None,
-    start: Mapping[str, float] | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
     progress: bool | None = None,
 ) -> BayesFit:
     """Sample the posterior of a `Model` or a `Target`.
@@ -70,7 +71,7 @@ def fit(
     precision = "float64" if precision == "auto" else precision
     device = hardware.devices(device)[0]
     problem, doubts = _prepared(model, data, method)
-    method = method.snapshot(len(problem.names), chains)
+    method = method.snapshot(problem.dimension, chains)
     needs = batches.bytes_for(problem.work, len(problem.names), chains * method.kept(chains), method)
     hardware.check_memory(sum(needs), hardware.host_memory(), "This fit", "Keep fewer draws.")
 
@@ -95,7 +96,7 @@ def mle(
     *,
     two_step: bool = False,
     device: DeviceChoice = None,
-    start: Mapping[str, float] | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
     progress: bool | None = None,
 ) -> MLEFit:
     """Maximise a model's likelihood, in float64 and from several starts. Priors play no part.
@@ -120,7 +121,7 @@ def maximise(
     method: MLE,
     doubts: Sequence[str] = (),
     device: DeviceChoice = None,
-    start: Mapping[str, float] | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
 ) -> MLEFit:
     """`mle`, without the checks before it or the warnings after it."""
     method = replace(method, interval="link")
@@ -143,7 +144,7 @@ def _prepared(model: object, data: object, method: Sampler | MLE) -> tuple[Probl
     return problem, problem.doubts_before(isinstance(method, Sampler), method.is_two_step)
 
 
-def _with_start(density: D, problem: Problem, start: Mapping[str, float] | None) -> D:
+def _with_start(density: D, problem: Problem, start: Mapping[str, ArrayLike] | None) -> D:
     if start is None:
         return density
     point = as_points(_checked_start(problem, start)[:, None], problem.is_logged)[:, 0]
@@ -158,8 +159,7 @@ def _checked_start(problem: Problem, start: Mapping[str, Any]) -> np.ndarray:
     """The values by parameter, with NaN for those left out."""
     if not isinstance(start, Mapping):
         raise InputError(f"start must be a mapping from parameter names to values, not {start!r}.")
-    given = {name: x for name, x in start.items() if not np.ndim(x)}
-    given |= {f"{name}[{k}]": entry for name, x in start.items() if np.ndim(x) for k, entry in enumerate(x)}
+    given = problem.by_entry(start)
     allowed = dict.fromkeys(name for names in problem.aliases for name in names)
     if others := [name for name in given if name not in allowed]:
         raise unknown("parameter in start:", others[0], allowed)
@@ -169,6 +169,7 @@ def _checked_start(problem: Problem, start: Mapping[str, Any]) -> np.ndarray:
             values[k] = check_number(f"The start of {key}", given[key])
             if not within.contains(values[k]):
                 raise InputError(f"The start of {key} is {values[k]:g}, but must lie in {within}.")
+    problem.check_together("The start of", values)
     return values
 
 

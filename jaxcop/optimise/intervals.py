@@ -25,8 +25,9 @@ def wald(density: Likelihood, rows: Quantities, value: Tensor, se: Tensor, level
     xp = namespace(value)
     ends = xp.exp(wald_ends(Range(), value, se, level, on_link))
     is_done = rows.is_logged & on_link
+    lower, upper = np.array([(x.lower, x.upper) for x in rows.ranges]).T
     for allowed in dict.fromkeys(Range(x.lower, x.upper) for x in rows.ranges):
-        is_like = np.array([(x.lower, x.upper) == (allowed.lower, allowed.upper) for x in rows.ranges])
+        is_like = (lower == allowed.lower) & (upper == allowed.upper)
         ends = xp.where(is_like & ~is_done, wald_ends(allowed, *reported(rows, value, se), level, on_link), ends)
     if not (on_link and rows.followers):
         return ends

@@ -137,7 +137,7 @@ def built_in(name: str) -> Callable[[Kind], Kind]:
     def register(kind: Kind) -> Kind:
         names = [field.name for field in fields(kind)]
 
-        def numbers_of(prior: Prior) -> tuple[list[object], None]:
+        def numbers_of(prior: Prior) -> tuple[list[Scalar], None]:
             values = (getattr(prior, x) for x in names)
             return [np.array(x) if isinstance(x, tuple) else x for x in values], None
 

@@ -13,19 +13,16 @@ from jaxcop.core import random
 from jaxcop.core.drivers import Flag, barrier
 from jaxcop.core.method import Method, Status
 from jaxcop.core.population import Censoring, Population, Scheme
-from jaxcop.core.problem import Problem, Specification
+from jaxcop.core.problem import Specification
 from jaxcop.engine import batches, hardware, pool
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError, check_count, check_level
 from jaxcop.fitting import methods
-from jaxcop.priors import Prior
 from jaxcop.samplers import Sampler
 from jaxcop.study.simulating import population_of
 
 _BINS = 10
 _LEVEL = 0.01
-# A prior that is wider than its parameter's range is drawn this often, to find a value inside.
-_TRIES = 256
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,7 +98,7 @@ def calibrate(
 
     Args:
         model: Its priors must not depend on the data, so rates and coefficients need their own.
-            A `Target` needs `simulate`, and `priors` in place of `log_prior`.
+            A `Target` needs `simulate`, and beside a `log_prior` also `draw_prior`.
         censoring: A share is solved for once, at the prior's medians. Solving it for each true
             value would make the censoring informative.
         draws: How many of a fit's draws, evenly spaced over its `chains`, to rank among: 9, 19, 29, ...
@@ -117,7 +114,7 @@ def calibrate(
         raise InputError(f"draws must be one of 9, 19, 29, ..., and at most {kept}, not {draws}.")
     problem, scheme = population.problem, population.scheme(censoring)
     method.check_applies(problem)
-    method, priors = method.snapshot(len(problem.names), chains), (problem.prior_arguments(), problem.prior_laws())
+    method, priors = method.snapshot(problem.dimension, chains), (problem.prior_arguments(), problem.prior_laws())
     wide = hardware.is_wide(hardware.devices()[0])
     size = batches.size(
         population.rows, population.row_width, 8.0 * len(problem.names) * kept, method, replicates, hardware.cores()
@@ -142,15 +139,6 @@ def calibrate(
     return Calibration(table.rename_axis("replicate"), int(draws), replicates - len(usable))
 
 
-def _draw_from_prior(problem: Problem, priors: list[Prior], key: Array) -> Array:
-    """Of shape (parameters, tries), with NaN for a draw outside its parameter's range."""
-    keys, rows = random.split(key, len(priors)), []
-    for k, (distribution, allowed) in enumerate(zip(priors, problem.quantities().ranges, strict=False)):
-        tries = distribution.draw(keys[k], (_TRIES,))
-        rows.append(jnp.where(allowed.contains(tries), tries, jnp.nan))
-    return jnp.stack(rows)
-
-
 def _rank_batch(
     population: Population,
     sampler: Sampler,
@@ -160,15 +148,15 @@ def _rank_batch(
     keys: Array,
     censoring: Scheme,
     priors: object,
-    each_prior: list[Prior],
+    laws: object,
 ) -> tuple[Array, Array, Flag]:
     problem = population.problem
-    medians = jnp.nanmedian(_draw_from_prior(problem, each_prior, random.as_key(jnp.zeros(2, jnp.uint32))), axis=1)
+    medians = jnp.nanmedian(problem.prior_draws(laws, random.as_key(jnp.zeros(2, jnp.uint32))), axis=1)
     solved = population.solve(medians, censoring)
 
     def ranks(key: Array) -> tuple[Array, Array, Flag]:
         prior_key, data_key, fit_key = random.split(key, 3)
-        tries = _draw_from_prior(problem, each_prior, prior_key)
+        tries = problem.prior_draws(laws, prior_key)
         truth = jnp.take_along_axis(tries, jnp.isnan(tries).argmin(1, keepdims=True), axis=1)
         data = barrier(population.draw(data_key, truth[:, 0], censoring, solved))
         result = sampler.sample(fit_key, problem.given(data).posterior(priors, wide), chains)

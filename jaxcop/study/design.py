@@ -169,7 +169,7 @@ class Design:
             problem = population.problem_of(model)
             for label, method in self.methods.items():
                 method.check_applies(problem)
-                known = self._snapshot(label, population, len(problem.names), truth, scheme)
+                known = self._snapshot(label, population, problem.dimension, truth, scheme)
                 spec = ProgramSpec(population, model, known, self.settings, self.wide)
                 yield ({"model": model_label} if self.fitted else {}) | {"method": label}, model, spec
 

@@ -75,6 +75,11 @@ def target(read):
     return {"model": model, "truth": {"mean": 1}}
 
 
+def derived(read):
+    model = target(lambda: 1.0)["model"].replace(derived=lambda p, y: {"scaled": read() * p["mean"]})
+    return {"model": model, "truth": {"mean": 1}}
+
+
 def covariates(read):
     model = EXPONENTIAL.replace(formulas={"rate": "0 + x"})
     return {
@@ -110,7 +115,7 @@ def sweep(read):
 
 
 PLACES = ("global", "module", "private", "table")
-CODE = (margin, copula, prior, target, covariates, estimator, python, kernel, function, sweep)
+CODE = (margin, copula, prior, target, derived, covariates, estimator, python, kernel, function, sweep)
 
 
 def each(code, quick):
@@ -132,7 +137,7 @@ def test_a_study_is_fresh_and_never_mixes_two_versions(make, place, tmp_path, mo
     own = [
         arguments["model"],
         *arguments["model"]._own_parts,
-        *dict(arguments.get("methods", {}) if make in CODE[5:] else {}).values(),
+        *dict(arguments.get("methods", {}) if make in CODE[6:] else {}).values(),
     ]
     first = run(arguments, out=tmp_path).replicates
     holder.set(2.0)
@@ -158,13 +163,15 @@ def later_answers(fit, make):
         answers += [fit.summary(interval="profile")]
     elif make is prior:
         answers += [pd.Series(fit._log_prior())]
-    return answers + ([] if make is target else [fit.predict("quantile"), fit.residuals()])
+    return answers + ([] if make in (target, derived) else [fit.predict("quantile"), fit.residuals()])
 
 
-@pytest.mark.parametrize(("make", "place"), list(each(CODE[:4], CODE[:4])))
+@pytest.mark.parametrize(("make", "place"), list(each(CODE[:5], CODE[:5])))
 def test_a_fit_answers_as_it_would_have_at_the_time(make, place, tmp_path):
     holder, fitter = Holder(place), jc.fit if make in (prior, target) else jc.mle
-    data = Y[:, 0] if make is target else jc.Data(Y, Y > 0) if make is copula else jc.Data(Y[:, 0], Y[:, 0] > 0)
+    data = (
+        Y[:, 0] if make in (target, derived) else jc.Data(Y, Y > 0) if make is copula else jc.Data(Y[:, 0], Y[:, 0] > 0)
+    )
     model = make(holder)["model"]
     old = fitter(model, data)
     assert old.model == model

@@ -19,6 +19,7 @@ ARGUMENTS = {
     **dict.fromkeys(("upper", "censoring"), "intervals"),
     **dict.fromkeys(("formulas", "covariates"), "formulas"),
     **dict.fromkeys(("parameters", "log_likelihood", "log_prior", "simulate", "name", "priors"), "target"),
+    **dict.fromkeys(("derived", "draw_prior"), "target"),
     **{name: name for name in ("terminal", "entry", "weights", "cure", "shared", "fixed")},
     **dict.fromkeys(("quantity", "times", "p", "member", "level"), "own"),
     "two_step": "two_steps",
@@ -30,6 +31,7 @@ ARGUMENTS = {
 SETTINGS = {
     *("sampler", "chains", "seed", "precision", "device", "start", "progress", "layout", "executor", "out", "path"),
     *("methods", "replicates", "only", "fit", "criteria", "estimate", "interval", "extra", "draws", "outliers"),
+    "arrays",
 }
 #: The members of a result that repeat its `summary`, or say what it is of.
 DESCRIPTIONS = {

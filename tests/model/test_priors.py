@@ -11,6 +11,7 @@ from scipy import stats
 import jaxcop as jc
 from jaxcop.core.parameters import Range
 from jaxcop.priors import BY_NAME, resolve
+from tests.support import assert_posterior
 
 EXACT = {
     "gamma(2.5, 2)": stats.gamma(2.5, scale=0.5),
@@ -58,3 +59,19 @@ def test_the_mass_of_a_far_tail_and_of_a_users_prior():
     assert resolve("normal(0, 1)").log_mass(50, np.inf) == pytest.approx(stats.norm.logsf(50))
     masses = np.exp(Laplace().log_mass(np.array([1, -1]), np.array([np.inf, 2])))
     np.testing.assert_allclose(masses, stats.laplace.cdf([np.inf, 2]) - stats.laplace.cdf([1, -1]), rtol=1e-7)
+
+
+@pytest.mark.parametrize("text", ["cauchy(1, 2)", *(pytest.param(x, marks=pytest.mark.slow) for x in list(EXACT)[5:8])])
+def test_a_lifetime_model_takes_it_cut_to_its_range(text):
+    times, rate = np.array([0.5, 1.0, 2.5]), np.linspace(1e-4, 12, 20_000)
+    weights = EXACT[text].pdf(rate) * rate**3 * np.exp(-4 * rate)
+    mean = np.average(rate, weights=weights)
+    sd = np.average((rate - mean) ** 2, weights=weights) ** 0.5
+    post = jc.fit(jc.Model(None, "exponential", priors={"rate": text}), jc.Data(times, times > 0))
+    assert_posterior(post, {"mean": {"rate": mean}, "sd": {"rate": sd}}, 0)
+
+
+@pytest.mark.slow
+def test_a_lifetime_model_is_calibrated_under_them():
+    model = jc.Model(None, "weibull", priors={"shape": "inverse_gamma(8, 12)", "rate": "student_t(4, 0, 1)"})
+    assert jc.study.calibrate(model, "auto(200)", n=20, replicates=200).passed
