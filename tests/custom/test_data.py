@@ -37,6 +37,7 @@ def test_an_index_past_the_end_gets_a_warning():
     group = np.repeat([1, 2, 3], 30)
     target = jc.Target({"level": jc.Parameter(size=3)}, lambda p, d: -((d["y"] - p["level"][d["group"]]) ** 2) / 2)
     assert not jc.mle(target, {"group": group - 1, "y": Y[:90]}).warnings
+    target = target.replace(priors={"level": "normal(0, 10)"})
     with pytest.warns(jc.ConvergenceWarning, match="index 3 is out of bounds"):
         assert jc.fit(target, {"group": group, "y": Y[:90]}).warnings
 
