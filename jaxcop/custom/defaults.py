@@ -12,7 +12,7 @@ import numpy as np
 from jaxcop.priors import LogNormal, Normal, resolve
 
 # The move of a mean in posterior sds, and the share of the precision, above which a prior is said to matter.
-_MOVE, _SHARE = 0.3, 0.3
+_MOVE, _SHARE = 0.3, 2 / 3
 _NAMED = 5
 
 

@@ -8,7 +8,6 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxcop as jc
-from tests.support import doubts_allowed
 
 P = jc.Parameter
 Y = 1 + np.random.default_rng(0).normal(size=25)
@@ -74,8 +73,7 @@ def test_a_hierarchical_model_is_calibrated_by_its_own_draws():
 def test_arviz_gets_arrays_odd_names_and_the_samplers_statistics():
     pytest.importorskip("arviz")
     parameters = {"draw": P(), "w": P(size=(1, 2)), "R": P(size=2, constraint="correlation")}
-    with doubts_allowed():
-        post = jc.fit(jc.Target(parameters, lambda p, y: norm.logpdf(y, p["draw"])), Y)
+    post = jc.fit(jc.Target(parameters, lambda p, y: norm.logpdf(y, p["draw"]), priors={"w": "normal(0, 1)"}), Y)
     post.sample_stats = {"diverging": post.draws["draw"] > 1}
     flat, whole = post.to_arviz(), post.to_arviz(arrays=True)["posterior"]
     assert len(flat["posterior"].data_vars) == 7

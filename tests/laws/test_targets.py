@@ -122,7 +122,7 @@ def test_a_study_agrees_with_single_fits_and_keeps_its_level(precision, tmp_path
     loaded = jc.load(tmp_path, [target])
     assert_frame_equal(loaded.summary(), table)
     assert "<img" in jc.report.html(loaded)
-    assert "Default priors" in jc.report.html(loaded.replay(method="auto"))
+    assert "Default priors" in jc.report.html(loaded.replay(method="auto").fit)
     if "mle" in methods:
         best = jc.mle(target, jc.simulate(target, truth, ROWS))
         first = result.replicates.query("method == 'mle' and replicate == 0")
