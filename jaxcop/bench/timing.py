@@ -132,7 +132,7 @@ def _measure(batch: Batch) -> tuple[dict[str, object], Columns]:
         "compile_seconds": executable.compile_seconds,
         "seconds": seconds,
         **{f"{name}_per_second": total / seconds for name, total in totals.items()},
-        "ess_per_evaluation": totals["ess"] / totals["evaluations"],
+        "ess_per_evaluation": totals["ess"] / (totals["evaluations"] or np.nan),
         "peak_megabytes": executable.peak_bytes / 1e6,
         "status": max(Status[name] for name in columns["status"]).name,
         "share_ok": np.mean(columns["status"] == "ok"),

@@ -1,6 +1,7 @@
 """The log evidence against closed forms and quadrature, its error over reruns, and where it has no meaning."""
 
 import io
+import warnings
 from dataclasses import dataclass
 
 import jax
@@ -109,6 +110,38 @@ def test_a_regression_on_a_covariate_that_is_whitened(prior, law):
 
     right = on_grid(joint, midpoints(-8, 0), midpoints(*np.clip(law.support(), -1, 1)))
     assert_close(jc.fit(model, jc.Data(TIME, EVENT, {"x": X})).log_evidence(), right)
+
+
+@slow
+def test_a_regression_under_default_priors():
+    """They are of the rate at the mean covariate, in units of the geometric mean time, and of the slope per sd."""
+
+    def joint(log_free, slope):
+        log_rate = log_free[..., None] - np.log(TIME).mean() + slope[..., None] * stats.zscore(X)
+        priors = stats.gamma(0.1, scale=10).logpdf(np.exp(log_free)) + log_free + stats.norm(0, 2.5).logpdf(slope)
+        return priors + weibull(1.0, log_rate)
+
+    fit = jc.fit(jc.Model(None, "exponential", formulas={"rate": "x"}), jc.Data(TIME, EVENT, {"x": X}))
+    with pytest.warns(jc.ConvergenceWarning, match="default priors"):
+        assert_close(fit.log_evidence(), on_grid(joint, midpoints(-4, 2), midpoints(-2, 2)))
+
+
+@slow
+@pytest.mark.parametrize("formulas", [None, {"dependence": "1"}])
+def test_a_default_prior_that_is_cut(formulas):
+    """Gumbel's dependence is at least 1. With no event, the likelihood is the joint survival function."""
+    time = TIME.reshape(20, 2) / 300
+    model = jc.Model("gumbel", "exponential", fixed={"rate": 1}, formulas=formulas)
+
+    def joint(dependence):
+        power = dependence[:, None]
+        return stats.expon(1, 5).logpdf(dependence) - np.exp(
+            np.logaddexp(*np.log(time.T)[:, None] * power) / power
+        ).sum(1)
+
+    with warnings.catch_warnings(action="ignore", category=jc.ConvergenceWarning):
+        found = jc.fit(model, jc.Data(time, np.zeros((20, 2), bool))).log_evidence()
+    assert_close(found, on_grid(joint, midpoints(1, 101, 20_000)))
 
 
 @slow
