@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import jax
@@ -375,3 +376,20 @@ def test_a_two_step_fit_is_refused():
     fit = jc.fit(jc.Model("fgm", "exponential"), jc.Data(TIME.reshape(20, 2), EVENT.reshape(20, 2)), two_step=True)
     with pytest.raises(jc.InputError, match="one step"):
         fit.log_evidence()
+
+
+@slow
+@pytest.mark.parametrize("has_log_prior", [False, True])
+def test_the_shares_of_a_simplex(has_log_prior):
+    counts, alpha = np.array([7, 2, 0, 4]), 2.0
+    prior = {"log_prior": lambda p: jnp.log(p["w"]).sum()} if has_log_prior else {"priors": {"w": "dirichlet(2)"}}
+    target = jc.Target(
+        {"w": P(size=4, constraint="simplex")},
+        lambda p, y: y * jnp.log(p["w"]),
+        derived=lambda p, y: {"expected": p["w"][0] * y.sum()},
+        **prior,
+    )
+    right = (special.gammaln(alpha + counts) - special.gammaln(alpha)).sum()
+    right += special.gammaln(4 * alpha) - special.gammaln(4 * alpha + counts.sum())
+    with pytest.warns(jc.ConvergenceWarning, match="integrates to") if has_log_prior else nullcontext():
+        assert_close(jc.fit(target, counts).log_evidence(), right)
