@@ -58,7 +58,7 @@ def run(
     estimate: str = "mean",
     interval: str = "equal_tailed",
     level: float = 0.95,
-    criteria: bool | None = None,
+    criteria: bool | str | None = None,
     terminal: int | None = None,
     cluster_size: object = None,
 ) -> StudyResult:
@@ -83,7 +83,7 @@ def run(
         chains: Chains for each replicate.
         estimate: The posterior's `"mean"` or `"median"`.
         interval: A posterior's `"equal_tailed"` or `"hpd"` interval, of probability `level`.
-        criteria: Record the criteria of model choice. By default only with `fit`.
+        criteria: Record the criteria of model choice. By default only with `fit`. `"evidence"` adds the log evidence.
 
     Example:
         >>> truth = dict(shape_1=2, rate_1=1, shape_2=3, rate_2=1, dependence=0.5)
@@ -99,7 +99,7 @@ def run(
         replicates=replicates,
         seed=seed,
         fit=fit,
-        settings=Settings(chains, estimate, interval, level, fit is not None if criteria is None else bool(criteria)),
+        settings=Settings(chains, estimate, interval, level, fit is not None if criteria is None else criteria),
         simulation={
             "covariates": covariates,
             "entry": entry,
