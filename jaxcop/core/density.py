@@ -86,17 +86,19 @@ class Geometry(NamedTuple):
         box: Their limits.
         is_logged: For each entry of a point, whether it is a log.
         vectors: The coordinates in order, as named runs of some length.
+        is_unit_free: Whether `spread` suits the coordinates' scale. If they have a user's own units, it is a guess.
     """
 
     spread: np.ndarray
     box: Box
     is_logged: np.ndarray
     vectors: tuple[tuple[str, int], ...]
+    is_unit_free: bool = True
 
     @classmethod
     def plain(cls, size: int) -> "Geometry":
-        """Unlimited coordinates of unit scale."""
-        return cls(np.ones(size), Box.unlimited(size), np.zeros(size, bool), (("coordinates", size),))
+        """Unlimited coordinates of an unknown scale."""
+        return cls(np.ones(size), Box.unlimited(size), np.zeros(size, bool), (("coordinates", size),), False)
 
 
 class Gradients(NamedTuple):

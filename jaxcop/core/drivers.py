@@ -27,6 +27,7 @@ Flag: TypeAlias = bool | np.bool_ | Tensor
 #: In a signature, arrays that are all NumPy's or all JAX's.
 SameTensor = TypeVar("SameTensor", bound=Tensor)
 State = TypeVar("State")
+Row = TypeVar("Row")
 
 
 class Traced:
@@ -59,6 +60,10 @@ class Traced:
     def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
         """Carry a state along vectors: `step(state, *entries)` gives the next state and a number to keep."""
         return lax.scan(lambda state, entries: step(state, *entries), state, arrays)
+
+    def iterate(self, step: Callable[[State, Count], tuple[State, Row]], state: State, count: int) -> tuple[State, Row]:
+        """`step(state, number)` gives the next state and a tree of arrays to keep. Those are stacked."""
+        return lax.scan(step, state, jnp.arange(count))
 
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
         """A matrix product in full precision. A GPU otherwise keeps ten bits of each float32."""
@@ -122,6 +127,13 @@ class Host:
             kept.append(number)
         return state, np.array(kept)
 
+    def iterate(self, step: Callable[[State, Count], tuple[State, Row]], state: State, count: int) -> tuple[State, Row]:
+        rows = []
+        for number in stages.counted(range(count)):
+            state, row = step(state, number)
+            rows.append(row)
+        return state, jax.tree.map(lambda *parts: np.stack(parts), *rows)
+
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
         return a @ b
 
@@ -160,7 +172,9 @@ TRACED, HOST = Traced(), Host()
 
 def driver_of(*arrays: object) -> Driver:
     """The traced driver if any of the arrays, which may be nested, is JAX's. Otherwise the host's."""
-    return TRACED if any(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays)) else HOST
+    leaves = jax.tree.leaves(arrays)
+    # Asking whether something is JAX's takes far longer than asking whether it is NumPy's.
+    return TRACED if any(type(x) is not np.ndarray and isinstance(x, jax.Array) for x in leaves) else HOST
 
 
 def namespace(*arrays: object) -> ModuleType:

@@ -8,6 +8,10 @@ from typing import ClassVar, Self
 from jaxcop.core.problem import Problem
 from jaxcop.core.snapshots import Snapshot
 
+#: The metadata of a setting that a later release added. While it has its default, a method's description leaves it
+#: out, since checkpoints are known by that text.
+LATER = {"is_later": True}
+
 
 class Status(IntEnum):
     """How a fit ended. Compiled programs return the number, and tables show the name."""
@@ -65,13 +69,6 @@ class Method:
     def snapshot(self, parameters: int, chains: int) -> Self:
         """The method with its user's function held as it behaves now, for a fit of that size."""
         return self
-
-    def fallback_after(self, status: int, misses_a_mode: bool) -> "Method | None":
-        """The method to try next on the same data, in a fit, a study or a calibration alike.
-
-        A fallback starts from the same mode, so it is no use against a mode that was missed.
-        """
-        return self.fallback if status in (Status.not_mixed, Status.failed) and not misses_a_mode else None
 
     def check_applies(self, problem: Problem) -> None:
         """Refuse settings for parameters that the model lacks, and a first step that would be biased."""

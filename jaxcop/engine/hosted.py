@@ -77,7 +77,11 @@ class Hosted(Density):
         return Gradients(value, gradient[:, self._places], point[:, self._places])
 
     def run(self, function: Callable[..., Result], settings: tuple[Hashable, ...], *arguments: object) -> Result:
-        return compiled(function, *settings)(self._density.padded(tightly=True)[0], *arguments, **self._placement)
+        key = function, settings, *map(np.shape, jax.tree.leaves(arguments))
+        if key not in self._calls:
+            tight = self._density.padded(tightly=True)[0]
+            self._calls[key] = compiled(function, *settings).bound(tight, **self._placement)
+        return self._calls[key](*arguments)
 
     def first_step(self) -> Self | None:
         margins = self._density.first_step()

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -35,6 +36,7 @@ _PROFILED_CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander,small-w
 # Work on fewer numbers than this takes less time, even unoptimised, than the optimiser would.
 _LITTLE_WORK = 3e6
 _dropped_options: set[str] = set()
+_compiling = ContextVar("compiling", default=0.0)
 
 
 Result = TypeVar("Result")
@@ -81,11 +83,18 @@ class Program(Generic[Result]):
 
         def call(*rest: object) -> Result:
             nonlocal executable
-            arguments = *placed, *place(rest, precision, device)
+            # A fit makes thousands of calls, and the executable moves small arrays sooner than `device_put` does.
+            arguments = *placed, *_converted(rest, precision)
             executable = executable or self.compile(*arguments, precision=precision, device=device)
-            # Only these settings affect a compiled call, and a fit makes thousands of calls.
-            with jax.enable_x64(is_x64), jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
-                return jax.device_get(executable.call(*arguments))
+            # Only these settings affect a compiled call.
+            with (
+                jax.enable_x64(is_x64),
+                jax.debug_nans(False),
+                jax.debug_infs(False),
+                jax.disable_jit(False),
+                jax.transfer_guard("allow"),
+            ):
+                return jax.tree.map(np.asarray, executable.call(*arguments))
 
         return call
 
@@ -93,11 +102,13 @@ class Program(Generic[Result]):
         device = device or usual_device()
         leaves, tree = jax.tree.flatten(arguments)
         key = tree, tuple((np.shape(x), _kind(x)) for x in leaves), precision, device
+        began = time.perf_counter()
         with self._lock, jax.enable_x64(precision == "float64"), tracing.unchecked():
             if key not in self._executables:
                 with stages.stage("compiling"), stages.watched_by(None), collector.paused():
                     self._executables[key] = self._build(place(arguments, precision, device), device)
-            return self._executables[key]
+        _compiling.set(_compiling.get() + time.perf_counter() - began)
+        return self._executables[key]
 
     def _build(self, arguments: tuple[object, ...], device: jax.Device) -> Executable:
         began = time.perf_counter()
@@ -152,6 +163,11 @@ def _shared(*key: Hashable) -> tuple[dict[Hashable, Executable], "threading.Lock
 compiled.cache_clear = _shared.cache_clear  # type: ignore[attr-defined]
 
 
+def running_clock() -> float:
+    """Seconds from an arbitrary start, less those that this thread has spent waiting for compilations."""
+    return time.perf_counter() - _compiling.get()
+
+
 def is_little_work(work: float) -> bool:
     """Whether a program that computes about `work` numbers should be compiled quickly rather than well."""
     return work < _LITTLE_WORK
@@ -166,11 +182,16 @@ def _kind(x: Any) -> str:
 
 def place(arguments: Tree, precision: str, device: jax.Device | None) -> Tree:
     """Arrays on a device, in a precision."""
+    with jax.enable_x64(precision == "float64"):
+        return jax.device_put(_converted(arguments, precision), device or usual_device())
+
+
+def _converted(arguments: Tree, precision: str) -> Tree:
     types = {"f": precision, "l": precision.replace("float", "int"), "i": "int32", "u": "uint32", "b": "bool"}
 
     def convert(x: Any) -> Any:
         wanted = types[_kind(x)]
-        return x if isinstance(x, jax.Array) and x.dtype == wanted and not x.weak_type else np.asarray(x, wanted)
+        is_ready = type(x) is not np.ndarray and isinstance(x, jax.Array) and x.dtype == wanted and not x.weak_type
+        return x if is_ready else np.asarray(x, wanted)
 
-    with jax.enable_x64(precision == "float64"):
-        return jax.device_put(jax.tree.map(convert, arguments), device or usual_device())
+    return jax.tree.map(convert, arguments)

@@ -5,7 +5,7 @@ from dataclasses import fields
 
 from jaxcop import samplers
 from jaxcop.core import calls
-from jaxcop.core.method import Method
+from jaxcop.core.method import LATER, Method
 from jaxcop.errors import InputError
 from jaxcop.optimise import MLE
 from jaxcop.samplers import TwoStep
@@ -30,6 +30,7 @@ def describe(method: Method) -> str:
     """Text that `resolve` reads back as the same method, unless it holds a user's function."""
     if isinstance(method, TwoStep):
         return _TWO_STEP + describe(method.sampler)
-    named = [field.name for field in fields(method) if field.compare and field.repr]
+    shown = [x for x in fields(method) if x.compare and x.repr]
+    named = [x.name for x in shown if x.metadata != LATER or getattr(method, x.name) != x.default]
     settings = [f"{name}={getattr(method, name)!r}" for name in named] + ["code=own"] * method.is_own
     return f"{method.name}({', '.join(settings)})"

@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 
 from jaxcop.core import tracing
 from jaxcop.core.density import Density, as_points
-from jaxcop.core.method import Method, Status
 from jaxcop.core.problem import Problem, Specification, check_model
 from jaxcop.engine import batches, hardware
 from jaxcop.engine.hardware import DeviceChoice
@@ -80,12 +79,12 @@ def fit(
         posterior = problem.posterior(problem.prior_arguments(), hardware.is_wide(device))
         density = Hosted(_with_start(posterior, problem, start), problem.work, precision, device)
         problem.check_density(density)
-        ran: Method | None = method
-        while isinstance(ran, Sampler):
-            result = ran.checked(density, ran.sample(key, density, chains))
-            record = {"method": methods.describe(method), "ran": ran.name, "seed": seed, "precision": precision}
-            post = BayesFit._of(problem, result, ran, record, doubts)
-            ran = ran.fallback_after(Status[post.status], bool(result.misses_a_mode))
+        first = method.for_size(density.size)
+        ran, result = first.followed_up(
+            key, density, chains, first.checked(density, first.sample(key, density, chains))
+        )
+        record = {"method": methods.describe(method), "ran": ran.name, "seed": seed, "precision": precision}
+        post = BayesFit._of(problem, result, ran, record, doubts)
     return _with_warnings(post)
 
 

@@ -9,9 +9,10 @@ Example:
 """
 
 from jaxcop.kernels.base import Info, Kernel, State
+from jaxcop.kernels.hamiltonian import HMC
 from jaxcop.kernels.metropolis import Independence, RandomWalk
 from jaxcop.kernels.metropolis import NeighbouringCells as NeighbouringCells
 from jaxcop.kernels.slice import GridSlice as GridSlice
 from jaxcop.kernels.slice import Slice
 
-__all__ = ["Independence", "Info", "Kernel", "RandomWalk", "Slice", "State"]
+__all__ = ["HMC", "Independence", "Info", "Kernel", "RandomWalk", "Slice", "State"]

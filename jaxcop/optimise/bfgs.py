@@ -16,7 +16,10 @@ from jaxcop.optimise.newton import SHORTENING, has_risen, is_usable, reach
 
 
 class Searches(NamedTuple):
-    """A row for each search. `inverse` is its inverse curvature, and `gain` is as in `newton.Mode`."""
+    """A row for each search. `inverse` is its inverse curvature, and `gain` is as in `newton.Mode`.
+
+    `steps` counts the calls that all have shared.
+    """
 
     position: Tensor
     value: Tensor
@@ -25,15 +28,15 @@ class Searches(NamedTuple):
     step: Tensor
     gain: Tensor
     is_done: Tensor
+    steps: Tensor
 
     @classmethod
     def start(cls, origin: Tensor, step: Tensor, inverse: Tensor) -> "Searches":
         """Searches that begin at `origin + step`, or nearer to `origin` if that is impossible."""
         xp, count = namespace(origin, step), len(step)
         zeros, inverse = xp.zeros(step.shape), xp.broadcast_to(inverse, (count, *inverse.shape[-2:]))
-        return cls(
-            origin + zeros, xp.full(count, -np.inf), zeros, inverse, step + zeros, xp.ones(count), xp.zeros(count, bool)
-        )
+        progress = xp.ones(count), xp.zeros(count, bool), xp.zeros((), int)
+        return cls(origin + zeros, xp.full(count, -np.inf), zeros, inverse, step + zeros, *progress)
 
 
 def maximise(
@@ -51,14 +54,13 @@ def maximise(
     driver = driver_of(searches)
     xp = driver.xp
 
-    def advance(state: tuple[Searches, Tensor]) -> tuple[Searches, Tensor]:
-        old, steps = state
+    def advance(old: Searches) -> Searches:
         z = density.geometry.box.clip(old.position + old.step)
         value, gradient, *_ = function(z)
         moved = z - old.position
         moves = has_risen(old.value, value, _dot(old.gradient, moved), old.gain, density.rounding)
         has_begun = xp.isfinite(old.value)
-        starts_nearer = ~has_begun & (steps < 2) & is_poor_start(z, value)
+        starts_nearer = ~has_begun & (old.steps < 2) & is_poor_start(z, value)
         moves &= is_usable(value, gradient) & ~old.is_done & ~starts_nearer
         learns = moves & has_begun
         inverse = xp.where(learns[:, None, None], _updated(old.inverse, moved, old.gradient - gradient), old.inverse)
@@ -73,14 +75,12 @@ def maximise(
             xp.where(moves[:, None], direction / longest[:, None], SHORTENING * old.step),
             xp.where(moves, _dot(gradient, direction), old.gain),
             old.is_done,
+            old.steps + 1,
         )
         is_stuck = ~(xp.abs(new.step).max(1) > density.rounding**0.75)
-        return new._replace(is_done=old.is_done | is_stuck | may_stop(new)), steps + 1
+        return new._replace(is_done=old.is_done | is_stuck | may_stop(new))
 
-    def goes_on(state: tuple[Searches, Tensor]) -> Flag:
-        return ~state[0].is_done.all() & (state[1] < max_steps)
-
-    return driver.while_loop(goes_on, advance, (searches, xp.zeros((), int)))[0]
+    return driver.while_loop(lambda x: ~x.is_done.all() & (x.steps < max_steps), advance, searches)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ No finite search can rule out a mode that none of its starts leads to.
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,29 +29,63 @@ _MAX_RESTART_STEPS, _MAX_FURTHER_NEWTON_RUNS = 60, 3
 _NEAR = 2.0
 # A position this many times further below a mode than the mode's curvature predicts is on a cliff.
 _CLIFF = 5.0
+# The gain of Newton's method at which a posterior's mode counts as found.
+_NEAR_ENOUGH = 0.02
+# How many standard deviations from the known mode the further restarts reach.
+_FAR = 40.0
 
 
 class Modes(NamedTuple):
-    """The best mode that was found, and the next best. A mode that was not found has a `value` of -inf."""
+    """The best mode that was found, and the next best. A mode that was not found has a `value` of -inf.
+
+    `evaluations` is the work of the search.
+    """
 
     best: Mode
     rival: Mode
+    evaluations: Tensor
 
-    def are_missed_by(self, draws: Tensor) -> Tensor:
+    @property
+    def positions(self) -> Tensor:
+        """A row each, of NaN for a mode that was not found."""
+        xp = namespace(self)
+        return xp.stack([xp.where(mode.value > -np.inf, mode.position, np.nan) for mode in self[:2]])
+
+    def are_missed_by(self, draws: Tensor, must_reach_best: Flag = True) -> Flag:
         """Whether there are two modes, and one that holds real mass lies outside the range of the draws.
 
-        `draws` are points, of shape (parameters, chains, draws).
+        `draws` are points, of shape (parameters, chains, draws). Without `must_reach_best`, they may miss
+        both modes, which then lie apart from the mass, as a funnel's neck does.
         """
-        least, greatest = draws.min((1, 2)), draws.max((1, 2))
-        best, rival = (((mode.point < least) | (mode.point > greatest)).any() for mode in self)
+        best, rival = is_beyond(self.best.point, draws), is_beyond(self.rival.point, draws)
         has_mass = _log_mass(self.rival) > _log_mass(self.best) + math.log(_REAL_MASS)
-        return (best & (self.rival.value > -np.inf)) | (rival & has_mass)
+        return ((best & (self.rival.value > -np.inf)) | (rival & has_mass)) & (must_reach_best | ~(best & rival))
+
+
+def is_beyond(point: Tensor, draws: Tensor) -> Tensor:
+    """Whether a point lies outside the range of draws of shape (parameters, chains, draws)."""
+    return ((point < draws.min((1, 2))) | (point > draws.max((1, 2)))).any()
 
 
 def of_posterior(density: Density) -> Modes:
     """The modes that hold the most mass, by Laplace's approximation, to within a tenth of a standard deviation."""
     with stage("finding the mode"):
-        return _search(density, _log_mass, tolerance=0.02, depth=25.0)
+        return _search(density, _log_mass, _NEAR_ENOUGH, depth=25.0, avoids_necks=True)
+
+
+def again(density: Density, positions: Tensor) -> Modes:
+    """On the host: the modes whose `positions` are known, with no search."""
+    nowhere = Mode.nowhere(density, density.starts[0])
+    found = Modes(nowhere, nowhere, np.zeros(()))
+    for position in positions[np.isfinite(positions).all(1)]:
+        found = _with(found, *newton.maximise(density, position, _NEAR_ENOUGH, True, max_steps=2), _log_mass)
+    return found
+
+
+def including(known: Modes, density: Density, start: Tensor) -> Modes:
+    """The modes of `of_posterior`, and the one that a further start leads to."""
+    with stage("finding the mode"):
+        return _with(known, *newton.maximise(density, start, _NEAR_ENOUGH, True, max_steps=30), _log_mass)
 
 
 def highest(density: Density) -> Mode:
@@ -73,7 +107,9 @@ class _Search(NamedTuple):
     newton_runs: Tensor
 
 
-def _search(density: Density, merit: Callable[[Mode], Tensor], tolerance: float, depth: float) -> Modes:
+def _search(
+    density: Density, merit: Callable[[Mode], Tensor], tolerance: float, depth: float, avoids_necks: bool = False
+) -> Modes:
     """The two best modes by `merit`. A restart that ends over `depth` below the best log-density is dropped."""
     starts = density.starts
     driver, count = driver_of(starts), len(starts)
@@ -81,14 +117,19 @@ def _search(density: Density, merit: Callable[[Mode], Tensor], tolerance: float,
 
     def refine_next(search: _Search) -> _Search:
         chosen = xp.argmax(search.heights)
-        modes = _with(search.modes, newton.maximise(density, search.waiting[chosen], tolerance), merit)
+        modes = _with(search.modes, *newton.maximise(density, search.waiting[chosen], tolerance, avoids_necks), merit)
         waiting, heights = search.waiting, xp.where(np.arange(len(search.heights)) == chosen, -np.inf, search.heights)
 
-        def run_restarts() -> tuple[Tensor, Tensor]:
-            ends, values = _restart(density, starts[0], modes.best)
-            return xp.concatenate([starts, ends]), xp.concatenate([heights[:count], values])
+        def run_restarts() -> tuple[Tensor, Tensor, Tensor]:
+            offsets = _offsets(density, starts[0], modes.best)
+            ends, values, work = driver.map(partial(_restart, density, starts[0], modes.best), offsets)
+            return xp.concatenate([starts, *ends]), xp.concatenate([heights[:count], *values]), work.sum()
 
-        waiting, heights = driver.cond(search.newton_runs == count - 1, run_restarts, lambda: (waiting, heights))
+        as_before = waiting, heights, xp.zeros((), int)
+        # The restarts take their scale from the best mode, and a neck has none to give.
+        is_due = (search.newton_runs == count - 1) & ~(avoids_necks & modes.best.is_unresolved(density.rounding))
+        waiting, heights, work = driver.cond(is_due, run_restarts, lambda: as_before)
+        modes = modes._replace(evaluations=modes.evaluations + work)
         is_known = _belongs(waiting, heights, modes.best) | _belongs(waiting, heights, modes.rival)
         heights = xp.where(is_known | (heights < modes.best.value - depth), -np.inf, heights)
         return _Search(modes, waiting, heights, search.newton_runs + 1)
@@ -96,11 +137,12 @@ def _search(density: Density, merit: Callable[[Mode], Tensor], tolerance: float,
     def goes_on(search: _Search) -> Flag:
         return (search.heights.max() > -np.inf) & (search.newton_runs < count + _MAX_FURTHER_NEWTON_RUNS)
 
-    waiting = xp.concatenate([starts, xp.zeros((GRADIENTS_AT_ONCE, density.size))])
-    heights = xp.asarray(np.repeat([np.inf, -np.inf], [count, GRADIENTS_AT_ONCE]))
+    restarts = GRADIENTS_AT_ONCE * (1 if density.geometry.is_unit_free else 2)
+    waiting = xp.concatenate([starts, xp.zeros((restarts, density.size))])
+    heights = xp.asarray(np.repeat([np.inf, -np.inf], [count, restarts]))
     nowhere = Mode.nowhere(density, starts[0])
     return driver.while_loop(
-        goes_on, refine_next, _Search(Modes(nowhere, nowhere), waiting, heights, xp.zeros((), int))
+        goes_on, refine_next, _Search(Modes(nowhere, nowhere, xp.zeros(())), waiting, heights, xp.zeros((), int))
     ).modes
 
 
@@ -108,18 +150,31 @@ def _belongs(positions: Tensor, heights: Tensor, mode: Mode) -> Tensor:
     return (mode.squared_distance(positions - mode.position) < _NEAR**2) & (heights < mode.value + 0.05)
 
 
-def _with(modes: Modes, new: Mode, merit: Callable[[Mode], Tensor]) -> Modes:
+def _with(modes: Modes, new: Mode, evaluations: Tensor, merit: Callable[[Mode], Tensor]) -> Modes:
     """The best two among the known modes and a new mode, which may be one of them again."""
     driver = driver_of(new)
     is_known = _belongs(new.position, new.value, modes.best) & (new.value < modes.best.value + 1e-6)
     leads = ~is_known & (merit(new) > merit(modes.best) + 1e-6)
     follows = ~is_known & ~leads & (merit(new) > merit(modes.rival))
     rival = driver.choose(leads, modes.best, driver.choose(follows, new, modes.rival))
-    return Modes(driver.choose(leads, new, modes.best), rival)
+    return Modes(driver.choose(leads, new, modes.best), rival, modes.evaluations + evaluations)
 
 
-def _restart(density: Density, usual: Tensor, known: Mode) -> tuple[Tensor, Tensor]:
-    """Where the restarts end, and their log-densities there; -inf for those that approach the known mode."""
+def _offsets(density: Density, usual: Tensor, known: Mode) -> Tensor:
+    """From the usual start to the restarts, of shape (batches, `GRADIENTS_AT_ONCE`, size).
+
+    Where the coordinates have no known scale, the known mode gives one: a second batch lies around it.
+    """
+    xp, geometry, near = namespace(usual), density.geometry, scatter(density.size)
+    if geometry.is_unit_free:
+        return xp.asarray(near * geometry.spread)[None]
+    half = near[: GRADIENTS_AT_ONCE // 2]
+    around = np.concatenate([half, -half]) * xp.sqrt(xp.diag(known.covariance(known.least_curvature)))
+    return xp.stack([near * geometry.spread, known.position - usual + _FAR * (known.gain < 1) * around])
+
+
+def _restart(density: Density, usual: Tensor, known: Mode, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Where the restarts end, their log-densities there or -inf if they approach the known mode, and their work."""
     xp, covariance = namespace(usual), known.covariance(100 * known.least_curvature)
 
     def nears_known_mode(restarts: Searches) -> Tensor:
@@ -140,9 +195,10 @@ def _restart(density: Density, usual: Tensor, known: Mode) -> tuple[Tensor, Tens
     def may_stop(restarts: Searches) -> Tensor:
         return nears_known_mode(restarts) | (restarts.gain < 1e-3)
 
-    restarts = Searches.start(usual, scatter(density.size) * density.geometry.spread, covariance)
+    restarts = Searches.start(usual, offsets, covariance)
     restarts = bfgs.maximise(density, density.gradients, restarts, may_stop, _MAX_RESTART_STEPS, is_on_cliff)
-    return restarts.position, xp.where(nears_known_mode(restarts), -np.inf, restarts.value)
+    heights = xp.where(nears_known_mode(restarts), -np.inf, restarts.value)
+    return restarts.position, heights, restarts.steps * GRADIENTS_AT_ONCE
 
 
 @lru_cache

@@ -135,10 +135,21 @@ class Mode(NamedTuple):
         return (axes / self._raised_to(least_curvature)) @ axes.T
 
     @property
+    def root(self) -> Tensor:
+        """The lower triangular root of a posterior's normal approximation here."""
+        driver, covariance = driver_of(self), self.covariance(self.least_curvature)
+        xp, root = driver.xp, driver.cholesky(covariance)
+        return xp.where(xp.isfinite(root).all(), root, xp.diag(xp.sqrt(xp.diag(covariance))))
+
+    @property
     def log_volume(self) -> Tensor:
         """The log of the root of the determinant of that covariance."""
         xp = namespace(self.axes)
         return (xp.log(self.scales) - xp.log(self._raised_to(self.least_curvature)) / 2).sum()
+
+    def is_unresolved(self, rounding: float) -> Tensor:
+        """Whether it is too narrow for the arithmetic, as it becomes far down the neck of a hierarchical model."""
+        return (namespace(self).diag(self.curvature) * self.position**2).max() > rounding**-1.5
 
     def squared_distance(self, offsets: Tensor) -> Tensor:
         """The squared length of offsets along the last axis, in standard deviations."""
@@ -192,8 +203,13 @@ def has_risen(old: Tensor, new: Tensor, promised: Tensor, gain: Tensor, rounding
     return xp.isfinite(new) & (new - old >= 1e-4 * xp.maximum(promised, 0.0) - noise)
 
 
-def maximise(density: Density, start: Tensor, tolerance: float, max_steps: int = 200) -> Mode:
-    """Take Newton steps until `gain < tolerance`, or no step rises. Its `value` is -inf if the start is impossible."""
+def maximise(
+    density: Density, start: Tensor, tolerance: float, avoids_necks: bool = False, max_steps: int = 200
+) -> tuple[Mode, Tensor]:
+    """Take Newton steps until `gain < tolerance`, or no step rises. Also gives the number of gradients taken.
+
+    The mode's `value` is -inf if the start is impossible. With `avoids_necks` it stops where it is unresolved.
+    """
     driver = driver_of(start)
     xp = driver.xp
 
@@ -208,6 +224,8 @@ def maximise(density: Density, start: Tensor, tolerance: float, max_steps: int =
 
     def goes_on(state: tuple[Mode, Tensor, Tensor]) -> Flag:
         mode, length, count = state
-        return (mode.gain > tolerance) & (length > 1e-9) & (count < max_steps)
+        is_short = (mode.gain > tolerance) & (length > 1e-9) & (count < max_steps)
+        return is_short & ~mode.is_unresolved(density.rounding) if avoids_necks else is_short
 
-    return driver.while_loop(goes_on, advance, (Mode.nowhere(density, start), xp.ones(()), xp.zeros((), int)))[0]
+    mode, _, count = driver.while_loop(goes_on, advance, (Mode.nowhere(density, start), xp.ones(()), xp.zeros((), int)))
+    return mode, count * (density.size + 1)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from jaxcop.samplers.auto import Auto
 from jaxcop.samplers.base import Sampler
+from jaxcop.samplers.hmc import HMC
 from jaxcop.samplers.nuts import NUTS
 from jaxcop.samplers.sweeps import IMH, RWM, GridSlice, Slice
 from jaxcop.samplers.two_step import TwoStep
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from jaxcop.samplers.own import FromFunction, FromKernel, Sweep
 
 __all__ = [
+    "HMC",
     "IMH",
     "NUTS",
     "RWM",
@@ -26,7 +28,7 @@ __all__ = [
     "TwoStep",
 ]
 
-BY_NAME: dict[str, Callable[..., Sampler]] = {kind.name: kind for kind in (Auto, NUTS, IMH, RWM, Slice, GridSlice)}
+BY_NAME: dict[str, Callable[..., Sampler]] = {kind.name: kind for kind in (Auto, HMC, NUTS, IMH, RWM, Slice, GridSlice)}
 
 
 def __getattr__(name: str) -> type[Sampler]:

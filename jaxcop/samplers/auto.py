@@ -1,48 +1,28 @@
-"""The default sampler: independence Metropolis (Hastings, 1970; Tierney, 1994) from a fitted proposal.
-
-A candidate of weight `w' = posterior / proposal` replaces a draw of weight `w` with probability
-`min(1, w' / w)`. Candidates do not depend on the chain, so all are evaluated at once.
-"""
+"""The default sampler. It goes from independence Metropolis to Hamiltonian Monte Carlo, and to NUTS last."""
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
-import numpy as np
 
 from jaxcop.core import random
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import TRACED, Tensor, driver_of
-from jaxcop.core.method import Method
-from jaxcop.core.stages import stage
-from jaxcop.diagnostics.pareto import log_sum_exp, pareto_k
+from jaxcop.core.drivers import Flag, Tensor, driver_of
+from jaxcop.core.method import Method, Status
 from jaxcop.errors import check_count
-from jaxcop.optimise import modes
-from jaxcop.samplers import acceptance, nuts, proposal
-from jaxcop.samplers.base import MANY_CHAINS, Chains, Nesting, Sampler, until_mixed
-from jaxcop.samplers.proposal import Candidates, Proposal
+from jaxcop.samplers import hmc, independence, nuts
+from jaxcop.samplers.base import MANY_CHAINS, MAX_DIVERGENT, Chains, Leads, Nesting, Sampler, until_mixed
+from jaxcop.samplers.lockstep import Lockstep, Move, Tuned, by_hmc
+from jaxcop.samplers.whitening import MOST_FOR_CURVATURE, Whitening
 
-# Each stretch of a chain begins with steps that are not kept. The first are the burn-in.
-_UNKEPT = 32
-# With more thinning than this, or pilot draws less efficient than this, NUTS is cheaper.
-_MAX_THIN, _LEAST_EFFICIENCY = 64, 0.015
-_MAX_PARETO_K = 0.7
-
-
-class _Walk(NamedTuple):
-    """Where the chains are, and what their candidates have been so far.
-
-    Attributes:
-        points, log_weights: A column, and a weight, for each chain.
-        log_total: The log of the sum of all the candidates' weights.
-        heaviest: The log weights of the stretch that held the largest.
-    """
-
-    points: Tensor
-    log_weights: Tensor
-    log_total: Tensor
-    heaviest: Tensor
+# So many chains are tuned together, at the least. More would add to the warm-up's cost, and little to its worth.
+_LEAST_CHAINS = 8
+_WARMUP, _MAX_THIN = 200, 16
+# Trajectories may take this many leapfrog steps on average for each draw that is kept, which bounds the time.
+_MOST_STEPS_A_DRAW = 256
+# How often the step is halved against divergences.
+_HALVINGS = 2
 
 
 @dataclass(frozen=True)
@@ -51,7 +31,8 @@ class Auto(Sampler):
 
     It is independence Metropolis from a skewed, heavy-tailed proposal fitted to the posterior.
     A fit that falls short of `ess`, or whose importance weights have a heavy tail, runs longer.
-    NUTS takes over if that is not enough, and at once if no good proposal was found.
+    Hamiltonian Monte Carlo takes over if that is not enough, and at once if no good proposal was found or there
+    are over 200 parameters. NUTS comes last.
     """
 
     name: ClassVar[str] = "auto"
@@ -71,7 +52,10 @@ class Auto(Sampler):
 
     @property
     def fallback(self) -> Method | None:
-        return _AutoByNUTS(self.ess)
+        return _AutoByHMC(self.ess)
+
+    def for_size(self, parameters: int) -> Sampler:
+        return _AutoByHMC(self.ess) if parameters > MOST_FOR_CURVATURE else self
 
     def kept(self, chains: int) -> int:
         per_ess = 4 if chains == 1 else 2 if chains < MANY_CHAINS else 16 / chains
@@ -82,95 +66,82 @@ class Auto(Sampler):
         return Nesting(chains, 1)
 
     def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
-        driver, found = driver_of(key), modes.of_posterior(density)
-        xp, size, kept = driver.xp, density.point_size, self.kept(chains)
-        pilot_key, main_key = random.split(key)
-        fitted = proposal.fit(pilot_key, density, found.best)
-        zero, count = xp.zeros(()), chains * (_UNKEPT + kept)
-        blank = Chains(
-            found.best.point[:, None, None] + xp.zeros((chains, kept)), xp.zeros(size), zero, zero + fitted.draws
-        )
-
-        def run(key: Tensor, walk: _Walk, thin: Tensor) -> tuple[_Walk, Chains]:
-            # The step of the whole run that each kept draw is taken from.
-            stretch_of, step_of = xp.divmod((np.arange(kept) + 1) * thin - 1, kept)
-
-            def add_stretch(state: tuple[Any, ...]) -> tuple[Any, ...]:
-                number, walk, draws, moves = state
-                stretch_key = random.fold(key, number)
-                candidates = fitted.proposal.candidates(stretch_key, density, count)
-                log_uniforms = xp.log(random.uniform(stretch_key, (count,)))
-                walk, picked, moved = _walk(walk, candidates, log_uniforms, _UNKEPT + step_of, density.wide)
-                return number + 1, walk, xp.where(stretch_of == number, picked, draws), moves + moved
-
-            with stage("sampling"):
-                first = xp.zeros((), int), walk, blank.draws, zero
-                _, walk, draws, moves = driver.while_loop(lambda state: state[0] < thin, add_stretch, first)
-            steps = zero + thin * count
-            return walk, Chains(draws, xp.full(size, moves / steps), steps, steps, self._has_light_tail(walk))
-
-        nowhere = _Walk(
-            xp.full((size, chains), np.nan), xp.full(chains, -np.inf), zero - np.inf, xp.full(count, -np.inf)
-        )
-        max_thin = xp.where(fitted.efficiency >= _LEAST_EFFICIENCY, _MAX_THIN, 0)
-        result = until_mixed(run, main_key, density, nowhere, blank, self.ess, max_thin)
-        return result._replace(misses_a_mode=(max_thin > 0) & found.are_missed_by(result.draws))
-
-    def _has_light_tail(self, walk: _Walk) -> Tensor:
-        """Whether the weights give no sign of a region that the proposal rarely reaches.
-
-        Nearly even weights can have a large Pareto k by chance. It counts only when one draw
-        carries as much of the posterior as two of the asked effective draws.
-        """
-        driver = driver_of(walk)
-        is_even = driver.xp.exp(walk.heaviest.max() - walk.log_total) * self.ess < 2
-        return driver.cond(is_even, lambda: is_even, lambda: pareto_k(walk.heaviest) < _MAX_PARETO_K)
-
-
-def _walk(
-    walk: _Walk, candidates: Candidates, log_uniforms: Tensor, wanted: Tensor, wide: bool
-) -> tuple[_Walk, Tensor, Tensor]:
-    """Metropolis steps through the candidates: where they end, the `wanted` steps' points, and the moves made."""
-    driver, (size, chains) = driver_of(walk), walk.points.shape
-    xp, log_weights = driver.xp, candidates.log_weights.reshape(chains, -1)
-    numbers, bars = np.arange(1, log_weights.shape[1] + 1), log_weights - log_uniforms.reshape(chains, -1)
-    paths: Tensor
-    if wide and driver is TRACED:
-        paths = jax.vmap(acceptance.at_once)(walk.log_weights, log_weights, bars)
-    else:
-        paths = driver.map(acceptance.in_turn, walk.log_weights, log_weights, bars)
-    last = xp.take_along_axis(xp.column_stack([walk.log_weights, log_weights]), paths[:, -1:], 1)[:, 0]
-    # Number 0 is where the chain stood, and number k the k-th candidate.
-    places = xp.concatenate([walk.points[..., None], candidates.points.reshape(size, chains, -1)], axis=2)
-    visited = xp.concatenate([paths[:, wanted], paths[:, -1:]], axis=1)
-    points = places[:, np.arange(chains)[:, None], visited]
-
-    log_total = xp.logaddexp(walk.log_total, log_sum_exp(candidates.log_weights))
-    heaviest = xp.where(log_weights.max() > walk.heaviest.max(), candidates.log_weights, walk.heaviest)
-    return _Walk(points[..., -1], last, log_total, heaviest), points[..., :-1], (paths == numbers).sum()
+        return independence.sample(key, density, chains, self.kept(chains), self.ess)
 
 
 @dataclass(frozen=True)
-class _AutoByNUTS(Auto):
-    """The fallback: NUTS, started at the mode and scaled by the curvature there."""
+class _AutoByHMC(Auto):
+    """Where few chains are asked for, each is several shorter ones end to end. Those are what it judges."""
 
-    name: ClassVar[str] = "nuts"
+    name: ClassVar[str] = "hmc"
+
+    @property
+    def _move(self) -> Move:
+        return by_hmc
 
     @property
     def effort(self) -> float:
-        return 25 * (self.kept(1) + 1000)
+        return 30 * self.ess
+
+    @property
+    def fallback(self) -> Method | None:
+        return _AutoByNUTS(self.ess)
+
+    def for_size(self, parameters: int) -> Sampler:
+        return self
+
+    def hands_over(self, result: Chains, status: int) -> bool:
+        # NUTS chooses a trajectory's length. It has the same integrator, which would diverge in the same places.
+        return (
+            super().hands_over(result, status) and status != Status.failed and bool(result.divergences <= MAX_DIVERGENT)
+        )
+
+    def kept(self, chains: int) -> int:
+        parts = math.ceil(_LEAST_CHAINS / chains)
+        return parts * 100 * math.ceil(4 * self.ess / (chains * parts) / 100)
+
+    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
+        return self.take_over(key, density, chains, None)
+
+    def take_over(self, key: Tensor, density: Density, chains: int, leads: Leads | None) -> Chains:
+        driver = driver_of(key)
+        whitening = Whitening.at_best(density, leads.followed(density)) if leads else Whitening.of(density)
+        xp, parts, (warm_key, main_key) = driver.xp, math.ceil(_LEAST_CHAINS / chains), random.split(key, stream=1)
+        lockstep, kept = Lockstep(density, chains * parts, self._move), self.kept(chains) // parts
+        tuned = lockstep.warm_up(warm_key, whitening, _WARMUP, hmc.ACCEPTANCE)
+
+        def run(key: Tensor, tuned: Tuned, thin: Tensor) -> tuple[Tuned, Chains]:
+            return lockstep.draw(key, tuned, kept, thin)
+
+        def attempt(before: tuple[Tensor, Tuned, Chains]) -> tuple[Tensor, Tuned, Chains]:
+            tries, tuned, blank = before
+            tuned = tuned.refined(1 + (tries > 0))
+            max_thin = xp.clip(_MOST_STEPS_A_DRAW // tuned.pace.steps, 1, _MAX_THIN)
+            return tries + 1, *until_mixed(run, random.fold(main_key, tries), density, tuned, blank, self.ess, max_thin)
+
+        def goes_on(before: tuple[Tensor, Tuned, Chains]) -> Flag:
+            tries, tuned, result = before
+            may_refine = (tries <= _HALVINGS) & (2 * tuned.pace.steps <= _MOST_STEPS_A_DRAW)
+            return (tries == 0) | (may_refine & (result.divergences > MAX_DIVERGENT))
+
+        blank = lockstep.blank(kept).after(lockstep.chains * _WARMUP, tuned.evaluations)
+        _, tuned, result = driver.while_loop(goes_on, attempt, (xp.zeros((), int), tuned, blank))
+        if leads is not None and result.stats:
+            # The mass that the draws cover, by the entropy of a normal of their spread.
+            log_mass = result.stats["lp"].mean() + density.size / 2 + tuned.metric.log_volume
+            result = result._replace(is_trusted=result.is_trusted & ~leads.stray.is_missed_by(result.draws, log_mass))
+        draws, stats = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], chains, -1), (result.draws, result.stats))
+        return result._replace(draws=draws, stats=stats, leads=leads).whitened_by(whitening)
+
+
+@dataclass(frozen=True)
+class _AutoByNUTS(_AutoByHMC):
+    name: ClassVar[str] = "nuts"
+
+    @property
+    def _move(self) -> Move:
+        return nuts.by_nuts
 
     @property
     def fallback(self) -> None:
         return None
-
-    def kept(self, chains: int) -> int:
-        # A draw of NUTS is worth far more than one of the independence sampler, and costs far more.
-        return 256 * math.ceil(2 * self.ess / chains / 256)
-
-    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
-        found = modes.of_posterior(density)
-        laplace = Proposal.laplace(found.best)
-        with stage("sampling by NUTS"):
-            result = density.run(nuts.from_mode, (chains, self.kept(chains), self.ess), key, laplace.mean, laplace.root)
-        return result._replace(misses_a_mode=found.are_missed_by(result.draws))

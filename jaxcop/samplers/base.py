@@ -2,11 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +21,30 @@ from jaxcop.core.stages import stage
 from jaxcop.diagnostics.geyer import ess_and_iat
 from jaxcop.diagnostics.rank import nested_rhat, split_rhat
 from jaxcop.optimise import modes
+from jaxcop.samplers.whitening import Whitening
 
 MIN_ESS = 100
 MAX_RHAT = 1.05
 MISSED_MODE = "the posterior has several modes, and one that holds real mass was never visited"
 #: From this number on, chains run side by side and are grouped into superchains.
 MANY_CHAINS = 64
-# A larger share of divergent transitions means that a region is being missed.
-_MAX_DIVERGENT = 0.002
+#: A larger share of divergent transitions means that a region is being missed.
+MAX_DIVERGENT = 0.002
+# Below this, momentum moves the energy too little to explore it (Betancourt, 2016), as in a funnel.
+_LEAST_BFMI = 0.3
+# A draw that stands for less than this share of the posterior may lie beyond all the chains by chance.
+_REAL_SHARE = 0.02
 _MAX_START_TRIES, _SUPERCHAINS = 30, 16
 _START_STREAMS = 1000
+_STATS = {
+    "acceptance_rate": "acceptance_rate",
+    "accepted": "is_accepted",
+    "diverging": "is_divergent",
+    "energy": "energy",
+    "energy_error": "energy_change",
+    "n_steps": "num_integration_steps",
+    "tree_depth": "num_trajectory_expansions",
+}
 
 
 class Nesting(NamedTuple):
@@ -77,6 +91,41 @@ def _in_proportion(draws: Tensor, is_logged: np.ndarray) -> Tensor:
     return xp.where(is_logged[:, None, None], xp.exp(draws - xp.where(abs(top) > 10, top, 0.0)), draws)
 
 
+def explores_energy(squared_jump: Scalar, energies: Tensor) -> Tensor:
+    """Whether the E-BFMI is high enough, from the energies along the last axis and their mean squared change."""
+    return squared_jump >= _LEAST_BFMI * energies.var(-1).mean() * (energies.shape[-1] >= 100)
+
+
+def stats_of(state: object, info: object) -> dict[str, Tensor]:
+    """Under ArviZ's names, the single numbers that a step's state and info hold under BlackJAX's."""
+    found = {"lp": getattr(state, "logdensity", None)} | {k: getattr(info, name, None) for k, name in _STATS.items()}
+    return {name: jnp.asarray(x) for name, x in found.items() if isinstance(x, Array | int | float) and not jnp.ndim(x)}
+
+
+class Stray(NamedTuple):
+    """The heaviest draw of an importance sampler. `log_mass` is its weight over the number of its fellow draws."""
+
+    position: Tensor
+    point: Tensor
+    log_mass: Tensor
+
+    def is_missed_by(self, draws: Tensor, log_mass: Scalar) -> Tensor:
+        """Whether it is evidence of real mass beyond the draws, which cover a mass of `exp(log_mass)`."""
+        return modes.is_beyond(self.point, draws) & (self.log_mass > log_mass + math.log(_REAL_SHARE))
+
+
+class Leads(NamedTuple):
+    """What a run has learnt that its fallback needs: the two best modes' positions, or NaN, and a `Stray`."""
+
+    positions: Tensor
+    stray: Stray
+
+    def followed(self, density: Density) -> modes.Modes:
+        """On the host: those modes again, and any that the stray leads to."""
+        found = modes.again(density, self.positions)
+        return modes.including(found, density, self.stray.position) if self.stray.log_mass > -np.inf else found
+
+
 class Chains(NamedTuple):
     """A sampler's output for one data set.
 
@@ -87,7 +136,8 @@ class Chains(NamedTuple):
         evaluations: Evaluations of the density or of its gradient, counted as `sweeps` is.
         is_trusted: False if the sampler saw signs that it missed part of the posterior.
         misses_a_mode: True if the posterior has a mode, with real mass, that no chain has visited.
-        divergences: A chain's share of kept steps whose integrator diverged, until `pooled` has judged them.
+        divergences: The share of the steps after the warm-up whose integrator diverged.
+        leads: For a fallback, if the sampler has one.
         stats: By ArviZ's names, what the sampler saw at each draw, of shape (chains, draws).
         mixing: The draws' diagnostics, if the sampler needed them itself.
     """
@@ -99,16 +149,24 @@ class Chains(NamedTuple):
     is_trusted: Any = True
     misses_a_mode: Flag = False
     mixing: Mixing | None = None
-    divergences: Tensor | None = None
+    divergences: Scalar = 0.0
     stats: dict[str, Tensor] | None = None
+    leads: Leads | None = None
 
     def pooled(self) -> "Chains":
         """One result from single chains that are stacked along a first axis."""
-        work = cast(Tensor, self.sweeps).sum(), self.evaluations.sum()
-        is_trusted = self.is_trusted.all()
-        if self.divergences is not None:
-            is_trusted &= self.divergences.mean() <= _MAX_DIVERGENT
-        return Chains(self.draws.swapaxes(0, 1), self.acceptance.mean(0), *work, is_trusted)
+        xp = namespace(self.draws)
+        work = xp.sum(self.sweeps), self.evaluations.sum()
+        whole = Chains(self.draws.swapaxes(0, 1), self.acceptance.mean(0), *work, self.is_trusted.all())
+        return whole._replace(divergences=xp.mean(self.divergences), stats=self.stats)
+
+    def whitened_by(self, whitening: Whitening) -> "Chains":
+        """With the work of a whitening counted, and marked if it misses a mode that the whitening found."""
+        return self.after(0, whitening.evaluations)._replace(misses_a_mode=whitening.misses_a_mode(self.draws))
+
+    def after(self, sweeps: Scalar, evaluations: Scalar) -> "Chains":
+        """With the work that went before counted."""
+        return self._replace(sweeps=self.sweeps + sweeps, evaluations=self.evaluations + evaluations)
 
 
 @dataclass(frozen=True)
@@ -141,13 +199,49 @@ class Sampler(Method, ABC):
     def sample_prepared(self, key: Tensor, density: Density, chains: int, prepared: Any) -> Chains:
         return self.sample(key, density, chains)
 
+    @property
+    def traced_settings(self) -> dict[str, object] | None:
+        """Its numbers that are a program's arguments."""
+        return None
+
+    def with_settings(self, settings: Mapping[str, object] | None) -> Self:
+        """The same sampler with other values of its `traced_settings`, which may be traced. None leaves them out."""
+        return self
+
+    def for_size(self, parameters: int) -> "Sampler":
+        """The sampler that runs first on a model of that size: itself, or a fallback if it could not succeed."""
+        return self
+
+    def take_over(self, key: Tensor, density: Density, chains: int, leads: Leads | None) -> Chains:
+        """As a fallback: `sample`, given the `leads` of the run before."""
+        return self.sample(key, density, chains)
+
+    def hands_over(self, result: Chains, status: int) -> bool:
+        """Whether a fallback could do better than this run. It would miss the same mode."""
+        return self.fallback is not None and status != Status.ok and not result.misses_a_mode
+
+    def followed_up(
+        self, key: Tensor, density: Density, chains: int, result: Chains, status: int | None = None
+    ) -> tuple["Sampler", Chains]:
+        """On the host, run the fallbacks that a result calls for. Gives the last sampler, and its result.
+
+        Fits, studies and calibrations all fall back here.
+        """
+        if not isinstance(fallback := self.fallback, Sampler):
+            return self, result
+        status = int(self.judge(result, result.draws, density.geometry.is_logged)[1]) if status is None else status
+        if not self.hands_over(result, status):
+            return self, result
+        later = fallback.take_over(key, density, chains, result.leads).after(result.sweeps, result.evaluations)
+        return fallback.followed_up(key, density, chains, later)
+
     def checked(self, density: Density, result: Chains) -> Chains:
         """A result of `sample`, marked if it misses a mode. Chains that all miss it would pass every diagnostic."""
         if self.knows_modes:
             return result
         # The search needs a gradient, which the sampler itself may not.
         with suppress(tracing.NoDerivativeError), tracing.explained():
-            return result._replace(misses_a_mode=modes.of_posterior(density).are_missed_by(result.draws))
+            return result._replace(misses_a_mode=Whitening.of(density).misses_a_mode(result.draws, began_here=False))
         return result
 
     def judge(
@@ -171,7 +265,7 @@ class Sampler(Method, ABC):
         if (known := free * len(parts)) < len(values):
             parts.append(Mixing.of(values[known:], is_logged[known:], partial(nesting.rhat, otherwise=rhat)))
         mixing = Mixing(*map(xp.concatenate, zip(*parts, strict=True)))
-        is_sound = result.is_trusted & xp.logical_not(result.misses_a_mode)
+        is_sound = result.is_trusted & xp.logical_not(result.misses_a_mode) & (result.divergences <= MAX_DIVERGENT)
         has_mixed = is_sound & ((mixing.ess[:free] >= self.min_ess) & (mixing.rhat[:free] <= nesting.max_rhat)).all()
         status = xp.where(has_mixed, int(Status.ok), int(Status.not_mixed))
         return mixing, xp.where(xp.isfinite(result.draws.sum()), status, int(Status.failed))
@@ -191,7 +285,7 @@ def start_keys(key: Array, chains: int) -> Array:
     return random.split(key, chains, stream=1)[np.arange(chains) // Nesting.of(chains).size]
 
 
-def scattered_start(key: Array, log_density: Callable[[Array], Array], centre: Array, reach: float = 0.5) -> Array:
+def scattered_start(key: Array, log_density: Callable[[Array], Array], centre: Array, reach: Scalar = 0.5) -> Array:
     """A chain's first position: within `reach` of the centre, and apart from the other chains.
 
     Where the density is not finite it is drawn again, by turns nearer and further.
@@ -218,16 +312,17 @@ class _Progress(NamedTuple, Generic[ChainState]):
     state: ChainState
     chains: Chains
     thin: Tensor
-    has_mixed: Tensor
+    may_stop: Tensor
 
 
 def until_mixed(
     run: Run[ChainState], key: Tensor, density: Density, state: ChainState, blank: Chains, ess: float, max_thin: Count
-) -> Chains:
+) -> tuple[ChainState, Chains]:
     """Carry the chains on until every parameter has `ess` effective draws, or the thinning is `max_thin`.
 
     Each further run is as long as all before it, and every other draw of the old and the new is kept.
     So the chains double in length and in thinning, in fixed memory, and no work is thrown away.
+    They stop early if they diverge, or if all the doublings that are left would be far too few.
 
     `blank` has the shape of the result, and counts the work done so far. With a `max_thin` of 0 it is the result.
     """
@@ -235,20 +330,31 @@ def until_mixed(
     xp = driver.xp
 
     def lengthen(before: _Progress[ChainState]) -> _Progress[ChainState]:
-        old, is_first = before.chains, before.thin == 0
+        old, is_first, thin = before.chains, before.thin == 0, xp.maximum(2 * before.thin, 1)
         state, new = run(random.fold(key, before.thin), before.state, xp.maximum(before.thin, 1))
-        draws = driver.choose(is_first, new.draws, xp.concatenate([old.draws, new.draws], axis=2)[..., 1::2])
+
+        def joined(first: Tensor, second: Tensor) -> Tensor:
+            both = xp.concatenate([first, second], axis=-1)
+            # A flag tells of any step since the last draw that is kept.
+            return xp.where(
+                is_first, second, both[..., 1::2] | both[..., ::2] if both.dtype == bool else both[..., 1::2]
+            )
+
+        draws, stats = jax.tree.map(joined, (old.draws, old.stats), (new.draws, new.stats))
         with stage("checking the mixing"):
             mixing = Mixing.of(draws, density.geometry.is_logged)
+        acceptance, divergences = (
+            xp.where(is_first, b, (a + b) / 2)
+            for a, b in ((old.acceptance, new.acceptance), (old.divergences, new.divergences))
+        )
         # The margin covers the rounding by which a later estimate of the same ESS may differ.
         has_mixed = new.is_trusted & (mixing.ess.min() >= 1.001 * ess) & (mixing.rhat.max() <= MAX_RHAT)
-        acceptance = xp.where(is_first, new.acceptance, (old.acceptance + new.acceptance) / 2)
-        work = old.sweeps + new.sweeps, old.evaluations + new.evaluations
-        chains = Chains(draws, acceptance, *work, new.is_trusted, old.misses_a_mode, mixing)
-        return _Progress(state, chains, xp.maximum(2 * before.thin, 1), has_mixed)
+        is_hopeless = (divergences > MAX_DIVERGENT) | ~(mixing.ess.min() * 2 * max_thin >= ess * thin)
+        chains = old._replace(draws=draws, acceptance=acceptance, mixing=mixing, divergences=divergences, stats=stats)
+        chains = chains._replace(is_trusted=new.is_trusted).after(new.sweeps, new.evaluations)
+        return _Progress(state, chains, thin, has_mixed | is_hopeless)
 
     no, zeros = xp.asarray(False), xp.zeros(density.point_size)
-    first = _Progress(
-        state, blank._replace(is_trusted=no, misses_a_mode=no, mixing=Mixing(*[zeros] * 3)), xp.zeros((), int), no
-    )
-    return driver.while_loop(lambda x: ~x.has_mixed & (x.thin < max_thin), lengthen, first).chains
+    blank = blank._replace(is_trusted=no, misses_a_mode=no, mixing=Mixing(*[zeros] * 3), divergences=xp.zeros(()))
+    first = _Progress(state, blank, xp.zeros((), int), no)
+    return driver.while_loop(lambda x: ~x.may_stop & (x.thin < max_thin), lengthen, first)[:2]

@@ -1,8 +1,7 @@
 """The No-U-Turn sampler (Hoffman and Gelman, 2014), through BlackJAX, which is imported only when it is used."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,88 +9,29 @@ from jax import Array, lax
 
 from jaxcop.core import random
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import Count, Tensor
+from jaxcop.core.drivers import Tensor
+from jaxcop.core.method import LATER
 from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_count, check_number
-from jaxcop.samplers.base import MANY_CHAINS, Chains, Sampler, over_chains, scattered_start, until_mixed
-
-# Below this, momentum moves the energy too little to explore it (Betancourt, 2016), as in a funnel.
-_LEAST_BFMI = 0.3
-# A warm-up has too few draws to estimate more parameters' covariance better than the mode's curvature does.
-_MOST_FOR_DENSE = 20
-
-
-class Tuned(NamedTuple):
-    """A chain after its warm-up."""
-
-    state: Any
-    step_size: Array
-    inverse_mass_matrix: Array
-    evaluations: Array
-
-
-@dataclass(frozen=True)
-class Walker:
-    """NUTS, in coordinates that `to_z` maps linearly to the density's own."""
-
-    density: Density
-    to_z: Callable[[Array], Array] = jnp.asarray
-
-    def log_density(self, position: Array) -> Array:
-        return self.density.log_density(self.to_z(position))
-
-    def warm_up(self, key: Array, start: Array, steps: int, acceptance: float, is_dense: bool) -> Tuned:
-        import blackjax
-
-        adaptation = blackjax.window_adaptation(
-            blackjax.nuts,
-            self.log_density,
-            is_mass_matrix_diagonal=not is_dense,
-            target_acceptance_rate=acceptance,
-            adaptation_info_fn=lambda _state, info, _adaptation: info.num_integration_steps,
-        )
-        with jax.named_scope("warm_up"):
-            (state, tuned), counts = adaptation.run(key, start, steps)
-        evaluations = counts.sum(dtype=start.dtype)
-        return Tuned(state, tuned["step_size"], tuned["inverse_mass_matrix"], evaluations)
-
-    def draw(self, key: Array, tuned: Tuned, count: int, thin: Count) -> tuple[Tuned, Chains]:
-        """One chain of `count` draws, of shape (parameters, draws)."""
-        import blackjax
-
-        kernel = blackjax.nuts(self.log_density, tuned.step_size, tuned.inverse_mass_matrix)
-
-        def step(number: Array, carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
-            state, energy, totals, key = carry
-            state, info = kernel.step(random.fold(key, number), state)
-            jump = jnp.nan_to_num(info.energy - energy) ** 2
-            counts = [info.acceptance_rate, info.num_integration_steps, info.is_divergent, jump]
-            return state, info.energy, totals + jnp.array(counts, totals.dtype), key
-
-        def keep(carry: tuple[Any, Array, Array], key: Array) -> tuple[tuple[Any, Array, Array], tuple[Array, Array]]:
-            state, energy, totals, _ = lax.fori_loop(0, thin, step, (*carry, key))
-            return (state, energy, totals), (state.position, energy)
-
-        with jax.named_scope("nuts"):
-            first = tuned.state, jnp.zeros(()) + jnp.nan, jnp.zeros(4)
-            (state, _, totals), (positions, energies) = lax.scan(keep, first, random.split(key, count))
-        steps = jnp.zeros(()) + count * thin
-        report = jax.vmap(lambda y: self.density.point(self.to_z(y)), 0, 1)
-        draws = jnp.where(jnp.isfinite(state.logdensity), report(positions), jnp.nan)
-        acceptance = jnp.full(draws.shape[0], totals[0] / steps)
-        explores = totals[3] / steps >= _LEAST_BFMI * energies.var() * (count >= 100)
-        chain = Chains(draws, acceptance, steps, totals[1], explores, divergences=totals[2] / steps)
-        return tuned._replace(state=state), chain
+from jaxcop.kernels.hamiltonian import HMCState
+from jaxcop.samplers.base import Chains, Sampler, explores_energy, over_chains, scattered_start, stats_of
+from jaxcop.samplers.lockstep import Stats
+from jaxcop.samplers.whitening import Whitening
 
 
 @dataclass(frozen=True)
 class NUTS(Sampler):
-    """BlackJAX's NUTS with window adaptation: `warmup` steps, then `draws` kept, in each chain."""
+    """BlackJAX's NUTS with window adaptation: `warmup` steps, then `draws` kept, in each chain.
+
+    With `whiten`, it moves in coordinates that are centred at the mode and scaled by the curvature there, as
+    `FromKernel` does, so that a race between them is fair.
+    """
 
     name: ClassVar[str] = "nuts"
     draws: int = 1000
     warmup: int = 500
     target_acceptance: float = 0.8
+    whiten: bool = field(default=True, metadata=LATER)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "draws", check_count("draws", self.draws, 4))
@@ -106,43 +46,73 @@ class NUTS(Sampler):
     def kept(self, chains: int) -> int:
         return self.draws
 
-    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
-        with stage("sampling"):
-            return density.run(NUTS._sample, (self, chains), key)
+    def checked(self, density: Density, result: Chains) -> Chains:
+        return result if self.whiten else super().checked(density, result)
 
-    def _sample(self, chains: int, density: Density, key: Array) -> Chains:
-        walker = Walker(density)
+    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
+        whitening = Whitening.of(density) if self.whiten else Whitening.plain(density)
+        with stage("sampling"):
+            return density.run(NUTS._sample, (self, chains), key, whitening).whitened_by(whitening)
+
+    def _sample(self, chains: int, density: Density, key: Array, whitening: Whitening) -> Chains:
+        import blackjax
+
+        def log_density(y: Array) -> Array:
+            return density.log_density(jnp.asarray(whitening.to_z(y)))
+
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts,
+            log_density,
+            target_acceptance_rate=self.target_acceptance,
+            adaptation_info_fn=lambda _state, info, _adaptation: info.num_integration_steps,
+        )
 
         def run_chain(key: Array, start_key: Array) -> Chains:
             warm_key, main_key = random.split(key)
-            start = scattered_start(start_key, density.log_density, density.starts[-1])
-            tuned = walker.warm_up(warm_key, start, self.warmup, self.target_acceptance, False)
-            chain = walker.draw(main_key, tuned, self.draws, 1)[1]
-            evaluations = chain.evaluations + tuned.evaluations
-            return chain._replace(sweeps=chain.sweeps + self.warmup, evaluations=evaluations)
+            start = scattered_start(start_key, log_density, jnp.zeros(density.size), whitening.reach)
+            with jax.named_scope("warm_up"):
+                (state, tuned), counts = adaptation.run(warm_key, start, self.warmup)
+            kernel = blackjax.nuts(log_density, tuned["step_size"], tuned["inverse_mass_matrix"])
+
+            def step(state: Any, key: Array) -> tuple[Any, tuple[Array, Stats]]:
+                state, info = kernel.step(key, state)
+                return state, (state.position, stats_of(state, info) | {"step_size": tuned["step_size"]})
+
+            with jax.named_scope("nuts"):
+                state, rows = lax.scan(step, state, random.split(main_key, self.draws))
+            positions, stats = rows
+            points = jax.vmap(lambda y: density.point(jnp.asarray(whitening.to_z(y))), 0, 1)(positions)
+            return Chains(
+                jnp.where(jnp.isfinite(state.logdensity), points, jnp.nan),
+                jnp.full(len(points), stats["acceptance_rate"].mean()),
+                float(self.warmup + self.draws),
+                counts.sum(dtype=start.dtype) + stats["n_steps"].sum(dtype=start.dtype),
+                explores_energy((jnp.diff(stats["energy"]) ** 2).mean(), stats["energy"]),
+                divergences=stats["diverging"].mean(dtype=start.dtype),
+                stats=stats,
+            )
 
         return over_chains(run_chain, random.as_key(key), chains, in_turn=not density.wide)
 
 
-def from_mode(chains: int, kept: int, ess: float, density: Density, key: Array, mode: Array, root: Array) -> Chains:
-    """NUTS in the coordinates `y` of `mode + root @ y`, until every parameter has `ess` effective draws."""
-    warm_key, main_key = random.split(random.as_key(key))
-    walker, size = Walker(density, lambda y: mode + jnp.dot(root, y, precision="highest")), density.size
-    # With few parameters it is an awkward shape that defeats an independence sampler, and that needs small steps.
-    settings = (1000, 0.95, True) if size <= _MOST_FOR_DENSE else (300, 0.85, False)
-    at_once = chains if density.wide or chains >= MANY_CHAINS else None
-    warm_keys = random.split(warm_key, chains)
-    tuned = lax.map(lambda key: walker.warm_up(key, jnp.zeros(size), *settings), warm_keys, batch_size=at_once)
+def by_nuts(
+    density: Density, key: Array, state: HMCState, root: Tensor, step: Tensor, steps: Tensor
+) -> tuple[HMCState, Stats]:
+    """A `lockstep.Move` in which each chain chooses its own number of steps."""
+    import blackjax
 
-    def run(key: Tensor, tuned: Tuned, thin: Tensor) -> tuple[Tuned, Chains]:
-        given = random.split(key, chains), tuned
-        tuned, each = lax.map(lambda x: walker.draw(x[0], x[1], kept, thin), given, batch_size=at_once)
-        return tuned, each.pooled()
+    times = jnp.matmul if root.ndim == 2 else jnp.multiply
 
-    blank = Chains(
-        jnp.zeros((density.point_size, chains, kept)),
-        jnp.zeros(density.point_size),
-        jnp.zeros(()),
-        tuned.evaluations.sum(),
-    )
-    return until_mixed(run, main_key, density, tuned, blank, ess, max_thin=32)
+    def move(key: Array, old: HMCState) -> tuple[HMCState, dict[str, Tensor]]:
+        kernel = blackjax.nuts(
+            lambda y: density.log_density(old.position + times(root, y)), step, jnp.ones(density.size)
+        )
+        origin = blackjax.mcmc.hmc.HMCState(0 * old.position, old.logdensity, times(old.gradient, root))
+        new, info = kernel.step(key, origin)
+        position = old.position + times(root, new.position)
+        stats = {name: x for name, x in stats_of(new, info).items() if name not in ("lp", "tree_depth")}
+        stats["n_steps"] += 1
+        return HMCState(position, *jax.value_and_grad(density.log_density)(position)), stats
+
+    keys = random.split(key, len(state.position))
+    return jax.vmap(move)(keys, state) if density.wide else lax.map(lambda x: move(*x), (keys, state))

@@ -1,8 +1,10 @@
 """A user's own samplers: a kernel, a whole sampling function, or one step of the papers' sweep."""
 
 import copy
+import inspect
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, Protocol, Self, cast
@@ -16,20 +18,18 @@ from jax.typing import ArrayLike
 from jaxcop.core import counting, random
 from jaxcop.core.density import Density
 from jaxcop.core.drivers import Tensor, barrier
+from jaxcop.core.method import LATER
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_count
 from jaxcop.kernels import Info, Kernel, State
 from jaxcop.kernels.base import LogDensity
-from jaxcop.optimise import modes
-from jaxcop.samplers.base import Chains, Sampler, over_chains, scattered_start, start_keys
-from jaxcop.samplers.proposal import Proposal
+from jaxcop.samplers.base import Chains, Sampler, over_chains, scattered_start, start_keys, stats_of
 from jaxcop.samplers.steps import Site
 from jaxcop.samplers.sweeps import Sweeping
+from jaxcop.samplers.whitening import Whitening
 
-# Whitened chains start within this many standard deviations of the mode, in each coordinate.
-_START_REACH = 2.0
-_TRIAL_STEPS = 20
+_TRIAL_STEPS, _INIT_STREAM = 20, 999
 
 
 class KernelState(Protocol):
@@ -40,7 +40,7 @@ class KernelState(Protocol):
 
 
 class UserKernel(Protocol):
-    """A Markov kernel in BlackJAX's convention. `step` returns the next state, alone or with an info."""
+    """A Markov kernel in BlackJAX's convention. `init` may take a key too, and `step` may give an info too."""
 
     def init(self, position: Array, /) -> KernelState: ...
 
@@ -49,8 +49,13 @@ class UserKernel(Protocol):
 
 #: A chain's state, its counts of moves and divergences, and its count of evaluations.
 _Carry = tuple[KernelState, Array, Array]
-#: Makes a kernel from a log-density.
-BuildKernel = Callable[[LogDensity], UserKernel]
+_Stats = dict[str, Tensor]
+#: Makes a chain's first position from a key.
+_Start = Callable[[Array], Array]
+#: Makes a kernel from a log-density, and from any settings as keywords.
+BuildKernel = Callable[..., UserKernel]
+#: A sampler's settings by name. Each is a number, or nested tuples of numbers.
+Settings = tuple[tuple[str, Any], ...]
 
 
 class _Own:
@@ -81,10 +86,19 @@ class _Own:
 
     def _tried(self, trial: Callable[..., object], shape: tuple[int, ...]) -> Self:
         """A copy that is known by what `trial(function, key, start)` does, from a start of that shape."""
-        probes = [(np.array([0, k], np.uint32), np.random.default_rng(k).uniform(0.3, 1.0, shape)) for k in range(2)]
-        known = Snapshot(f"The sampler {self.name}", partial(trial, self._function), probes[0], lambda: probes)
+
+        function, settings = self._function, getattr(self, "traced_settings", None) or {}
+
+        def tried(words: Array, start: Array, settings: Mapping[str, Array]) -> object:
+            return trial(partial(function, **settings), words, start)
+
+        starts = [np.random.default_rng(k).uniform(0.3, 1.0, shape) for k in range(2)]
+        probes = [(np.array([0, k], np.uint32), start, settings) for k, start in enumerate(starts)]
+        return self._with(_known_by=Snapshot(f"The sampler {self.name}", tried, probes[0], lambda: probes))
+
+    def _with(self, **attributes: object) -> Self:
         method = copy.copy(self)
-        object.__setattr__(method, "_known_by", known)
+        vars(method).update(attributes)
         return method
 
 
@@ -92,48 +106,78 @@ class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
     """A sampler of a flat, unconstrained position, which may be centred at the mode and scaled by its curvature."""
 
     whiten: bool
+    settings: Settings
 
     @property
     def fills_lanes(self) -> bool:
         return False
 
-    @abstractmethod
-    def _draw(self, key: Array, log_density: LogDensity, start: Callable[[Array], Array], chains: int) -> Chains:
-        """Chains whose `draws` are positions. `start` makes one from a key."""
+    @property
+    def traced_settings(self) -> dict[str, object] | None:
+        return {name: np.array(x) for name, x in self.settings} or None
 
-    def prepare(self, density: Density) -> modes.Modes | None:
-        return modes.of_posterior(density) if self.whiten else None
+    def with_settings(self, settings: Mapping[str, object] | None) -> Self:
+        return self._with(settings=(), _given=settings)
+
+    def _take_settings(self, settings: object) -> None:
+        if not isinstance(settings, Mapping | tuple | None):
+            raise InputError(f"settings must map names to numbers, as in {{'step': 0.5}}, not {settings!r}.")
+        given = dict(settings or {})
+        for name, x in given.items():
+            if not (isinstance(name, str) and np.asarray(x, object).size and np.array(x).dtype.kind in "biuf"):
+                raise InputError(f"The setting {name!r} must be a number or an array of numbers, not {x!r}.")
+        with suppress(ValueError):  # Some functions do not tell their arguments.
+            try:
+                inspect.signature(self._function).bind_partial(**given)
+            except TypeError as error:
+                raise InputError(f"Settings are passed to your function as keywords, but it {error}.") from None
+        object.__setattr__(
+            self, "settings", tuple((k, _nested(np.array(x).tolist())) for k, x in sorted(given.items()))
+        )
+
+    @abstractmethod
+    def _draw(
+        self, function: Callable[..., Any], key: Array, log_density: LogDensity, start: _Start, chains: int
+    ) -> Chains:
+        """Chains whose `draws` are positions, from the user's `function` with its settings."""
+
+    def prepare(self, density: Density) -> Whitening:
+        return Whitening.of(density) if self.whiten else Whitening.plain(density)
 
     def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
         return self.sample_prepared(key, density, chains, self.prepare(density))
 
-    def sample_prepared(self, key: Tensor, density: Density, chains: int, prepared: modes.Modes | None) -> Chains:
+    def sample_prepared(self, key: Tensor, density: Density, chains: int, prepared: Whitening) -> Chains:
+        settings, untuned = getattr(self, "_given", None) or self.traced_settings or {}, self.with_settings(None)
         with stage("sampling"):
-            result = density.run(
-                _OnWholeVector._sample, (self, chains), key, prepared and Proposal.laplace(prepared.best)
-            )
-        return result if prepared is None else result._replace(misses_a_mode=prepared.are_missed_by(result.draws))
+            return density.run(_OnWholeVector._sample, (untuned, chains), key, prepared, settings).whitened_by(prepared)
 
     def checked(self, density: Density, result: Chains) -> Chains:
         return result if self.whiten else super().checked(density, result)
 
-    def _sample(self, chains: int, density: Density, key: Array, laplace: Proposal | None) -> Chains:
+    def _sample(
+        self, chains: int, density: Density, key: Array, whitening: Whitening, settings: Mapping[str, Array]
+    ) -> Chains:
         def to_z(position: Array) -> Array:
             _check_shape("The position that logdensity_fn was given", position, (density.size,))
-            return position if laplace is None else cast(Array, laplace.mean + (laplace.root * position).sum(1))
+            return cast(Array, whitening.to_z(position)) if self.whiten else position
 
         def log_density(position: Array) -> Array:
             return density.log_density(barrier(to_z(position)))
 
         def start(key: Array) -> Array:
-            if laplace is None:
-                return scattered_start(key, log_density, density.starts[-1])
-            return scattered_start(key, log_density, jnp.zeros(density.size), _START_REACH)
+            centre = jnp.zeros(density.size) if self.whiten else jnp.asarray(whitening.centre)
+            return scattered_start(key, log_density, centre, whitening.reach)
 
-        result = self._draw(random.as_key(key), counting.marked(log_density), start, chains)
+        function = partial(self._function, **settings)
+        result = self._draw(function, random.as_key(key), counting.marked(log_density), start, chains)
         points = jax.vmap(jax.vmap(lambda x: density.point(to_z(x)), 1, 1), 1, 1)(result.draws)
         is_possible = jnp.isfinite(jax.vmap(log_density, 1)(jnp.asarray(result.draws[..., -1]))).all()
-        return result._replace(draws=jnp.where(is_possible, points, jnp.nan))
+        # Tied parameters move together.
+        acceptance = (
+            result.acceptance if len(points) == density.size else jnp.full(len(points), result.acceptance.mean())
+        )
+        return result._replace(draws=jnp.where(is_possible, points, jnp.nan), acceptance=acceptance)
 
 
 @dataclass(frozen=True)
@@ -143,12 +187,15 @@ class FromKernel(_OnWholeVector):
     Args:
         build: `build(logdensity_fn)` returns anything with BlackJAX's `init(position)` and
             `step(key, state)`, whose state has a `position`: a flat vector on the unconstrained scale.
+            An `init` that takes a key as well is given one.
         draws, warmup, thin: Each chain takes `warmup` steps, and then keeps every `thin`-th until it has `draws`.
         whiten: Centre the position at the mode and scale it by the curvature there. The posterior is
-            then nearly standard normal, and one step size suits every data set.
+            then nearly standard normal, and one step size suits every data set. A mode that is degenerate, or
+            of over 200 parameters, is not used.
+        settings: Numbers or arrays that `build` takes as keywords. They are traced, so other values compile nothing.
 
     Example:
-        >>> FromKernel(lambda logdensity_fn: blackjax.mala(logdensity_fn, 0.5), draws=2000)  # doctest: +SKIP
+        >>> FromKernel(lambda f, step: blackjax.mala(f, step), draws=2000, settings={"step": 0.5})  # doctest: +SKIP
     """
 
     _usual_name = "kernel"
@@ -157,12 +204,14 @@ class FromKernel(_OnWholeVector):
     warmup: int = 500
     thin: int = 1
     whiten: bool = True
+    settings: Any = field(default=(), metadata=LATER)
     _known_by: object = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 1), ("warmup", 0), ("thin", 1)):
             object.__setattr__(self, name, check_count(name, getattr(self, name), least))
         self._take("build")
+        self._take_settings(self.settings)
 
     @property
     def _function(self) -> BuildKernel:  # type: ignore[override]
@@ -178,35 +227,39 @@ class FromKernel(_OnWholeVector):
     def snapshot(self, parameters: int, chains: int) -> Self:
         return self._tried(_try_kernel, (parameters,))
 
-    def _draw(self, key: Array, log_density: LogDensity, start: Callable[[Array], Array], chains: int) -> Chains:
-        kernel = _built(self.build, log_density)
+    def _draw(self, function: BuildKernel, key: Array, log_density: LogDensity, start: _Start, chains: int) -> Chains:
+        kernel = _built(function, log_density)
         # The warm-up is a whole number of stretches, so that the step is compiled only once.
         skipped = -(-self.warmup // self.thin)
 
-        def step(carry: _Carry, given: tuple[Array, Array]) -> tuple[_Carry, None]:
+        def step(carry: _Carry, given: tuple[Array, Array]) -> tuple[_Carry, _Stats]:
             (state, totals, evaluations), (key, is_kept) = carry, given
-            (new, info), count = counting.counted(lambda key, state: _stepped(kernel, key, state), key, state)
-            events = jnp.append(new.position != state.position, jnp.any(getattr(info, "is_divergent", False)))
-            return (new, totals + (is_kept & events), evaluations + count), None
+            (new, stats), count = counting.counted(partial(_seen_step, kernel), key, state)
+            events = jnp.append(new.position != state.position, stats.get("diverging", False))
+            return (new, totals + (is_kept & events), evaluations + count), stats
 
-        def keep(carry: _Carry, given: tuple[Array, Array]) -> tuple[_Carry, Array]:
+        def keep(carry: _Carry, given: tuple[Array, Array]) -> tuple[_Carry, tuple[Array, _Stats]]:
             if self.thin == 1:
-                carry = step(carry, given)[0]
+                carry, stats = step(carry, given)
             else:
-                carry = lax.scan(lambda x, key: step(x, (key, given[1])), carry, random.split(given[0], self.thin))[0]
-            return carry, carry[0].position
+                carry, stats = lax.scan(
+                    lambda x, key: step(x, (key, given[1])), carry, random.split(given[0], self.thin)
+                )
+                stats = {name: jnp.any(x) if name == "diverging" else x[-1] for name, x in stats.items()}
+            return carry, (carry[0].position, stats)
 
         def run_chain(key: Array, start_key: Array) -> Chains:
-            state, count = counting.counted(lambda x: _begun(kernel, x), start(start_key))
+            state, count = counting.counted(partial(_begun, kernel), key, start(start_key))
             given = random.split(key, skipped + self.draws), jnp.arange(skipped + self.draws) >= skipped
             first = state, jnp.zeros(state.position.size + 1), count
             if skipped > self.draws:
                 # A long warm-up keeps nothing, or many short chains would take most of their memory for it.
                 first = lax.scan(lambda *x: (keep(*x)[0], None), first, jax.tree.map(lambda x: x[:skipped], given))[0]
                 given = jax.tree.map(lambda x: x[skipped:], given)
-            (_, totals, evaluations), positions = lax.scan(keep, first, given)
+            (_, totals, evaluations), rows = lax.scan(keep, first, given)
+            positions, stats = jax.tree.map(lambda x: x[-self.draws :], rows)
             shares, steps = totals / (self.draws * self.thin), float((skipped + self.draws) * self.thin)
-            return Chains(positions[-self.draws :].T, shares[:-1], steps, evaluations, divergences=shares[-1])
+            return Chains(positions.T, shares[:-1], steps, evaluations, divergences=shares[-1], stats=stats)
 
         return over_chains(run_chain, key, chains, in_turn=False)
 
@@ -218,18 +271,22 @@ class FromFunction(_OnWholeVector):
     Args:
         sample: `sample(key, logdensity_fn, starts)`, a pure JAX function from `starts` of shape
             (chains, d) to the kept draws, of shape (chains, draws, d).
-        whiten: As in `FromKernel`.
+        whiten, settings: As in `FromKernel`.
     """
 
     _usual_name = "function"
     _function: Any = field(compare=False, repr=False)
     whiten: bool
     _known_by: object = field(repr=False)
+    settings: Settings = field(default=(), metadata=LATER)
 
-    def __init__(self, sample: Callable[[Array, LogDensity, Array], Array], whiten: bool = True) -> None:
+    def __init__(
+        self, sample: Callable[..., Array], whiten: bool = True, settings: Mapping[str, object] | None = None
+    ) -> None:
         object.__setattr__(self, "_function", sample)
         object.__setattr__(self, "whiten", bool(whiten))
         self._take("sample")
+        self._take_settings(settings)
 
     def snapshot(self, parameters: int, chains: int) -> Self:
         return self._tried(_try_function, (chains, parameters))
@@ -238,9 +295,11 @@ class FromFunction(_OnWholeVector):
         """A guess, for the estimates of memory. Only running the function tells."""
         return max(10, 8000 // chains)
 
-    def _draw(self, key: Array, log_density: LogDensity, start: Callable[[Array], Array], chains: int) -> Chains:
+    def _draw(
+        self, function: Callable[..., Any], key: Array, log_density: LogDensity, start: _Start, chains: int
+    ) -> Chains:
         starts = jax.vmap(start)(start_keys(key, chains))
-        draws, evaluations = counting.counted(lambda key, x: self._function(key, log_density, x), key, starts)
+        draws, evaluations = counting.counted(lambda key, x: function(key, log_density, x), key, starts)
         if not (isinstance(draws, Array) and draws.ndim == 3 and draws.shape[::2] == starts.shape and draws.size):
             shown = draws.shape if isinstance(draws, Array) else f"a {type(draws).__name__}"
             raise InputError(
@@ -291,7 +350,7 @@ class _Foreign(Kernel):
         kernel = _built(self.build, counting.marked(self.logdensity_fn))
 
         def step(key: Array, position: Array) -> State:
-            new = _stepped(kernel, key, _begun(kernel, position))[0]
+            new = _stepped(kernel, key, _begun(kernel, key, position))[0]
             # A kernel may hold another density's value, such as a tempered one.
             return State(new.position, self.logdensity_fn(new.position))
 
@@ -311,7 +370,9 @@ def _try_kernel(build: BuildKernel, words: Array, start: Array) -> tuple[Array, 
         state, info = _stepped(kernel, key, state)
         return state, (state.position, jnp.any(getattr(info, "is_divergent", False)))
 
-    return lax.scan(step, _begun(kernel, start), random.split(random.as_key(words), _TRIAL_STEPS))[1]
+    return lax.scan(
+        step, _begun(kernel, random.as_key(words), start), random.split(random.as_key(words), _TRIAL_STEPS)
+    )[1]
 
 
 def _try_function(sample: Callable[[Array, LogDensity, Array], Array], words: Array, starts: Array) -> Array:
@@ -325,8 +386,18 @@ def _built(build: BuildKernel, log_density: LogDensity) -> UserKernel:
     return kernel
 
 
-def _begun(kernel: UserKernel, position: Array) -> KernelState:
-    state = kernel.init(position)
+def _begun(kernel: UserKernel, key: Array, position: Array) -> KernelState:
+    init: Callable[..., KernelState] = kernel.init
+    arguments = list(inspect.signature(init).parameters.values())
+    key = random.split(key, 1, _INIT_STREAM)[0]
+    if len(arguments) > 1 and "key" in arguments[0].name:
+        state = init(key, position)
+    elif (
+        len(arguments) > 1 and (x := arguments[1]).kind < x.VAR_POSITIONAL and ("key" in x.name or x.default is x.empty)
+    ):
+        state = init(position, key)
+    else:
+        state = init(position, **{x.name: key for x in arguments[1:] if x.name in ("key", "rng_key")})
     _check_state("init", state, position.shape)
     return state
 
@@ -342,6 +413,16 @@ def _stepped(kernel: UserKernel, key: Array, state: KernelState) -> tuple[Kernel
     return jax.tree.map(
         lambda x, old: x if x.dtype == old.dtype else x.astype(old.dtype), *map(_as_arrays, (new, state))
     ), info
+
+
+def _seen_step(kernel: UserKernel, key: Array, state: KernelState) -> tuple[KernelState, _Stats]:
+    new, info = _stepped(kernel, key, state)
+    flags = {"diverging": jnp.any(info.is_divergent)} if hasattr(info, "is_divergent") else {}
+    return new, stats_of(new, info) | flags
+
+
+def _nested(x: object) -> object:
+    return tuple(map(_nested, x)) if isinstance(x, list) else x
 
 
 def _as_arrays(state: KernelState) -> KernelState:

@@ -15,6 +15,7 @@ from jaxcop.core.density import EVALUATE_AT_ONCE, Density
 from jaxcop.core.drivers import Tensor, driver_of, namespace
 from jaxcop.core.stages import stage
 from jaxcop.optimise.newton import Mode
+from jaxcop.samplers.base import Stray
 
 # The shares of the mixture. Most draws are standard normal. Some have one coordinate from a
 # Student-t with 2 degrees of freedom, for a ridge; some are wider normal; and some are t in every
@@ -24,17 +25,18 @@ _WIDE_SCALE = 1.5
 # For a standard normal x: the mean of sqrt(1 + x**2), and the skewness of the bent x per unit of bend.
 _MEAN_ARM, _SKEW_PER_BEND = 1.3545, 1.7
 _MAX_BEND = 0.6
-_MAX_ROUNDS = 8
+_MAX_ROUNDS, _FEWEST_EFFECTIVE = 8, 10
 # Each so many parameters add a call of the density to a round of pilot draws.
 _PARAMETERS_A_CALL = 32
 
 
 class Candidates(NamedTuple):
-    """Draws along the last axis: before the proposal's linear map, as the density's points, and their log weights."""
+    """Draws along the last axis: before the proposal's linear map, as the density's points, and their logs."""
 
     y: Tensor
     points: Tensor
     log_weights: Tensor
+    log_densities: Tensor
 
 
 class Proposal(NamedTuple):
@@ -47,11 +49,20 @@ class Proposal(NamedTuple):
     @classmethod
     def laplace(cls, mode: Mode) -> "Proposal":
         """The normal approximation at a mode. A flat direction gets a finite width, which pilot draws then correct."""
-        driver = driver_of(mode)
-        xp, covariance = driver.xp, mode.covariance(mode.least_curvature)
-        root = driver.cholesky(covariance)
-        root = xp.where(xp.isfinite(root).all(), root, xp.diag(xp.sqrt(xp.diag(covariance))))
-        return cls(mode.position, root, xp.zeros_like(mode.position))
+        return cls(mode.position, mode.root, namespace(mode).zeros_like(mode.position))
+
+    def heaviest(self, drawn: Candidates, before: Stray) -> Stray:
+        """The heavier of a stray and the heaviest of some candidates."""
+        driver, k = driver_of(drawn), drawn.log_weights.argmax()
+        log_mass = drawn.log_weights[k] + self.log_volume - math.log(len(drawn.log_weights))
+        new = Stray(self.mean + (self.root * drawn.y[:, k]).sum(1), drawn.points[:, k], log_mass)
+        return driver.choose(log_mass > before.log_mass, new, before)
+
+    @property
+    def log_volume(self) -> Tensor:
+        """What the candidates' log weights leave out."""
+        xp = namespace(self.root)
+        return xp.log(xp.diag(self.root)).sum()
 
     def candidates(self, key: Tensor, density: Density, count: int) -> Candidates:
         """Independent draws, with the ratio of the posterior's density to the proposal's."""
@@ -67,7 +78,7 @@ class Proposal(NamedTuple):
         y = x + bend * (arm - _MEAN_ARM)
         log_q = _log_mixture(x) - _add_rows(xp.log(1 + bend * x / arm))
         log_density, points = density.evaluate(self.mean[:, None] + driver.matmul(self.root, y))
-        return Candidates(y, points, log_density - log_q)
+        return Candidates(y, points, log_density - log_q, log_density)
 
     def refitted(self, pilot: Candidates) -> tuple["Proposal", Tensor]:
         """Match the weighted draws' first three moments. Also gives the weights' efficiency, their ESS a draw.
@@ -109,11 +120,12 @@ class Proposal(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """A proposal, the efficiency of the last pilot draws, and how many were made in all."""
+    """A proposal, the efficiency of the last pilot draws, how many were made in all, and the heaviest of them."""
 
     proposal: Proposal
     efficiency: Tensor
     draws: Tensor
+    stray: Stray
 
 
 def fit(key: Tensor, density: Density, mode: Mode) -> Fitted:
@@ -121,16 +133,23 @@ def fit(key: Tensor, density: Density, mode: Mode) -> Fitted:
     driver, count = driver_of(key), EVALUATE_AT_ONCE * math.ceil(density.size / _PARAMETERS_A_CALL)
     xp = driver.xp
 
-    def improve(state: tuple[Proposal, Tensor, Tensor, Tensor]) -> tuple[Proposal, Tensor, Tensor, Tensor]:
-        proposal, before, rounds, _ = state
-        proposal, efficiency = proposal.refitted(proposal.candidates(random.fold(key, rounds), density, count))
-        is_even = (efficiency > 0.5 - 0.05 * rounds) | ((efficiency > 0.15) & (efficiency < 1.2 * before))
-        return proposal, efficiency, rounds + 1, is_even
+    def improve(state: tuple[Fitted, Tensor]) -> tuple[Fitted, Tensor]:
+        old, rounds = state[0], state[0].draws // count
+        pilot = old.proposal.candidates(random.fold(key, rounds), density, count)
+        proposal, efficiency = old.proposal.refitted(pilot)
+        is_even = (efficiency > 0.5 - 0.05 * rounds) | ((efficiency > 0.15) & (efficiency < 1.2 * old.efficiency))
+        # While a handful of draws hold all the weight, they teach the proposal little.
+        is_hopeless = (efficiency + old.efficiency) * count < _FEWEST_EFFECTIVE * (rounds > 0)
+        stray = old.proposal.heaviest(pilot, old.stray)
+        return Fitted(proposal, efficiency, old.draws + count, stray), is_even | is_hopeless
 
     with stage("fitting the proposal"):
-        first = Proposal.laplace(mode), xp.zeros(()), xp.zeros((), int), xp.asarray(False)
-        proposal, efficiency, rounds, _ = driver.while_loop(lambda x: ~x[3] & (x[2] < _MAX_ROUNDS), improve, first)
-    return Fitted(proposal, efficiency, rounds * count)
+        none = Stray(mode.position, mode.point, xp.full((), -np.inf))
+        first = (
+            Fitted(Proposal.laplace(mode), xp.zeros(()), xp.zeros((), int), none),
+            mode.is_unresolved(density.rounding),
+        )
+        return driver.while_loop(lambda x: ~x[1] & (x[0].draws < _MAX_ROUNDS * count), improve, first)[0]
 
 
 def _add_rows(x: Tensor) -> Tensor:

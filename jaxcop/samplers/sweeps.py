@@ -123,12 +123,16 @@ class Sweeping(Sampler):
             return chain, positions[first_kept % self.thin :: self.thin]
 
         end, draws = lax.scan(run_chunk, start, jnp.arange(math.ceil(self.iterations / length)))
-        draws = draws.reshape(-1, density.size)[first_kept // self.thin :][: self.kept(1)]
+        draws = draws.reshape(-1, density.point_size)[first_kept // self.thin :][: self.kept(1)]
         draws = jnp.where(jnp.isfinite(end.position.log_density), draws, jnp.nan)
         counted = self.iterations - self.burn_in
         accepted = jnp.hstack(end.accepted)
         # XLA divides by multiplying, which would leave a step that never rejects short of 1.
         acceptance = jnp.where(accepted == counted, 1.0, accepted / counted)
+        # Tied parameters move together.
+        acceptance = (
+            acceptance if len(acceptance) == density.point_size else jnp.full(density.point_size, acceptance.mean())
+        )
         return Chains(draws.T, acceptance, float(self.iterations), end.position.evaluations)
 
     def _sweep(

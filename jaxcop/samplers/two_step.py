@@ -1,6 +1,6 @@
 """Two-step Bayesian estimation."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -11,7 +11,7 @@ from jaxcop.core.method import Method
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.errors import InputError
 from jaxcop.samplers.auto import Auto
-from jaxcop.samplers.base import Chains, Nesting, Sampler
+from jaxcop.samplers.base import Chains, Leads, Nesting, Sampler
 
 
 @dataclass(frozen=True)
@@ -73,19 +73,34 @@ class TwoStep(Sampler):
     def check_names(self, names: Collection[str]) -> None:
         self.sampler.check_names(names)
 
-    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
-        def sample_step(key: Tensor, step: Density) -> Chains:
-            return self.sampler.checked(step, self.sampler.sample(key, step, chains))
+    @property
+    def traced_settings(self) -> dict[str, object] | None:
+        return self.sampler.traced_settings
 
-        if (margins := density.first_step()) is None:
-            return sample_step(key, density)
-        if margins.size == density.size:
-            return sample_step(key, margins)
+    def with_settings(self, settings: Mapping[str, object] | None) -> "TwoStep":
+        return TwoStep(self.sampler.with_settings(settings))
+
+    def for_size(self, parameters: int) -> "TwoStep":
+        return TwoStep(self.sampler.for_size(parameters))
+
+    def hands_over(self, result: Chains, status: int) -> bool:
+        return self.sampler.hands_over(result, status)
+
+    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
+        return self.take_over(key, density, chains, None)
+
+    def take_over(self, key: Tensor, density: Density, chains: int, leads: Leads | None) -> Chains:
+        def sample_step(key: Tensor, step: Density, leads: Leads | None) -> Chains:
+            return self.sampler.checked(step, self.sampler.take_over(key, step, chains, leads))
+
+        if (margins := density.first_step()) is None or margins.size == density.size:
+            return sample_step(key, margins or density, leads)
         first_key, second_key = random.split(key)
-        first = sample_step(first_key, margins)
+        first = sample_step(first_key, margins, leads)
         held = central_point(first.draws.reshape(margins.size, -1), margins.geometry.is_logged)
-        second = sample_step(second_key, density.given(held))
-        xp = namespace(first.draws)
+        # What was learnt of the second step held at other margins.
+        second = sample_step(second_key, density.given(held), None)
+        xp, stats = namespace(first.draws), [x.stats or {} for x in (first, second)]
         return Chains(
             xp.concatenate([first.draws, second.draws]),
             xp.concatenate([first.acceptance, second.acceptance]),
@@ -93,4 +108,7 @@ class TwoStep(Sampler):
             first.evaluations + second.evaluations,
             first.is_trusted & second.is_trusted,
             first.misses_a_mode | second.misses_a_mode,
+            divergences=xp.maximum(first.divergences, second.divergences),
+            stats={"diverging": stats[0]["diverging"] | stats[1]["diverging"]} if "diverging" in stats[0] else None,
+            leads=first.leads,
         )

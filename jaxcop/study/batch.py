@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,11 +11,13 @@ import numpy as np
 from jaxcop.core.method import Method, Status
 from jaxcop.core.population import as_vector
 from jaxcop.engine import batches, hardware
-from jaxcop.engine.program import Executable, Program, compiled
+from jaxcop.engine.program import Executable, Program, compiled, running_clock
+from jaxcop.samplers import Sampler
 from jaxcop.samplers.base import MISSED_MODE
 from jaxcop.study import estimator
 from jaxcop.study.cell import Cell
-from jaxcop.study.replicate import Arrays, ProgramSpec, run_across_cells, run_batch
+from jaxcop.study.fallback import Redone, redone
+from jaxcop.study.replicate import Arrays, ProgramSpec, of_draws, run_across_cells, run_batch
 
 #: Columns with a row a replicate: a value, or for `FIELDS` a value for each quantity.
 Columns = dict[str, np.ndarray]
@@ -40,10 +42,13 @@ class Batch:
 
     def finish(self, arrays: Arrays, seconds: float) -> Columns:
         """From a program's output, which took `seconds`, with any fallbacks and any estimator in Python."""
-        spec, began = self.cell.spec, time.perf_counter()
-        columns = self._by_python(arrays) if spec.is_python else _as_columns(arrays, spec)
-        seconds += time.perf_counter() - began
-        seconds += self._fall_back(columns)
+        spec, began = self.cell.spec, running_clock()
+        columns = self._by_python(arrays) if spec.is_python else _as_columns(arrays, spec.first)
+        for row in range(len(self.numbers)):
+            if again := self.fallback_of(arrays, row):
+                for name, (value,) in self._summarised(again, arrays["handover"].key[row]).items():
+                    columns[name][row] = value
+        seconds += running_clock() - began
         if (is_missed := columns.pop("misses_a_mode", np.zeros(1)) > 0).any():
             columns["error"] = np.where(is_missed, f"{MISSED_MODE}.", "").astype(object)
         count = len(self.numbers)
@@ -69,35 +74,30 @@ class Batch:
         return jax.tree.map(lambda x: x[: len(numbers)], arrays)
 
     def _program(self, spec: ProgramSpec) -> Program:
-        return compiled(run_batch, spec, is_profiled=self.is_profiled)
+        return compiled(run_batch, spec.untuned[0], is_profiled=self.is_profiled)
 
     def _arguments(self, spec: ProgramSpec, numbers: range) -> tuple[object, ...]:
         cell = self.cell
-        # A fallback takes one replicate at a time.
-        slots = cell.batch_size if spec.method == cell.spec.method else 1
-        keys = batches.keys(cell.address, range(numbers.start, numbers.start + slots))
-        return keys, as_vector(cell.truth), cell.censoring, cell.priors, len(numbers)
+        keys = batches.keys(cell.address, range(numbers.start, numbers.start + cell.batch_size))
+        return keys, as_vector(cell.truth), cell.censoring, cell.priors, len(numbers), spec.untuned[1]
 
     @property
     def placement(self) -> dict[str, Any]:
         return {"precision": self.cell.precision, "device": hardware.devices(self.device)[0]}
 
-    def _fall_back(self, columns: Columns) -> float:
-        """Redo each flagged replicate alone, so that the others do not affect it. Gives the seconds spent sampling."""
-        spec, seconds = self.cell.spec, 0.0
-        if spec.method.fallback is None:
-            return seconds
-        for row in range(len(self.numbers)):
-            method: Method | None = spec.method
-            while method and (
-                method := method.fallback_after(Status[columns["status"][row]], columns["misses_a_mode"][row])
-            ):
-                self.compile(again := replace(spec, method=method))
-                began = time.perf_counter()
-                for name, (value,) in _as_columns(self.run(again, self.numbers[row : row + 1]), again).items():
-                    columns[name][row] = value + columns[name][row] if name in ("sweeps", "evaluations") else value
-                seconds += time.perf_counter() - began
-        return seconds
+    def fallback_of(self, arrays: Arrays, row: int) -> Redone | None:
+        """A replicate of a program's output after its fallbacks, if it calls for any."""
+        spec, handover = self.cell.spec, arrays.get("handover")
+        if handover is None or handover.status[row] == Status.ok or not isinstance(spec.first, Sampler):
+            return None
+        given = spec.population, self.cell.problem, spec.settings.chains, spec.wide
+        return redone(spec.first, handover.row(row), *given, **self.placement)
+
+    def _summarised(self, again: Redone, key: np.ndarray) -> Columns:
+        with np.errstate(all="ignore"):
+            summary = of_draws(self.cell.spec, again.sampler, key, again.posterior, again.likelihood, again.chains)
+        summary |= {"chains": again.chains} if self.cell.spec.keeps_all else {}
+        return _as_columns(jax.tree.map(lambda x: np.asarray(x)[None], summary), again.sampler)
 
     def _by_python(self, arrays: Arrays) -> Columns:
         spec, rows, errors = self.cell.spec, [], []
@@ -117,7 +117,7 @@ class Batch:
         blank = {name: x for name, x in arrays.items() if name not in ("data", "chains")}
         status = [Status.failed if e else Status.ok for e in errors]
         found = dict(zip(estimator.FIELDS, np.moveaxis(np.array(rows), 2, 0), strict=True))
-        return _as_columns(blank | found | {"status": status}, spec) | {"error": np.array(errors, dtype=object)}
+        return _as_columns(blank | found | {"status": status}, spec.method) | {"error": np.array(errors, dtype=object)}
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ class JointBatch:
 
     @property
     def _program(self) -> Program:
-        return compiled(run_across_cells, self.parts[0].cell.spec)
+        return compiled(run_across_cells, self.parts[0].cell.spec.untuned[0])
 
     def _arguments(self, first: int, size: int) -> tuple[object, ...]:
         """Unused slots repeat the last replicate."""
@@ -164,7 +164,8 @@ class JointBatch:
         rows = np.minimum(np.arange(first, first + size), owners.size - 1)
         keys = np.concatenate([batches.keys(part.cell.address, part.numbers) for part in self.parts])
         own = [(as_vector(part.cell.truth), part.cell.censoring) for part in self.parts]
-        return keys[rows], *jax.tree.map(lambda *x: np.array(x)[owners[rows]], *own), self.parts[0].cell.priors
+        cell, each = self.parts[0].cell, jax.tree.map(lambda *x: np.array(x)[owners[rows]], *own)
+        return keys[rows], *each, cell.priors, cell.spec.untuned[1]
 
 
 @dataclass(frozen=True)
@@ -177,12 +178,12 @@ class Compilation:
         self.batch.compile()
 
 
-def _as_columns(arrays: Arrays, spec: ProgramSpec) -> Columns:
+def _as_columns(arrays: Arrays, method: Method) -> Columns:
     arrays = dict(arrays)
     status = np.array([Status(int(code)).name for code in arrays.pop("status")], dtype=object)
-    chains, _ = arrays.pop("chains", None), arrays.pop("data", None)
+    chains, *_ = (arrays.pop(name, None) for name in ("chains", "data", "handover"))
     numbers = {**arrays.pop("criteria", {}), **arrays}
-    ran = np.full(status.size, spec.method.name, dtype=object)
+    ran = np.full(status.size, method.name, dtype=object)
     columns = {name: np.array(x, dtype=float) for name, x in numbers.items()} | {"status": status, "ran": ran}
     if chains is not None:
         # A fallback keeps another number of draws, so each replicate has an array of its own.

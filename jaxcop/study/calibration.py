@@ -1,7 +1,7 @@
 """Simulation-based calibration (Talts, Betancourt, Simpson, Vehtari and Gelman, 2018)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxcop import display
 from jaxcop.core import random
-from jaxcop.core.drivers import Flag, barrier
-from jaxcop.core.method import Method, Status
+from jaxcop.core.density import Likelihood
+from jaxcop.core.drivers import Tensor, barrier, namespace
 from jaxcop.core.population import Censoring, Population, Scheme
 from jaxcop.core.problem import Specification
 from jaxcop.engine import batches, hardware, pool
@@ -19,6 +19,7 @@ from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError, check_count, check_level
 from jaxcop.fitting import methods
 from jaxcop.samplers import Sampler
+from jaxcop.study.fallback import Handover, redone
 from jaxcop.study.simulating import population_of
 
 _BINS = 10
@@ -120,15 +121,19 @@ def calibrate(
         population.rows, population.row_width, 8.0 * len(problem.names) * kept, method, replicates, hardware.cores()
     )
 
-    def rank(sampler: Method, numbers: range) -> np.ndarray:
-        program = compiled(_rank_batch, population, sampler, int(chains), int(draws), wide)
-        ranks, status, misses = map(np.array, program(batches.keys(["calibrate", seed], numbers), scheme, *priors))
-        for row in np.flatnonzero((ranks >= 0).all(1)):
-            if fallback := sampler.fallback_after(status[row], misses[row]):
-                ranks[row] = rank(fallback, numbers[row : row + 1])[0]
+    first = method.for_size(problem.dimension)
+    program = compiled(_rank_batch, population, first.with_settings(None), int(chains), int(draws), wide)
+
+    def rank(numbers: range) -> np.ndarray:
+        keys = batches.keys(["calibrate", seed], numbers)
+        found, truths, handover = program(keys, scheme, *priors, first.traced_settings)
+        ranks = np.array(found)
+        for row in np.flatnonzero((ranks >= 0).all(1)).tolist():
+            if again := handover and redone(first, handover.row(row), population, problem, chains, wide):
+                ranks[row] = _ranks(again.likelihood, truths[row], again.chains.draws, draws)
         return ranks
 
-    ranks = pool.over_batches("Calibration", partial(rank, method), replicates, size, progress)
+    ranks = pool.over_batches("Calibration", rank, replicates, size, progress)
     usable = ranks[(ranks >= 0).all(1)]
     if len(usable) < 0.9 * replicates:
         raise InputError(
@@ -149,27 +154,33 @@ def _rank_batch(
     censoring: Scheme,
     priors: object,
     laws: object,
-) -> tuple[Array, Array, Flag]:
+    settings: Mapping[str, object] | None,
+) -> tuple[Tensor, Array, Handover | None]:
+    """For each key: the ranks, the true point, and what a fallback would need."""
     problem = population.problem
     medians = jnp.nanmedian(problem.prior_draws(laws, random.as_key(jnp.zeros(2, jnp.uint32))), axis=1)
     solved = population.solve(medians, censoring)
 
-    def ranks(key: Array) -> tuple[Array, Array, Flag]:
+    def ranks(key: Array) -> tuple[Tensor, Array, Handover | None]:
         prior_key, data_key, fit_key = random.split(key, 3)
         tries = problem.prior_draws(laws, prior_key)
         truth = jnp.take_along_axis(tries, jnp.isnan(tries).argmin(1, keepdims=True), axis=1)
         data = barrier(population.draw(data_key, truth[:, 0], censoring, solved))
-        result = sampler.sample(fit_key, problem.given(data).posterior(priors, wide), chains)
-        pooled, likelihood = result.draws.reshape(len(truth), -1), problem.given(data).likelihood()
-        if pooled.shape[1] < count:
-            raise InputError(f"The sampler keeps {pooled.shape[1]} draws, but {count} are to be ranked among.")
-        truth = jnp.where(problem.is_logged[:, None], jnp.log(truth), truth)
-        points = jnp.concatenate([truth, pooled[:, np.linspace(0, pooled.shape[1] - 1, count).astype(int)]], axis=1)
-        total = likelihood.log_likelihoods(points, 0, likelihood.observations).sum(0)
-        points = jnp.concatenate([points, total[None]])
-        found = jnp.where(jnp.isfinite(points).all(), (points[:, 1:] < points[:, :1]).sum(1), -1)
-        # Only a fallback has a use for the status.
-        status = sampler.judge(result, result.draws, problem.is_logged)[1] if sampler.fallback else int(Status.ok)
-        return found, jnp.asarray(status), result.misses_a_mode
+        result = sampler.with_settings(settings).sample(fit_key, problem.given(data).posterior(priors, wide), chains)
+        point = jnp.where(problem.is_logged[:, None], jnp.log(truth), truth)
+        status = sampler.judge(result, result.draws, problem.is_logged)[1]
+        found = _ranks(problem.given(data).likelihood(), point, result.draws, count)
+        return found, point, Handover.of(sampler, data, fit_key, result, status)
 
     return batches.over_replicates(ranks, in_turn=sampler.fills_lanes and not wide)(random.as_key(keys))
+
+
+def _ranks(likelihood: Likelihood, truth: Tensor, draws: Tensor, count: int) -> Tensor:
+    """Of a true point, a column, among `count` evenly spaced draws. They are -1 if anything is not finite."""
+    xp, pooled = namespace(draws), draws.reshape(len(truth), -1)
+    if pooled.shape[1] < count:
+        raise InputError(f"The sampler keeps {pooled.shape[1]} draws, but {count} are to be ranked among.")
+    points = xp.concatenate([truth, pooled[:, np.linspace(0, pooled.shape[1] - 1, count).astype(int)]], axis=1)
+    total = likelihood.by_observation(xp.asarray, points).sum(0)
+    points = xp.concatenate([points, total[None]])
+    return xp.where(xp.isfinite(points).all(), (points[:, 1:] < points[:, :1]).sum(1), -1)

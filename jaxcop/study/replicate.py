@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxcop.core import random, tracing
 from jaxcop.core.density import Density, Likelihood, as_reported
-from jaxcop.core.drivers import Count, barrier
+from jaxcop.core.drivers import TRACED, Count, Tensor, barrier, driver_of
 from jaxcop.core.method import Method, Status
 from jaxcop.core.numerics import as_float
 from jaxcop.core.population import Censoring, Population, Scheme
@@ -30,6 +30,7 @@ from jaxcop.samplers import Sampler
 from jaxcop.samplers.base import Chains
 from jaxcop.study import estimator
 from jaxcop.study.estimator import Estimator
+from jaxcop.study.fallback import Handover
 from jaxcop.study.simulating import population_of
 
 if TYPE_CHECKING:
@@ -90,6 +91,18 @@ class ProgramSpec:
             object.__setattr__(self, "model", self.model.replace(priors=None))
         if self.has_evidence and self.method.is_two_step:
             raise InputError(evidence.TWO_STEPS)
+
+    @property
+    def first(self) -> Method:
+        """The method that the program runs."""
+        return self.method.for_size(self.problem.dimension) if isinstance(self.method, Sampler) else self.method
+
+    @property
+    def untuned(self) -> tuple["ProgramSpec", object]:
+        """What is compiled, and the sampler's settings, which are the program's last argument."""
+        if not isinstance(self.method, Sampler) or (settings := self.method.traced_settings) is None:
+            return self, None
+        return replace(self, method=self.method.with_settings(None)), settings
 
     @property
     def has_evidence(self) -> bool:
@@ -157,6 +170,7 @@ def program(
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
         with jax.default_matmul_precision("highest"), tracing.explained():
             arrays = run_batch(spec, keys, population.problem.vector(truth), scheme, priors)
+        arrays.pop("handover", None)
         if prior_term:
             arrays["criteria"] |= prior_term.added_to(arrays["criteria"])
         return arrays
@@ -173,7 +187,12 @@ def resolve_method(method: object) -> Method:
 
 
 def run_across_cells(
-    spec: ProgramSpec, keys: Array, truths: Array, censorings: Scheme, priors: object, settings: object = None
+    spec: ProgramSpec,
+    keys: Array,
+    truths: Array,
+    censorings: Scheme,
+    priors: object,
+    settings: Mapping[str, object] | None = None,
 ) -> Arrays:
     """The program for an accelerator, in which each replicate has true values and a censoring of its own."""
 
@@ -190,15 +209,15 @@ def run_batch(
     censoring: Scheme,
     priors: object,
     count: Count | None = None,
-    settings: object = None,
+    settings: Mapping[str, object] | None = None,
 ) -> Arrays:
     """The program: a replicate for each key. Those that run in turn stop after the first `count`.
 
     `settings` are traced values of the sampler's settings. An `evidence` still lacks its `evidence.prior_term`.
     """
-    population, method, problem = spec.population, spec.method, spec.problem
+    population, method, problem = spec.population, spec.first, spec.problem
     sampler = method if isinstance(method, Sampler) else None
-    tuned = sampler if sampler is None or settings is None else sampler.with_settings(settings)  # type: ignore[attr-defined]
+    tuned = sampler if sampler is None or settings is None else sampler.with_settings(settings)
     with jax.named_scope("solve_censoring"):
         solved = population.solve(truth, censoring)
 
@@ -218,12 +237,8 @@ def run_batch(
         with jax.named_scope("summarise"):
             if sampler is not None:
                 chains = sampler.checked(posterior(data), chains)
-                summary = _of_draws(spec, sampler, problem.given(data).likelihood(), chains)
-                if spec.has_evidence:
-                    found = evidence.of_replicate(
-                        random.split(key, 1, _EVIDENCE_STREAM)[0], posterior(data), chains.draws
-                    )
-                    summary["criteria"] |= {"evidence": found.estimate, "evidence_mcse": found.mcse}
+                summary = of_draws(spec, sampler, key, posterior(data), problem.given(data).likelihood(), chains)
+                summary["handover"] = Handover.of(sampler, data, key, chains, summary["status"])
             elif isinstance(method, MLE):
                 summary = _of_maximum(spec, method, problem.given(data).likelihood())
             else:
@@ -239,20 +254,26 @@ def run_batch(
     return over_replicates(summarise, in_turn)(*jax.vmap(sample)(*over_replicates(simulate, in_turn)(keys)))
 
 
-def _of_draws(spec: ProgramSpec, sampler: Sampler, density: Likelihood, chains: Chains) -> Arrays:
-    settings, rows, free = spec.settings, spec.quantities, len(chains.draws)
+def of_draws(
+    spec: ProgramSpec, sampler: Sampler, key: Tensor, posterior: Density, likelihood: Likelihood, chains: Chains
+) -> Arrays:
+    """A replicate's results from its chains, for either driver."""
+    settings, rows, free, driver = spec.settings, spec.quantities, len(chains.draws), driver_of(key)
     of_quantity = partial(summarise_draws, estimate=settings.estimate, interval=settings.interval, level=settings.level)
     points = chains.draws.reshape(free, -1)
-    values = density.quantities(points).reshape(-1, *chains.draws.shape[1:])
-    moments = over_replicates(of_quantity, not spec.wide)(as_reported(values, rows.is_logged))
+    values = likelihood.quantities(points).reshape(-1, *chains.draws.shape[1:])
+    reported = as_reported(values, rows.is_logged)
+    moments = jax.vmap(of_quantity)(reported) if spec.wide and driver is TRACED else driver.map(of_quantity, reported)
     mixing, status = sampler.judge(chains, values, rows.is_logged)
-    acceptance = jnp.pad(chains.acceptance, (0, len(values) - free), constant_values=jnp.nan)
+    acceptance = driver.xp.pad(chains.acceptance, (0, len(values) - free), constant_values=jnp.nan)
     summary: Arrays = dict(zip(FIELDS, (*moments, *mixing, acceptance), strict=True))
     summary["status"] = status
     if settings.criteria:
-        summary["criteria"] = criteria.where_defined(
-            density, criteria.totals(criteria.terms(density, points, mixing.ess[:free]), free)
-        )
+        terms = criteria.terms(likelihood, points, mixing.ess[:free])
+        summary["criteria"] = criteria.where_defined(likelihood, criteria.totals(terms, posterior.size))
+    if spec.has_evidence:
+        found = evidence.of_replicate(random.split(key, 1, _EVIDENCE_STREAM)[0], posterior, chains.draws)
+        summary["criteria"] |= {"evidence": found.estimate, "evidence_mcse": found.mcse}
     return summary | {name: getattr(chains, name) for name in ("sweeps", "evaluations", "misses_a_mode")}
 
 

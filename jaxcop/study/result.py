@@ -209,8 +209,6 @@ class StudyResult(Displayed):
         batch = Batch(cell, range(int(replicate), int(replicate) + 1), design.local_device)
 
         done = cell.spec
-        while done.method.fallback and result.runs["ran"][int(replicate)] != done.method.name:
-            done = replace(done, method=done.method.fallback)
         arrays = batch.run(replace(done, keeps_all=True), batch.numbers)
         simulated, chains = jax.tree.map(lambda x: x[0], (arrays["data"], arrays["chains"]))
         data = done.population.as_data(simulated)
@@ -219,10 +217,11 @@ class StudyResult(Displayed):
         except InputError as error:
             warnings.warn(f"This replicate has no fit. {error}", ConvergenceWarning, stacklevel=2)
             return Replay(data, None)
-        if isinstance(done.method, Sampler):
-            record = {"method": describe_method(cell.spec.method), "ran": done.method.name}
+        if isinstance(done.first, Sampler):
+            ran, chains = (batch.fallback_of(arrays, 0) or (done.first, chains))[:2]
+            record = {"method": describe_method(cell.spec.method), "ran": ran.name}
             record |= {"seed": self.record["seed"], "precision": cell.precision}
-            return Replay(data, BayesFit._of(problem, chains, done.method, record, []))
+            return Replay(data, BayesFit._of(problem, chains, ran, record, []))
         if isinstance(done.method, MLE):
             return Replay(data, maximise(problem, done.method))
         with jax.enable_x64(True):

@@ -5,7 +5,8 @@ from scipy import stats
 
 import jaxcop as jc
 from jaxcop.engine.program import compiled
-from jaxcop.samplers import NUTS, Auto, auto, proposal
+from jaxcop.samplers import HMC, NUTS, Auto, independence, proposal
+from jaxcop.samplers.base import Stray
 from tests.samplers.test_sweeps import exact_single
 from tests.support import SINGLE, SINGLE_TRUTH, assert_posterior
 
@@ -25,7 +26,7 @@ def misfit(monkeypatch):
         def fit(key, target, mode):
             right = proposal.Proposal.laplace(mode)
             wrong = right._replace(mean=right.mean + shift * right.root.sum(1), root=scale * right.root)
-            return proposal.Fitted(wrong, efficiency=1.0, draws=0)
+            return proposal.Fitted(wrong, 1.0, 0, Stray(mode.position, mode.point, mode.value - np.inf))
 
         monkeypatch.setattr(proposal, "fit", fit)
         compiled.cache_clear()
@@ -34,7 +35,7 @@ def misfit(monkeypatch):
     compiled.cache_clear()
 
 
-@pytest.mark.parametrize("sampler", [Auto(20_000), NUTS()], ids=str)
+@pytest.mark.parametrize("sampler", [Auto(20_000), HMC(), NUTS()], ids=str)
 def test_is_exact(sampler, data):
     fit = jc.fit(MODEL, data, sampler)
     assert (fit.status, fit.ran) == ("ok", sampler.name)
@@ -60,23 +61,25 @@ def test_a_poor_proposal_runs_longer(misfit, data):
 
 
 @pytest.mark.parametrize("replays", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_a_hopeless_proposal_falls_back_to_nuts(replays, misfit):
+def test_a_hopeless_proposal_falls_back_to_hmc(replays, misfit):
     misfit(scale=0.01, shift=3)
     result = jc.study.run(MODEL, SINGLE_TRUTH, 18, 0.2, Auto(200), replicates=2)
     table = result.replicates.query("parameter != 'scale'")
-    assert (table["ran"] == "nuts").all()
+    assert (table["ran"] == "hmc").all()
     assert (table["status"] == "ok").all()
     assert table["ess"].min() >= 200
     if not replays:
         return
     data, fit = result.replay(replicate=1)
-    assert fit.ran == "nuts"
+    assert fit.ran == "hmc"
+    assert fit.estimates["shape"] == pytest.approx(table["estimate"].iloc[2], rel=1e-4)
     assert_posterior(fit, exact_single(data, (2, 1), (1, 1)), share=0)
 
 
 def test_a_heavy_tail_of_weights_is_distrusted():
     def verdict(log_weights):
-        return bool(Auto()._has_light_tail(auto._Walk(None, None, np.log(np.exp(log_weights).sum()), log_weights)))
+        walk = independence._Walk(None, None, None, np.log(np.exp(log_weights).sum()), log_weights, None)
+        return bool(independence._has_light_tail(walk, 1000))
 
     rng = np.random.default_rng(0)
     assert verdict(0.5 * rng.normal(size=4096))

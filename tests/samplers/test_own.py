@@ -13,6 +13,7 @@ import jaxcop as jc
 from jaxcop.core import counting
 from jaxcop.samplers import FromFunction, FromKernel, Sweep
 from tests.custom.test_targets import COUNTS, EXACT, POISSON
+from tests.engine.test_drivers import compilations
 from tests.samplers import test_sweeps
 from tests.support import PAPER_MODEL, SINGLE, SINGLE_TRUTH, assert_posterior, doubts_allowed
 
@@ -62,7 +63,7 @@ def whole_run(key, logdensity_fn, starts):
     ("sampler", "evaluations"),
     [
         (FromKernel(Walk, 500, 200, thin=2, whiten=False), 1201),
-        (FromFunction(whole_run), 1201),
+        (FromFunction(whole_run, whiten=False), 1201),
         (Sweep(Walk, 3000, 200, 1), 9000),
         (Sweep(lambda f: jc.kernels.RandomWalk(f, 0.5), 3000, 200, 1), 3000),
     ],
@@ -73,6 +74,77 @@ def test_each_form_is_exact_and_counted(sampler, evaluations, tmp_path):
     assert_posterior(post, EXACT, share=0)
     post.save(tmp_path)
     assert jc.load(tmp_path).record["evaluations"] == 4 * evaluations
+
+
+def test_the_search_that_whitens_is_counted():
+    laplace = FromFunction(lambda key, logdensity_fn, starts: jax.random.normal(key, (len(starts), 500, 1)))
+    assert 16 < jc.fit(POISSON, COUNTS, laplace).record["evaluations"] < 1000
+
+
+ONE = jnp.ones(2)
+BLACKJAX = {
+    "mclmc": lambda f: blackjax.mclmc(f, 1.5, 0.3),
+    "ghmc": lambda f: blackjax.ghmc(f, 0.5, ONE, 0.5, 0.2),
+    "dynamic_hmc": lambda f: blackjax.dynamic_hmc(f, 0.5, ONE),
+    "dmhmc": lambda f: blackjax.dmhmc(f, 0.5, ONE),
+    "mhmc": lambda f: blackjax.mhmc(f, 0.5, ONE, 6),
+    "nuts": lambda f: blackjax.nuts(f, 0.5, ONE),
+    "rmhmc": lambda f: blackjax.rmhmc(f, 0.4, ONE, 4),
+    "orbital_hmc": lambda f: blackjax.orbital_hmc(f, 0.5, ONE, 6),
+    "adjusted_mclmc": lambda f: blackjax.adjusted_mclmc(f, 0.7, num_integration_steps=3),
+    "adjusted_mclmc_dynamic": lambda f: blackjax.adjusted_mclmc_dynamic(f, 0.7),
+    "elliptical_slice": lambda f: blackjax.elliptical_slice(lambda x: f(x) + x @ x / 4, mean=0 * ONE, cov=2 * ONE),
+    "mgrad_gaussian": lambda f: blackjax.mgrad_gaussian(lambda x: f(x) + x @ x / 4, 2 * jnp.eye(2)),
+    "slice_sampling": lambda f: blackjax.slice_sampling(f),
+    "coordinate_slice": lambda f: blackjax.coordinate_slice(f),
+    "gist_step_size": lambda f: blackjax.gist_step_size(f, ONE, 1.0),
+    "gist_trajectory_length": lambda f: blackjax.gist_trajectory_length(f, ONE, 0.4),
+}
+TWO_MEANS = jc.Target(
+    {"mu": jc.Parameter(size=2)},
+    lambda p, y: -((y - p["mu"]) ** 2).sum(1) / 2,
+    priors={"mu": "normal(0, 0.5)"},
+    simulate=lambda key, p, n: p["mu"] + jax.random.normal(key, (n, 2)),
+)
+
+
+@pytest.mark.parametrize("name", [x if x in ("ghmc", "orbital_hmc") else pytest.param(x, marks=slow) for x in BLACKJAX])
+def test_each_of_blackjaxs_kernels_runs(name):
+    post = jc.fit(TWO_MEANS, np.ones((12, 2)), FromKernel(BLACKJAX[name]))
+    assert post.status == "ok"
+    assert_posterior(post, {"mu[0]": (0.75, 0.25), "mu[1]": (0.75, 0.25)}, share=0)
+
+
+def test_a_grid_of_settings_compiles_once(tmp_path):
+    def run(*widths, **more):
+        build = lambda f, width: jc.kernels.RandomWalk(f, width)  # noqa: E731
+        methods = {f"{k}": FromKernel(build, 3000, settings={"width": x}) for k, x in enumerate(widths)}
+        return jc.study.run(TWO_MEANS, {"mu": 0.0}, 12, methods=methods, replicates=8, **more)
+
+    with compilations() as seen:
+        result = run(0.5, 1.0, 2.0, out=tmp_path)
+    assert seen.count("jit(run_batch)") == 1
+    # In two dimensions a step of sd s is accepted with the chance 1 - s / sqrt(s**2 + 4).
+    found = result.summary().groupby("method")["acceptance"].mean()
+    np.testing.assert_allclose(found, [1 - s / np.hypot(s, 2) for s in (0.5, 1, 2)], atol=4 * (0.5 / 24_000) ** 0.5)
+    assert result.replay(method="2").fit.acceptance["mu[0]"] == pytest.approx(found["2"], abs=0.04)
+    with pytest.raises(jc.InputError, match="0.7|changed"):
+        run(0.7, out=tmp_path)
+
+
+def test_a_function_takes_settings_in_a_fit():
+    def shifted(key, logdensity_fn, starts, by):
+        return by + jax.random.normal(key, (len(starts), 2000, 2))
+
+    for by in ([0, 0], [0.0, 4.0], [0.0, 8.0]):
+        post = jc.fit(TWO_MEANS, np.ones((12, 2)), FromFunction(shifted, settings={"by": by}))
+        assert_posterior(post, {f"mu[{k}]": (0.75 + x / 4, 0.25) for k, x in enumerate(by)}, share=0)
+
+
+@pytest.mark.parametrize(("settings", "message"), [({"sd": "wide"}, "'sd' must be a number"), ({"ds": 1}, "ds"), (3, "map")])
+def test_a_wrong_setting_is_named(settings, message):
+    with pytest.raises(jc.InputError, match=message):
+        FromKernel(jc.kernels.RandomWalk, settings=settings)
 
 
 def test_evaluations_are_counted_through_loops_branches_and_gradients():
