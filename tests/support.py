@@ -77,6 +77,11 @@ def assert_posterior(fit, expected, share=0.01, ridge=()):
         assert abs(row["sd"] - sd) < 4 * error + (0.15 if name in ridge else share) * sd, name
 
 
+def assert_moments(fit, exact):
+    """`exact` gives some parameters' mean and sd."""
+    assert_posterior(fit, {what: {k: x[j] for k, x in exact.items()} for j, what in enumerate(("mean", "sd"))}, share=0)
+
+
 def assert_maximum(fit, expected):
     """To the digits that the reference gives."""
     assert fit.loglik == pytest.approx(expected["loglik"], abs=1e-3)

@@ -45,6 +45,8 @@ class Hosted(Density):
         self._placement = {"precision": precision, "device": device}
         padded, self._places = density.padded(tightly=False)
         self._padded, self._padded_size = place(padded, precision, device), padded.size
+        # Where a point's entries lie in the padded one. A density whose points are longer is not padded.
+        self._entries = self._places if density.point_size == density.size else slice(None)
         self._calls: dict[Hashable, Callable[..., Any]] = {}
 
     @cached_property
@@ -70,11 +72,11 @@ class Hosted(Density):
 
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         log_density, points = self._call(_evaluate, False, self._widened(z))
-        return log_density, points[self._places]
+        return log_density, points[self._entries]
 
     def gradients(self, z: Tensor) -> Gradients:
         value, gradient, point = self._call(_gradients, self._is_small, self._widened(z.T).T)
-        return Gradients(value, gradient[:, self._places], point[:, self._places])
+        return Gradients(value, gradient[:, self._places], point[:, self._entries])
 
     def run(self, function: Callable[..., Result], settings: tuple[Hashable, ...], *arguments: object) -> Result:
         key = function, settings, *map(np.shape, jax.tree.leaves(arguments))
@@ -157,7 +159,8 @@ class HostedLikelihood(Hosted, Likelihood):
         is_few = points.shape[1] <= 8 * _FEW_POINTS
         count, at_once = int(is_new.sum()), _FEW_POINTS if is_few else EVALUATE_AT_ONCE
         calls = math.ceil(count / at_once)
-        distinct = self._widened(np.pad(points[:, is_new], ((0, 0), (0, calls * at_once - count)), mode="edge"))
+        distinct = np.pad(points[:, is_new], ((0, 0), (0, calls * at_once - count)), mode="edge")
+        distinct = self._widened(distinct) if self.point_size == self.size else distinct
         parts = [
             self._call(function, is_few and self._is_small, x, *more, static=static) for x in np.hsplit(distinct, calls)
         ]

@@ -57,7 +57,7 @@ def compare(*fits: Any, criterion: str | None = None) -> pd.DataFrame:
     loss = criteria.as_loss(criterion, table[criterion])
     if "aic" in table:
         table.insert(0, "loglik", [fit.loglik for fit in labelled.values()])
-    table.insert(0, "parameters", [len(fit.parameter_names) for fit in labelled.values()])
+    table.insert(0, "parameters", [fit._dimension for fit in labelled.values()])
     table["difference_from_best"] = loss - loss.min()
     if criterion in ("loo", "waic", "lpml"):
         column, factor = ("log_cpo", 1) if criterion == "lpml" else (criterion, 2)

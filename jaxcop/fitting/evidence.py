@@ -7,7 +7,6 @@ what can be said against the result.
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -26,7 +25,6 @@ from jaxcop.errors import ConvergenceWarning, InputError
 from jaxcop.fitting import bridge
 from jaxcop.fitting.bridge import Integral
 from jaxcop.priors import Prior
-from jaxcop.samplers import NUTS, Auto
 
 if TYPE_CHECKING:
     from jaxcop.fitting.bayes import BayesFit
@@ -52,14 +50,6 @@ class Evidence(NamedTuple):
         """A study's `evidence` and `evidence_mcse`, with this term."""
         errors = (criteria["evidence_mcse"] ** 2 + self.mcse**2) ** 0.5
         return {"evidence": criteria["evidence"] + self.estimate, "evidence_mcse": errors}
-
-
-@dataclass(frozen=True)
-class _AutoAlone(Auto):
-    """Without its fallbacks, which would run long on a prior that no sampler can cover."""
-
-    def fallback_after(self, status: int, misses_a_mode: bool) -> None:
-        return None
 
 
 def of_fit(fit: "BayesFit") -> pd.Series:
@@ -174,14 +164,11 @@ def _log_total(prior: Problem) -> Evidence:
     # That module imports this one, for `BayesFit`.
     from jaxcop.fitting.running import fit
 
-    for sampler in (_AutoAlone(), NUTS()):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            sampled = fit(prior.model, None, sampler, progress=False)
-        if sampled.status == "ok":
-            estimate, mcse = _log_integral(sampled)
-            return Evidence(estimate + prior.log_prior_constant(), mcse, [])
-    return Evidence(math.nan, math.nan, [])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        sampled = fit(prior.model, progress=False)
+    estimate, mcse = _log_integral(sampled) if sampled.status == "ok" else (math.nan, math.nan)
+    return Evidence(estimate + prior.log_prior_constant(), mcse, [])
 
 
 def _log_integral(fit: "BayesFit") -> tuple[float, float]:

@@ -32,7 +32,7 @@ _CLIFF = 5.0
 # The gain of Newton's method at which a posterior's mode counts as found.
 _NEAR_ENOUGH = 0.02
 # How many standard deviations from the known mode the further restarts reach.
-_FAR = 40.0
+_FAR = 30.0
 
 
 class Modes(NamedTuple):
@@ -62,7 +62,7 @@ class Modes(NamedTuple):
         return ((best & (self.rival.value > -np.inf)) | (rival & has_mass)) & (must_reach_best | ~(best & rival))
 
 
-def is_beyond(point: Tensor, draws: Tensor) -> Tensor:
+def is_beyond(point: Tensor, draws: Tensor) -> Flag:
     """Whether a point lies outside the range of draws of shape (parameters, chains, draws)."""
     return ((point < draws.min((1, 2))) | (point > draws.max((1, 2)))).any()
 
@@ -168,8 +168,7 @@ def _offsets(density: Density, usual: Tensor, known: Mode) -> Tensor:
     xp, geometry, near = namespace(usual), density.geometry, scatter(density.size)
     if geometry.is_unit_free:
         return xp.asarray(near * geometry.spread)[None]
-    half = near[: GRADIENTS_AT_ONCE // 2]
-    around = np.concatenate([half, -half]) * xp.sqrt(xp.diag(known.covariance(known.least_curvature)))
+    around = corners(density.size) * xp.sqrt(xp.diag(known.covariance(known.least_curvature)))
     return xp.stack([near * geometry.spread, known.position - usual + _FAR * (known.gain < 1) * around])
 
 
@@ -178,11 +177,14 @@ def _restart(density: Density, usual: Tensor, known: Mode, offsets: Tensor) -> t
     xp, covariance = namespace(usual), known.covariance(100 * known.least_curvature)
 
     def nears_known_mode(restarts: Searches) -> Tensor:
-        """Whether a Newton step, with the known mode's curvature, would at least halve the distance to it."""
+        """Whether a Newton step, with the known mode's curvature, would at least halve the distance to it.
+
+        Where restarts may begin far beyond another mode, such a step must reach it.
+        """
         offsets = restarts.position - known.position
         before, after = (known.squared_distance(x) for x in (offsets, offsets + restarts.gradient @ covariance))
         is_lower = xp.isfinite(restarts.value) & (restarts.value < known.value + 0.05)
-        return is_lower & ((before < _NEAR**2) | (after < before / 4))
+        return is_lower & ((before < _NEAR**2) | (after < (before / 4 if density.geometry.is_unit_free else _NEAR**2)))
 
     def is_on_cliff(z: Tensor, values: Tensor) -> Tensor:
         """Which starts lie far lower than the known mode's curvature predicts, and in the lower half of the starts.
@@ -199,6 +201,15 @@ def _restart(density: Density, usual: Tensor, known: Mode, offsets: Tensor) -> t
     restarts = bfgs.maximise(density, density.gradients, restarts, may_stop, _MAX_RESTART_STEPS, is_on_cliff)
     heights = xp.where(nears_known_mode(restarts), -np.inf, restarts.value)
     return restarts.position, heights, restarts.steps * GRADIENTS_AT_ONCE
+
+
+def corners(size: int) -> np.ndarray:
+    """`GRADIENTS_AT_ONCE` corners of a cube, a row each. The second half are the opposites of the first.
+
+    They are rows of a Hadamard matrix, so any three coordinates in a row take every combination of signs.
+    """
+    half = (-1.0) ** np.bitwise_count(np.arange(GRADIENTS_AT_ONCE // 2)[:, None] & np.arange(size))
+    return np.concatenate([half, -half])
 
 
 @lru_cache

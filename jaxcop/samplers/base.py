@@ -109,7 +109,7 @@ class Stray(NamedTuple):
     point: Tensor
     log_mass: Tensor
 
-    def is_missed_by(self, draws: Tensor, log_mass: Scalar) -> Tensor:
+    def is_missed_by(self, draws: Tensor, log_mass: Scalar) -> Flag:
         """Whether it is evidence of real mass beyond the draws, which cover a mass of `exp(log_mass)`."""
         return modes.is_beyond(self.point, draws) & (self.log_mass > log_mass + math.log(_REAL_SHARE))
 

@@ -104,8 +104,9 @@ def _stretch(
 
     totals: Stats = dict.fromkeys(("acceptance_rate", "diverging", "n_steps", "jump"), jnp.zeros_like(energy))
     totals["energy"] = energy
-    (_, pace, _), (states, stats) = TRACED.iterate(keep, (state, pace, totals), STRETCH)
-    return pace, _Stretch(states, jax.vmap(jax.vmap(density.point))(states.position), stats)
+    (_, pace, _), rows = TRACED.iterate(keep, (state, pace, totals), STRETCH)
+    states, stats = rows
+    return pace, _Stretch(states, jax.vmap(jax.vmap(density.point))(jnp.asarray(states.position)), stats)
 
 
 class Tuned(NamedTuple):

@@ -105,7 +105,7 @@ def by_nuts(
 
     def move(key: Array, old: HMCState) -> tuple[HMCState, dict[str, Tensor]]:
         kernel = blackjax.nuts(
-            lambda y: density.log_density(old.position + times(root, y)), step, jnp.ones(density.size)
+            lambda y: density.log_density(times(root, y) + old.position), step, jnp.ones(density.size)
         )
         origin = blackjax.mcmc.hmc.HMCState(0 * old.position, old.logdensity, times(old.gradient, root))
         new, info = kernel.step(key, origin)

@@ -4,16 +4,14 @@ import copy
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, Protocol, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxcop.core import counting, random
 from jaxcop.core.density import Density
@@ -24,27 +22,13 @@ from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_count
 from jaxcop.kernels import Info, Kernel, State
 from jaxcop.kernels.base import LogDensity
-from jaxcop.samplers.base import Chains, Sampler, over_chains, scattered_start, start_keys, stats_of
+from jaxcop.samplers.base import Chains, Sampler, over_chains, scattered_start, start_keys
+from jaxcop.samplers.foreign import BuildKernel, KernelState, begun, built, check_shape, seen_step, stepped
 from jaxcop.samplers.steps import Site
 from jaxcop.samplers.sweeps import Sweeping
 from jaxcop.samplers.whitening import Whitening
 
-_TRIAL_STEPS, _INIT_STREAM = 20, 999
-
-
-class KernelState(Protocol):
-    """The state of a user's kernel: a tree of arrays, such as a NamedTuple, with a `position`."""
-
-    @property
-    def position(self) -> Array: ...
-
-
-class UserKernel(Protocol):
-    """A Markov kernel in BlackJAX's convention. `init` may take a key too, and `step` may give an info too."""
-
-    def init(self, position: Array, /) -> KernelState: ...
-
-    def step(self, key: Array, state: KernelState, /) -> KernelState: ...
+_TRIAL_STEPS = 20
 
 
 #: A chain's state, its counts of moves and divergences, and its count of evaluations.
@@ -52,8 +36,6 @@ _Carry = tuple[KernelState, Array, Array]
 _Stats = dict[str, Tensor]
 #: Makes a chain's first position from a key.
 _Start = Callable[[Array], Array]
-#: Makes a kernel from a log-density, and from any settings as keywords.
-BuildKernel = Callable[..., UserKernel]
 #: A sampler's settings by name. Each is a number, or nested tuples of numbers.
 Settings = tuple[tuple[str, Any], ...]
 
@@ -126,11 +108,12 @@ class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
         for name, x in given.items():
             if not (isinstance(name, str) and np.asarray(x, object).size and np.array(x).dtype.kind in "biuf"):
                 raise InputError(f"The setting {name!r} must be a number or an array of numbers, not {x!r}.")
-        with suppress(ValueError):  # Some functions do not tell their arguments.
-            try:
-                inspect.signature(self._function).bind_partial(**given)
-            except TypeError as error:
-                raise InputError(f"Settings are passed to your function as keywords, but it {error}.") from None
+        try:
+            inspect.signature(self._function).bind_partial(**given)
+        except TypeError as error:
+            raise InputError(f"Settings are passed to your function as keywords, but it {error}.") from None
+        except ValueError:
+            pass  # Some functions do not tell their arguments.
         object.__setattr__(
             self, "settings", tuple((k, _nested(np.array(x).tolist())) for k, x in sorted(given.items()))
         )
@@ -159,7 +142,7 @@ class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
         self, chains: int, density: Density, key: Array, whitening: Whitening, settings: Mapping[str, Array]
     ) -> Chains:
         def to_z(position: Array) -> Array:
-            _check_shape("The position that logdensity_fn was given", position, (density.size,))
+            check_shape("The position that logdensity_fn was given", position, (density.size,))
             return cast(Array, whitening.to_z(position)) if self.whiten else position
 
         def log_density(position: Array) -> Array:
@@ -228,13 +211,13 @@ class FromKernel(_OnWholeVector):
         return self._tried(_try_kernel, (parameters,))
 
     def _draw(self, function: BuildKernel, key: Array, log_density: LogDensity, start: _Start, chains: int) -> Chains:
-        kernel = _built(function, log_density)
+        kernel = built(function, log_density)
         # The warm-up is a whole number of stretches, so that the step is compiled only once.
         skipped = -(-self.warmup // self.thin)
 
         def step(carry: _Carry, given: tuple[Array, Array]) -> tuple[_Carry, _Stats]:
             (state, totals, evaluations), (key, is_kept) = carry, given
-            (new, stats), count = counting.counted(partial(_seen_step, kernel), key, state)
+            (new, stats), count = counting.counted(partial(seen_step, kernel), key, state)
             events = jnp.append(new.position != state.position, stats.get("diverging", False))
             return (new, totals + (is_kept & events), evaluations + count), stats
 
@@ -249,7 +232,7 @@ class FromKernel(_OnWholeVector):
             return carry, (carry[0].position, stats)
 
         def run_chain(key: Array, start_key: Array) -> Chains:
-            state, count = counting.counted(partial(_begun, kernel), key, start(start_key))
+            state, count = counting.counted(partial(begun, kernel), key, start(start_key))
             given = random.split(key, skipped + self.draws), jnp.arange(skipped + self.draws) >= skipped
             first = state, jnp.zeros(state.position.size + 1), count
             if skipped > self.draws:
@@ -333,7 +316,7 @@ class Sweep(_Own, Sweeping):  # type: ignore[override]
         return self._tried(_try_kernel, ())
 
     def _kernel(self, site: Site, width: Array) -> Kernel:
-        kernel = _built(self._function, site.log_density)
+        kernel = built(self._function, site.log_density)
         is_ours = type(kernel).__module__.startswith("jaxcop.kernels")
         if is_ours and isinstance(kernel, Kernel) and kernel.logdensity_fn == site.log_density:
             return kernel
@@ -347,10 +330,10 @@ class _Foreign(Kernel):
     build: BuildKernel
 
     def move(self, noise: Array, state: State) -> tuple[State, Info]:
-        kernel = _built(self.build, counting.marked(self.logdensity_fn))
+        kernel = built(self.build, counting.marked(self.logdensity_fn))
 
         def step(key: Array, position: Array) -> State:
-            new = _stepped(kernel, key, _begun(kernel, key, position))[0]
+            new = stepped(kernel, key, begun(kernel, key, position))[0]
             # A kernel may hold another density's value, such as a tempered one.
             return State(new.position, self.logdensity_fn(new.position))
 
@@ -364,81 +347,20 @@ def _trial_density(position: Array) -> Array:
 
 
 def _try_kernel(build: BuildKernel, words: Array, start: Array) -> tuple[Array, Array]:
-    kernel = _built(build, _trial_density)
+    kernel = built(build, _trial_density)
 
     def step(state: KernelState, key: Array) -> tuple[KernelState, tuple[Array, Array]]:
-        state, info = _stepped(kernel, key, state)
+        state, info = stepped(kernel, key, state)
         return state, (state.position, jnp.any(getattr(info, "is_divergent", False)))
 
-    return lax.scan(
-        step, _begun(kernel, random.as_key(words), start), random.split(random.as_key(words), _TRIAL_STEPS)
-    )[1]
+    return lax.scan(step, begun(kernel, random.as_key(words), start), random.split(random.as_key(words), _TRIAL_STEPS))[
+        1
+    ]
 
 
 def _try_function(sample: Callable[[Array, LogDensity, Array], Array], words: Array, starts: Array) -> Array:
     return sample(random.as_key(words), _trial_density, starts)
 
 
-def _built(build: BuildKernel, log_density: LogDensity) -> UserKernel:
-    kernel = build(log_density)
-    if not all(callable(getattr(kernel, name, None)) for name in ("init", "step")):
-        raise InputError(f"build must return something with init(position) and step(key, state), not {kernel!r:.80}.")
-    return kernel
-
-
-def _begun(kernel: UserKernel, key: Array, position: Array) -> KernelState:
-    init: Callable[..., KernelState] = kernel.init
-    arguments = list(inspect.signature(init).parameters.values())
-    key = random.split(key, 1, _INIT_STREAM)[0]
-    if len(arguments) > 1 and "key" in arguments[0].name:
-        state = init(key, position)
-    elif (
-        len(arguments) > 1 and (x := arguments[1]).kind < x.VAR_POSITIONAL and ("key" in x.name or x.default is x.empty)
-    ):
-        state = init(position, key)
-    else:
-        state = init(position, **{x.name: key for x in arguments[1:] if x.name in ("key", "rng_key")})
-    _check_state("init", state, position.shape)
-    return state
-
-
-def _stepped(kernel: UserKernel, key: Array, state: KernelState) -> tuple[KernelState, object]:
-    result: Any = kernel.step(key, state)
-    # A state is often a named tuple, and may have two fields.
-    is_pair = isinstance(result, tuple | list) and len(result) == 2 and not hasattr(result, "position")
-    new, info = result if is_pair else (result, None)
-    _check_state("step", new, state.position.shape)
-    if jax.tree.map(jnp.shape, new) != jax.tree.map(jnp.shape, state):
-        raise InputError(f"The kernel's step returned the state {new!r:.200}, unlike the one it took, {state!r:.200}.")
-    return jax.tree.map(
-        lambda x, old: x if x.dtype == old.dtype else x.astype(old.dtype), *map(_as_arrays, (new, state))
-    ), info
-
-
-def _seen_step(kernel: UserKernel, key: Array, state: KernelState) -> tuple[KernelState, _Stats]:
-    new, info = _stepped(kernel, key, state)
-    flags = {"diverging": jnp.any(info.is_divergent)} if hasattr(info, "is_divergent") else {}
-    return new, stats_of(new, info) | flags
-
-
 def _nested(x: object) -> object:
     return tuple(map(_nested, x)) if isinstance(x, list) else x
-
-
-def _as_arrays(state: KernelState) -> KernelState:
-    return jax.tree.map(jnp.asarray, state)
-
-
-def _check_state(maker: str, state: object, shape: tuple[int, ...]) -> None:
-    if not hasattr(state, "position"):
-        raise InputError(f"The kernel's {maker} must return a state with a `position`, not a {type(state).__name__}.")
-    if not all(isinstance(x, Array | int | float) or hasattr(x, "dtype") for x in jax.tree.leaves(state)):
-        raise InputError(
-            f"A kernel's state must be a tree of arrays, such as a NamedTuple, not a {type(state).__name__}."
-        )
-    _check_shape(f"The position from the kernel's {maker}", state.position, shape)
-
-
-def _check_shape(what: str, position: ArrayLike, shape: tuple[int, ...]) -> None:
-    if jnp.shape(position) != shape:
-        raise InputError(f"{what} has shape {jnp.shape(position)}, but must have shape {shape}.")

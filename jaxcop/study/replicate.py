@@ -290,7 +290,7 @@ def _of_maximum(spec: ProgramSpec, method: MLE, density: Likelihood) -> Arrays:
     if spec.settings.criteria:
         return summary | {
             "criteria": criteria.where_defined(
-                density, criteria.penalised(maximum.loglik, rows.free, density.observations)
+                density, criteria.penalised(maximum.loglik, density.size, density.observations)
             )
         }
     return summary

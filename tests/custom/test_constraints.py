@@ -27,7 +27,7 @@ COVARIANCE = jc.Target(
 )
 WALK = jc.samplers.FromKernel(lambda f: jc.kernels.RandomWalk(f, 1.2), draws=3000)
 SAMPLERS = ["auto", "slice(2000, 200, 1)"]
-SAMPLERS += [pytest.param(x, marks=slow) for x in ("nuts", "rwm(4000, 500, 1)", "imh(8000, 500, 1)", WALK)]
+SAMPLERS += [pytest.param(x, marks=slow) for x in ("hmc", "nuts", "rwm(4000, 500, 1)", "imh(8000, 500, 1)", WALK)]
 
 
 def moments(laws):

@@ -26,7 +26,12 @@ KEYS = jax.random.split(jax.random.key(0), 4)
 
 @pytest.mark.parametrize(
     "method",
-    ["auto", "rwm", "mle", *(pytest.param(x, marks=pytest.mark.slow) for x in ("hmc", "nuts", "imh", "slice", "grid_slice"))],
+    [
+        "auto",
+        "rwm",
+        "mle",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("hmc", "nuts", "imh", "slice", "grid_slice")),
+    ],
 )
 def test_each_program_lowers_for_cuda_with_no_host_callback(method):
     with jax.enable_x64(method == "mle"):

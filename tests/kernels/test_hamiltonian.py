@@ -19,7 +19,11 @@ def skewed(x):
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("scale", [ROOT, np.array([0.5, 2.0]), 0.7], ids=["matrix", "vector", "number"])
 def test_a_trajectory_is_blackjaxs(scale):
-    root, start, momentum = scale if np.ndim(scale) == 2 else scale * np.eye(2), jnp.array([0.3, -0.2]), jnp.array([1.0, -0.5])
+    root, start, momentum = (
+        scale if np.ndim(scale) == 2 else scale * np.eye(2),
+        jnp.array([0.3, -0.2]),
+        jnp.array([1.0, -0.5]),
+    )
     kernel = jc.kernels.HMC(skewed, 0.2, 7, scale, jitter=0)
     ours, info = kernel.move((momentum, jnp.array([1e-300, 0.5])), kernel.init(start))
 
@@ -45,7 +49,11 @@ def test_it_keeps_its_law_and_accepts_as_often_as_blackjaxs():
     rng, keys = np.random.default_rng(0), jax.random.split(jax.random.key(0), 5000)
     first = np.log(rng.gamma(2, size=5000))
     start = np.c_[first, first + rng.normal(size=5000) / 2**0.5].astype(np.float32)
-    kernels = jc.kernels.HMC(skewed, 0.5, 3, jitter=0), blackjax.hmc(skewed, 0.5, jnp.ones(2), 3), jc.kernels.HMC(skewed, 0.6, 3, ROOT)
+    kernels = (
+        jc.kernels.HMC(skewed, 0.5, 3, jitter=0),
+        blackjax.hmc(skewed, 0.5, jnp.ones(2), 3),
+        jc.kernels.HMC(skewed, 0.6, 3, ROOT),
+    )
     ours, theirs, jittered = (jax.jit(jax.vmap(lambda *x, kernel=k: chain(kernel, *x)))(keys, start) for k in kernels)
     assert abs(ours[1].mean() - theirs[1].mean()) < 4 * np.hypot(stats.sem(ours[1]), stats.sem(theirs[1]))
     for end, _ in (ours, jittered):

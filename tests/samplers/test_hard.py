@@ -10,10 +10,10 @@ import jaxcop as jc
 from jaxcop.core import random
 from jaxcop.engine.hosted import Hosted
 from jaxcop.engine.program import Program
-from jaxcop.samplers import HMC, FromFunction, auto
+from jaxcop.samplers import HMC, FromFunction, auto, lockstep
 from jaxcop.samplers.base import Leads, Stray
 from tests.custom.test_targets import COUNTS, EXACT, POISSON
-from tests.support import SINGLE, assert_posterior, doubts_allowed
+from tests.support import SINGLE, assert_moments, assert_posterior, doubts_allowed
 
 P, normal, slow = jc.Parameter, norm.logpdf, pytest.mark.slow
 FUNNEL = jc.Target(
@@ -63,7 +63,7 @@ def test_a_hierarchical_posterior_needs_no_mode(groups, is_centred, sampler, tmp
     target, y, exact = hierarchical(groups, is_centred)
     post = jc.fit(target, y, sampler)
     assert (post.status, post.ran) == ("ok", "hmc")
-    assert_posterior(post, exact, share=0)
+    assert_moments(post, exact)
     post.save(tmp_path)
     for name in ("diverging", "energy", "lp", "acceptance_rate", "n_steps", "step_size"):
         assert post.sample_stats[name].shape == post.draws["tau"].shape
@@ -104,11 +104,12 @@ def test_divergences_are_counted_and_placed(sampler):
 
 
 def test_nuts_comes_last(monkeypatch):
-    # Trajectories that are far too short cannot mix, and NUTS chooses its own.
-    monkeypatch.setattr("jaxcop.samplers.lockstep.Pace.steps", property(lambda pace: 1 + 0 * pace.most))
+    def crawl(density, key, state, root, step, steps):
+        return lockstep.by_hmc(density, key, state, 0 * root + 1e-4, 0 * step + 1, 0 * steps + 1)
+
+    monkeypatch.setattr(auto._AutoByHMC, "_move", staticmethod(crawl))
     monkeypatch.setattr("jaxcop.samplers.independence._LEAST_EFFICIENCY", 2)
-    monkeypatch.setattr("jaxcop.samplers.hmc.ACCEPTANCE", 0.9995)
-    post = jc.fit(POISSON.replace(log_prior=lambda p: 0 * p["mean"]), COUNTS, "auto(300)")
+    post = jc.fit(POISSON, COUNTS)
     assert (post.status, post.ran) == ("ok", "nuts")
     assert_posterior(post, EXACT, share=0)
 
@@ -119,7 +120,7 @@ def test_hmc_learns_scales_and_correlations_that_span_many_powers_of_ten():
     target = jc.Target({"x": P(size=8)}, log_prior=lambda p: -(p["x"] / sds - 3) @ precision @ (p["x"] / sds - 3) / 2)
     post = jc.fit(target, sampler="hmc", chains=1)
     assert post.status == "ok"
-    assert_posterior(post, {f"x[{k}]": (3 * sd, sd) for k, sd in enumerate(sds)}, share=0)
+    assert_moments(post, {f"x[{k}]": (3 * sd, sd) for k, sd in enumerate(sds)})
     assert np.ptp(post.sample_stats["n_steps"]) == 0
     assert post.sample_stats["n_steps"].max() <= 4
 
@@ -151,4 +152,4 @@ def test_a_study_of_many_parameters_runs_hmc_in_its_program():
     result = jc.study.run(target, {"x": 0.0}, 1, replicates=2)
     assert result.runs[["ran", "status"]].to_numpy().tolist() == [["hmc", "ok"]] * 2
     data, post = result.replay(replicate=1)
-    assert_posterior(post, {f"x[{k}]": (data[k] / 2, 0.5**0.5) for k in range(5)}, share=0)
+    assert_moments(post, {f"x[{k}]": (data[k] / 2, 0.5**0.5) for k in range(5)})

@@ -15,7 +15,7 @@ from jaxcop.samplers import FromFunction, FromKernel, Sweep
 from tests.custom.test_targets import COUNTS, EXACT, POISSON
 from tests.engine.test_drivers import compilations
 from tests.samplers import test_sweeps
-from tests.support import PAPER_MODEL, SINGLE, SINGLE_TRUTH, assert_posterior, doubts_allowed
+from tests.support import PAPER_MODEL, SINGLE, SINGLE_TRUTH, assert_moments, assert_posterior, doubts_allowed
 
 slow = pytest.mark.slow
 MODEL = SINGLE.replace(priors={"shape": "gamma(8, 4)", "rate": "gamma(4, 4)"})
@@ -112,13 +112,13 @@ TWO_MEANS = jc.Target(
 def test_each_of_blackjaxs_kernels_runs(name):
     post = jc.fit(TWO_MEANS, np.ones((12, 2)), FromKernel(BLACKJAX[name]))
     assert post.status == "ok"
-    assert_posterior(post, {"mu[0]": (0.75, 0.25), "mu[1]": (0.75, 0.25)}, share=0)
+    assert_moments(post, {"mu[0]": (0.75, 0.25), "mu[1]": (0.75, 0.25)})
 
 
 def test_a_grid_of_settings_compiles_once(tmp_path):
     def run(*widths, **more):
         build = lambda f, width: jc.kernels.RandomWalk(f, width)  # noqa: E731
-        methods = {f"{k}": FromKernel(build, 3000, settings={"width": x}) for k, x in enumerate(widths)}
+        methods = {f"{k}": FromKernel(build, 6000, settings={"width": x}) for k, x in enumerate(widths)}
         return jc.study.run(TWO_MEANS, {"mu": 0.0}, 12, methods=methods, replicates=8, **more)
 
     with compilations() as seen:
@@ -126,7 +126,7 @@ def test_a_grid_of_settings_compiles_once(tmp_path):
     assert seen.count("jit(run_batch)") == 1
     # In two dimensions a step of sd s is accepted with the chance 1 - s / sqrt(s**2 + 4).
     found = result.summary().groupby("method")["acceptance"].mean()
-    np.testing.assert_allclose(found, [1 - s / np.hypot(s, 2) for s in (0.5, 1, 2)], atol=4 * (0.5 / 24_000) ** 0.5)
+    np.testing.assert_allclose(found, [1 - s / np.hypot(s, 2) for s in (0.5, 1, 2)], atol=4 * (0.5 / 48_000) ** 0.5)
     assert result.replay(method="2").fit.acceptance["mu[0]"] == pytest.approx(found["2"], abs=0.04)
     with pytest.raises(jc.InputError, match="0.7|changed"):
         run(0.7, out=tmp_path)
@@ -138,10 +138,12 @@ def test_a_function_takes_settings_in_a_fit():
 
     for by in ([0, 0], [0.0, 4.0], [0.0, 8.0]):
         post = jc.fit(TWO_MEANS, np.ones((12, 2)), FromFunction(shifted, settings={"by": by}))
-        assert_posterior(post, {f"mu[{k}]": (0.75 + x / 4, 0.25) for k, x in enumerate(by)}, share=0)
+        assert_moments(post, {f"mu[{k}]": (0.75 + x / 4, 0.25) for k, x in enumerate(by)})
 
 
-@pytest.mark.parametrize(("settings", "message"), [({"sd": "wide"}, "'sd' must be a number"), ({"ds": 1}, "ds"), (3, "map")])
+@pytest.mark.parametrize(
+    ("settings", "message"), [({"sd": "wide"}, "'sd' must be a number"), ({"ds": 1}, "ds"), (3, "map")]
+)
 def test_a_wrong_setting_is_named(settings, message):
     with pytest.raises(jc.InputError, match=message):
         FromKernel(jc.kernels.RandomWalk, settings=settings)
