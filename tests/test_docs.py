@@ -38,7 +38,14 @@ def run(page):
         "docs/models.md",
         *(
             pytest.param(x, marks=slow)
-            for x in ("README.md", "docs/fitting.md", "docs/studies.md", "docs/comparing.md", "docs/benchmarks.md")
+            for x in (
+                "README.md",
+                "docs/fitting.md",
+                "docs/studies.md",
+                "docs/comparing.md",
+                "docs/benchmarks.md",
+                "docs/targets.md",
+            )
         ),
     ],
 )

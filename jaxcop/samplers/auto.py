@@ -18,11 +18,9 @@ from jaxcop.samplers.whitening import MOST_FOR_CURVATURE, Whitening
 
 # So many chains are tuned together, at the least. More would add to the warm-up's cost, and little to its worth.
 _LEAST_CHAINS = 8
-_WARMUP, _MAX_THIN = 200, 16
+_WARMUP = 200
 # Trajectories may take this many leapfrog steps on average for each draw that is kept, which bounds the time.
 _MOST_STEPS_A_DRAW = 256
-# How often the step is halved against divergences.
-_HALVINGS = 2
 
 
 @dataclass(frozen=True)
@@ -74,10 +72,11 @@ class _AutoByHMC(Auto):
     """Where few chains are asked for, each is several shorter ones end to end. Those are what it judges."""
 
     name: ClassVar[str] = "hmc"
-
-    @property
-    def _move(self) -> Move:
-        return by_hmc
+    _move: ClassVar[Move] = staticmethod(by_hmc)
+    _acceptance: ClassVar[float] = hmc.ACCEPTANCE
+    _max_thin: ClassVar[int] = 16
+    #: How often the step is halved against divergences.
+    _halvings: ClassVar[int] = 2
 
     @property
     def effort(self) -> float:
@@ -91,10 +90,9 @@ class _AutoByHMC(Auto):
         return self
 
     def hands_over(self, result: Chains, status: int) -> bool:
-        # NUTS chooses a trajectory's length. It has the same integrator, which would diverge in the same places.
-        return (
-            super().hands_over(result, status) and status != Status.failed and bool(result.divergences <= MAX_DIVERGENT)
-        )
+        # NUTS chooses a trajectory's length. It would diverge in the same places, and explore the energy no better.
+        is_only_slow = status != Status.failed and result.is_trusted and result.divergences <= MAX_DIVERGENT
+        return super().hands_over(result, status) and bool(is_only_slow)
 
     def kept(self, chains: int) -> int:
         parts = math.ceil(_LEAST_CHAINS / chains)
@@ -107,8 +105,8 @@ class _AutoByHMC(Auto):
         driver = driver_of(key)
         whitening = Whitening.at_best(density, leads.followed(density)) if leads else Whitening.of(density)
         xp, parts, (warm_key, main_key) = driver.xp, math.ceil(_LEAST_CHAINS / chains), random.split(key, stream=1)
-        lockstep, kept = Lockstep(density, chains * parts, self._move), self.kept(chains) // parts
-        tuned = lockstep.warm_up(warm_key, whitening, _WARMUP, hmc.ACCEPTANCE)
+        lockstep, kept = Lockstep(density, chains * parts, type(self)._move), self.kept(chains) // parts
+        tuned = lockstep.warm_up(warm_key, whitening, _WARMUP, self._acceptance)
 
         def run(key: Tensor, tuned: Tuned, thin: Tensor) -> tuple[Tuned, Chains]:
             return lockstep.draw(key, tuned, kept, thin)
@@ -116,12 +114,12 @@ class _AutoByHMC(Auto):
         def attempt(before: tuple[Tensor, Tuned, Chains]) -> tuple[Tensor, Tuned, Chains]:
             tries, tuned, blank = before
             tuned = tuned.refined(1 + (tries > 0))
-            max_thin = xp.clip(_MOST_STEPS_A_DRAW // tuned.pace.steps, 1, _MAX_THIN)
+            max_thin = xp.clip(_MOST_STEPS_A_DRAW // tuned.pace.steps, 1, self._max_thin)
             return tries + 1, *until_mixed(run, random.fold(main_key, tries), density, tuned, blank, self.ess, max_thin)
 
         def goes_on(before: tuple[Tensor, Tuned, Chains]) -> Flag:
             tries, tuned, result = before
-            may_refine = (tries <= _HALVINGS) & (2 * tuned.pace.steps <= _MOST_STEPS_A_DRAW)
+            may_refine = (tries <= self._halvings) & (2 * tuned.pace.steps <= _MOST_STEPS_A_DRAW)
             return (tries == 0) | (may_refine & (result.divergences > MAX_DIVERGENT))
 
         blank = lockstep.blank(kept).after(lockstep.chains * _WARMUP, tuned.evaluations)
@@ -137,10 +135,10 @@ class _AutoByHMC(Auto):
 @dataclass(frozen=True)
 class _AutoByNUTS(_AutoByHMC):
     name: ClassVar[str] = "nuts"
-
-    @property
-    def _move(self) -> Move:
-        return nuts.by_nuts
+    _move: ClassVar[Move] = staticmethod(nuts.by_nuts)
+    _acceptance: ClassVar[float] = 0.9
+    _max_thin: ClassVar[int] = 4
+    _halvings: ClassVar[int] = 0
 
     @property
     def fallback(self) -> None:

@@ -121,9 +121,11 @@ class Leads(NamedTuple):
     stray: Stray
 
     def followed(self, density: Density) -> modes.Modes:
-        """On the host: those modes again, and any that the stray leads to."""
+        """On the host: those modes again, and any that the stray leads to if it lies far from them."""
         found = modes.again(density, self.positions)
-        return modes.including(found, density, self.stray.position) if self.stray.log_mass > -np.inf else found
+        # A normal's draws lie at a squared distance of about its size.
+        is_far = found.best.squared_distance(self.stray.position - found.best.position) > 4 * density.size + 10
+        return modes.including(found, density, self.stray.position) if is_far else found
 
 
 class Chains(NamedTuple):

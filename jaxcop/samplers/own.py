@@ -88,7 +88,7 @@ class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
     """A sampler of a flat, unconstrained position, which may be centred at the mode and scaled by its curvature."""
 
     whiten: bool
-    settings: Settings
+    settings: Settings | None
 
     @property
     def fills_lanes(self) -> bool:
@@ -96,10 +96,10 @@ class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
 
     @property
     def traced_settings(self) -> dict[str, object] | None:
-        return {name: np.array(x) for name, x in self.settings} or None
+        return {name: np.array(x) for name, x in self.settings or ()} or None
 
     def with_settings(self, settings: Mapping[str, object] | None) -> Self:
-        return self._with(settings=(), _given=settings)
+        return self._with(settings=None, _given=settings)
 
     def _take_settings(self, settings: object) -> None:
         if not isinstance(settings, Mapping | tuple | None):
@@ -114,9 +114,8 @@ class _OnWholeVector(_Own, Sampler):  # type: ignore[override]
             raise InputError(f"Settings are passed to your function as keywords, but it {error}.") from None
         except ValueError:
             pass  # Some functions do not tell their arguments.
-        object.__setattr__(
-            self, "settings", tuple((k, _nested(np.array(x).tolist())) for k, x in sorted(given.items()))
-        )
+        held = tuple((k, _nested(np.array(x).tolist())) for k, x in sorted(given.items()))
+        object.__setattr__(self, "settings", held or None)
 
     @abstractmethod
     def _draw(
@@ -187,7 +186,7 @@ class FromKernel(_OnWholeVector):
     warmup: int = 500
     thin: int = 1
     whiten: bool = True
-    settings: Any = field(default=(), metadata=LATER)
+    settings: Any = field(default=None, metadata=LATER)
     _known_by: object = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -261,7 +260,7 @@ class FromFunction(_OnWholeVector):
     _function: Any = field(compare=False, repr=False)
     whiten: bool
     _known_by: object = field(repr=False)
-    settings: Settings = field(default=(), metadata=LATER)
+    settings: Settings | None = field(default=None, metadata=LATER)
 
     def __init__(
         self, sample: Callable[..., Array], whiten: bool = True, settings: Mapping[str, object] | None = None
