@@ -70,7 +70,7 @@ MISTAKES = {
     "No value is given for rate_1": lambda: study(truth={"shape_1": 1}),
     r"share must lie in \[0, 1\), not 20": lambda: study(censoring=20),
     "n has 25 twice": lambda: study(n=[25, 25]),
-    "Unknown method 'hmc'": lambda: study(methods=["hmc"]),
+    "Unknown method 'gibbs'": lambda: study(methods=["gibbs"]),
     "Unknown precision": lambda: study(precision="half"),
     "would need about .* GB": lambda: study(replicates=10**10),
     "n = 2,000,000,000 would need": lambda: study(n=2 * 10**9),
