@@ -5,6 +5,8 @@ A program takes the logs of those times as arguments, so that it serves all marg
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core.drivers import Tensor
+from jaxcop.core.parameters import Params
 from jaxcop.margins.base import Margin
 from jaxcop.margins.cure import CureMargin
 
@@ -28,6 +31,15 @@ class Knotted(Margin):
     @abstractmethod
     def _at(self, knots: tuple[float, ...]) -> Self:
         """A margin of the same kind with other knots."""
+
+    @property
+    def _sheared(self) -> tuple[str, ...]:
+        """The parameters that have a `_shear`."""
+        return ()
+
+    def _shear(self, name: str, params: Params) -> Array:
+        """What to add to a parameter to straighten a posterior, from those that have no shear and no offset."""
+        raise NotImplementedError
 
     def _log_knots(self) -> list[float | Array]:
         return np.log(self.breaks).tolist() if self._argument is None else list(jnp.asarray(self._argument))
@@ -46,6 +58,12 @@ def log_knots(margin: Margin) -> Tensor | None:
     if knotted._argument is not None:
         return knotted._argument
     return np.log(knotted.breaks) if knotted.breaks else None
+
+
+def shear(margin: Margin, name: str) -> Callable[[Params], Array] | None:
+    """What a posterior's coordinates add to one of the margin's parameters, if anything."""
+    knotted = _knotted(margin)
+    return partial(knotted._shear, name) if knotted is not None and name in knotted._sheared else None
 
 
 def awaits_knots(margin: Margin) -> bool:

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -29,12 +30,14 @@ class _Cubic(NamedTuple):
     def slope_at(self, u: Scalar) -> Array:
         return self.slope + u * (2 * self.square + 3 * self.cube * u)
 
+    # A likelihood takes it a dozen times, and so traces and differentiates it once.
+    @jax.jit
     def fall(self, x: Array) -> Array:
         """How far it has fallen by `x`, in all. It can turn only at the two roots of its slope."""
         # The slope is zero at a root, so moving one changes nothing to the first order.
         a, b, c = lax.stop_gradient((as_float(3 * self.cube), as_float(self.square), as_float(self.slope)))
         q = -b - jnp.where(b < 0, -1.0, 1.0) * jnp.sqrt(jnp.maximum(b * b - a * c, 0.0))
-        roots = [jnp.clip(jnp.nan_to_num(root), 0.0, self.width) for root in (q / a, c / q)]
+        roots = [jnp.where(root > 0, jnp.minimum(root, self.width), 0.0) for root in (q / a, c / q)]
         total: Any = 0.0
         turns: list[Any] = [0.0, *ordered(*roots), self.width]
         for low, high in itertools.pairwise(turns):
@@ -119,6 +122,20 @@ class Spline(Knotted):
             square = before.square + 3 * before.cube * before.width
             pieces.append(_Cubic(start, end - start, before.slope_at(before.width), square, before.cube + cube))
         return [*pieces[1:], _Cubic(last, 0.0, pieces[-1].slope_at(pieces[-1].width), 0.0, 0.0)]
+
+    @property
+    def _sheared(self) -> tuple[str, ...]:
+        return ("weight1", "weight2")[: self.df - 1]
+
+    def _shear(self, name: str, params: Params) -> Array:
+        """With it, the shape leaves the slope beyond the third knot as it is.
+
+        The shape is the slope before the first event. The data say little of that, since the weights can make
+        up for it where the events are. That ridge is straight, but would bend in the log of the shape.
+        """
+        knots = self._log_knots()
+        own, other = (knots[1], knots[2]) if name == "weight1" else (knots[2], knots[1])
+        return (params["shape"] - 1) * (knots[-1] - knots[0]) ** 2 / (3 * (own - knots[0]) * (own - other))
 
     @property
     def _knot_count(self) -> int:

@@ -7,6 +7,7 @@ A saved maximum is in these coordinates, so those of `supports=None` must not ch
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -21,6 +22,7 @@ from jaxcop.core.drivers import Scalar, Tensor, driver_of, namespace
 from jaxcop.core.parameters import Params, Transform
 from jaxcop.lifetimes.form import Form, Group, Log, Values, as_params, from_link, plain
 from jaxcop.lifetimes.likelihood.records import Records, offset_key
+from jaxcop.margins import knots
 
 _SPREAD = 1.5
 
@@ -198,6 +200,9 @@ class Coordinates:
         """How to free a group of the unit of time, given the groups that rank before it."""
         declared, offset = group.parameter, self.whitening[group.name].offset if group.width else None
         shift: Scalar = 0.0 if offset is None else self.time_scale(group) * offset
+        if not for_prior:
+            for member, shear in self._shears(group).items():
+                shift += shear(self._centres(member, values)) / len(group.members)
         if not (declared.has_time_unit and group.members and self._keeps_range(group)):
             return Anchor(shift=shift)
         for member, parameter in zip(group.members, group.declared, strict=True):
@@ -272,10 +277,17 @@ class Coordinates:
                 params |= as_params(group, values[group.name])
         return params
 
+    def _shears(self, group: Group) -> dict[int, Callable[[Params], Array]]:
+        """By member. They straighten a posterior along a ridge, which a parameter that is held would cut."""
+        if self.supports is None or not self._keeps_range(group):
+            return {}
+        free = [j for j in group.members if not any(other.name in self.held for other in self.form.groups_of(j))]
+        return {j: shear for j in free if (shear := knots.shear(self.form.margins[j], group.base))}
+
     def _rank(self, group: Group) -> int:
         """An offset reads the parameters that have none, and those declared before it."""
         if all(parameter.offset is None for parameter in group.declared) or not group.members:
-            return -1
+            return -1 if self._shears(group) else -2
         return max(list(self.form.margins[member].parameters).index(group.base) for member in group.members)
 
     def _is_natural(self, group: Group) -> bool:
