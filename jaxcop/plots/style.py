@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxcop.core import collector
 from jaxcop.errors import InputError
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
@@ -21,7 +22,8 @@ class _Figure(Figure):
     def _repr_png_(self) -> bytes:
         """Lets a notebook show it without pyplot."""
         picture = io.BytesIO()
-        self.savefig(picture, format="png", dpi=150)
+        with collector.paused():
+            self.savefig(picture, format="png", dpi=150)
         return picture.getvalue()
 
 

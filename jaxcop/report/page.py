@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcop.core import collector
 from jaxcop.errors import ConvergenceWarning, InputError
 from jaxcop.fitting.base import Fit
 from jaxcop.fitting.bayes import BayesFit
@@ -34,7 +35,7 @@ def html(result: Fit | StudyResult, title: str | None = None) -> str:
     if not isinstance(result, Fit | StudyResult):
         raise InputError(f"A report is of a fit or a study, not a {type(result).__name__}.")
     heading, *details = result._heading()
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, collector.paused():
         warnings.simplefilter("always", ConvergenceWarning)
         sections = list(_of_fit(result) if isinstance(result, Fit) else _of_study(result))
     doubts = [*result.warnings, *(str(w.message) for w in caught if w.category is ConvergenceWarning)]

@@ -71,3 +71,18 @@ def test_what_would_be_biased_is_refused_or_pointed_out(data):
         jc.Data(data.time, data.event)
     with pytest.raises(jc.InputError, match="after the terminal event"):
         jc.Data([[3, 2]], [[0, 1]], terminal=2)
+
+
+@pytest.mark.parametrize("theta", [0.5, 12.0])
+def test_cause_specific_residuals_are_their_integrals(data, theta):
+    """Under Clayton the hazard is the member's own, times `(S(t, t) / S1(t))**theta`."""
+    structure = jc.mle(MODEL, data)._problem.structure
+    table = goodness.cox_snell(structure, data, np.array([0.7, 0.0, 1.5, np.log(0.8), theta])).query("member == 1")
+
+    def hazard(own):
+        other = 0.8 * own ** (1.5 / 0.7)
+        return 1 / (1 + np.exp(-theta * own) * np.expm1(theta * other))
+
+    rows = [data.time[:, 0].argmin(), data.time[:, 0].argmax(), *range(0, data.n, 150)]
+    expected = [integrate.quad(hazard, 0, t**0.7, epsabs=0, epsrel=1e-11)[0] for t in data.time[rows, 0]]
+    np.testing.assert_allclose(table["residual"].to_numpy()[rows], expected, rtol=1e-7)

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import numpy as np
 import pytest
 
@@ -65,3 +66,18 @@ def test_a_replicate_with_too_few_events_for_its_knots_fails_and_gives_its_data(
     with pytest.warns(jc.ConvergenceWarning, match="too few distinct values"):
         data, fit = result.replay()
     assert (data.event.sum(), fit) == (1, None)
+
+
+@jax.enable_x64(True)
+def test_a_splines_shape_moves_along_the_ridge_of_its_posterior():
+    """In the coordinates, another shape leaves the slope beyond the third knot as it is."""
+    data = jc.Data(np.random.default_rng(0).weibull(1.4, 60), np.ones(60))
+    problem = jc.mle(jc.Model(None, "spline(knots=[0.01, 0.5, 0.8, 1.2, 3])"), data)._problem
+    posterior, x = problem.posterior(problem.prior_arguments()), np.log([0.8, 1.0, 2.0, 5.0])
+    for shape in (0.3, 4.0):
+        z = np.array([np.log(shape), 0, 0, 0, 0])
+        point = posterior.point(z)
+        params = posterior.form.params(0, posterior.form.unpack(point), {})
+        slopes = np.diff(posterior.form.margins[0].log_cumulative_hazard(x, params)) / np.diff(x)
+        np.testing.assert_allclose([params["shape"], *slopes], [shape, 1, 1, 1], rtol=1e-10)
+        np.testing.assert_allclose(posterior.position(point), z, atol=1e-10)

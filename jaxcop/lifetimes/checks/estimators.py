@@ -106,8 +106,9 @@ def turnbull(records: Records, upper: np.ndarray) -> Curve:
     for _ in range(20_000):
         below = np.append(0.0, np.cumsum(mass))
         counts = mass * covering(first, last, 1 / np.maximum(below[last] - below[first], 1e-300))
-        # Each late entrant stands for others who failed unseen before they could enter.
-        counts += mass * covering(0 * entered, entered, 1 / np.maximum(1 - below[entered], 1e-300))
+        if entry is not None:
+            # Each late entrant stands for others who failed unseen before they could enter.
+            counts += mass * covering(0 * entered, entered, 1 / np.maximum(1 - below[entered], 1e-300))
         mass, before = counts / counts.sum(), mass
         if np.abs(mass - before).max() < 1e-8:
             break

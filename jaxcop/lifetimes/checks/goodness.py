@@ -5,7 +5,6 @@ in the data is then its law given that its partner outlived its entry, and that 
 A member whose follow-up a terminal event ends is compared by its cause-specific hazard.
 """
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,26 +20,31 @@ from jaxcop.lifetimes.form import Form
 from jaxcop.lifetimes.likelihood.records import DesignMatrices
 from jaxcop.lifetimes.prediction import covariates, questions
 from jaxcop.lifetimes.prediction.curves import Curve, joint_cumulative_hazard
-from jaxcop.lifetimes.prediction.distribution import LOG_NEVER, Lifetime, Pair
+from jaxcop.lifetimes.prediction.distribution import Lifetime, Pair
+from jaxcop.lifetimes.prediction.grid import Grid
 from jaxcop.lifetimes.structure import Structure
 
 # Under delayed entry, the curve that a fit expects is summed over at most this many steps of time.
 _MAX_STEPS = 1000
-_CAUSE_SPECIFIC_STEPS = 128
+# Cause-specific hazards are integrated for so many pairs at once.
+_PAIRS_AT_ONCE = 512
 
 
 def cox_snell(structure: Structure, data: Data, point: np.ndarray) -> pd.DataFrame:
     """Cox and Snell's (1968) residuals. A row a record: its residual and event, and any upper, entry or weight."""
     present = [name for name in ("time", "upper", "entry") if getattr(data, name) is not None]
     times = [np.stack([data.column(name, j) for name in present]) for j in range(data.time.ndim)]
-    competed = next((j for j in range(data.time.ndim) if is_competed(data, j)), None)
-    program = compiled(
-        _cumulative_hazards, structure.form, competed, quickly=competed is None and is_little_work(10 * data._rows)
-    )
+    designs = structure.observe(data).designs
     label = {"pair": np.arange(data.n)} if data.cluster is None else {"cluster": data.cluster}
     ids = {} if data.ids is None or data.cluster is not None else {"id": data.ids}
     parts = []
-    for member, hazards in enumerate(program(point, structure.observe(data).designs, data.entry, times)):
+    for member, own in enumerate(times):
+        if is_competed(data, member):
+            grid = Grid(structure.form, point[None], designs, data.n)
+            hazards = _cause_specific_hazards(grid, member, questions.typical_time(data), own)
+        else:
+            program = compiled(_cumulative_hazards, structure.form, member, quickly=is_little_work(10 * data._rows))
+            hazards = np.asarray(program(point, designs, data.entry, own))
         table = pd.DataFrame(label | {"member": member + 1, "residual": hazards[0]})
         table = table.assign(event=data.column("event", member), **dict(zip(present[1:], hazards[1:], strict=True)))
         table = table if data.weights is None else table.assign(weight=data._row_weights)
@@ -139,40 +143,17 @@ def _seen_hazard(pair: Pair, member: int, entry: Array | None, time: Array) -> A
 
 
 def _cumulative_hazards(
-    form: Form, competed: int | None, point: Array, designs: DesignMatrices, entry: Any, times: list[Array]
-) -> list[Array]:
-    def cause_specific(row: tuple[DesignMatrices, Array]) -> Array:
-        hazards = _cause_specific_hazard(
-            Pair.at(form, point, row[0]), competed or 0, jnp.log(jnp.maximum(row[1], tiny()))
-        )
-        return jnp.where(row[1] > 0, hazards, 0.0)
-
-    pair = Pair.at(form, point, designs)
-    return [
-        lax.map(cause_specific, (designs, time.T), batch_size=64).T
-        if j == competed
-        else _seen_hazard(pair, j, entry, time)
-        for j, time in enumerate(times)
-    ]
+    form: Form, member: int, point: Array, designs: DesignMatrices, entry: Any, times: Array
+) -> Array:
+    return _seen_hazard(Pair.at(form, point, designs), member, entry, times)
 
 
-def _cause_specific_hazard(pair: Pair, member: int, log_t: Array) -> Array:
-    """A member's cumulative hazard of failing while its partner has not.
-
-    It is a sum over short steps of the member's own time, with the other's held at the step's
-    middle. Sums with two lengths of step are extrapolated (Richardson, 1911).
-    """
-    shares = np.linspace(0, 1, 4 * _CAUSE_SPECIFIC_STEPS + 1)[1:-1].reshape(-1, *[1] * log_t.ndim)
-    log_h = jnp.minimum(jnp.log(-pair.log_margin(member, log_t)), math.log(50)) + 4 * np.log(shares)
-    inner = jnp.minimum(pair.margin(member).log_time(log_h, pair.params(member)), log_t)
-    nodes = jnp.concatenate([jnp.full_like(inner[:1], -LOG_NEVER), inner, log_t + 0 * inner[:1]])
-
-    def total(nodes: Array) -> Array:
-        ends, middles = jnp.stack([nodes[:-1:2], nodes[2::2]]), nodes[1::2]
-        before, after = pair.log_partial(*((ends, middles) if member == 0 else (middles, ends)), 0, 0)
-        return (before - after).sum(0)
-
-    return jnp.maximum((4 * total(nodes) - total(nodes[::2])) / 3, 0.0)
+def _cause_specific_hazards(grid: Grid, member: int, typical_time: float, times: np.ndarray) -> np.ndarray:
+    """Of each row of the grid at its own times, which have shape (times, rows)."""
+    runs = np.split(times, range(_PAIRS_AT_ONCE, grid.rows, _PAIRS_AT_ONCE), axis=1)
+    parts = (Curve(part, Lifetime.of(member), typical_time) for part in grid.parts(_PAIRS_AT_ONCE))
+    with np.errstate(all="ignore"):
+        return np.hstack([curve.cause_specific_hazard(run) for curve, run in zip(parts, runs, strict=True)])
 
 
 def _hazards_of_those_at_risk(

@@ -16,7 +16,7 @@ from jax import Array
 from jaxcop.lifetimes.likelihood.records import Records
 from jaxcop.lifetimes.prediction.distribution import EARLY_NODES, LOG_NEVER, Lifetime, Pair
 from jaxcop.lifetimes.prediction.grid import Grid, mean
-from jaxcop.lifetimes.prediction.panels import NODES, Panels
+from jaxcop.lifetimes.prediction.panels import NODES, Curves, Panels
 
 # The first panels' edges, as logs of multiples of a typical time.
 _EDGES = np.array([-40.0, -20, -10, -5, -2, 0, 2, 5, 10, 20, 40])
@@ -100,15 +100,22 @@ class Curve:
 
     def incidence(self, times: np.ndarray) -> np.ndarray:
         """The chance that the member fails by each time, and before its partner does."""
-        evaluate = self.grid.evaluator(_first_event, (self.lifetime,), mean, NODES)
+        return np.clip(self._integrals(self._first_events(False), times, _LEAST_CHANCE), 0.0, 1.0)
+
+    def cause_specific_hazard(self, times: np.ndarray) -> np.ndarray:
+        """The member's cumulative hazard of failing while its partner has not, at the grid's one point.
+
+        Each row has its own times, so they and the result have shape (times, rows).
+        """
+        first_events, last = self._first_events(True), _log(times.max(0))
 
         def integrand(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            density, failed = _on_nodes(evaluate, x)
-            # A narrow peak of the density may lie between two nodes, but the member's own distribution shows it.
-            steps = np.diff(failed)
-            return density, np.where(steps.max(-1) > steps.sum(-1) / 2, steps.sum(-1), 0.0)
+            # A row needs no panel beyond its last time, where its survival may be out of the copula's reach.
+            (hazards, missed), is_needed = first_events(x), x[:, 0] < last[:, None]
+            return np.where(is_needed[..., None], hazards, 0.0), np.where(is_needed, missed, 0.0)
 
-        return np.clip(self._integrals(integrand, times, _LEAST_CHANCE), 0.0, 1.0)
+        every = self._integrals(integrand, times.ravel(), _LEAST_CHANCE)[0]
+        return np.maximum(every.reshape(-1, *times.shape).diagonal(axis1=0, axis2=2), 0.0)
 
     def survival_at_many(self, times: np.ndarray) -> np.ndarray:
         """The survival at positive times, by interpolation, so that the work does not grow with rows times times."""
@@ -119,6 +126,18 @@ class Curve:
             return values, np.zeros(values.shape[:-1])
 
         return Panels.to_interpolate(survival, self._edges(x.min() - 1e-3, x.max())).values(x)
+
+    def _first_events(self, as_hazard: bool) -> Curves:
+        """The density in log time, or the hazard, of the member's failing before its partner."""
+        evaluate = self.grid.evaluator(_first_event, (self.lifetime, as_hazard), mean, NODES)
+
+        def integrand(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            density, failed = _on_nodes(evaluate, x)
+            # A narrow peak of the density may lie between two nodes, but the member's own distribution shows it.
+            steps = np.diff(failed)
+            return density, np.where(steps.max(-1) > steps.sum(-1) / 2, steps.sum(-1), 0.0)
+
+        return integrand
 
     def _hazard(self, log_times: np.ndarray) -> np.ndarray:
         if self.lifetime.member == "last":
@@ -201,12 +220,19 @@ def _of_last_event(pair: Pair, log_t: Array) -> Array:
     return jnp.stack([log_survival, jnp.where(log_survival > -1e-3, early / jnp.exp(log_survival), slope)])
 
 
-def _first_event(lifetime: Lifetime, pair: Pair, log_t: Array) -> Array:
-    """The density, in log time, of the member's failing before its partner; and its own chance of having failed."""
+def _first_event(lifetime: Lifetime, as_hazard: bool, pair: Pair, log_t: Array) -> Array:
+    """The density, in log time, of the member's failing before its partner; and its own chance of having failed.
+
+    As a hazard, the density is divided by the chance that both are alive.
+    """
     own = int(lifetime.member) - 1
     log_survival, slope = jax.jvp(lambda x: pair.log_margin(own, x), (log_t,), (jnp.ones_like(log_t),))
     log_partner_alive = jnp.minimum(pair.log_partial(log_t, log_t, 1 - own, own), 0.0)
-    density = jnp.where(log_survival > -700, -slope * jnp.exp(log_survival + log_partner_alive), 0.0)
+    if as_hazard:
+        log_own = jnp.maximum(log_survival, pair.copula.least_log_survival)
+        density = -slope * jnp.exp(log_own + log_partner_alive - pair.log_partial(log_t, log_t, 0, 0))
+    else:
+        density = jnp.where(log_survival > -700, -slope * jnp.exp(log_survival + log_partner_alive), 0.0)
     return jnp.stack([density, -jnp.expm1(log_survival)])
 
 

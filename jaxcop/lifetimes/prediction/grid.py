@@ -43,6 +43,7 @@ class Grid:
         designs: The design matrices, each of shape (rows, columns).
         shares: What each row counts for in an average, or None to keep the rows apart.
         cost: How many numbers one evaluation holds at once.
+        block: The points and rows of a block, where several grids with much work between them share a program.
     """
 
     form: Form
@@ -51,28 +52,35 @@ class Grid:
     rows: int
     shares: np.ndarray | None = None
     cost: int = 1
+    block: tuple[int, int] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         """The points and the rows of an answer."""
         return len(self.points), self.rows if self.shares is None else 1
 
+    @property
+    def columns(self) -> np.ndarray:
+        """The design matrices side by side, after a column of zeros."""
+        return np.column_stack([np.zeros(self.rows), *jax.tree.leaves(self.designs)])
+
+    def over(self, chosen: np.ndarray, shares: np.ndarray) -> Self:
+        """The average over some of the rows."""
+        return replace(self, designs=jax.tree.map(lambda x: x[chosen], self.designs), rows=len(chosen), shares=shares)
+
     def distinct(self) -> Self:
         """The same average, over each distinct row once."""
         if self.shares is None:
             return self
-        stacked = np.column_stack([np.zeros(self.rows), *jax.tree.leaves(self.designs)])
-        _, firsts, places = np.unique(stacked, axis=0, return_index=True, return_inverse=True)
-        designs = jax.tree.map(lambda x: x[firsts], self.designs)
-        return replace(self, designs=designs, rows=len(firsts), shares=np.bincount(places.ravel(), self.shares))
+        _, firsts, places = np.unique(self.columns, axis=0, return_index=True, return_inverse=True)
+        return self.over(firsts, np.bincount(places.ravel(), self.shares))
 
     def thinned(self, most: int) -> Self:
         """The average over at most `most` rows that stand for all of them, which is close enough for a plot."""
         if self.shares is None or self.rows <= most:
             return self
         chosen = np.searchsorted(self.shares.cumsum(), (np.arange(most) + 0.5) / most)
-        designs = jax.tree.map(lambda x: x[chosen], self.designs)
-        return replace(self, designs=designs, rows=most, shares=np.full(most, 1 / most))
+        return self.over(chosen, np.full(most, 1 / most))
 
     def parts(self, most: int) -> Iterator[Self]:
         """The grid in runs of rows, each with at most about `most` curves. An average is one part."""
@@ -94,7 +102,9 @@ class Grid:
         """
         sizes = self._block(times)
         work = len(self.points) * self.rows * times * self.cost
-        program = compiled(_on_block, function, settings, self.form, quickly=is_little_work(20 * work))
+        program = compiled(
+            _on_block, function, settings, self.form, quickly=not self.block and is_little_work(20 * work)
+        )
 
         def on_block(at: np.ndarray, points: slice, rows: slice, columns: slice) -> np.ndarray:
             at = _cut(_cut(_cut(at, points, 0), rows, 1), columns, 2, can_broadcast=False)
@@ -122,7 +132,7 @@ class Grid:
     def _block(self, times: int) -> tuple[int, int, int]:
         """The points, rows and times of a block. Small ones are padded, so that like questions share a program."""
         capacity = max(_BLOCK // _power_of_two(self.cost), 1)
-        points, rows = _power_of_two(len(self.points)), _power_of_two(self.rows)
+        points, rows = self.block or (_power_of_two(len(self.points)), _power_of_two(self.rows))
         if max(points, _USUAL_POINTS) * rows * self.cost * _USUAL_TIMES <= _SMALL_BLOCK:
             points, times = max(points, _USUAL_POINTS), max(times, _USUAL_TIMES)
         times = min(_power_of_two(times), _USUAL_TIMES, capacity)

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jaxcop.errors import ConvergenceWarning, DataWarning, InputError, check_cho
 from jaxcop.fitting.uncertainty import Scale, Uncertainty
 from jaxcop.lifetimes import concordance
 from jaxcop.lifetimes.likelihood.records import Records
-from jaxcop.lifetimes.prediction import covariates, curves
+from jaxcop.lifetimes.prediction import averages, covariates, curves
 from jaxcop.lifetimes.prediction.covariates import Parts, Rows
 from jaxcop.lifetimes.prediction.curves import Curve
 from jaxcop.lifetimes.prediction.distribution import Lifetime, Member
@@ -216,10 +217,18 @@ def _summary(
     """The estimates and their intervals, of shape (3, rows, columns), from a few rows and columns at a time."""
     most = _INTEGRALS_AT_ONCE if quantity.is_integral else _CURVES_AT_ONCE // len(at)
     strips, time = [], typical_time(data)
+
+    def compute(run: np.ndarray, part: Grid) -> np.ndarray:
+        return quantity.compute(Curve(part, lifetime, time, question.given_time, question.rest), run)
+
+    def values(run: np.ndarray, part: Grid) -> np.ndarray:
+        return (
+            averages.over_draws(partial(compute, run), part, run[:, 0]) if quantity.is_integral else compute(run, part)
+        )
+
     for part in grid.parts(most):
-        curve = Curve(part, lifetime, time, question.given_time, question.rest)
         runs = np.array_split(at, min(math.ceil(math.prod(part.shape) * len(at) / _VALUES_AT_ONCE), len(at)))
-        blocks = [uncertainty.summarise(quantity.compute(curve, run), quantity.scale, level) for run in runs]
+        blocks = [uncertainty.summarise(values(run, part), quantity.scale, level) for run in runs]
         strips.append(uncertainty.as_band(np.concatenate(blocks, axis=2), quantity.scale, at))
     return np.concatenate(strips, axis=1)
 
