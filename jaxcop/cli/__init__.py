@@ -38,7 +38,7 @@ def _run(argv: Sequence[str] | None, watch: interrupts.Watch) -> int:
         arguments = options.parser().parse_args(argv)
         if arguments.command == "study" and "out" in arguments:
             watch.last_words += f" The finished batches are in {arguments.out}. Run the same study again to resume."
-        with collector.paused():
+        with collector.paused(), watch.deferring():
             from jaxcop.cli import commands
 
         with warnings.catch_warnings():

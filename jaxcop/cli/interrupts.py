@@ -12,6 +12,8 @@ import socket
 import sys
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 STATUS = 130
 _GRACE_SECONDS = 1.0
@@ -31,6 +33,21 @@ class Watch:
         signal.set_wakeup_fd(self._told.fileno(), warn_on_full_buffer=False)
         sys.unraisablehook = _unless_interrupt
         threading.Thread(target=self._wait, args=(heard,), daemon=True).start()
+
+    @contextmanager
+    def deferring(self) -> Iterator[None]:
+        """Raise KeyboardInterrupt only after this block. One that breaks into the import of jaxlib can crash it."""
+        if not hasattr(self, "_told") or signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+            yield
+            return
+        heard: list[int] = []
+        before = signal.signal(signal.SIGINT, lambda number, _frame: heard.append(number))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, before)
+        if heard:
+            raise KeyboardInterrupt
 
     def _wait(self, heard: socket.socket) -> None:
         while signal.SIGINT not in (signals := heard.recv(64)):

@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -114,6 +114,8 @@ class Density(ABC):
 
     #: Whether it runs on an accelerator, where a method should do all at once what a CPU does in turn.
     wide: bool = False
+    #: Whether to do without its gradient where values serve, since each use of it would be compiled anew.
+    prefers_values: ClassVar[bool] = True
 
     @property
     @abstractmethod
@@ -163,7 +165,7 @@ class Density(ABC):
         return float(np.finfo(self.starts.dtype).eps)
 
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """For positions of shape (size, `EVALUATE_AT_ONCE`): their log-densities, and their points in that shape."""
+        """For positions that are a column each, usually `EVALUATE_AT_ONCE`: their log-densities, and their points."""
         return jax.vmap(lambda x: (self.log_density(x), self.point(x)), 1, (0, 1))(z)
 
     def gradients(self, z: Tensor) -> Gradients:

@@ -28,6 +28,7 @@ Flag: TypeAlias = bool | np.bool_ | Tensor
 SameTensor = TypeVar("SameTensor", bound=Tensor)
 State = TypeVar("State")
 Row = TypeVar("Row")
+_CACHED_NUMBERS = 70_000
 
 
 class Traced:
@@ -56,6 +57,17 @@ class Traced:
         if len(arrays[0]) == 1:
             return jax.tree.map(lambda x: jnp.asarray(x)[None], function(*(x[0] for x in arrays)))
         return lax.map(lambda rows: function(*rows), arrays)
+
+    def vectorised(self, function: Callable[..., State], *arrays: Tensor) -> State:
+        """`map`, with all the rows at once if they are few enough to stay in a core's cache."""
+        return jax.vmap(function)(*arrays) if arrays[0].size <= _CACHED_NUMBERS else self.map(function, *arrays)
+
+    def write(self, buffer: Tensor, block: Tensor, *corner: Count) -> Tensor:
+        """The buffer with a block put in at a corner, given by its last indices. The old one may not be used again."""
+        corner = (0,) * (buffer.ndim - len(corner)) + corner
+        return lax.dynamic_update_slice(
+            buffer, block, [jnp.asarray(k, np.int32) for k in corner], allow_negative_indices=False
+        )
 
     def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
         """Carry a state along vectors: `step(state, *entries)` gives the next state and a number to keep."""
@@ -118,6 +130,14 @@ class Host:
     def map(self, function: Callable[..., State], *arrays: Tensor) -> State:
         results = [function(*rows) for rows in stages.counted(list(zip(*arrays, strict=True)))]
         return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+    vectorised = map
+
+    def write(self, buffer: Tensor, block: Tensor, *corner: Count) -> Tensor:
+        sizes = block.shape[-len(corner) :]
+        place: list[Any] = [slice(k, k + size) for k, size in zip(corner, sizes, strict=True)]
+        np.asarray(buffer)[..., *place] = block
+        return buffer
 
     def scan(self, step: Callable[..., tuple[State, Any]], state: State, *arrays: Tensor) -> tuple[State, Tensor]:
         kept = []

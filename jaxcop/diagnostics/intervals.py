@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcop.core.drivers import Tensor, namespace
@@ -13,6 +13,7 @@ from jaxcop.diagnostics.geyer import undefined
 from jaxcop.errors import InputError
 
 INTERVALS = ("equal_tailed", "hpd")
+_SLICES, _LARGEST = 8, 2**31 - 1
 
 
 def summarise(draws: Tensor, estimate: str, interval: str, level: float) -> tuple[Tensor, ...]:
@@ -40,18 +41,48 @@ def equal_tailed(draws: Tensor, level: float = 0.95) -> tuple[Tensor, Tensor]:
         return np.quantile(draws, (1 - level) / 2), np.quantile(draws, (1 + level) / 2)
     fraction, whole = math.modf((draws.size - 1) * (1 - level) / 2)
     rank = int(whole)
-    # XLA has a fast selection for float32 only, so select by float32 keys and sort the few.
     flat = draws.ravel()
     sides = jnp.stack([-flat, flat])
     if flat.dtype == jnp.float32:
-        largest = lax.top_k(sides, rank + 2)[0]
-    else:
-        keys = sides - sides.mean(1, keepdims=True)
-        keys = (keys / jnp.abs(keys).max()).astype(jnp.float32)
-        chosen = lax.top_k(keys, min(flat.size, rank + 10))[1]
-        largest = -jnp.sort(-jnp.take_along_axis(sides, chosen, axis=1))
+        low, high = _lower_quantiles(-sides, rank, fraction)
+        return low, -high
+    # XLA has a fast selection for float32 only, so select by float32 keys and sort the few.
+    keys = sides - sides.mean(1, keepdims=True)
+    keys = (keys / jnp.abs(keys).max()).astype(jnp.float32)
+    chosen = lax.top_k(keys, min(flat.size, rank + 10))[1]
+    largest = -jnp.sort(-jnp.take_along_axis(sides, chosen, axis=1))
     # A weighted sum, because slicing the result of `top_k` makes XLA sort everything after all.
     weights = np.zeros(largest.shape[1])
     weights[rank : rank + 2] = 1 - fraction, fraction
     low, high = jnp.where(weights > 0, largest * as_float(weights), 0.0).sum(1)
     return -low, high
+
+
+def _lower_quantiles(rows: Array, rank: int, fraction: float) -> Array:
+    """Of each row of float32 numbers: the one of that rank from 0, and a fraction of the way to the next.
+
+    It is found exactly, a bit at a time, by counting those below a limit. That vectorises, as selection does not.
+    """
+
+    def flipped(words: Array) -> Array:
+        """Between a float's bits and a whole number in the same order, either way."""
+        return words ^ ((words >> 31) & 0x7FFFFFFF)
+
+    keys = flipped(rows.view(jnp.int32))
+    padded = jnp.pad(keys, ((0, 0), (0, -keys.shape[1] % _SLICES)), constant_values=_LARGEST)
+
+    def count(limits: Array) -> Array:
+        # XLA would fuse a sum with the comparisons, and vectorise neither.
+        parts = sum(jnp.split((padded < limits[:, None]).astype(jnp.float32), _SLICES, 1))
+        return jnp.matmul(parts, jnp.ones(padded.shape[1] // _SLICES, jnp.float32), precision="highest")
+
+    def add_bit(bit: Array, found: Array) -> Array:
+        higher = found + (jnp.int32(1) << (31 - bit).astype(jnp.int32))
+        return jnp.where(count(higher) <= rank, higher, found)
+
+    found = lax.fori_loop(0, 32, add_bit, jnp.full(len(rows), -_LARGEST - 1, jnp.int32))
+    above = jnp.where(keys > found[:, None], keys, _LARGEST).min(1)
+    low, high = (flipped(x).view(jnp.float32) for x in (found, jnp.where(count(found + 1) > rank + 1, found, above)))
+    return jnp.where(
+        jnp.isnan(rows).any(1), jnp.nan, low * (1 - fraction) + jnp.where(fraction > 0, high * fraction, 0)
+    )

@@ -44,7 +44,12 @@ def over_first(function: Callable[[Array], Result], keys: Array, count: Count) -
     jitted = jax.jit(function)
     blank = jax.tree.map(lambda x: jnp.zeros((len(keys), *x.shape), x.dtype), jax.eval_shape(jitted, keys[0]))
     return jax.lax.fori_loop(
-        0, count, lambda k, rows: jax.tree.map(lambda a, x: a.at[k].set(x), rows, jitted(keys[k])), blank
+        0,
+        count,
+        lambda k, rows: jax.tree.map(
+            lambda a, x: jax.lax.dynamic_update_index_in_dim(a, x, k, 0), rows, jitted(keys[k])
+        ),
+        blank,
     )
 
 

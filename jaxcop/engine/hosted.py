@@ -37,6 +37,8 @@ class Hosted(Density):
         gradients: About how many will be asked of it. If that is little work, it is compiled quickly, not well.
     """
 
+    prefers_values = False
+
     def __init__(
         self, density: Density, work: int, precision: str = "float64", device: Any = None, gradients: int = 0
     ) -> None:

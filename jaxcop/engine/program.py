@@ -16,13 +16,15 @@ from jaxcop.core import collector, stages, tracing
 from jaxcop.engine import deadlocks
 from jaxcop.engine.hardware import usual_device
 
+# The first would remove the barriers of `drivers.barrier` before they have had their effect. The second sends single
+# operations to an emitter that takes twice as long, and the third makes two or three kernels of each short sum.
+_SKIPPED_PASSES = "cse_barrier_expander,fusion-wrapper,tree_reduction_rewriter"
 _TUNING: dict[str, str | int] = {
     # XLA otherwise leaves half of each AVX-512 register empty.
     "xla_cpu_prefer_vector_width": 512,
     # Cutting the program into parts for several cores takes longer than it saves.
     "xla_cpu_parallel_codegen_split_count": 1,
-    # This pass would remove the barriers of `drivers.barrier` before they have had their effect.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
+    "xla_disable_hlo_passes": _SKIPPED_PASSES,
     # LLVM's higher levels take longer, and the kernels run no faster.
     "xla_backend_optimization_level": 1,
 }
@@ -32,7 +34,7 @@ _CPU_OPTIONS: dict[str, str | int] = {
 # Unoptimised code from XLA's older emitters compiles in a quarter of the time, and runs in four times the time.
 _QUICK_CPU_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # XLA may compile a whole loop into one kernel, in which a profiler sees no stages.
-_PROFILED_CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
+_PROFILED_CPU_OPTIONS = {"xla_disable_hlo_passes": f"{_SKIPPED_PASSES},small-while-loop-hoisting"}
 # Work on fewer numbers than this takes less time, even unoptimised, than the optimiser would.
 _LITTLE_WORK = 3e6
 _dropped_options: set[str] = set()

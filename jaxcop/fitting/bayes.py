@@ -17,11 +17,11 @@ from jaxcop.diagnostics import coda, intervals, rank
 from jaxcop.engine.hosted import HostedLikelihood
 from jaxcop.engine.program import compiled
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
-from jaxcop.fitting import criteria, evidence, export
+from jaxcop.fitting import criteria, evidence, export, weighted
 from jaxcop.fitting.base import PREDICTION_DRAWS, Fit
 from jaxcop.fitting.mixing import mixing_notes
 from jaxcop.fitting.uncertainty import Draws
-from jaxcop.samplers.base import Chains, Sampler
+from jaxcop.samplers.base import Chains, Report, Sampler
 from jaxcop.saving import descriptions
 
 _EXTRAS: dict[str, Callable[[np.ndarray], Any]] = {
@@ -61,7 +61,7 @@ class BayesFit(Fit):
         self.draws = _Draws({name: self._all[name] for name in self.parameter_names})
         self.derived = self.draws.derived = {k: x for k, x in self._all.items() if k not in self.draws}
         self.priors: dict[str, str] = record["priors"]
-        self.acceptance: dict[str, float] = record["acceptance"]
+        self.acceptance: dict[str, float] = {k: np.nan if x is None else x for k, x in record["acceptance"].items()}
         stats = tables.get("sample_stats", pd.DataFrame())
         self.sample_stats = {str(k): x.to_numpy().reshape(record["chains"], -1) for k, x in stats.items()}
 
@@ -75,10 +75,13 @@ class BayesFit(Fit):
         columns = points.reshape(rows.free, -1)
         with stage("summarising"), np.errstate(all="ignore"):
             # With nothing to derive, nothing is compiled.
-            values = points if len(rows.names) == rows.free else likelihood.quantities(columns)
-            values = values.reshape(-1, *points.shape[1:])
+            report = Report(np.asarray if len(rows.names) == rows.free else likelihood.quantities, rows.is_logged)
+            values, names, tables = np.asarray(report.values(points)), pd.Index(rows.names, name="parameter"), {}
+            if chains.weighted is not None:
+                tables = weighted.tables(chains.weighted[0], rows.free, report, names)
+                chains = chains._replace(weighted=(chains.weighted[0], weighted.estimates(tables)))
             mixing, code = sampler.judge(chains, values, rows.is_logged, rank.rhat)
-            table, status = pd.DataFrame(mixing._asdict(), pd.Index(rows.names, name="parameter")), Status(int(code))
+            table, status = pd.DataFrame(mixing._asdict(), names), Status(int(code))
             # A derived quantity that is constant has no diagnostics.
             table.loc[(np.arange(len(values)) >= rows.free) & (np.ptp(values, (1, 2)) == 0)] = np.nan
             values = as_reported(values, rows.is_logged)
@@ -86,17 +89,18 @@ class BayesFit(Fit):
         if status == Status.ok:
             messages += problem.doubts_about(dict(zip(rows.names, values, strict=True)))
         full_record = cls._base_record(problem, likelihood, columns) | dict(record)
+        rates = [None] * rows.free if chains.weighted else np.nan_to_num(chains.acceptance).tolist()
         full_record |= {
             "status": status.name,
             "warnings": messages,
             "chains": values.shape[1],
             "evaluations": float(chains.evaluations) if np.isfinite(chains.evaluations) else None,
             "priors": problem.prior_words(),
-            "acceptance": dict(zip(problem.names, np.nan_to_num(chains.acceptance).tolist(), strict=True)),
+            "acceptance": dict(zip(problem.names, rates, strict=True)),
         }
         if defaults := problem.default_priors():
             full_record["default_priors"] = defaults
-        tables = {
+        tables |= {
             "draws": pd.DataFrame(values.reshape(len(values), -1).T, columns=list(rows.names)),
             "diagnostics": table,
         }
@@ -124,10 +128,14 @@ class BayesFit(Fit):
 
     @property
     def estimates(self) -> dict[str, float]:
+        if "weights" in self._tables:
+            return dict(zip(self.parameter_names, weighted.estimates(self._tables).mean.tolist(), strict=False))
         return {name: float(draws.mean()) for name, draws in self.draws.items()}
 
     def summary(self, level: float = 0.95, interval: str = "equal_tailed", extra: Sequence[str] = ()) -> pd.DataFrame:
         """The columns mean, sd, median, lower, upper, ess, iat, rhat and mcse.
+
+        Of `qmc`, `ess` is the least of the mean's and the tails', and the columns about a chain's order are blank.
 
         Args:
             level: The interval's probability.
@@ -142,8 +150,12 @@ class BayesFit(Fit):
             columns = {"mean": mean, "sd": sd, "median": np.median(draws, 1)}
         table = pd.DataFrame(columns | {"lower": lower, "upper": upper}, diagnosed.index).join(diagnosed)
         table["mcse"] = table["sd"] / table["ess"] ** 0.5
-        for name in [extra] if isinstance(extra, str) else extra:
+        extras = [extra] if isinstance(extra, str) else extra
+        for name in extras:
             check_choice("extra column", name, _EXTRAS)
+        if "weights" in self._tables:
+            return weighted.summary(self._tables, table, level, interval, extras)
+        for name in extras:
             if name == "gelman_rubin" and self.record["chains"] < 2:
                 raise InputError("gelman_rubin needs at least 2 chains.")
             with np.errstate(all="ignore"):

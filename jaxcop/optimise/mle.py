@@ -152,8 +152,9 @@ class _Rest(Density):
 
     @property
     def geometry(self) -> Geometry:
-        spread, box, *_ = self._whole.geometry
-        return Geometry.plain(self.size)._replace(spread=spread[self._own], box=Box(*(x[..., self._own] for x in box)))
+        whole = self._whole.geometry
+        own = whole.spread[self._own], Box(*(x[..., self._own] for x in whole.box)), np.zeros(self.size, bool)
+        return Geometry(*own, (("coordinates", self.size),), whole.is_unit_free)
 
     def magnitude(self, z: Tensor) -> Tensor:
         return self._whole.magnitude(self._joined(z))[self._own]

@@ -4,6 +4,8 @@ Newton's method finds a mode from the usual start. BFGS then restarts from scatt
 one batch. Most restarts are soon seen to approach the known mode, and stop. Where one ends
 elsewhere, and high enough to matter, Newton's method refines it.
 
+A compiled program for a small model runs Newton's method from all those starts at once instead, by `differences`.
+
 No finite search can rule out a mode that none of its starts leads to.
 """
 
@@ -12,13 +14,14 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcop.core import random
 from jaxcop.core.density import GRADIENTS_AT_ONCE, Density
 from jaxcop.core.drivers import Flag, Tensor, driver_of, namespace
 from jaxcop.core.stages import stage
-from jaxcop.optimise import bfgs, newton
+from jaxcop.optimise import bfgs, differences, newton
 from jaxcop.optimise.bfgs import Searches
 from jaxcop.optimise.newton import Mode
 
@@ -29,6 +32,8 @@ _MAX_RESTART_STEPS, _MAX_FURTHER_NEWTON_RUNS = 60, 3
 _NEAR = 2.0
 # A position this many times further below a mode than the mode's curvature predicts is on a cliff.
 _CLIFF = 5.0
+# Laplace's masses are rough, so a mode is short of draws only if it has this many times too few.
+_SHORTFALL, _THINNING = 20.0, 4
 # The gain of Newton's method at which a posterior's mode counts as found.
 _NEAR_ENOUGH = 0.02
 # How many standard deviations from the known mode the further restarts reach.
@@ -36,56 +41,121 @@ _FAR = 30.0
 
 
 class Modes(NamedTuple):
-    """The best mode that was found, and the next best. A mode that was not found has a `value` of -inf.
+    """A posterior's modes.
 
-    `evaluations` is the work of the search.
+    Attributes:
+        position, point, root: Of the one with the most mass, and the lower triangular root of its normal approximation.
+        is_usable: Whether there is one, and the arithmetic can resolve it.
+        positions, points, heights, log_shares: A row for each mode, that one included: where it is, its
+            log-density, and the log of its mass over that one's. Spare rows have a log share of -inf.
+        evaluations: The work of the search.
     """
 
-    best: Mode
-    rival: Mode
+    position: Tensor
+    point: Tensor
+    root: Tensor
+    is_usable: Flag
+    positions: Tensor
+    points: Tensor
+    heights: Tensor
+    log_shares: Tensor
     evaluations: Tensor
 
-    @property
-    def positions(self) -> Tensor:
-        """A row each, of NaN for a mode that was not found."""
-        xp = namespace(self)
-        return xp.stack([xp.where(mode.value > -np.inf, mode.position, np.nan) for mode in self[:2]])
+    @classmethod
+    def of(cls, two: "_BestTwo", rounding: float) -> "Modes":
+        xp, best = namespace(two), two.best
+        root, masses = _root(best.covariance(best.least_curvature)), xp.stack([*map(_log_mass, two[:2])])
+        each = [xp.stack([getattr(mode, name) for mode in two[:2]]) for name in ("position", "point", "value")]
+        is_usable = (best.value > -np.inf) & ~best.is_unresolved(rounding)
+        return cls._make([best.position, best.point, root, is_usable, *each, masses - masses[0], two.evaluations])
 
-    def are_missed_by(self, draws: Tensor, must_reach_best: Flag = True) -> Flag:
-        """Whether there are two modes, and one that holds real mass lies outside the range of the draws.
+    def are_missed_by(self, draws: Tensor, must_reach_best: Flag = True, heights: Tensor | None = None) -> Flag:
+        """Whether there are several modes, and one that holds real mass has far too few of the draws.
 
-        `draws` are points, of shape (parameters, chains, draws). Without `must_reach_best`, they may miss
-        both modes, which then lie apart from the mass, as a funnel's neck does.
+        It has if it lies outside their range, or if too few are nearer to it than to the best mode.
+
+        Args:
+            draws: Points, of shape (parameters, chains, draws).
+            must_reach_best: Without it, the draws may miss all the modes, which then lie apart from the mass, as a
+                funnel's neck does.
+            heights: The draws' log-densities. They show a spike that was missed amid the draws.
         """
-        best, rival = is_beyond(self.best.point, draws), is_beyond(self.rival.point, draws)
-        has_mass = _log_mass(self.rival) > _log_mass(self.best) + math.log(_REAL_MASS)
-        return ((best & (self.rival.value > -np.inf)) | (rival & has_mass)) & (must_reach_best | ~(best & rival))
+        driver, is_found, is_outside = driver_of(draws), self.log_shares > -np.inf, is_beyond(self.points, draws)
+        xp, best, some = driver.xp, self.point, draws.reshape(len(draws), -1)[:, ::_THINNING]
+        towards = (self.points - best) / (draws.max((1, 2)) - draws.min((1, 2))) ** 2
+        is_nearer = driver.matmul(towards, some - best[:, None]) > (towards * (self.points - best)).sum(1)[:, None] / 2
+        seen, due = is_nearer.mean(1), 1 / (1 + xp.exp(-self.log_shares))
+        is_short = (some.shape[1] * due > _SHORTFALL) & (
+            xp.minimum(seen / due, (1 - seen) / (1 - due)) < 1 / _SHORTFALL
+        )
+        if heights is not None:
+            # The highest draw of a normal lies well within half its dimension of its top.
+            is_short |= self.heights > heights.max() + len(draws) / 2 + 1
+        is_rival = (self.points != best).any(1)
+        is_missed = (is_outside | (is_rival & is_short)) & (self.log_shares > math.log(_REAL_MASS))
+        return (is_found.sum() > 1) & is_missed.any() & (must_reach_best | (is_found & ~is_outside).any())
 
 
-def is_beyond(point: Tensor, draws: Tensor) -> Flag:
-    """Whether a point lies outside the range of draws of shape (parameters, chains, draws)."""
-    return ((point < draws.min((1, 2))) | (point > draws.max((1, 2)))).any()
+def is_beyond(points: Tensor, draws: Tensor) -> Tensor:
+    """Whether a point, or each of some rows, lies outside the range of draws of shape (parameters, chains, draws)."""
+    return namespace(draws).any((points < draws.min((1, 2))) | (points > draws.max((1, 2))), axis=-1)
 
 
 def of_posterior(density: Density) -> Modes:
     """The modes that hold the most mass, by Laplace's approximation, to within a tenth of a standard deviation."""
     with stage("finding the mode"):
-        return _search(density, _log_mass, _NEAR_ENOUGH, depth=25.0, avoids_necks=True)
+        if density.prefers_values and density.geometry.is_unit_free and density.size <= differences.MOST_PARAMETERS:
+            return _by_differences(density)
+        return Modes.of(_search(density, _log_mass, _NEAR_ENOUGH, depth=25.0, avoids_necks=True), density.rounding)
 
 
-def again(density: Density, positions: Tensor) -> Modes:
-    """On the host: the modes whose `positions` are known, with no search."""
+def again(density: Density, positions: Tensor, start: Tensor) -> Modes:
+    """On the host: the modes at known `positions`, a row each or NaN, and any that a far `start` leads to."""
     nowhere = Mode.nowhere(density, density.starts[0])
-    found = Modes(nowhere, nowhere, np.zeros(()))
-    for position in positions[np.isfinite(positions).all(1)]:
-        found = _with(found, *newton.maximise(density, position, _NEAR_ENOUGH, True, max_steps=2), _log_mass)
-    return found
-
-
-def including(known: Modes, density: Density, start: Tensor) -> Modes:
-    """The modes of `of_posterior`, and the one that a further start leads to."""
+    found = _BestTwo(nowhere, nowhere, np.zeros(()))
     with stage("finding the mode"):
-        return _with(known, *newton.maximise(density, start, _NEAR_ENOUGH, True, max_steps=30), _log_mass)
+        for position in positions[np.isfinite(positions).all(1)]:
+            found = _with(found, *newton.maximise(density, position, _NEAR_ENOUGH, True, max_steps=3), _log_mass)
+        # A normal's draws lie at a squared distance of about its size.
+        if found.best.squared_distance(start - found.best.position) > 4 * density.size + 10:
+            found = _with(found, *newton.maximise(density, start, _NEAR_ENOUGH, True, max_steps=30), _log_mass)
+    return Modes.of(found, density.rounding)
+
+
+def _by_differences(density: Density) -> Modes:
+    driver, starts = driver_of(density.starts), density.starts
+    xp, offsets = (
+        driver.xp,
+        driver.xp.concatenate([starts - starts[0], scatter(density.size) * density.geometry.spread]),
+    )
+    ends, evaluations = differences.maximise(density, starts[0], offsets, _NEAR_ENOUGH)
+    masses = xp.where(ends.is_merged, -np.inf, ends.value + ends.log_volume)
+    # Searches that end at one mode differ most in their volumes, which are rough.
+    best = xp.argmax(xp.where(masses > masses.max() - 1, ends.value, -np.inf))
+    position, axes = ends.position[best], ends.root[best]
+    root = _root((axes[:, None] * axes).sum(2))
+    distances = (driver.solve_triangular(root, (ends.position - position).T, lower=True) ** 2).sum(0)
+    is_repeat = (distances < _NEAR**2) & (np.arange(len(masses)) != best)
+    log_shares, points = (
+        xp.where(is_repeat, -np.inf, masses - masses[best]),
+        jax.vmap(density.point)(xp.asarray(ends.position)),
+    )
+    each = ends.position, points, ends.value, log_shares
+    return Modes(position, points[best], root, masses[best] > -np.inf, *each, evaluations + 0.0)
+
+
+def _root(covariance: Tensor) -> Tensor:
+    driver = driver_of(covariance)
+    xp, root = driver.xp, driver.cholesky(covariance)
+    return xp.where(xp.isfinite(root).all(), root, xp.sqrt(abs(covariance)) * np.eye(len(root)))
+
+
+class _BestTwo(NamedTuple):
+    """The best mode so far and the next best, each with a `value` of -inf if there is none; and the work so far."""
+
+    best: Mode
+    rival: Mode
+    evaluations: Tensor
 
 
 def highest(density: Density) -> Mode:
@@ -101,7 +171,7 @@ def _log_mass(mode: Mode) -> Tensor:
 class _Search(NamedTuple):
     """The modes so far, and the positions that wait for Newton's method, with their log-densities; -inf for none."""
 
-    modes: Modes
+    modes: _BestTwo
     waiting: Tensor
     heights: Tensor
     newton_runs: Tensor
@@ -109,7 +179,7 @@ class _Search(NamedTuple):
 
 def _search(
     density: Density, merit: Callable[[Mode], Tensor], tolerance: float, depth: float, avoids_necks: bool = False
-) -> Modes:
+) -> _BestTwo:
     """The two best modes by `merit`. A restart that ends over `depth` below the best log-density is dropped."""
     starts = density.starts
     driver, count = driver_of(starts), len(starts)
@@ -142,7 +212,7 @@ def _search(
     heights = xp.asarray(np.repeat([np.inf, -np.inf], [count, restarts]))
     nowhere = Mode.nowhere(density, starts[0])
     return driver.while_loop(
-        goes_on, refine_next, _Search(Modes(nowhere, nowhere, xp.zeros(())), waiting, heights, xp.zeros((), int))
+        goes_on, refine_next, _Search(_BestTwo(nowhere, nowhere, xp.zeros(())), waiting, heights, xp.zeros((), int))
     ).modes
 
 
@@ -150,14 +220,14 @@ def _belongs(positions: Tensor, heights: Tensor, mode: Mode) -> Tensor:
     return (mode.squared_distance(positions - mode.position) < _NEAR**2) & (heights < mode.value + 0.05)
 
 
-def _with(modes: Modes, new: Mode, evaluations: Tensor, merit: Callable[[Mode], Tensor]) -> Modes:
+def _with(modes: _BestTwo, new: Mode, evaluations: Tensor, merit: Callable[[Mode], Tensor]) -> _BestTwo:
     """The best two among the known modes and a new mode, which may be one of them again."""
     driver = driver_of(new)
     is_known = _belongs(new.position, new.value, modes.best) & (new.value < modes.best.value + 1e-6)
     leads = ~is_known & (merit(new) > merit(modes.best) + 1e-6)
     follows = ~is_known & ~leads & (merit(new) > merit(modes.rival))
     rival = driver.choose(leads, modes.best, driver.choose(follows, new, modes.rival))
-    return Modes(driver.choose(leads, new, modes.best), rival, modes.evaluations + evaluations)
+    return _BestTwo(driver.choose(leads, new, modes.best), rival, modes.evaluations + evaluations)
 
 
 def _offsets(density: Density, usual: Tensor, known: Mode) -> Tensor:

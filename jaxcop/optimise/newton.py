@@ -17,7 +17,8 @@ from jaxcop.core.drivers import Flag, Scalar, Tensor, driver_of, namespace
 
 #: What is left of a step that has failed.
 SHORTENING = 0.3
-_LEAST_CURVATURE = 1e-2
+#: A flat direction of a posterior is taken to have this curvature.
+LEAST_CURVATURE = 1e-2
 _USUAL_CURVATURES = 1e-4, 1e7
 
 
@@ -125,7 +126,7 @@ class Mode(NamedTuple):
         step = xp.where(is_pinned, 0.0, scales * (axes @ xp.clip(along / eigenvalues, -most, most)))
         value = xp.where(is_usable(gradients.value[0], gradient), gradients.value[0], -np.inf)
         gain = (along**2 / eigenvalues).sum()
-        least = xp.asarray(_LEAST_CURVATURE / density.magnitude(z).max() ** 2, z.dtype)
+        least = xp.asarray(LEAST_CURVATURE / density.magnitude(z).max() ** 2, z.dtype)
         shape = curvature, is_pinned, eigenvalues, axes, scales
         return cls(z, gradients.point[0], value, gradient, *shape, step, gain, least)
 
@@ -133,13 +134,6 @@ class Mode(NamedTuple):
         """Of the normal approximation here. `least_curvature` gives a flat direction a finite width."""
         axes = self.scales[:, None] * self.axes
         return (axes / self._raised_to(least_curvature)) @ axes.T
-
-    @property
-    def root(self) -> Tensor:
-        """The lower triangular root of a posterior's normal approximation here."""
-        driver, covariance = driver_of(self), self.covariance(self.least_curvature)
-        xp, root = driver.xp, driver.cholesky(covariance)
-        return xp.where(xp.isfinite(root).all(), root, xp.diag(xp.sqrt(xp.diag(covariance))))
 
     @property
     def log_volume(self) -> Tensor:

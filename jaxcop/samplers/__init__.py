@@ -7,6 +7,7 @@ from jaxcop.samplers.auto import Auto
 from jaxcop.samplers.base import Sampler
 from jaxcop.samplers.hmc import HMC
 from jaxcop.samplers.nuts import NUTS
+from jaxcop.samplers.qmc import QMC
 from jaxcop.samplers.sweeps import IMH, RWM, GridSlice, Slice
 from jaxcop.samplers.two_step import TwoStep
 
@@ -17,6 +18,7 @@ __all__ = [
     "HMC",
     "IMH",
     "NUTS",
+    "QMC",
     "RWM",
     "Auto",
     "FromFunction",
@@ -28,7 +30,9 @@ __all__ = [
     "TwoStep",
 ]
 
-BY_NAME: dict[str, Callable[..., Sampler]] = {kind.name: kind for kind in (Auto, HMC, NUTS, IMH, RWM, Slice, GridSlice)}
+BY_NAME: dict[str, Callable[..., Sampler]] = {
+    kind.name: kind for kind in (Auto, QMC, HMC, NUTS, IMH, RWM, Slice, GridSlice)
+}
 
 
 def __getattr__(name: str) -> type[Sampler]:

@@ -11,8 +11,9 @@ from jaxcop.core.density import Density
 from jaxcop.core.drivers import Flag, Tensor, driver_of
 from jaxcop.core.method import Method, Status
 from jaxcop.errors import check_count
+from jaxcop.optimise import modes
 from jaxcop.samplers import hmc, independence, nuts
-from jaxcop.samplers.base import MANY_CHAINS, MAX_DIVERGENT, Chains, Leads, Nesting, Sampler, until_mixed
+from jaxcop.samplers.base import MANY_CHAINS, MAX_DIVERGENT, Chains, Leads, Nesting, Report, Sampler, until_mixed
 from jaxcop.samplers.lockstep import Lockstep, Move, Tuned, by_hmc
 from jaxcop.samplers.whitening import MOST_FOR_CURVATURE, Whitening
 
@@ -64,7 +65,14 @@ class Auto(Sampler):
         return Nesting(chains, 1)
 
     def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
-        return independence.sample(key, density, chains, self.kept(chains), self.ess)
+        return self.sample_reporting(key, density, chains, None, Report.of(density))
+
+    def sample_reporting(self, key: Tensor, density: Density, chains: int, prepared: object, report: Report) -> Chains:
+        return independence.sample(key, density, report, chains, self.kept(chains), self.ess)
+
+    def take_over(self, key: Tensor, density: Density, chains: int, leads: Leads | None) -> Chains:
+        stray = leads.stray if leads else None
+        return independence.sample(key, density, Report.of(density), chains, self.kept(chains), self.ess, stray)
 
 
 @dataclass(frozen=True)
@@ -98,12 +106,16 @@ class _AutoByHMC(Auto):
         parts = math.ceil(_LEAST_CHAINS / chains)
         return parts * 100 * math.ceil(4 * self.ess / (chains * parts) / 100)
 
-    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
+    def sample_reporting(self, key: Tensor, density: Density, chains: int, prepared: object, report: Report) -> Chains:
         return self.take_over(key, density, chains, None)
 
     def take_over(self, key: Tensor, density: Density, chains: int, leads: Leads | None) -> Chains:
         driver = driver_of(key)
-        whitening = Whitening.at_best(density, leads.followed(density)) if leads else Whitening.of(density)
+        whitening = (
+            Whitening.at_best(density, modes.again(density, leads.positions, leads.stray.position))
+            if leads
+            else Whitening.of(density)
+        )
         xp, parts, (warm_key, main_key) = driver.xp, math.ceil(_LEAST_CHAINS / chains), random.split(key, stream=1)
         lockstep, kept = Lockstep(density, chains * parts, type(self)._move), self.kept(chains) // parts
         tuned = lockstep.warm_up(warm_key, whitening, _WARMUP, self._acceptance)
@@ -115,7 +127,9 @@ class _AutoByHMC(Auto):
             tries, tuned, blank = before
             tuned = tuned.refined(1 + (tries > 0))
             max_thin = xp.clip(_MOST_STEPS_A_DRAW // tuned.pace.steps, 1, self._max_thin)
-            return tries + 1, *until_mixed(run, random.fold(main_key, tries), density, tuned, blank, self.ess, max_thin)
+            return tries + 1, *until_mixed(
+                run, random.fold(main_key, tries), Report.of(density), tuned, blank, self.ess, max_thin
+            )
 
         def goes_on(before: tuple[Tensor, Tuned, Chains]) -> Flag:
             tries, tuned, result = before
@@ -129,7 +143,7 @@ class _AutoByHMC(Auto):
             log_mass = result.stats["lp"].mean() + density.size / 2 + tuned.metric.log_volume
             result = result._replace(is_trusted=result.is_trusted & ~leads.stray.is_missed_by(result.draws, log_mass))
         draws, stats = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], chains, -1), (result.draws, result.stats))
-        return result._replace(draws=draws, stats=stats, leads=leads).whitened_by(whitening)
+        return result._replace(draws=draws, stats=stats, leads=leads).whitened_by(whitening, stats["lp"])
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from jaxcop.core.method import Method, Status
 from jaxcop.core.stages import stage
 from jaxcop.diagnostics.geyer import ess_and_iat
 from jaxcop.diagnostics.rank import nested_rhat, split_rhat
+from jaxcop.diagnostics.shifts import Estimates, Weighted
 from jaxcop.optimise import modes
 from jaxcop.samplers.whitening import Whitening
 
@@ -70,6 +71,26 @@ class Nesting(NamedTuple):
         return namespace(draws).fmax(*(nested_rhat(x, self.superchains) for x in (nested, abs(nested - nested.mean()))))
 
 
+class Report(NamedTuple):
+    """The quantities of a summary, which begin with the free parameters.
+
+    Attributes:
+        quantities: Gives their values from points, a column each.
+    """
+
+    quantities: Callable[[Tensor], Tensor]
+    is_logged: np.ndarray
+
+    @classmethod
+    def of(cls, density: Density) -> "Report":
+        """Of the free parameters alone."""
+        return cls(lambda points: points, density.geometry.is_logged)
+
+    def values(self, draws: Tensor) -> Tensor:
+        """From points of shape (parameters, chains, draws)."""
+        return self.quantities(draws.reshape(len(draws), -1)).reshape(-1, *draws.shape[1:])
+
+
 class Mixing(NamedTuple):
     """For each quantity: its effective sample size, autocorrelation time and split or nested R-hat."""
 
@@ -80,7 +101,7 @@ class Mixing(NamedTuple):
     @classmethod
     def of(cls, draws: Tensor, is_logged: np.ndarray, rhat: Callable[[Tensor], Tensor] = split_rhat) -> "Mixing":
         """From points of shape (quantities, chains, draws)."""
-        return cls(*driver_of(draws).map(lambda x: (*ess_and_iat(x), rhat(x)), _in_proportion(draws, is_logged)))
+        return cls(*driver_of(draws).vectorised(lambda x: (*ess_and_iat(x), rhat(x)), _in_proportion(draws, is_logged)))
 
 
 def _in_proportion(draws: Tensor, is_logged: np.ndarray) -> Tensor:
@@ -109,23 +130,24 @@ class Stray(NamedTuple):
     point: Tensor
     log_mass: Tensor
 
+    @classmethod
+    def none(cls, found: modes.Modes) -> "Stray":
+        return cls(found.position, found.point, namespace(found).full((), -np.inf))
+
     def is_missed_by(self, draws: Tensor, log_mass: Scalar) -> Flag:
         """Whether it is evidence of real mass beyond the draws, which cover a mass of `exp(log_mass)`."""
         return modes.is_beyond(self.point, draws) & (self.log_mass > log_mass + math.log(_REAL_SHARE))
 
 
 class Leads(NamedTuple):
-    """What a run has learnt that its fallback needs: the two best modes' positions, or NaN, and a `Stray`."""
+    """What a run has learnt that its fallback needs: the modes' positions, a row each or NaN, and a `Stray`."""
 
     positions: Tensor
     stray: Stray
 
-    def followed(self, density: Density) -> modes.Modes:
-        """On the host: those modes again, and any that the stray leads to if it lies far from them."""
-        found = modes.again(density, self.positions)
-        # A normal's draws lie at a squared distance of about its size.
-        is_far = found.best.squared_distance(self.stray.position - found.best.position) > 4 * density.size + 10
-        return modes.including(found, density, self.stray.position) if is_far else found
+    @classmethod
+    def of(cls, found: modes.Modes, stray: Stray) -> "Leads":
+        return cls(namespace(found).where(found.log_shares[:, None] > -np.inf, found.positions, np.nan), stray)
 
 
 class Chains(NamedTuple):
@@ -141,6 +163,7 @@ class Chains(NamedTuple):
         divergences: The share of the steps after the warm-up whose integrator diverged.
         leads: For a fallback, if the sampler has one.
         stats: By ArviZ's names, what the sampler saw at each draw, of shape (chains, draws).
+        weighted: If the draws were resampled: the weighted ones, of the quantities of a `Report`, and their estimates.
         mixing: The draws' diagnostics, if the sampler needed them itself.
     """
 
@@ -154,6 +177,7 @@ class Chains(NamedTuple):
     divergences: Scalar = 0.0
     stats: dict[str, Tensor] | None = None
     leads: Leads | None = None
+    weighted: tuple[Weighted, Estimates] | None = None
 
     def pooled(self) -> "Chains":
         """One result from single chains that are stacked along a first axis."""
@@ -162,9 +186,9 @@ class Chains(NamedTuple):
         whole = Chains(self.draws.swapaxes(0, 1), self.acceptance.mean(0), *work, self.is_trusted.all())
         return whole._replace(divergences=xp.mean(self.divergences), stats=self.stats)
 
-    def whitened_by(self, whitening: Whitening) -> "Chains":
+    def whitened_by(self, whitening: Whitening, heights: Tensor | None = None) -> "Chains":
         """With the work of a whitening counted, and marked if it misses a mode that the whitening found."""
-        return self.after(0, whitening.evaluations)._replace(misses_a_mode=whitening.misses_a_mode(self.draws))
+        return self.after(0, whitening.evaluations)._replace(misses_a_mode=whitening.misses_a_mode(self.draws, heights))
 
     def after(self, sweeps: Scalar, evaluations: Scalar) -> "Chains":
         """With the work that went before counted."""
@@ -173,7 +197,7 @@ class Chains(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampler(Method, ABC):
-    """A Markov chain Monte Carlo method for any density."""
+    """A Monte Carlo method for any density."""
 
     #: Whether `sample` searches for the density's modes itself, and so needs no `checked`.
     knows_modes: ClassVar[bool] = False
@@ -200,6 +224,10 @@ class Sampler(Method, ABC):
 
     def sample_prepared(self, key: Tensor, density: Density, chains: int, prepared: Any) -> Chains:
         return self.sample(key, density, chains)
+
+    def sample_reporting(self, key: Tensor, density: Density, chains: int, prepared: Any, report: Report) -> Chains:
+        """`sample_prepared`. One that diagnoses its draws as it runs does so for the whole `report`, once for all."""
+        return self.sample_prepared(key, density, chains, prepared)
 
     @property
     def traced_settings(self) -> dict[str, object] | None:
@@ -243,7 +271,9 @@ class Sampler(Method, ABC):
             return result
         # The search needs a gradient, which the sampler itself may not.
         with suppress(tracing.NoDerivativeError), tracing.explained():
-            return result._replace(misses_a_mode=Whitening.of(density).misses_a_mode(result.draws, began_here=False))
+            whitening = Whitening.of(density)
+            if whitening.found is not None:
+                return result._replace(misses_a_mode=whitening.found.are_missed_by(result.draws, whitening.is_at_mode))
         return result
 
     def judge(
@@ -262,9 +292,9 @@ class Sampler(Method, ABC):
             rhat: For chains that are not nested. A study cannot afford the ranks that a single fit takes.
         """
         xp, free, nesting = namespace(values), len(result.draws), self.nesting(values.shape[1])
-        # The sampler may have diagnosed the free parameters already.
+        # The sampler may have diagnosed some of them already.
         parts = [result.mixing] if result.mixing and rhat is split_rhat else []
-        if (known := free * len(parts)) < len(values):
+        if (known := sum(len(part.ess) for part in parts)) < len(values):
             parts.append(Mixing.of(values[known:], is_logged[known:], partial(nesting.rhat, otherwise=rhat)))
         mixing = Mixing(*map(xp.concatenate, zip(*parts, strict=True)))
         is_sound = result.is_trusted & xp.logical_not(result.misses_a_mode) & (result.divergences <= MAX_DIVERGENT)
@@ -318,7 +348,7 @@ class _Progress(NamedTuple, Generic[ChainState]):
 
 
 def until_mixed(
-    run: Run[ChainState], key: Tensor, density: Density, state: ChainState, blank: Chains, ess: float, max_thin: Count
+    run: Run[ChainState], key: Tensor, report: Report, state: ChainState, blank: Chains, ess: float, max_thin: Count
 ) -> tuple[ChainState, Chains]:
     """Carry the chains on until every parameter has `ess` effective draws, or the thinning is `max_thin`.
 
@@ -344,19 +374,20 @@ def until_mixed(
 
         draws, stats = jax.tree.map(joined, (old.draws, old.stats), (new.draws, new.stats))
         with stage("checking the mixing"):
-            mixing = Mixing.of(draws, density.geometry.is_logged)
+            mixing = Mixing.of(report.values(draws), report.is_logged)
+        least, worst = mixing.ess[: len(draws)].min(), mixing.rhat[: len(draws)].max()
         acceptance, divergences = (
             xp.where(is_first, b, (a + b) / 2)
             for a, b in ((old.acceptance, new.acceptance), (old.divergences, new.divergences))
         )
         # The margin covers the rounding by which a later estimate of the same ESS may differ.
-        has_mixed = new.is_trusted & (mixing.ess.min() >= 1.001 * ess) & (mixing.rhat.max() <= MAX_RHAT)
-        is_hopeless = (divergences > MAX_DIVERGENT) | ~(mixing.ess.min() * 2 * max_thin >= ess * thin)
+        has_mixed = new.is_trusted & (least >= 1.001 * ess) & (worst <= MAX_RHAT)
+        is_hopeless = (divergences > MAX_DIVERGENT) | ~(least * 2 * max_thin >= ess * thin)
         chains = old._replace(draws=draws, acceptance=acceptance, mixing=mixing, divergences=divergences, stats=stats)
         chains = chains._replace(is_trusted=new.is_trusted).after(new.sweeps, new.evaluations)
         return _Progress(state, chains, thin, has_mixed | is_hopeless)
 
-    no, zeros = xp.asarray(False), xp.zeros(density.point_size)
+    no, zeros = xp.asarray(False), xp.zeros(len(report.is_logged))
     blank = blank._replace(is_trusted=no, misses_a_mode=no, mixing=Mixing(*[zeros] * 3), divergences=xp.zeros(()))
     first = _Progress(state, blank, xp.zeros((), int), no)
     return driver.while_loop(lambda x: ~x.may_stop & (x.thin < max_thin), lengthen, first)[:2]

@@ -55,6 +55,5 @@ class HMC(Sampler):
         lockstep, (warm_key, main_key) = Lockstep(density, chains), random.split(key)
         tuned = lockstep.warm_up(warm_key, prepared, self.warmup, ACCEPTANCE)
         result = lockstep.draw(main_key, tuned, self.draws)[1]
-        return result.after(chains * STRETCH * math.ceil(self.warmup / STRETCH), tuned.evaluations).whitened_by(
-            prepared
-        )
+        warm_up, heights = chains * STRETCH * math.ceil(self.warmup / STRETCH), (result.stats or {})["lp"]
+        return result.after(warm_up, tuned.evaluations).whitened_by(prepared, heights)

@@ -4,20 +4,22 @@ A candidate of weight `w' = posterior / proposal` replaces a draw of weight `w` 
 `min(1, w' / w)`. Candidates do not depend on the chain, so all are evaluated at once.
 """
 
+import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcop.core import random
-from jaxcop.core.density import Density
-from jaxcop.core.drivers import TRACED, Tensor, driver_of
+from jaxcop.core.density import EVALUATE_AT_ONCE, Density
+from jaxcop.core.drivers import TRACED, Flag, Tensor, driver_of
 from jaxcop.core.stages import stage
 from jaxcop.diagnostics.pareto import log_sum_exp, pareto_k
 from jaxcop.optimise import modes
 from jaxcop.samplers import acceptance, proposal
-from jaxcop.samplers.base import Chains, Leads, Stray, until_mixed
-from jaxcop.samplers.proposal import Candidates
+from jaxcop.samplers.base import Chains, Leads, Report, Stray, until_mixed
+from jaxcop.samplers.proposal import Candidates, Fitting, Proposal
 
 # Each stretch of a chain begins with steps that are not kept. The first are the burn-in.
 _UNKEPT = 32
@@ -40,52 +42,103 @@ class _Walk(NamedTuple):
     log_densities: Tensor
     log_total: Tensor
     heaviest: Tensor
+
+
+class _State(NamedTuple):
+    """What lasts from one run of the chains to the next."""
+
+    fitting: Fitting
+    walk: _Walk
     stray: Stray
 
+    @property
+    def goes_on(self) -> Flag:
+        return ~self.fitting.is_done | (self.fitting.efficiency >= _LEAST_EFFICIENCY)
 
-def sample(key: Tensor, density: Density, chains: int, kept: int, ess: float) -> Chains:
-    """Chains of `kept` draws, which are thinned until every parameter has `ess` effective ones."""
+
+class _Run(NamedTuple):
+    """Within a run: the stretches done, the moves made, and the kept points with their log-densities."""
+
+    state: _State
+    stretches: Tensor
+    moves: Tensor
+    kept: tuple[Tensor, Tensor]
+
+
+def sample(
+    key: Tensor, density: Density, report: Report, chains: int, kept: int, ess: float, stray: Stray | None = None
+) -> Chains:
+    """Chains of `kept` draws, which are thinned until every parameter has `ess` effective ones.
+
+    `stray` is that of an earlier run. Rounds of pilot draws come first. They are turns of the same loop,
+    so that the density is compiled once for both.
+    """
     driver, found = driver_of(key), modes.of_posterior(density)
-    xp, size, (pilot_key, main_key) = driver.xp, density.point_size, random.split(key)
-    fitted = proposal.fit(pilot_key, density, found.best)
-    zero, count, lp = xp.zeros(()), chains * (_UNKEPT + kept), xp.zeros((chains, kept))
-    blank = Chains(found.best.point[:, None, None] + lp, xp.zeros(size), zero, found.evaluations + fitted.draws)
+    xp, size, count = driver.xp, density.point_size, chains * (_UNKEPT + kept)
+    pilot_calls, calls = proposal.pilot_calls(density.size), math.ceil(count / EVALUATE_AT_ONCE)
+    zero, lp = xp.zeros(()), xp.zeros((chains, kept))
+    blank = Chains(found.point[:, None, None] + lp, xp.zeros(size), zero, found.evaluations, stats={"lp": lp})
 
-    def run(key: Tensor, walk: _Walk, thin: Tensor) -> tuple[_Walk, Chains]:
+    def run(key: Tensor, state: _State, thin: Tensor) -> tuple[_State, Chains]:
         # The step of the whole run that each kept draw is taken from.
         stretch_of, step_of = xp.divmod((np.arange(kept) + 1) * thin - 1, kept)
 
-        def add_stretch(state: _Stretches) -> _Stretches:
-            number, walk, draws, moves = state
-            stretch_key = random.fold(key, number)
-            candidates = fitted.proposal.candidates(stretch_key, density, count)
-            log_uniforms = xp.log(random.uniform(stretch_key, (count,)))
-            walk = walk._replace(stray=fitted.proposal.heaviest(candidates, walk.stray))
-            walk, picked, moved = _walk(walk, candidates, log_uniforms, _UNKEPT + step_of, density.wide)
-            draws = jax.tree.map(lambda new, old: xp.where(stretch_of == number, new, old), picked, draws)
-            return number + 1, walk, draws, moves + moved
+        def advance(old: _Run) -> _Run:
+            fitting, walk, stray = old.state
+            turn_key = random.fold(key, old.stretches + fitting.rounds)
+            needed = xp.where(fitting.is_done, calls, pilot_calls)
+            drawn, stray = _candidates(turn_key, density, fitting.proposal, stray, needed, max(calls, pilot_calls))
+
+            def refit() -> _Run:
+                with stage("fitting the proposal"):
+                    pilot = Candidates(*(x[..., : pilot_calls * EVALUATE_AT_ONCE] for x in drawn))
+                    return old._replace(state=_State(fitting.after(pilot), walk, stray))
+
+            def add_stretch() -> _Run:
+                candidates = Candidates(*(x[..., :count] for x in drawn))
+                log_uniforms = xp.log(random.uniform(turn_key, (count,)))
+                later, picked, moved = _walk(walk, candidates, log_uniforms, _UNKEPT + step_of, density.wide)
+                draws = jax.tree.map(partial(xp.where, stretch_of == old.stretches), picked, old.kept)
+                return _Run(_State(fitting, later, stray), old.stretches + 1, old.moves + moved, draws)
+
+            return driver.cond(fitting.is_done, add_stretch, refit)
 
         with stage("sampling"):
-            first = xp.zeros((), int), walk, (blank.draws, lp), zero
-            _, walk, (draws, heights), moves = driver.while_loop(lambda state: state[0] < thin, add_stretch, first)
-        steps = zero + thin * count
-        result = Chains(draws, xp.full(size, moves / steps), steps, steps, _has_light_tail(walk, ess))
-        return walk, result._replace(stats={"lp": heights})
+            first = _Run(state, xp.zeros((), int), zero, (blank.draws, lp))
+            last = driver.while_loop(lambda x: x.state.goes_on & (x.stretches < thin), advance, first)
+        steps, (draws, heights) = zero + last.stretches * count, last.kept
+        result = Chains(draws, xp.full(size, last.moves / steps), steps, steps, _has_light_tail(last.state.walk, ess))
+        return last.state, result._replace(stats={"lp": heights})
 
     never = xp.full(chains, -np.inf)
-    nowhere = _Walk(xp.full((size, chains), np.nan), never, never, zero - np.inf, xp.full(count, -np.inf), fitted.stray)
-    max_thin = xp.where(fitted.efficiency >= _LEAST_EFFICIENCY, _MAX_THIN, 0)
-    walk, result = until_mixed(run, main_key, density, nowhere, blank._replace(stats={"lp": lp}), ess, max_thin)
-    log_mass = walk.log_total + fitted.proposal.log_volume - xp.log(result.sweeps)
-    return result._replace(
-        is_trusted=result.is_trusted & ~walk.stray.is_missed_by(result.draws, log_mass),
-        misses_a_mode=(max_thin > 0) & found.are_missed_by(result.draws),
-        leads=Leads(found.positions, walk.stray),
+    nowhere = _Walk(xp.full((size, chains), np.nan), never, never, zero - np.inf, xp.full(count, -np.inf))
+    first = _State(Fitting.begun(found), nowhere, stray or Stray.none(found))
+    state, result = until_mixed(run, key, report, first, blank, ess, xp.where(found.is_usable, _MAX_THIN, 0))
+    # Only a user's own density can have a spike.
+    heights = None if density.geometry.is_unit_free else (result.stats or {})["lp"]
+    is_short = state.stray.is_missed_by(result.draws, state.walk.log_total - xp.log(result.sweeps))
+    return result.after(0, state.fitting.rounds * pilot_calls * EVALUATE_AT_ONCE)._replace(
+        is_trusted=result.is_trusted & ~is_short,
+        misses_a_mode=(result.sweeps > 0) & found.are_missed_by(result.draws, heights=heights),
+        leads=Leads.of(found, state.stray),
     )
 
 
-#: The stretches done, the walk, the kept points with their log-densities, and the moves made.
-_Stretches = tuple[Tensor, _Walk, tuple[Tensor, Tensor], Tensor]
+def _candidates(
+    key: Tensor, density: Density, source: Proposal, stray: Stray, calls: Tensor, most: int
+) -> tuple[Candidates, Stray]:
+    """The candidates of some calls of the density, with room for the `most`; and the heaviest draw so far."""
+    driver, length = driver_of(key), most * EVALUATE_AT_ONCE
+    xp = driver.xp
+
+    def add(before: tuple[Tensor, Candidates, Stray]) -> tuple[Tensor, Candidates, Stray]:
+        call, drawn, stray = before
+        new = source.candidates(random.fold(key, call), density)
+        drawn = Candidates(*(driver.write(*x, call * EVALUATE_AT_ONCE) for x in zip(drawn, new, strict=True)))
+        return call + 1, drawn, source.heaviest(new, stray)
+
+    none = Candidates(*(xp.zeros((*rows, length)) for rows in ((density.size,), (density.point_size,), (), ())))
+    return driver.while_loop(lambda x: x[0] < calls, add, (xp.zeros((), int), none, stray))[1:]
 
 
 def _has_light_tail(walk: _Walk, ess: float) -> Tensor:
@@ -125,5 +178,5 @@ def _walk(
     last = visited(walk.log_weights, log_weights, paths[:, -1:])[:, 0]
     log_total = xp.logaddexp(walk.log_total, log_sum_exp(candidates.log_weights))
     heaviest = xp.where(log_weights.max() > walk.heaviest.max(), candidates.log_weights, walk.heaviest)
-    walk = _Walk(points[..., -1], last, heights[:, -1], log_total, heaviest, walk.stray)
+    walk = _Walk(points[..., -1], last, heights[:, -1], log_total, heaviest)
     return walk, (points[..., :-1], heights[:, :-1]), (paths == numbers).sum()

@@ -12,9 +12,8 @@ import numpy as np
 
 from jaxcop.core import random
 from jaxcop.core.density import EVALUATE_AT_ONCE, Density
-from jaxcop.core.drivers import Tensor, driver_of, namespace
-from jaxcop.core.stages import stage
-from jaxcop.optimise.newton import Mode
+from jaxcop.core.drivers import Scalar, Tensor, driver_of, namespace
+from jaxcop.optimise.modes import Modes
 from jaxcop.samplers.base import Stray
 
 # The shares of the mixture. Most draws are standard normal. Some have one coordinate from a
@@ -47,38 +46,35 @@ class Proposal(NamedTuple):
     bend: Tensor
 
     @classmethod
-    def laplace(cls, mode: Mode) -> "Proposal":
-        """The normal approximation at a mode. A flat direction gets a finite width, which pilot draws then correct."""
-        return cls(mode.position, mode.root, namespace(mode).zeros_like(mode.position))
+    def laplace(cls, found: Modes) -> "Proposal":
+        """The normal approximation at a mode. A flat direction has a finite width, which pilot draws then correct."""
+        return cls(found.position, found.root, namespace(found).zeros_like(found.position))
 
     def heaviest(self, drawn: Candidates, before: Stray) -> Stray:
         """The heavier of a stray and the heaviest of some candidates."""
-        driver, k = driver_of(drawn), drawn.log_weights.argmax()
-        log_mass = drawn.log_weights[k] + self.log_volume - math.log(len(drawn.log_weights))
+        driver, top, count = driver_of(drawn), drawn.log_weights.max(), len(drawn.log_weights)
+        # XLA's own argmax takes ten times as long.
+        k, log_mass = driver.xp.where(drawn.log_weights == top, np.arange(count), 0).max(), top - math.log(count)
         new = Stray(self.mean + (self.root * drawn.y[:, k]).sum(1), drawn.points[:, k], log_mass)
         return driver.choose(log_mass > before.log_mass, new, before)
 
     @property
     def log_volume(self) -> Tensor:
-        """What the candidates' log weights leave out."""
         xp = namespace(self.root)
-        return xp.log(xp.diag(self.root)).sum()
+        return xp.log((self.root * np.eye(len(self.root))).sum(1)).sum()
 
-    def candidates(self, key: Tensor, density: Density, count: int) -> Candidates:
-        """Independent draws, with the ratio of the posterior's density to the proposal's."""
-        keys = random.split(key, math.ceil(count / EVALUATE_AT_ONCE))
-        calls = driver_of(key).map(lambda key: self._weighted_draws(key, density), keys)
-        xp = namespace(calls)
-        return Candidates(*(xp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count] for x in calls))
+    def candidates(self, key: Tensor, density: Density) -> Candidates:
+        """`EVALUATE_AT_ONCE` independent draws, with the ratio of the posterior's density to the proposal's."""
+        x = _draw_mixture(key, self.mean.size, EVALUATE_AT_ONCE)
+        return self.weighed(density, x, 1.0, _log_mixture(x))
 
-    def _weighted_draws(self, key: Tensor, density: Density) -> Candidates:
-        driver = driver_of(key)
-        xp, x, bend = driver.xp, _draw_mixture(key, self.mean.size, EVALUATE_AT_ONCE), self.bend[:, None]
-        arm = xp.sqrt(1 + x * x)
-        y = x + bend * (arm - _MEAN_ARM)
-        log_q = _log_mixture(x) - _add_rows(xp.log(1 + bend * x / arm))
+    def weighed(self, density: Density, x: Tensor, slopes: Scalar, log_q: Scalar) -> Candidates:
+        """The candidates for spherical draws `x`, whose density is `exp(log_q)` over the product of their `slopes`."""
+        driver, bend = driver_of(x), self.bend[:, None]
+        arm = driver.xp.sqrt(1 + x * x)
+        y, log_slope = x + bend * (arm - _MEAN_ARM), _add_rows(driver.xp.log(slopes * (1 + bend * x / arm)))
         log_density, points = density.evaluate(self.mean[:, None] + driver.matmul(self.root, y))
-        return Candidates(y, points, log_density - log_q, log_density)
+        return Candidates(y, points, log_density + log_slope + self.log_volume - log_q, log_density)
 
     def refitted(self, pilot: Candidates) -> tuple["Proposal", Tensor]:
         """Match the weighted draws' first three moments. Also gives the weights' efficiency, their ESS a draw.
@@ -119,37 +115,31 @@ class Proposal(NamedTuple):
         return driver.choose(xp.isfinite(skewness.sum() + turn.sum()), new, self), efficiency
 
 
-class Fitted(NamedTuple):
-    """A proposal, the efficiency of the last pilot draws, how many were made in all, and the heaviest of them."""
+class Fitting(NamedTuple):
+    """A proposal, the rounds of pilot draws that it has had, and the last round's efficiency."""
 
     proposal: Proposal
+    rounds: Tensor
     efficiency: Tensor
-    draws: Tensor
-    stray: Stray
+    is_done: Tensor
 
+    @classmethod
+    def begun(cls, found: Modes) -> "Fitting":
+        xp = namespace(found)
+        return cls(Proposal.laplace(found), xp.zeros((), int), xp.zeros(()), xp.asarray(False))
 
-def fit(key: Tensor, density: Density, mode: Mode) -> Fitted:
-    """Refit from rounds of pilot draws, until their weights are even enough or stop becoming more so."""
-    driver, count = driver_of(key), EVALUATE_AT_ONCE * math.ceil(density.size / _PARAMETERS_A_CALL)
-    xp = driver.xp
-
-    def improve(state: tuple[Fitted, Tensor]) -> tuple[Fitted, Tensor]:
-        old, rounds = state[0], state[0].draws // count
-        pilot = old.proposal.candidates(random.fold(key, rounds), density, count)
-        proposal, efficiency = old.proposal.refitted(pilot)
-        is_even = (efficiency > 0.5 - 0.05 * rounds) | ((efficiency > 0.15) & (efficiency < 1.2 * old.efficiency))
+    def after(self, pilot: Candidates) -> "Fitting":
+        """Refit from a round of pilot draws. That ends once their weights are even enough, or stop becoming more so."""
+        proposal, efficiency = self.proposal.refitted(pilot)
+        is_even = (efficiency > 0.5 - 0.05 * self.rounds) | ((efficiency > 0.15) & (efficiency < 1.2 * self.efficiency))
         # While a handful of draws hold all the weight, they teach the proposal little.
-        is_hopeless = (efficiency + old.efficiency) * count < _FEWEST_EFFECTIVE * (rounds > 0)
-        stray = old.proposal.heaviest(pilot, old.stray)
-        return Fitted(proposal, efficiency, old.draws + count, stray), is_even | is_hopeless
+        is_hopeless = (efficiency + self.efficiency) * pilot.y.shape[1] < _FEWEST_EFFECTIVE * (self.rounds > 0)
+        return Fitting(proposal, self.rounds + 1, efficiency, is_even | is_hopeless | (self.rounds + 1 >= _MAX_ROUNDS))
 
-    with stage("fitting the proposal"):
-        none = Stray(mode.position, mode.point, xp.full((), -np.inf))
-        first = (
-            Fitted(Proposal.laplace(mode), xp.zeros(()), xp.zeros((), int), none),
-            mode.is_unresolved(density.rounding),
-        )
-        return driver.while_loop(lambda x: ~x[1] & (x[0].draws < _MAX_ROUNDS * count), improve, first)[0]
+
+def pilot_calls(size: int) -> int:
+    """The calls of the density in a round of pilot draws."""
+    return math.ceil(size / _PARAMETERS_A_CALL)
 
 
 def _add_rows(x: Tensor) -> Tensor:

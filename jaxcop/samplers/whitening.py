@@ -45,9 +45,8 @@ class Whitening(NamedTuple):
 
     @classmethod
     def at_best(cls, density: Density, found: modes.Modes) -> "Whitening":
-        xp, centre, root = namespace(found), found.best.position, found.best.root
-        is_degenerate = found.best.is_unresolved(density.rounding) | _is_apart(density, centre, root)
-        is_typical = xp.isfinite(found.best.value) & ~is_degenerate
+        xp, centre, root = namespace(found), found.position, found.root
+        is_typical = found.is_usable & ~_is_apart(density, centre, root)
         chosen = driver_of(found).choose(is_typical, (centre, root), (density.starts[-1], xp.eye(density.size)))
         return cls(*chosen, is_typical, found, found.evaluations + GRADIENTS_AT_ONCE)
 
@@ -60,9 +59,9 @@ class Whitening(NamedTuple):
         """How far from the centre, in each coordinate, chains may start."""
         return 0.5 + 1.5 * self.is_at_mode
 
-    def misses_a_mode(self, draws: Tensor, began_here: bool = True) -> Flag:
+    def misses_a_mode(self, draws: Tensor, heights: Tensor | None) -> Flag:
         """Of points of shape (parameters, chains, draws). Chains that began at a mode and left it did not miss it."""
-        return False if self.found is None else self.found.are_missed_by(draws, not began_here and self.is_at_mode)
+        return False if self.found is None else self.found.are_missed_by(draws, False, heights)
 
 
 def _is_apart(density: Density, mode: Tensor, root: Tensor) -> Tensor:
@@ -72,6 +71,9 @@ def _is_apart(density: Density, mode: Tensor, root: Tensor) -> Tensor:
     neck both point the same way, out of it. A pair that leaves the density's support tells nothing.
     """
     xp = namespace(mode)
+    if density.geometry.is_unit_free:
+        # Only a user's own density can be hierarchical.
+        return xp.asarray(False)
     signs = np.sign(modes.scatter(density.size)[: GRADIENTS_AT_ONCE // 2])
     seen = density.gradients(mode + (np.concatenate([signs, -signs])[:, None] * root).sum(-1))
     gradients = xp.where(is_usable(seen.value, seen.gradient)[:, None], seen.gradient, np.nan)

@@ -17,7 +17,7 @@ from jaxcop.samplers.base import MISSED_MODE
 from jaxcop.study import estimator
 from jaxcop.study.cell import Cell
 from jaxcop.study.fallback import Redone, redone
-from jaxcop.study.replicate import Arrays, ProgramSpec, of_draws, run_across_cells, run_batch
+from jaxcop.study.replicate import Arrays, ProgramSpec, of_draws, run_across_cells, run_packed
 
 #: Columns with a row a replicate: a value, or for `FIELDS` a value for each quantity.
 Columns = dict[str, np.ndarray]
@@ -70,11 +70,11 @@ class Batch:
 
     def run(self, spec: ProgramSpec, numbers: range) -> Arrays:
         """The raw output of a program for some replicates of this cell."""
-        arrays = self._program(spec)(*self._arguments(spec, numbers), **self.placement)
+        arrays = self._program(spec)(*self._arguments(spec, numbers), **self.placement).unpacked()
         return jax.tree.map(lambda x: x[: len(numbers)], arrays)
 
     def _program(self, spec: ProgramSpec) -> Program:
-        return compiled(run_batch, spec.untuned[0], is_profiled=self.is_profiled)
+        return compiled(run_packed, spec.untuned[0], is_profiled=self.is_profiled)
 
     def _arguments(self, spec: ProgramSpec, numbers: range) -> tuple[object, ...]:
         cell = self.cell

@@ -28,7 +28,7 @@ class Handover(NamedTuple):
 
     @classmethod
     def of(cls, sampler: Sampler, data: object, key: Tensor, chains: Chains, status: Tensor) -> "Handover | None":
-        brief = chains._replace(draws=None, acceptance=None, mixing=None, stats=None)  # type: ignore[arg-type]
+        brief = chains._replace(draws=None, acceptance=None, mixing=None, stats=None, weighted=None)  # type: ignore[arg-type]
         return None if sampler.fallback is None else cls(data, jax.random.key_data(key), brief, status)
 
     def row(self, number: int) -> "Handover":

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -16,10 +17,12 @@ from jaxcop.core.density import Density, Likelihood, as_reported
 from jaxcop.core.drivers import TRACED, Count, Tensor, barrier, driver_of
 from jaxcop.core.method import Method, Status
 from jaxcop.core.numerics import as_float
+from jaxcop.core.packing import Packed
 from jaxcop.core.population import Censoring, Population, Scheme
 from jaxcop.core.problem import Problem, Quantities, Specification
 from jaxcop.diagnostics.intervals import INTERVALS
 from jaxcop.diagnostics.intervals import summarise as summarise_draws
+from jaxcop.diagnostics.shifts import Estimates, Weighted
 from jaxcop.engine import hardware
 from jaxcop.engine.batches import over_first, over_replicates
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
@@ -27,7 +30,8 @@ from jaxcop.fitting import criteria, evidence, methods
 from jaxcop.optimise import MLE, intervals
 from jaxcop.optimise.profile import profile
 from jaxcop.samplers import Sampler
-from jaxcop.samplers.base import Chains
+from jaxcop.samplers.base import Chains, Report
+from jaxcop.samplers.qmc import TAILS
 from jaxcop.study import estimator
 from jaxcop.study.estimator import Estimator
 from jaxcop.study.fallback import Handover
@@ -46,6 +50,7 @@ StudyMethod = Method | str | Callable[[Any], Mapping[str, object]]
 StudyMethods = StudyMethod | Sequence[StudyMethod] | Mapping[str, StudyMethod]
 # Beyond any stream that a sampler takes from the same key.
 _EVIDENCE_STREAM = 2**30
+_RESOLUTION = 5e-4
 
 
 @dataclass(frozen=True)
@@ -202,7 +207,12 @@ def run_across_cells(
     return jax.vmap(one)(keys, truths, censorings)
 
 
-def run_batch(
+def run_batch(spec: ProgramSpec, *arguments: Any, **keywords: Any) -> Arrays:
+    """`run_packed`, with its results as a tree."""
+    return run_packed(spec, *arguments, **keywords).unpacked()
+
+
+def run_packed(
     spec: ProgramSpec,
     keys: Array,
     truth: Array,
@@ -210,7 +220,7 @@ def run_batch(
     priors: object,
     count: Count | None = None,
     settings: Mapping[str, object] | None = None,
-) -> Arrays:
+) -> Packed[Arrays]:
     """The program: a replicate for each key. Those that run in turn stop after the first `count`.
 
     `settings` are traced values of the sampler's settings. An `evidence` still lacks its `evidence.prior_term`.
@@ -231,9 +241,12 @@ def run_batch(
         return data, fit_key, tuned and tuned.prepare(posterior(data))
 
     def sample(data: object, key: Array, prepared: object) -> tuple[Any, Array, Any]:
-        return data, key, tuned and tuned.sample_prepared(key, posterior(data), spec.settings.chains, prepared)
+        if tuned is None:
+            return data, key, None
+        report = Report(problem.given(data).likelihood().quantities, spec.quantities.is_logged)
+        return data, key, tuned.sample_reporting(key, posterior(data), spec.settings.chains, prepared, report)
 
-    def summarise(data: object, key: Array, chains: Any) -> Arrays:
+    def summarise(data: object, key: Array, chains: Any) -> Packed[Arrays]:
         with jax.named_scope("summarise"):
             if sampler is not None:
                 chains = sampler.checked(posterior(data), chains)
@@ -244,7 +257,8 @@ def run_batch(
             else:
                 summary = {} if spec.is_python else _of_estimator(spec, data)
         blank = {field: jnp.full(len(spec.quantities.names), jnp.nan) for field in FIELDS}
-        return blank | summary | ({"data": data, "chains": chains} if spec.keeps_all or spec.is_python else {})
+        kept = {"data": data, "chains": chains} if spec.keeps_all or spec.is_python else {}
+        return Packed.of(blank | summary | kept)
 
     keys, in_turn = random.as_key(keys), not spec.wide
     if method.fills_lanes and in_turn:
@@ -263,7 +277,11 @@ def of_draws(
     points = chains.draws.reshape(free, -1)
     values = likelihood.quantities(points).reshape(-1, *chains.draws.shape[1:])
     reported = as_reported(values, rows.is_logged)
-    moments = jax.vmap(of_quantity)(reported) if spec.wide and driver is TRACED else driver.map(of_quantity, reported)
+    moments = (jax.vmap(of_quantity) if spec.wide and driver is TRACED else partial(driver.vectorised, of_quantity))(
+        reported
+    )
+    if chains.weighted is not None:
+        moments = _by_weights(settings, rows.is_logged, *chains.weighted, moments)
     mixing, status = sampler.judge(chains, values, rows.is_logged)
     acceptance = driver.xp.pad(chains.acceptance, (0, len(values) - free), constant_values=jnp.nan)
     summary: Arrays = dict(zip(FIELDS, (*moments, *mixing, acceptance), strict=True))
@@ -275,6 +293,17 @@ def of_draws(
         found = evidence.of_replicate(random.split(key, 1, _EVIDENCE_STREAM)[0], posterior, chains.draws)
         summary["criteria"] |= {"evidence": found.estimate, "evidence_mcse": found.mcse}
     return summary | {name: getattr(chains, name) for name in ("sweeps", "evaluations", "misses_a_mode")}
+
+
+def _by_weights(
+    settings: Settings, is_logged: np.ndarray, weighted: Weighted, known: Estimates, resampled: tuple[Tensor, ...]
+) -> tuple[Tensor, ...]:
+    """An estimate, an sd and an interval. Only the shortest interval comes from the `resampled` draws."""
+    tail, median = (1 - settings.level) / 2, [0.5] if settings.estimate == "median" else []
+    if median or not np.isclose(tail, TAILS[0]):
+        known = weighted.estimates(is_logged, np.array([tail, 1 - tail, *median]), min(tail / 10, _RESOLUTION))
+    ends = resampled[2:] if settings.interval == "hpd" else (known.quantiles[:, 0], known.quantiles[:, 1])
+    return known.quantiles[:, 2] if median else known.mean, known.sd, *ends
 
 
 def _of_maximum(spec: ProgramSpec, method: MLE, density: Likelihood) -> Arrays:

@@ -58,7 +58,8 @@ def hosted_posterior(data):
     return Hosted(problem.posterior(problem.prior_arguments()), problem.work)
 
 
-def test_both_drivers_give_the_same_chains_and_maximum():
+def test_both_drivers_give_the_same_chains_and_maximum(monkeypatch):
+    monkeypatch.setattr(Posterior, "prefers_values", False)
     data, key, sampler = pairs(60), np.array([1, 2], np.uint32), jc.samplers.Auto(300)
     structure = MODEL.structure_for(data)
 

@@ -153,7 +153,7 @@ def test_a_study_is_fresh_and_never_mixes_two_versions(make, place, tmp_path, mo
     built, build = [], program.Program._build
     monkeypatch.setattr(program.Program, "_build", lambda *x: built.append(x[0]._function.__name__) or build(*x))
     pd.testing.assert_frame_equal(run(arguments).replicates, first)
-    assert "run_batch" not in built
+    assert "run_packed" not in built
     pd.testing.assert_frame_equal(run(arguments, out=tmp_path).replicates, first)
 
 

@@ -6,7 +6,6 @@ from scipy import stats
 import jaxcop as jc
 from jaxcop.engine.program import compiled
 from jaxcop.samplers import HMC, NUTS, Auto, independence, proposal
-from jaxcop.samplers.base import Stray
 from tests.samplers.test_sweeps import exact_single
 from tests.support import SINGLE, SINGLE_TRUTH, assert_posterior
 
@@ -23,12 +22,13 @@ def misfit(monkeypatch):
     """Make the proposal `scale` times as wide as it should be, and `shift` sds off."""
 
     def spoil(scale, shift):
-        def fit(key, target, mode):
-            right = proposal.Proposal.laplace(mode)
+        def begun(found):
+            right = proposal.Proposal.laplace(found)
             wrong = right._replace(mean=right.mean + shift * right.root.sum(1), root=scale * right.root)
-            return proposal.Fitted(wrong, 1.0, 0, Stray(mode.position, mode.point, mode.value - np.inf))
+            zero = 0 * right.mean[0]
+            return proposal.Fitting(wrong, zero.astype(int), zero + 1, zero == 0)
 
-        monkeypatch.setattr(proposal, "fit", fit)
+        monkeypatch.setattr(proposal.Fitting, "begun", begun)
         compiled.cache_clear()
 
     yield spoil
@@ -78,7 +78,7 @@ def test_a_hopeless_proposal_falls_back_to_hmc(replays, misfit):
 
 def test_a_heavy_tail_of_weights_is_distrusted():
     def verdict(log_weights):
-        walk = independence._Walk(None, None, None, np.log(np.exp(log_weights).sum()), log_weights, None)
+        walk = independence._Walk(None, None, None, np.log(np.exp(log_weights).sum()), log_weights)
         return bool(independence._has_light_tail(walk, 1000))
 
     rng = np.random.default_rng(0)

@@ -79,8 +79,27 @@ def test_a_users_sampler_does_not_start_in_a_neck():
 @pytest.mark.parametrize("gap", [4, pytest.param(-10, marks=slow)])
 def test_a_heavier_mode_beyond_the_usual_starts_is_not_passed_over(gap):
     for seed in range(3):
-        with pytest.warns(jc.ConvergenceWarning, match="several modes"):
-            assert jc.fit(mixture(gap), seed=seed).status == "not_mixed"
+        with doubts_allowed():
+            post = jc.fit(mixture(gap), seed=seed)
+        if post.status == "ok":
+            assert_moments(post, {"x[0]": (0.7 * gap, (0.25 + 0.21 * gap**2) ** 0.5)})
+        else:
+            assert "several modes" in post.warnings[0]
+
+
+@pytest.mark.parametrize(("gap", "seed"), [(30, 11), (40, 1), (40, 14), (50, 0)])
+def test_a_few_draws_that_touch_a_mode_do_not_cover_it(gap, seed):
+    target = jc.Target({"x": P()}, lambda p, gap: jnp.logaddexp(normal(p["x"]), normal(p["x"], gap)), lambda p: 0.0)
+    with pytest.warns(jc.ConvergenceWarning, match="several modes"):
+        jc.fit(target, float(gap), seed=seed)
+
+
+def test_a_spike_amid_the_draws_is_not_passed_over():
+    def log_prior(p):
+        return jnp.logaddexp(np.log(0.3) + normal(p["x"], 0, 1e-5), np.log(0.7) + normal(p["x"], 0.5, 0.3))
+
+    with pytest.warns(jc.ConvergenceWarning, match="several modes"):
+        jc.fit(jc.Target({"x": P()}, log_prior=log_prior))
 
 
 @np.errstate(all="ignore")

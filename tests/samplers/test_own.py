@@ -123,7 +123,7 @@ def test_a_grid_of_settings_compiles_once(tmp_path):
 
     with compilations() as seen:
         result = run(0.5, 1.0, 2.0, out=tmp_path)
-    assert seen.count("jit(run_batch)") == 1
+    assert seen.count("jit(run_packed)") == 1
     # In two dimensions a step of sd s is accepted with the chance 1 - s / sqrt(s**2 + 4).
     found = result.summary().groupby("method")["acceptance"].mean()
     np.testing.assert_allclose(found, [1 - s / np.hypot(s, 2) for s in (0.5, 1, 2)], atol=4 * (0.5 / 48_000) ** 0.5)

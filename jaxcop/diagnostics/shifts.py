@@ -1,0 +1,151 @@
+"""Estimates from weighted draws on randomly shifted lattices, with errors from the spread between the shifts.
+
+For the weighted mean `m` of any `x`, shift `s` errs by `e[s] = sum of weight * (x - m)` over its own draws. The shifts
+are independent, so `m` has the variance `sum(e**2) * S / (S - 1)`, with `S - 1` degrees of freedom. Its effective
+sample size is the variance of `x` over that.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcop.core.drivers import Count, Tensor, driver_of, namespace
+
+#: Draw `k` belongs to shift `k % SHIFTS`.
+SHIFTS = 16
+_SLICES, _MAX_HALVINGS = 8, 60
+# Beyond so many powers of e from its centre, a value's square would overflow.
+_LARGEST_LOG = 40.0
+
+
+class Estimates(NamedTuple):
+    """For each quantity, as it is reported. `quantiles` has a column for each probability.
+
+    Attributes:
+        ess_mean, ess_tail: The effective sample size of the mean, and the least of the quantiles'.
+        ends: The quantiles before any exponential is taken.
+        total, heaviest: The sum of the weights, and the largest one's share of it.
+    """
+
+    mean: Tensor
+    sd: Tensor
+    quantiles: Tensor
+    ess_mean: Tensor
+    ess_tail: Tensor
+    ends: Tensor
+    total: Tensor
+    heaviest: Tensor
+
+    @property
+    def ess(self) -> Tensor:
+        return namespace(self).minimum(self.ess_mean, self.ess_tail)
+
+
+class Weighted(NamedTuple):
+    """Draws in blocks, of which the first `blocks` are filled. A draw of no weight has finite values all the same.
+
+    Attributes:
+        values: Of shape (blocks, quantities, draws). Those that can overflow are logs.
+        weights: Of shape (blocks, draws), on any scale.
+    """
+
+    values: Tensor
+    weights: Tensor
+    blocks: Count
+
+    def estimates(self, is_logged: np.ndarray, probabilities: np.ndarray, resolution: float) -> Estimates:
+        """Each quantile is interpolated within an interval that holds at most the share `resolution` of the weight."""
+        xp, logged = namespace(self.values), is_logged[:, None]
+        sums = self._sums(lambda x, w: xp.concatenate([x * w, w[None]]))
+        total = sums[-1].sum()
+        centre, shares = sums[:-1].sum(1) / total, sums[-1] / total
+
+        def powers(x: Tensor, w: Tensor) -> Tensor:
+            offsets = x - centre[:, None]
+            ratios = xp.where(logged, xp.exp(xp.minimum(offsets, _LARGEST_LOG)) - 1, offsets)
+            return xp.stack([offsets * offsets * w, ratios * w, ratios * ratios * w])
+
+        spread, first, second = self._sums(powers) / total
+        shift, unit = first.sum(1), xp.where(is_logged, xp.exp(centre), 1.0)
+        variance = xp.maximum(second.sum(1) - shift**2, 0.0)
+        ends, below = self._quantiles(centre, xp.sqrt(spread.sum(1)), total, probabilities, resolution)
+        chances = below.sum(-1)
+        return Estimates(
+            xp.where(is_logged, unit * (1 + shift), centre + shift),
+            unit * xp.sqrt(variance),
+            xp.where(logged, xp.exp(ends), ends),
+            variance / _error_variance(first, shares),
+            (chances * (1 - chances) / _error_variance(below, shares)).min(1),
+            ends,
+            total,
+            self.weights.max() / total,
+        )
+
+    def resampled(self, uniform: Tensor, count: int) -> Tensor:
+        """`count` equally weighted draws, a column each, by systematic resampling (Kitagawa, 1996), and shuffled."""
+        xp = namespace(self.values)
+        through = xp.cumsum(xp.where(np.arange(len(self.weights))[:, None] < self.blocks, self.weights, 0.0))
+        levels = (np.random.default_rng(0).permutation(count) + uniform) * (through[-1] / count)
+        chosen = xp.minimum(xp.searchsorted(through, levels), xp.argmax(through))
+        return self.values[chosen // self.weights.shape[1], :, chosen % self.weights.shape[1]].T
+
+    def _quantiles(
+        self, centre: Tensor, sd: Tensor, total: Tensor, probabilities: np.ndarray, resolution: float
+    ) -> tuple[Tensor, Tensor]:
+        """By bisection from Cantelli's bounds. Also gives each shift's weight below the last point that was tried."""
+        driver = driver_of(self.values)
+        xp, odds = driver.xp, probabilities / (1 - probabilities)
+
+        def halve(old: _Bracket) -> _Bracket:
+            middle = (old.low + old.high) / 2
+            below = self._sums(lambda x, w: xp.where(x[:, None] <= middle[..., None], w, 0.0)) / total
+            chance = below.sum(-1)
+            is_short = chance < probabilities
+            ends = xp.where(
+                is_short, xp.stack([middle, old.high, chance, old.to]), xp.stack([old.low, middle, old.since, chance])
+            )
+            return _Bracket._make([*ends, below, old.halvings + 1])
+
+        def goes_on(x: _Bracket) -> Tensor:
+            # One heavy draw can hold more than the resolution, however narrow the interval.
+            is_wide = (x.to - x.since > resolution) & (x.high - x.low > 1e-4 * xp.minimum(abs(x.low), sd[:, None]))
+            return is_wide.any() & (x.halvings < _MAX_HALVINGS)
+
+        low, high = centre[:, None] - sd[:, None] * odds**-0.5, centre[:, None] + sd[:, None] * odds**0.5
+        zeros = xp.zeros_like(low)
+        first = _Bracket(low, high, zeros, zeros + 1, zeros[..., None] + xp.zeros(SHIFTS), xp.zeros((), int))
+        end = driver.while_loop(goes_on, halve, first)
+        return end.low + (end.high - end.low) * (probabilities - end.since) / (end.to - end.since), end.below
+
+    def _sums(self, term: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """For each shift, along a last axis: the sum of `term(values, weights)` over its draws."""
+        driver = driver_of(self.values)
+        xp, length = driver.xp, self.weights.shape[1] // _SLICES
+        owners = np.eye(SHIFTS)[np.arange(length) % SHIFTS]
+
+        def add(state: tuple[Count, Tensor]) -> tuple[Count, Tensor]:
+            block, total = state
+            # Slices and a product vectorise, where XLA would fuse a sum with the work before it and vectorise neither.
+            parts = (slice(k * length, (k + 1) * length) for k in range(_SLICES))
+            folded = sum(term(self.values[block][:, part], self.weights[block][part]) for part in parts)
+            return block + 1, total + driver.matmul(folded, owners)  # type: ignore[arg-type]
+
+        shape = term(self.values[0][:, :SHIFTS], self.weights[0][:SHIFTS]).shape
+        return driver.while_loop(lambda x: x[0] < self.blocks, add, (xp.zeros((), int), xp.zeros(shape)))[1]
+
+
+class _Bracket(NamedTuple):
+    """Around each quantile: two values, and the weight below each."""
+
+    low: Tensor
+    high: Tensor
+    since: Tensor
+    to: Tensor
+    below: Tensor
+    halvings: Tensor
+
+
+def _error_variance(sums: Tensor, shares: Tensor) -> Tensor:
+    """Of a weighted mean, from each shift's part of it and of the weight."""
+    return ((sums - sums.sum(-1, keepdims=True) * shares) ** 2).sum(-1) * SHIFTS / (SHIFTS - 1)
