@@ -47,9 +47,9 @@ class Slice(Kernel):
     max_shrinks: int = 100
 
     def noise(self, key: Array, steps: Shape, shape: Shape = ()) -> tuple[Tensor, ...]:
-        every = steps + shape
-        uniforms = [random.uniform(key, every, stream) for stream in range(4)]
-        return jnp.log(uniforms[0]), *uniforms[1:], random.bits(key, every, 4), random.bits(key, every, 5)
+        words = random.bits(key, (6, *steps, *shape))
+        depth, *uniforms = random.to_uniform(words[:4])
+        return jnp.log(depth), *uniforms, *words[4:]
 
     def move(self, noise: Sequence[Array], state: State) -> tuple[State, Info]:
         if not state.position.ndim:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxcop.core import random
 from jaxcop.core.conditionals import Cache, Conditionals, Index, Sites, Values
 from jaxcop.core.density import Density
+from jaxcop.core.drivers import barrier
 from jaxcop.core.numerics import tiny
 from jaxcop.kernels import Independence, Info, Kernel, NeighbouringCells, State
 
@@ -27,7 +28,12 @@ class Site(Generic[Values, Cache]):
     cache: Cache | None
 
     def log_density(self, x: Array) -> Array:
-        return self.conditionals.log_density(self.sites.put(self.values, self.k, x), self.cache)
+        if self.cache is None or self.conditionals.wide:
+            return self.conditionals.log_density(self.sites.put(self.values, self.k, x), self.cache)
+        # One barrier ties the held values to the trial. XLA would otherwise work the cache out again in each kernel
+        # that reads it, and lift dozens of small kernels out of a slice's search.
+        x, values, cache = lax.optimization_barrier((x, self.values, self.cache))
+        return barrier(self.conditionals.log_density(self.sites.put(values, self.k, x), cache))
 
     def log_prior(self, x: Array) -> Array:
         return self.sites.log_prior(self.values, self.k, x)

@@ -19,7 +19,7 @@ from jaxcop import kernels
 from jaxcop.core import random
 from jaxcop.core.conditionals import Conditionals, Index
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import Tensor
+from jaxcop.core.drivers import Tensor, barrier
 from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_choice, check_count, check_positive, unknown
 from jaxcop.kernels import Kernel, State
@@ -28,8 +28,8 @@ from jaxcop.samplers import steps
 from jaxcop.samplers.base import Chains, Sampler, over_chains, scattered_start
 from jaxcop.samplers.steps import Site, Step
 
-# Random numbers are made for about this many sweeps at a time.
-_CHUNK = 200
+# Random numbers are made for about this many sweeps at a time: enough for `random.bits` to have a kernel of its own.
+_CHUNK = 320
 # A slice's width is tuned to this many mean jumps, which is about as many standard deviations.
 # A wider one needs as few evaluations on average, but a batch waits for its longest search.
 _JUMPS_PER_WIDTH = 2.5
@@ -94,7 +94,8 @@ class Sweeping(Sampler):
         conditionals = steps.conditionals_of(density)
 
         def run_chain(key: Array, start_key: Array) -> Chains:
-            start = scattered_start(start_key, density.log_density, density.starts[-1])
+            # XLA would otherwise draw the start again in each kernel of the density.
+            start = scattered_start(start_key, lambda z: density.log_density(barrier(z)), density.starts[-1])
             return self._run_from(key, density, conditionals, conditionals.values(start))
 
         return over_chains(run_chain, random.as_key(key), chains, in_turn=self.fills_lanes and not density.wide)
