@@ -166,7 +166,8 @@ class ModelLikelihood(_ModelDensity, Likelihood):
             return self.form.pointwise(values, self.form.rows(values, records))
 
         if self.is_separable:
-            return jax.vmap(partial(at, jax.tree.map(cut, self.records)), 1, 1)(points)
+            # With each observation traced alone, the corners of its intervals are not stacked, and XLA vectorises.
+            return jax.vmap(jax.vmap(at, (None, 1)), (0, None))(jax.tree.map(cut, self.records), points)
         terms = over_columns(partial(at, self.records), jnp.asarray(points), self.records.size)
         return cut(jnp.pad(terms, ((0, count), (0, 0))))
 
