@@ -40,22 +40,30 @@ def reference_for(batch: Batch) -> list[np.ndarray | None]:
     return found
 
 
-def measure(draws: np.ndarray, reference: list[np.ndarray | None]) -> dict[str, object]:
+def measure(
+    draws: np.ndarray, reference: list[np.ndarray | None], most_ess: np.ndarray | None = None
+) -> dict[str, object]:
     """For the worst parameter, root mean squares over the data sets, in posterior sds.
 
     `biased` rests on the chances of lying below the reference's median and within its central 80%
     too, since those have a sound Monte Carlo error even where a posterior has heavy tails. It also marks an
     sd that is far off on most data sets, as a few stray chains make it while they hardly move those chances.
+
+    Args:
+        most_ess: For each data set and parameter, the most that its draws are worth if they were resampled.
     """
+    limits = np.full((len(draws), len(draws[0])), np.inf) if most_ess is None else most_ess
     pairs = [
-        (np.asarray(x, float), np.asarray(y, float)) for x, y in zip(draws, reference, strict=False) if y is not None
+        (np.asarray(x, float), np.asarray(y, float), most)
+        for x, y, most in zip(draws, reference, limits, strict=False)
+        if y is not None
     ]
     if not pairs:
         return BLANK
     with np.errstate(all="ignore"):
         # Each is of shape (data sets, parameters, measures).
         gaps, errors = np.moveaxis(np.array([[*map(_gaps, *pair)] for pair in pairs]), 2, 0)
-        spreads = np.array([x.std((1, 2)) / y.std((1, 2)) - 1 for x, y in pairs])
+        spreads = np.array([x.std((1, 2)) / y.std((1, 2)) - 1 for x, y, _ in pairs])
         has_right_sd = abs(np.median(np.log1p(spreads), 0)) < MOST_SD_ERROR
         z, worst = gaps / errors, (gaps[..., 0] ** 2).mean(0).argmax()
     is_within = (abs(z.sum(0)) < MOST_Z * len(z) ** 0.5) & (
@@ -71,13 +79,20 @@ def measure(draws: np.ndarray, reference: list[np.ndarray | None]) -> dict[str, 
 
 
 def against_moments(
-    draws: Mapping[str, np.ndarray], moments: Mapping[str, tuple[float, float]], error: float
+    draws: Mapping[str, np.ndarray],
+    moments: Mapping[str, tuple[float, float]],
+    error: float,
+    most_ess: Mapping[str, float] | None = None,
 ) -> dict[str, object]:
-    """The same measures for one run, against known means and sds whose own `error` is in sds."""
+    """The same measures for one run, against known means and sds whose own `error` is in sds.
+
+    Resampled draws are worth at most their sampler's own ESS, which is `most_ess`.
+    """
     rows = []
     with np.errstate(all="ignore"):
         for name, (mean, sd) in moments.items():
             x, sizes = draws[name], Sizes.of(draws[name])
+            sizes = Sizes(*np.fmin(sizes, most_ess[name] if most_ess else np.inf))
             kurtosis = np.mean(((x - x.mean()) / x.std()) ** 4)
             # The error of a log sd is sqrt((kurtosis - 1) / (4 * ESS)). A short run understates the kurtosis.
             variances = 1 / credited(sizes.mean), (np.fmax(kurtosis, 3) - 1) / (4 * credited(sizes.square))
@@ -88,12 +103,12 @@ def against_moments(
     return found | {"biased": not is_within.all()}
 
 
-def _gaps(draws: np.ndarray, reference: np.ndarray) -> np.ndarray:
+def _gaps(draws: np.ndarray, reference: np.ndarray, most_ess: float) -> np.ndarray:
     """For one parameter, the differences in three means, and below those their Monte Carlo errors."""
     low, middle, high = np.quantile(reference, _PROBES)
     rows = []
     for function in (lambda x: x, lambda x: 1.0 * (x < middle), lambda x: 1.0 * ((x > low) & (x < high))):
         ours, theirs = function(draws), function(reference)
-        sizes = [credited(float(geyer.ess(x))) for x in (ours, theirs)]
+        sizes = [credited(min(float(geyer.ess(x)), most)) for x, most in ((ours, most_ess), (theirs, np.inf))]
         rows.append([(ours.mean() - theirs.mean()) / theirs.std(), (1 / sizes[0] + 1 / sizes[1]) ** 0.5])
     return np.array(rows).T

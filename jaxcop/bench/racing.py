@@ -96,9 +96,16 @@ def _posteriors(targets: object) -> dict[str, Posterior]:
             raise InputError(f"A target is a name from jc.bench.TARGETS or a jc.bench.Posterior, not {target!r}.")
         posterior = target if isinstance(target, Posterior) else Posterior(target)
         names = posterior.model._problem(posterior.data).quantities(correlations=True).names
-        for name in posterior.moments or ():
-            check_choice("row in moments:", name, names)
-        return posterior
+        if posterior.moments is None:
+            return posterior
+        moments: dict[str, tuple[float, float]] = {}
+        for name, pair in posterior.moments.items():
+            # One pair for a whole array serves each entry that has none of its own.
+            entries = [] if name in names else [row for row in names if row.startswith(f"{name}[")]
+            if not entries:
+                check_choice("row in moments:", name, names)
+            moments |= {row: posterior.moments.get(row, pair) for row in entries or [name]}
+        return replace(posterior, moments=moments)
 
     if isinstance(targets, Mapping):
         return {str(label): resolve(x) for label, x in axes.listed("targets", list(targets.items()))}
@@ -128,7 +135,7 @@ def _with_reference(label: str, posterior: Posterior, device: DeviceChoice) -> P
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return posterior
     moments = {name: (x.mean(), x.std()) for name, x in reference.draws.items()}
-    return replace(posterior, moments=moments, error=scoring.least_ess(_stacked(reference)) ** -0.5)
+    return replace(posterior, moments=moments, error=_least_ess(reference) ** -0.5)
 
 
 def _row(run: Callable[[], BayesFit], posterior: Posterior) -> dict[str, object]:
@@ -139,17 +146,21 @@ def _row(run: Callable[[], BayesFit], posterior: Posterior) -> dict[str, object]
         seconds = _timed(run)[1] if seconds < _QUICK_SECONDS else seconds
     except Exception as error:  # Failure is data: no method stops a race.
         return {"status": "failed", "message": f"{type(error).__name__}: {error}"} | accuracy.BLANK
-    ess, rhat = scoring.least_ess(_stacked(result)), result.summary()["rhat"][list(result.parameter_names)]
+    ess, rhat = _least_ess(result), result.summary()["rhat"][list(result.parameter_names)]
     row = {"status": result.status, "ran": result.ran, "rhat": rhat.max(skipna=False), "message": ""}
     row |= {"ess": ess, "ess_per_second": ess / seconds, "seconds": seconds, "compile_seconds": compile_seconds}
     row["ess_per_evaluation"] = ess / (result.record["evaluations"] or math.nan)
     if posterior.moments is None:
         return row | accuracy.BLANK
-    return row | accuracy.against_moments(result.draws, posterior.moments, posterior.error)
+    own = result.summary()["ess"].to_dict() if "weights" in result._tables else None
+    return row | accuracy.against_moments(result.draws, posterior.moments, posterior.error, own)
 
 
-def _stacked(result: BayesFit) -> np.ndarray:
-    return np.stack(list(result.draws.values()))
+def _least_ess(result: BayesFit) -> float:
+    """Resampled draws look independent whatever their weights were, so their sampler's own ESS counts."""
+    if "weights" in result._tables:
+        return float(result.summary()["ess"][list(result.parameter_names)].fillna(0).min())
+    return scoring.least_ess(np.stack(list(result.draws.values())))
 
 
 def _timed(run: Callable[[], BayesFit]) -> tuple[BayesFit, float, float]:

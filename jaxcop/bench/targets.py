@@ -24,8 +24,8 @@ class Posterior:
 
     Args:
         model: A `Target` or a `Model`.
-        moments: The known `(mean, sd)` of some rows of its summary, by name. A vector's may be two arrays.
-            Without them, a long run of `auto` stands in.
+        moments: The known `(mean, sd)` of some rows of its summary, by name. An array's may be two numbers
+            or two arrays. Without them, a long run of `auto` stands in.
         error: The standard error of those means and sds, in posterior sds.
 
     Example:

@@ -17,6 +17,7 @@ from jaxcop.engine import hardware
 from jaxcop.engine.hardware import DeviceChoice
 from jaxcop.errors import InputError, check_count
 from jaxcop.samplers import Sampler
+from jaxcop.samplers.qmc import QMC
 from jaxcop.saving import folders
 from jaxcop.study.axes import listed
 from jaxcop.study.batch import Batch, Columns
@@ -99,7 +100,10 @@ def run(
             row, columns = _measure(timed)
             if is_judged and (key := (cell.labels["n"], cell.precision)) not in references:
                 references[key] = accuracy.reference_for(timed)
-            rows.append(row | (accuracy.measure(columns["draws"], references[key]) if is_judged else accuracy.BLANK))
+            if is_judged:
+                own = np.where((columns["ran"] == QMC.name)[:, None], columns["ess"], np.inf)
+                row |= accuracy.measure(columns["draws"], references[key], own)
+            rows.append(row if is_judged else row | accuracy.BLANK)
             if profile is not None:
                 profiling.trace(
                     timed, profile, "-".join(str(rows[-1][k]) for k in ("method", "n", "batch", "precision"))
@@ -145,4 +149,7 @@ def _mean_ess(columns: Columns, free: int) -> float:
     if "draws" not in columns:
         return np.nan
     of_means = np.nan_to_num(columns["ess"][:_MOST_SCORED, :free]).min(1)
-    return float(np.minimum(of_means, [scoring.least_ess(x) for x in columns["draws"][:_MOST_SCORED]]).mean())
+    # Resampled draws have no order, and so no ESS but their sampler's own.
+    is_resampled = columns["ran"][:_MOST_SCORED] == QMC.name
+    of_draws = [np.inf if own else scoring.least_ess(x) for own, x in zip(is_resampled, columns["draws"], strict=False)]
+    return float(np.minimum(of_means, of_draws).mean())

@@ -108,7 +108,9 @@ def _assignments(group: argparse._ActionsContainer, *flags: str, example: str) -
 
 
 def _estimation(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--sampler", "--method", help="auto (default), hmc, nuts, imh, rwm, slice, grid_slice or mle")
+    command.add_argument(
+        "--sampler", "--method", help="auto (default), qmc, hmc, nuts, imh, rwm, slice, grid_slice or mle"
+    )
     command.add_argument("--two-step", **_FLAG, help="estimate the margins, then the copula")
     command.add_argument("--chains", type=int, help="default 4")
     _assignments(command, "--start", example="dependence=-5, tried beside the usual starts")

@@ -87,6 +87,7 @@ class Geometry(NamedTuple):
         is_logged: For each entry of a point, whether it is a log.
         vectors: The coordinates in order, as named runs of some length.
         is_unit_free: Whether `spread` suits the coordinates' scale. If they have a user's own units, it is a guess.
+        log_gaps: From positions, a row each, to the logs of their distances from edges at which a maximum may lie.
     """
 
     spread: np.ndarray
@@ -94,6 +95,7 @@ class Geometry(NamedTuple):
     is_logged: np.ndarray
     vectors: tuple[tuple[str, int], ...]
     is_unit_free: bool = True
+    log_gaps: Callable[[Tensor], Tensor] | None = None
 
     @classmethod
     def plain(cls, size: int) -> "Geometry":

@@ -248,6 +248,11 @@ class Problem(ABC):
     def log_prior_constant(self) -> float:
         """What a posterior's `log_prior` leaves out."""
 
+    @property
+    def has_normalised_prior(self) -> bool:
+        """Whether, with that constant, the prior integrates to 1 by its construction."""
+        return True
+
     # What can be said against a fit
 
     @abstractmethod
@@ -264,6 +269,14 @@ class Problem(ABC):
 
     def doubts_about(self, values: Mapping[str, np.ndarray]) -> list[str]:
         """Warnings about a posterior's draws, or about a maximum's estimates as one draw each."""
+        return []
+
+    def edges_at(self, position: np.ndarray) -> list[str]:
+        """In words, the edges of constrained arrays on which a position of the likelihood lies."""
+        return []
+
+    def open_ends_at(self, point: np.ndarray) -> list[str]:
+        """In words, the ends that a point has all but reached, and that a user could add to their ranges."""
         return []
 
     def loosest(self, covariance: np.ndarray) -> list[str]:

@@ -33,6 +33,10 @@ class PriorOfData(ABC):
     def check_data(self, data: object) -> None:
         """Refuse data under which the parameters would not be those that were declared."""
 
+    @abstractmethod
+    def is_normalised_over(self, parameters: Mapping[str, Parameter]) -> bool:
+        """Whether it integrates to 1 over those parameters, by its construction."""
+
 
 def of_data(log_prior: Function | None) -> PriorOfData | None:
     """The `PriorOfData` that a `log_prior` is, or of which it is a snapshot."""

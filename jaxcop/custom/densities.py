@@ -103,7 +103,11 @@ class CustomLikelihood(_CustomDensity, Likelihood):
     def geometry(self) -> Geometry:
         runs = [(x.ranges, [1] * x.size) if x.is_closed else ([None], [x.size]) for x in self.code.domains.values()]
         box = Box.of([x for ranges, _ in runs for x in ranges], [x for _, sizes in runs for x in sizes])
-        return super().geometry._replace(box=box)
+        has_edges = any(x.edge for x in self.code.domains.values())
+        return super().geometry._replace(box=box, log_gaps=self._log_gaps if has_edges else None)
+
+    def _log_gaps(self, z: Tensor) -> Tensor:
+        return namespace(z).hstack([x.log_gaps(run.T) for _, x, run in self.code.coordinates(z.T) if x.edge])
 
     @property
     def weights(self) -> Tensor | None:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.core import random, transforms
-from jaxcop.core.drivers import HOST, SameTensor, namespace
+from jaxcop.core.drivers import HOST, SameTensor, Tensor, namespace
 from jaxcop.core.parameters import Parameter, Probit, Range, Transform, Unbounded, onto
 from jaxcop.core.problem import PRIOR_TRIES
 from jaxcop.custom.composite import Part, Separated, first_inside
@@ -36,6 +36,9 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
 
 class Domain(ABC):
     """What a `Parameter` declares, and how a prior applies to it."""
+
+    #: In words, the edge that belongs to it though no coordinates reach it, if it has one.
+    edge: ClassVar[str] = ""
 
     def __init__(self, declared: Parameter) -> None:
         self.declared, self.shape = declared, declared.shape
@@ -95,6 +98,14 @@ class Domain(ABC):
         """A whole value near its start, at which to try a user's function."""
         z = np.nan_to_num(self.start(self.transform), posinf=3, neginf=-3) + 0.7 * generator.normal(size=self.size)
         return np.asarray(self.whole(self.transform.unlink(cast(Array, z))[0]))
+
+    def log_gaps(self, z: Tensor) -> Tensor:
+        """For rows of coordinates, the logs of their distances from each `edge`, relative to the entries' size."""
+        raise NotImplementedError
+
+    def _entries_at(self, z: Tensor) -> Tensor:
+        """A constrained vector's transform takes any number of runs."""
+        return self.transform.unlink(cast(Array, z.ravel()))[0].reshape(len(z), -1)
 
     def fault(self, whole: np.ndarray) -> str | None:
         """What a value whose entries are each in range lacks, in words that follow "must"."""
@@ -175,6 +186,18 @@ class _Alike(Domain):
 
 class _Ordered(_Alike):
     """Increasing along the last axis. Its prior is that of independent entries, sorted."""
+
+    edge = "a tie"
+
+    def log_gaps(self, z: Tensor) -> Tensor:
+        xp, length, transform = namespace(z), self.shape[-1], self.transform
+        # From the coordinates, since the entries of a tie differ only by rounding.
+        runs = z.reshape(len(z), -1, length)
+        if isinstance(transform, transforms.OrderedBetween):
+            shares = transforms.Simplex(length + 1).unlink(cast(Array, z.ravel()))[0]
+            return xp.log(shares.reshape(len(z), -1, length + 1)[..., 1:-1]).reshape(len(z), -1)
+        sizes = xp.maximum(abs(self._entries_at(z[:1])).reshape(-1, length).min(1, keepdims=True), 1.0)
+        return xp.reshape(runs[..., 1:] - xp.log(sizes), (len(z), -1))
 
     @property
     def transform(self) -> Transform:
@@ -278,6 +301,11 @@ class _Unlike(Domain):
 
 class _Simplex(Domain):
     """Positive shares that add to 1 along the last axis."""
+
+    edge = "a share of 0"
+
+    def log_gaps(self, z: Tensor) -> Tensor:
+        return namespace(z).log(self._entries_at(z))
 
     @cached_property
     def ranges(self) -> np.ndarray:

@@ -62,6 +62,7 @@ class _Layout(NamedTuple):
     latents: tuple[_Latent, ...]
     observed: tuple[tuple[str, tuple[int, ...] | None], ...]
     deterministic: tuple[str, ...]
+    is_normalised: bool
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,9 @@ class _Model(PriorOfData):
                 "With these data the NumPyro model has other sites, shapes, bounds or masks than with those that "
                 "from_numpyro was given. Give it the data that you fit."
             )
+
+    def is_normalised_over(self, parameters: Mapping[str, Parameter]) -> bool:
+        return self.layout.is_normalised and parameters == {x.name: x.declared for x in self.layout.latents}
 
     def _sites(self, params: Params, data: Any) -> dict[str, Site]:
         values = {x.site: x.value(params) for x in self.layout.latents}
@@ -160,7 +164,19 @@ def _of_sites(sites: Mapping[str, Site]) -> _Layout:
     if taken := [x.name for x in latents if x.is_factor and x.name in sites]:
         raise InputError(f"The site {taken[0]!r} needs another name: this one is for the matrix of a Cholesky factor.")
     observed = tuple((site["name"], _unmasked(site)) for site in samples if site["is_observed"])
-    return _Layout(latents, observed, tuple(name for name, site in sites.items() if site["type"] == "deterministic"))
+    deterministic = tuple(name for name, site in sites.items() if site["type"] == "deterministic")
+    is_normalised = all(x["is_observed"] or (x["scale"] is None and _is_normalised(x["fn"])) for x in samples)
+    return _Layout(latents, observed, deterministic, is_normalised)
+
+
+def _is_normalised(distribution: Any) -> bool:
+    """NumPyro's own laws are, unless they are improper, masked, or cut by a support that was set afterwards."""
+    return (
+        type(distribution).__module__.startswith("numpyro.")
+        and not isinstance(distribution, distributions.ImproperUniform | distributions.MaskedDistribution)
+        and "support" not in vars(distribution)
+        and (not hasattr(distribution, "base_dist") or _is_normalised(distribution.base_dist))
+    )
 
 
 def _check_continuous(site: Site) -> None:

@@ -21,12 +21,13 @@ from jaxcop.core.parameters import Range
 from jaxcop.core.problem import Problem, Quantities
 from jaxcop.core.snapshots import Snapshot, frozen, thawed
 from jaxcop.custom import defaults, trees
-from jaxcop.custom.code import Code, Function, called
+from jaxcop.custom.code import Code, Function, called, of_data
 from jaxcop.custom.composite import Drawn
 from jaxcop.custom.densities import CustomLikelihood, CustomPosterior, PriorArguments
 from jaxcop.custom.domains import Domain, Law, entry_names
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError, check_number
+from jaxcop.optimise.edges import LOG_NARROW
 from jaxcop.optimise.modes import scatter
 from jaxcop.optimise.newton import gradients_at
 from jaxcop.priors import Prior
@@ -108,6 +109,23 @@ class CustomProblem(Problem):
         ]
         return [str(np.concatenate(names)[np.diag(covariance).argmax()])]
 
+    def edges_at(self, position: np.ndarray) -> list[str]:
+        return [
+            f"{domain.edge} in {name}"
+            for name, domain, z in self.code.coordinates(position)
+            if domain.edge and (domain.log_gaps(z[None]) < LOG_NARROW).any()
+        ]
+
+    def open_ends_at(self, point: np.ndarray) -> list[str]:
+        return [
+            f"{row} = {end:g}"
+            for name, domain, values in self.code.entries(point)
+            if not domain.declared.constraint
+            for row, allowed, x in zip(entry_names(name, domain.shape), domain.ranges, np.ravel(values), strict=True)
+            for end, is_in in ((allowed.lower, allowed.includes_lower), (allowed.upper, allowed.includes_upper))
+            if not is_in and abs(x - end) < math.exp(LOG_NARROW) * min(1, allowed.upper - allowed.lower)
+        ]
+
     # Densities and priors
 
     def likelihood(self, correlations: bool = False) -> CustomLikelihood:
@@ -160,6 +178,13 @@ class CustomProblem(Problem):
 
     def log_prior_constant(self) -> float:
         return sum(self.code.domains[name].log_constant(law) for name, law in self._laws.items() if law is not None)
+
+    @property
+    def has_normalised_prior(self) -> bool:
+        if self.code.log_prior is None:
+            return True
+        prior, is_alone = of_data(self.code.log_prior), all(law is None for law in self._laws.values())
+        return prior is not None and is_alone and prior.is_normalised_over(dict(self.code.parameters))
 
     # What can be said against a fit
 

@@ -25,8 +25,8 @@ from jaxcop.diagnostics.pareto import log_sum_exp
 #: Fewer draws than this cannot be split into the three parts that are needed.
 FEWEST_DRAWS = 40
 _TOLERANCE, _MAX_STEPS = 1e-5, 200
-# The share of draws that may have been rounded onto an end of a range, where they have no position.
-_MOST_AT_ENDS = 0.005
+#: The share of draws that may have been rounded onto an end of a range, where they have no position.
+MOST_AT_ENDS = 0.005
 
 
 class Integral(NamedTuple):
@@ -92,7 +92,7 @@ def log_integral(key: Tensor, density: Density, positions: Tensor) -> Integral:
     count = own.shape[1]
     ratios = normal.log_ratios(density, xp.hstack([own, random.normal(key, (size, 2 * count))]))
     estimate, mcse = _solve(ratios[:count].reshape(kept.shape[1:]), ratios[count:])
-    is_usable = (1 - is_inside.all(0).mean() <= _MOST_AT_ENDS) & (low < -high).all() & xp.isfinite(estimate)
+    is_usable = (1 - is_inside.all(0).mean() <= MOST_AT_ENDS) & (low < -high).all() & xp.isfinite(estimate)
     return Integral(xp.where(is_usable, estimate, np.nan), xp.where(is_usable, mcse, np.nan))
 
 

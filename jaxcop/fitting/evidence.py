@@ -37,6 +37,7 @@ _NORMALISED_WITHIN = 4.0
 # How far out a prior must be falling: along a parameter on the whole line, and along the log of one.
 _FAR, _FAR_IN_LOGS = 1e12, 256.0
 _OWN_PRIOR_WITHIN, _MOST_NAMED = 0.01, 6
+_NUDGE = 2.0**-50
 
 
 class Evidence(NamedTuple):
@@ -71,7 +72,8 @@ def with_doubts(fit: "BayesFit") -> Evidence:
     prior, (estimate, mcse) = prior_term(fit._problem), _log_integral(fit)
     if math.isnan(estimate):
         raise InputError(
-            "The draws give no evidence: a parameter never moves, or its draws lie on an end of its range."
+            "The draws give no evidence: a parameter never moves, or its draws press against an end of its range, "
+            "beyond which computer numbers lose its mass. A less vague prior, or its log as the parameter, may help."
         )
     doubts = list(prior.doubts)
     if fit.status != "ok":
@@ -85,10 +87,11 @@ def with_doubts(fit: "BayesFit") -> Evidence:
 
 
 def of_replicate(key: Tensor, posterior: Density, draws: Tensor) -> Integral:
-    """In a study's program: the log evidence less its `prior_term`, from points of shape (size, chains, draws)."""
-    positions, constant = _positions_and_constant(posterior, draws)
+    """For either driver: the log evidence less its `prior_term`, from points of shape (size, chains, draws)."""
+    positions, constant = posterior.run(_positions_and_constant, (), draws)
     estimate, mcse = bridge.log_integral(key, posterior, positions)
-    return Integral(estimate + constant, mcse)
+    # A constant that is NaN leaves no error either.
+    return Integral(estimate + constant, mcse + 0 * constant)
 
 
 def prior_term(problem: Problem) -> Evidence:
@@ -109,19 +112,38 @@ def prior_term(problem: Problem) -> Evidence:
             )
     if (prior := _prior_alone(problem)) is None:
         return Evidence(constant, 0.0, doubts)
-    total = _log_total(prior)
+    term = _normalising(_log_total(prior))
+    return Evidence(constant + term.estimate, term.mcse, doubts + term.doubts)
+
+
+def _normalising(total: Evidence) -> Evidence:
+    """What to add for a `log_prior`, given the log of the integral that its draws found.
+
+    Draws can miss mass but not invent it. So over 1 proves that constants are missing, and under 1 proves nothing:
+    a half-normal that is written as a normal, and a prior with a second mode far away, both give a half.
+    """
     if not total.mcse <= LARGEST_MCSE:
-        doubts.append(
+        doubt = (
             "The log_prior could not be sampled alone, so the evidence takes on trust that it integrates to 1. "
             "It has no meaning if that prior is improper, and is off by any constant that log_prior leaves out."
         )
-    elif abs(total.estimate) > _NORMALISED_WITHIN * total.mcse + 1e-6:
-        doubts.append(
-            f"The prior integrates to exp({total.estimate:.3f}), not 1, so the evidence is divided by that. "
-            "The log_likelihood must have all its constants, which nothing can check."
+        return Evidence(0.0, 0.0, [doubt])
+    if abs(total.estimate) <= _NORMALISED_WITHIN * total.mcse + 1e-6:
+        return Evidence(0.0, 0.0, [])
+    if total.estimate > 0:
+        doubt = (
+            f"The prior integrates to exp({total.estimate:.3f}), not 1, so the evidence is divided by that. It is "
+            "still too high if draws of the prior miss a far mode. The log_likelihood must have all its constants, "
+            "which nothing can check."
         )
-        return Evidence(constant - total.estimate, total.mcse, doubts)
-    return Evidence(constant, 0.0, doubts)
+        return Evidence(-total.estimate, total.mcse, [doubt])
+    doubt = (
+        f"The log_prior is taken at its word, but draws of it find an integral of only exp({total.estimate:.3f}). "
+        "If it is normalised, they missed some of its mass, and the evidence is right. If it lacks constants, as a "
+        f"half-normal written as a normal does, the log evidence is too low by {-total.estimate:.3f}: add that to "
+        "log_prior, or use priors=. The mcse includes this doubt."
+    )
+    return Evidence(0.0, -total.estimate, [doubt])
 
 
 def check_proper(problem: Problem) -> None:
@@ -145,7 +167,7 @@ def _prior_alone(problem: Problem) -> Problem | None:
     Where there is no likelihood, that function is the whole density, and its integral is what is asked for.
     """
     model = problem.model
-    if getattr(model, "log_prior", None) is None or getattr(model, "log_likelihood", None) is None:
+    if problem.has_normalised_prior or getattr(model, "log_likelihood", None) is None:
         return None
     needing_data = [name for name in ("log_likelihood", "derived", "simulate") if hasattr(model, name)]
     return type(problem)(model.replace(**dict.fromkeys(needing_data)), None)
@@ -177,16 +199,28 @@ def _log_integral(fit: "BayesFit") -> tuple[float, float]:
     posterior = problem.posterior(problem.prior_arguments())
     draws = points.reshape(len(points), fit.record["chains"], -1)
     positions, constant = compiled(_positions_and_constant, quickly=True)(posterior, draws)
+    # Just short of an end such as 1, the last digits of a draw decide its position.
+    nudged = compiled(_positions_and_constant, quickly=True)(posterior, draws * (1 + _NUDGE))[0]
     key = batches.keys(["evidence", fit.record["seed"]], range(1))[0]
     with np.errstate(all="ignore"):
+        is_coarse = abs(nudged - positions) > 1e-3 * np.maximum(abs(positions), 1)
+        if is_coarse.any(0).mean() > bridge.MOST_AT_ENDS:
+            return math.nan, math.nan
         estimate, mcse = bridge.log_integral(key, Hosted(posterior, problem.work), positions)
-    return float(estimate + constant), float(mcse)
+    return float(estimate + constant), float(mcse + 0 * constant)
 
 
 def _positions_and_constant(posterior: Density, draws: Tensor) -> tuple[Array, Scalar]:
-    """A posterior whose coordinates depend on its data has a `log_constant`, which its density leaves out."""
-    positions = jax.vmap(posterior.position, 1, 1)(jnp.reshape(draws, (len(draws), -1)))
-    return positions.reshape(-1, *draws.shape[1:]), getattr(posterior, "log_constant", float)()
+    """A posterior whose coordinates depend on its data has a `log_constant`, which its density leaves out.
+
+    The constant is NaN if the draws press against the range of computer numbers, since mass then lies beyond it.
+    """
+    points = jnp.reshape(draws, (len(draws), -1))
+    positions, sizes, limits = jax.vmap(posterior.position, 1, 1)(points), abs(points), jnp.finfo(points.dtype)
+    is_extreme = ((sizes > 0) & (sizes < float(limits.tiny) ** 0.75)) | (sizes > float(limits.max) ** 0.75)
+    constant = getattr(posterior, "log_constant", float)()
+    is_pressed = is_extreme.any(0).mean() > bridge.MOST_AT_ENDS
+    return positions.reshape(-1, *draws.shape[1:]), jnp.where(is_pressed, jnp.nan, constant)
 
 
 def _flat_directions(prior: Density) -> Array:

@@ -193,6 +193,12 @@ def _beside(vector: Tensor, matrix: Tensor) -> pd.DataFrame:
 def _status_notes(status: Status, problem: Problem, maximum: Maximum, summary: pd.DataFrame) -> list[str]:
     if status == Status.failed:
         return ["The search for a maximum failed, so the estimates mean nothing."]
+    if status == Status.no_maximum and (ends := problem.open_ends_at(np.asarray(maximum.estimates))):
+        return [
+            f"The likelihood has no maximum within the parameters' ranges: it is highest towards {', '.join(ends)}, "
+            "which the range leaves out. If that value is possible, include it by Parameter(..., closed=...). "
+            "Otherwise simplify the model, or use jc.fit with informative priors."
+        ]
     if status == Status.no_maximum:
         loose = problem.loosest(np.asarray(maximum.covariance))
         return [
@@ -204,5 +210,6 @@ def _status_notes(status: Status, problem: Problem, maximum: Maximum, summary: p
     estimates = {str(name): np.array([value]) for name, value in summary["estimate"][: len(problem.names)].items()}
     ranges = dict(zip(problem.names, problem.quantities().ranges, strict=False))
     at_ends = [f"{k} = {x[0]:g}" for k, x in estimates.items() if x[0] in (ranges[k].lower, ranges[k].upper)]
+    at_ends += problem.edges_at(np.asarray(maximum.position))
     note = f"The maximum lies on the boundary, at {', '.join(at_ends)}, where Wald intervals are only a guide."
     return [" ".join([note, *problem.doubts_about(estimates)])]

@@ -11,7 +11,7 @@ from jaxcop.core.drivers import Flag, SameTensor, Tensor, driver_of, namespace
 from jaxcop.core.method import Method, Status
 from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_choice
-from jaxcop.optimise import modes, newton
+from jaxcop.optimise import edges, modes, newton
 from jaxcop.optimise.newton import Mode, Stencil, gradients_at
 
 INTERVALS = ("link", "natural", "profile")
@@ -115,11 +115,21 @@ class MLE(Method):
         if margins is None:
             top = _Top.of(density)
             covariance, status = _covariance(top.mode), _status(density, top)
+            if density.geometry.log_gaps is not None:
+                covariance, status = _allowing_edges(density, top, covariance, status)
         else:
             top, covariance, status = _in_two_steps(density, cast(Likelihood, margins))
         values = density.quantities(top.points)
         gradients = top.stencil.derivative(values.T)
         return Maximum(top.mode.position, covariance, top.mode.value, status, values[:, 0], gradients)
+
+
+def _allowing_edges(density: Likelihood, top: _Top, covariance: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:
+    """With its closed gaps held, a maximum on an edge is judged as any other is."""
+    xp, slopes = namespace(covariance), edges.closed(density, top.mode.position, covariance)
+    held = top._replace(mode=top.mode._replace(curvature=top.mode.curvature + slopes.T @ slopes), is_flattening=False)
+    is_on_edge = (slopes != 0).any() & (_status(density, held) <= int(Status.boundary))
+    return xp.where(is_on_edge, _covariance(held.mode), covariance), xp.where(is_on_edge, int(Status.boundary), status)
 
 
 def _in_two_steps(density: Likelihood, margins: Likelihood) -> tuple[_Top, Tensor, Tensor]:

@@ -14,7 +14,7 @@ from jaxcop.core.density import GRADIENTS_AT_ONCE, Likelihood
 from jaxcop.core.drivers import Scalar, Tensor, driver_of
 from jaxcop.core.problem import Quantities
 from jaxcop.core.stages import stage
-from jaxcop.optimise import bfgs
+from jaxcop.optimise import bfgs, edges
 from jaxcop.optimise.bfgs import Searches
 from jaxcop.optimise.intervals import critical_value
 
@@ -45,6 +45,7 @@ def profile(
     on_log = np.array([x.is_positive_line and not x.includes_lower for x in rows.ranges])
     tasks = np.arange(2 * count + -2 * count % GRADIENTS_AT_ONCE).reshape(-1, GRADIENTS_AT_ONCE) % (2 * count)
     numbers, sides = tasks // 2, 2.0 * (tasks % 2) - 1
+    position = edges.inside(density, position, covariance, loglik)
     search = partial(_ends, density, position, covariance, loglik, critical_value(level))
     with stage("profiling"):
         ends = driver.map(search, *map(xp.asarray, (numbers, sides, (on_log & ~rows.is_logged)[numbers])))

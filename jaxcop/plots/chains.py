@@ -1,4 +1,4 @@
-"""Plots of a posterior's draws. `parameters` chooses among them; by default the free ones."""
+"""Plots of a posterior's draws. `parameters` chooses among them, by row or by whole array; by default the free ones."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxcop.diagnostics import histories
-from jaxcop.errors import check_choice, check_count
+from jaxcop.errors import InputError, check_choice, check_count
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.plots import style
 
@@ -30,7 +30,7 @@ def ergodic_mean(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figu
 
 def autocorrelation(fit: BayesFit, parameters: Sequence[str] | None = None, lags: int = 40) -> Figure:
     """The autocorrelation of the kept draws, averaged over chains."""
-    chosen = _chosen(fit, parameters)
+    chosen = _in_order(fit, parameters)
     figure, panels = style.panels(list(chosen), "Lag", "Autocorrelation")
     for panel, draws in zip(panels, chosen.values(), strict=True):
         values = histories.autocorrelation(draws)[: check_count("lags", lags) + 1]
@@ -42,7 +42,7 @@ def autocorrelation(fit: BayesFit, parameters: Sequence[str] | None = None, lags
 
 def gelman_rubin(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
     """The scale reduction factor of the first draws, as their number grows."""
-    chosen = _chosen(fit, parameters)
+    chosen = _in_order(fit, parameters)
     figure, panels = style.panels(list(chosen), "Draws", "Scale reduction")
     for panel, draws in zip(panels, chosen.values(), strict=True):
         lengths, factor, upper = histories.gelman_rubin(draws)
@@ -82,9 +82,28 @@ def pairs(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
 def _chosen(fit: BayesFit, parameters: Sequence[str] | None) -> dict[str, np.ndarray]:
     style.expect(fit, BayesFit, "jc.fit")
     names = [parameters] if isinstance(parameters, str) else parameters or fit.parameter_names
-    for name in names:
-        check_choice("parameter", name, [*fit.draws, *fit.derived])
-    return {name: fit.draws[name] for name in names}
+    known = [*fit.draws, *fit.derived]
+    return {row: fit.draws[row] for name in names for row in _rows(name, fit, known)}
+
+
+def _rows(name: str, fit: BayesFit, known: list[str]) -> list[str]:
+    """A whole array stands for its free entries, or if it is derived for all of them."""
+    if name not in known:
+        for rows in (fit.draws, fit.derived):
+            if entries := [row for row in rows if row.startswith(f"{name}[")]:
+                return entries
+    check_choice("parameter", name, known)
+    return [name]
+
+
+def _in_order(fit: BayesFit, parameters: Sequence[str] | None) -> dict[str, np.ndarray]:
+    chosen = _chosen(fit, parameters)
+    if "weights" in fit._tables:
+        raise InputError(
+            f"The draws of {fit.ran} are resampled and have no order, so there is no chain to plot. "
+            "See plots.pairs, or fit with sampler='auto'."
+        )
+    return chosen
 
 
 def _by_chain(
@@ -94,7 +113,7 @@ def _by_chain(
     y_label: str,
     **look: object,
 ) -> Figure:
-    chosen = _chosen(fit, parameters)
+    chosen = _in_order(fit, parameters)
     figure, panels = style.panels(list(chosen), "Draw", y_label)
     for panel, draws in zip(panels, chosen.values(), strict=True):
         for k, chain in enumerate(draws[:: -(-len(draws) // _MOST_CHAINS)]):

@@ -18,6 +18,8 @@ from jaxcop.priors.base import BuiltIn, Prior, built_in, log_power
 
 #: The logs of the probabilities below a value and above it.
 Tails = tuple[np.ndarray, np.ndarray]
+# The log of the least computer number, and how near to that one has few digits.
+_LEAST_LOG, _DIGITS = -745.0, 60.0
 
 
 class _Univariate(BuiltIn):
@@ -30,7 +32,11 @@ class _Univariate(BuiltIn):
         (below_lower, above_lower), (below_upper, above_upper) = self._log_tails(lower), self._log_tails(upper)
         # The difference is taken in the smaller tail, where no digits cancel.
         larger, smaller = np.where(below_upper < above_lower, [below_upper, below_lower], [above_lower, above_upper])
-        return larger + np.log(-np.expm1(smaller - larger))
+        found = larger + np.log(-np.expm1(smaller - larger))
+        # A tail that underflows has lost its digits, where quadrature in logs has not.
+        if (is_lost := ~(np.isfinite(found) & (abs(larger - _LEAST_LOG) > _DIGITS)) & (lower < upper)).any():
+            found[is_lost] = super()._log_mass_within(lower[is_lost], upper[is_lost])
+        return found
 
 
 @built_in("gamma")

@@ -140,6 +140,8 @@ def _differences(saved: object, asked: object, path: list[str]) -> Iterator[str]
         for key in dict.fromkeys([*saved, *asked]):
             is_wrapper = key in ("arguments", "settings", "simulation")
             yield from _differences(saved.get(key), asked.get(key), path if is_wrapper else [*path, key])
+    elif saved != asked and path == ["criteria"]:
+        yield f"it was run with criteria={saved!r}, not criteria={asked!r}"
     elif saved != asked:
         if isinstance(saved, str) and isinstance(asked, str) and "code=" in saved and "code=" in asked:
             # Of a user's sampler, only the settings and values that differ.

@@ -20,6 +20,7 @@ from jaxcop.fitting import criteria, evidence
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.fitting.running import maximise
 from jaxcop.optimise import MLE
+from jaxcop.optimise.intervals import critical_value
 from jaxcop.samplers import Sampler
 from jaxcop.saving import descriptions, folders
 from jaxcop.study import released, tables
@@ -83,6 +84,7 @@ class StudyResult(Displayed):
             results.append(CellResult(cell.labels, rows.names, np.array(cell.true_values), rows.free, fields, runs))
         made_with = {"versions": folders.versions(), "device": design.devices.description}
         doubts = [x if label is None else f"{label}: {x}" for label, term in prior_terms.items() for x in term.doubts]
+        doubts += dict.fromkeys(x for pair in zip(design.cells, results, strict=True) for x in _of_defaults(*pair))
         return cls(results, design.describe() | made_with | ({"doubts": doubts} if doubts else {}), design)
 
     @cached_property
@@ -355,6 +357,23 @@ def _joined(parts: Sequence[Columns], count: int) -> Columns:
         name: np.concatenate([x.get(name, blank) for x, blank in zip(parts, blanks, strict=True)])[rows]
         for name in names
     }
+
+
+def _of_defaults(cell: Cell, result: CellResult) -> list[str]:
+    """A fit's warning about default priors, for a posterior that lies at the truth and has the cell's usual width."""
+    lower, upper, estimate = (result.fields[name] for name in ("lower", "upper", "estimate"))
+    is_usable = np.isin(result.runs["status"], ("ok", "not_mixed"))
+    if not (isinstance(cell.spec.method, Sampler) and cell.problem.default_priors() and is_usable.any()):
+        return []
+    draws, sds = {}, np.array([-0.5, 0.5]) / critical_value(cell.spec.settings.level)
+    with np.errstate(all="ignore"):
+        for k, allowed in enumerate(cell.spec.quantities.ranges[: result.free]):
+            link, unlink = (np.log, np.exp) if allowed.is_positive_line else (np.asarray, np.asarray)
+            centre = cell.true_values[k] if np.isfinite(cell.true_values[k]) else np.median(estimate[is_usable, k])
+            width = np.median(link(upper[is_usable, k]) - link(lower[is_usable, k]))
+            draws[result.names[k]] = unlink(link(centre) + sds * width)
+        doubts = cell.problem.doubts_about(draws)
+    return [f"{cell.labels['model']}: {x}" if "model" in cell.labels else x for x in doubts]
 
 
 def _warnings(results: Sequence[CellResult]) -> list[str]:

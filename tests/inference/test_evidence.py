@@ -382,7 +382,7 @@ def test_a_two_step_fit_is_refused():
 @pytest.mark.parametrize("has_log_prior", [False, True])
 def test_the_shares_of_a_simplex(has_log_prior):
     counts, alpha = np.array([7, 2, 0, 4]), 2.0
-    prior = {"log_prior": lambda p: jnp.log(p["w"]).sum()} if has_log_prior else {"priors": {"w": "dirichlet(2)"}}
+    prior = {"log_prior": lambda p: jnp.log(10 * p["w"]).sum()} if has_log_prior else {"priors": {"w": "dirichlet(2)"}}
     target = jc.Target(
         {"w": P(size=4, constraint="simplex")},
         lambda p, y: y * jnp.log(p["w"]),
@@ -393,3 +393,97 @@ def test_the_shares_of_a_simplex(has_log_prior):
     right += special.gammaln(4 * alpha) - special.gammaln(4 * alpha + counts.sum())
     with pytest.warns(jc.ConvergenceWarning, match="integrates to") if has_log_prior else nullcontext():
         assert_close(jc.fit(target, counts).log_evidence(), right)
+
+
+VAGUE = 0.001
+
+
+def of_precision(p, y):
+    return normal(y, 0, p["t"] ** -0.5)
+
+
+def under_vague_gamma():
+    return of_exponential(VAGUE, VAGUE, len(Y) / 2, Y @ Y / 2) - len(Y) / 2 * np.log(2 * np.pi)
+
+
+@slow
+def test_a_log_prior_with_mass_beyond_computer_numbers_is_not_corrected():
+    log_prior = lambda p: jax.scipy.stats.gamma.logpdf(p["t"], VAGUE, scale=1 / VAGUE)  # noqa: E731
+    with pytest.warns(jc.ConvergenceWarning, match="on trust"):
+        found = jc.fit(jc.Target({"t": P(lower=0)}, of_precision, log_prior), Y).log_evidence()
+    assert_close(found, under_vague_gamma())
+
+
+@slow
+@pytest.mark.parametrize("kind", ["vague", "cut", "scaled"])
+def test_only_a_numpyro_prior_that_is_not_normalised_is_sampled(kind):
+    numpyro = pytest.importorskip("numpyro")
+    laws = numpyro.distributions
+
+    def model(y):
+        law = laws.Normal() if kind == "cut" else laws.Gamma(*[VAGUE if kind == "vague" else 2.0] * 2)
+        if kind == "cut":
+            law.support = laws.constraints.positive
+        with numpyro.handlers.scale(scale=2.0) if kind == "scaled" else nullcontext():
+            precision = numpyro.sample("t", law)
+        numpyro.sample("y", laws.Normal(0, precision**-0.5), obs=y)
+
+    fit = jc.fit(jc.Target.from_numpyro(model, {"y": Y}), {"y": Y})
+    if kind == "vague":
+        assert_close(fit.log_evidence(), under_vague_gamma())
+    else:
+        with pytest.warns(jc.ConvergenceWarning, match=r"only exp\(-0\.[67]"):
+            fit.log_evidence()
+
+
+@pytest.mark.parametrize("is_half", [pytest.param(True, marks=slow), False])
+def test_a_log_prior_whose_draws_find_too_little_is_taken_at_its_word(is_half):
+    """No draws can tell a half-normal that lacks its 2 from a prior with a second mode far away."""
+    if is_half:
+        target = MEAN.replace(parameters={"mu": P(lower=0)}, priors=None, log_prior=lambda p: normal(p["mu"], 0, 2))
+        right = np.log(
+            integrate.quad(lambda x: stats.norm(x).pdf(Y).prod() * stats.norm(0, 2).pdf(x), 0, 5, epsabs=0)[0]
+        )
+    else:
+        target = MEAN.replace(
+            priors=None, log_prior=lambda p: jnp.logaddexp(normal(p["mu"], 0, 2), normal(p["mu"], 2000)) - np.log(2)
+        )
+        right = of_normal_mean(Y) - np.log(2)
+    with pytest.warns(jc.ConvergenceWarning, match=r"too low by 0\.[67]"):
+        found = jc.fit(target, Y).log_evidence()
+    np.testing.assert_allclose(found, [right, np.log(2)], atol=0.02)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::jaxcop.errors.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("upper", "prior"), [(np.inf, "gamma(0.001, 0.001)"), (np.inf, "inverse_gamma(0.005, 1)"), (1, "beta(1, 0.03)")]
+)
+def test_draws_that_press_against_computer_numbers_are_refused(upper, prior):
+    fit = jc.fit(jc.Target({"x": P(lower=0, upper=upper)}, priors={"x": prior}))
+    with pytest.raises(jc.InputError, match="press against"):
+        fit.log_evidence()
+
+
+@pytest.mark.parametrize(
+    ("prior", "ends", "right"),
+    [
+        (jc.priors.Gamma(2, 1), (800, 900), np.log(801) - 800),
+        (jc.priors.Gamma(2, 1), (745, np.inf), np.log(746) - 745),
+        (jc.priors.Gamma(2, 1), (0, 1e-200), 2 * np.log(1e-200) - np.log(2)),
+        (jc.priors.InverseGamma(3, 1), (0, 0.001), np.log(1 + 1000 + 1000**2 / 2) - 1000),
+        (jc.priors.Beta(400, 1), (0, 0.1), 400 * np.log(0.1)),
+    ],
+)
+def test_a_cut_prior_whose_mass_underflows(prior, ends, right):
+    assert prior.log_mass(*ends) == pytest.approx(right, abs=1e-6)
+
+
+@slow
+def test_error_bars_cover_after_resampling():
+    target = jc.Target({"x": P(lower=0, size=4)}, log_prior=lambda p: jnp.log(p["x"]) - p["x"])
+    fits = [jc.fit(target, sampler="qmc", seed=seed) for seed in range(100)]
+    errors, mcse = np.transpose([fit.log_evidence() for fit in fits])
+    print("QMC", errors.mean(), errors.std(), mcse.mean())
+    assert {fit.ran for fit in fits} == {"qmc"}
+    assert (abs(errors) < 1.96 * mcse).sum() >= stats.binom(100, 0.95).ppf(1e-4)
