@@ -196,7 +196,7 @@ class _Ordered(_Alike):
         if isinstance(transform, transforms.OrderedBetween):
             shares = transforms.Simplex(length + 1).unlink(cast(Array, z.ravel()))[0]
             return xp.log(shares.reshape(len(z), -1, length + 1)[..., 1:-1]).reshape(len(z), -1)
-        sizes = xp.maximum(abs(self._entries_at(z[:1])).reshape(-1, length).min(1, keepdims=True), 1.0)
+        sizes = xp.maximum(xp.abs(self._entries_at(z[:1])).reshape(-1, length).min(1, keepdims=True), 1.0)
         return xp.reshape(runs[..., 1:] - xp.log(sizes), (len(z), -1))
 
     @property
