@@ -28,6 +28,8 @@ class Method:
     """A sampler or an estimator. Equal methods share compiled programs."""
 
     name: ClassVar[str]
+    #: Whether it evaluates many positions at once, one to a vector lane, so that its other sums are little work.
+    sums_in_lanes: ClassVar[bool] = False
 
     @property
     def fills_lanes(self) -> bool:

@@ -18,8 +18,8 @@ from jaxcop.core.method import Method
 _MOST_CHAINS, _MOST_LARGE_CHAINS = 208, 32
 # Chains left over from a whole vector are rounded otherwise, which would make a result depend on its batch.
 _VECTOR = 8
-# Solving for the censoring, and writing a file, take as long as ten such fits.
-_QUICK_EFFORT = 200
+# Solving for the censoring, and writing a file, take as long as ten quick fits. A batch still takes under a second.
+_MOST_IN_TURN, _EFFORT_A_BATCH = 100, 2e7
 _MAX_WIDE_BATCH = 4096
 _CPU_BATCH_BYTES = 400e6
 Result = TypeVar("Result")
@@ -64,8 +64,7 @@ def size(n: int, lifetimes: int, bytes_each: float, method: Method, replicates: 
     """A batch's capacity on a CPU. For replicates that run in step it is an even share, rounded up to a vector."""
     fitting = max(1, int(_CPU_BATCH_BYTES / bytes_each))
     if method.fills_lanes:
-        most, pairs = (25, 12_500) if method.effort <= _QUICK_EFFORT else (13, 2500)
-        return max(1, min(most, pairs // n, fitting))
+        return max(1, min(_MOST_IN_TURN, int(_EFFORT_A_BATCH / (method.effort * n)), fitting))
     most = min(_MOST_CHAINS // lifetimes if n <= 250 else _MOST_LARGE_CHAINS // (1 if n <= 1000 else 2), fitting)
     return _VECTOR * evenly(math.ceil(replicates / _VECTOR), most // _VECTOR, workers) if most >= _VECTOR else most
 

@@ -17,8 +17,8 @@ from jaxcop.engine import deadlocks
 from jaxcop.engine.hardware import usual_device
 
 # The first would remove the barriers of `drivers.barrier` before they have had their effect. The second sends single
-# operations to an emitter that takes twice as long, and the third makes two or three kernels of each short sum.
-_SKIPPED_PASSES = "cse_barrier_expander,fusion-wrapper,tree_reduction_rewriter"
+# operations to an emitter that takes twice as long.
+_SKIPPED_PASSES = "cse_barrier_expander,fusion-wrapper"
 _TUNING: dict[str, str | int] = {
     # XLA otherwise leaves half of each AVX-512 register empty.
     "xla_cpu_prefer_vector_width": 512,
@@ -33,8 +33,10 @@ _CPU_OPTIONS: dict[str, str | int] = {
 }
 # Unoptimised code from XLA's older emitters compiles in a quarter of the time, and runs in four times the time.
 _QUICK_CPU_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-# XLA may compile a whole loop into one kernel, in which a profiler sees no stages.
-_PROFILED_CPU_OPTIONS = {"xla_disable_hlo_passes": f"{_SKIPPED_PASSES},small-while-loop-hoisting"}
+#: XLA may compile a whole loop into one kernel, in which a profiler sees no stages.
+LOOP_HOISTING = "small-while-loop-hoisting"
+#: It makes two or three kernels of each sum of under 4,096 numbers. That pays only where such sums are the main work.
+TREE_SUMS = "tree_reduction_rewriter"
 # Work on fewer numbers than this takes less time, even unoptimised, than the optimiser would.
 _LITTLE_WORK = 3e6
 _dropped_options: set[str] = set()
@@ -64,13 +66,14 @@ class Program(Generic[Result]):
 
     Args:
         quickly: Whether its calls take so little time that it is better to compile quickly than well.
-        is_profiled: Whether to keep the kernels of each loop apart, for a profiler.
+        without: Further passes of XLA's that a CPU is to skip.
     """
 
-    def __init__(self, function: Callable[..., Result], quickly: bool = False, is_profiled: bool = False) -> None:
+    def __init__(self, function: Callable[..., Result], quickly: bool = False, without: tuple[str, ...] = ()) -> None:
         self._function = function
         self._cpu_options = _CPU_OPTIONS | (_QUICK_CPU_OPTIONS if quickly else {})
-        self._cpu_options |= _PROFILED_CPU_OPTIONS if is_profiled else {}
+        if "xla_disable_hlo_passes" in self._cpu_options:
+            self._cpu_options["xla_disable_hlo_passes"] = ",".join([_SKIPPED_PASSES, *without])
         self._executables: dict[Hashable, Executable] = {}
         self._lock = threading.Lock()
 
@@ -140,7 +143,7 @@ def _compile_with(lowered: jax.stages.Lowered, options: dict[str, str | int]) ->
 
 
 def compiled(
-    function: Callable[..., Result], *static: Hashable, quickly: bool = False, is_profiled: bool = False
+    function: Callable[..., Result], *static: Hashable, quickly: bool = False, without: tuple[str, ...] = ()
 ) -> Program[Result]:
     """The program for `function` with its first arguments fixed. They must be hashable.
 
@@ -152,8 +155,8 @@ def compiled(
         return function(*static, *arguments)
 
     bound.__name__ = function.__name__
-    program = Program(bound, quickly, is_profiled)
-    program._executables, program._lock = _shared(function, static, quickly, is_profiled)
+    program = Program(bound, quickly, without)
+    program._executables, program._lock = _shared(function, static, quickly, without)
     return program
 
 

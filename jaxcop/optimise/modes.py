@@ -67,7 +67,10 @@ class Modes(NamedTuple):
         root, masses = _root(best.covariance(best.least_curvature)), xp.stack([*map(_log_mass, two[:2])])
         each = [xp.stack([getattr(mode, name) for mode in two[:2]]) for name in ("position", "point", "value")]
         is_usable = (best.value > -np.inf) & ~best.is_unresolved(rounding)
-        return cls._make([best.position, best.point, root, is_usable, *each, masses - masses[0], two.evaluations])
+        # A later run that ends a little higher on the same mode leaves the earlier as its rival.
+        is_repeat = np.array([False, True]) & (best.squared_distance(two.rival.position - best.position) < _NEAR**2)
+        log_shares = xp.where(is_repeat & (two.rival.value < best.value + 0.05), -np.inf, masses - masses[0])
+        return cls._make([best.position, best.point, root, is_usable, *each, log_shares, two.evaluations])
 
     def are_missed_by(self, draws: Tensor, must_reach_best: Flag = True, heights: Tensor | None = None) -> Flag:
         """Whether there are several modes, and one that holds real mass has far too few of the draws.

@@ -36,6 +36,7 @@ class Auto(Sampler):
 
     name: ClassVar[str] = "auto"
     knows_modes: ClassVar[bool] = True
+    sums_in_lanes: ClassVar[bool] = True
     ess: int = 1000
 
     def __post_init__(self) -> None:
@@ -80,6 +81,7 @@ class _AutoByHMC(Auto):
     """Where few chains are asked for, each is several shorter ones end to end. Those are what it judges."""
 
     name: ClassVar[str] = "hmc"
+    sums_in_lanes: ClassVar[bool] = False
     _move: ClassVar[Move] = staticmethod(by_hmc)
     _acceptance: ClassVar[float] = hmc.ACCEPTANCE
     _max_thin: ClassVar[int] = 16

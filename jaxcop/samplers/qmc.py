@@ -51,6 +51,7 @@ class QMC(Sampler):
 
     name: ClassVar[str] = "qmc"
     knows_modes: ClassVar[bool] = True
+    sums_in_lanes: ClassVar[bool] = True
     ess: int = 1000
 
     def __post_init__(self) -> None:
