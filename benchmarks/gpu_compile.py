@@ -52,7 +52,10 @@ PAIRS = {"model": jc.Model("amh", "weibull"), "truth": MARGINS | {"dependence": 
 SLOPES = {"shape": 2, "rate[Intercept]": 0, "rate[x]": 0.5, "dependence": 1}
 COVARIATES = {"covariates": {"x": "normal(0, 1)"}}
 STUDIES: dict[str, dict[str, Any]] = {
-    **{name: PAIRS | {"methods": name} for name in ("auto", "hmc", "nuts", "imh", "rwm", "slice", "grid_slice", "mle")},
+    **{
+        name: PAIRS | {"methods": name}
+        for name in ("auto", "qmc", "hmc", "nuts", "imh", "rwm", "slice", "grid_slice", "mle")
+    },
     "kernel": PAIRS | {"methods": jc.samplers.FromKernel(jc.kernels.RandomWalk)},
     "regression": {
         "model": jc.Model("clayton", "weibull", shared=["shape", "rate"], formulas={"rate": "x"}),

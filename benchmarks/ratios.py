@@ -29,11 +29,12 @@ def slice_cost() -> None:
 
 
 def auto() -> None:
-    seconds, result = study("auto", repeats=2)
-    baseline, rate = yardstick("nuts"), 200 * result.efficiency()["ess"][0] / seconds
-    show("nuts yardstick, worst-parameter ESS a second", baseline)
-    show("auto, worst-parameter ESS a second", rate)
-    show("  ratio", rate / baseline, "target 35")
+    """The ESS of `qmc` is the smaller of its mean's and its tails'."""
+    timings = {name: study(name, repeats=3) for name in ("auto", "qmc")}
+    show("nuts yardstick, worst-parameter ESS a second", baseline := yardstick("nuts"))
+    for (name, (seconds, result)), target in zip(timings.items(), (35, 150), strict=True):
+        show(f"{name}, worst-parameter ESS a second", rate := 200 * result.efficiency()["ess"][0] / seconds)
+        show("  ratio", rate / baseline, f"target {target}")
 
 
 if __name__ == "__main__":

@@ -162,6 +162,11 @@ class Density(ABC):
         raise NotImplementedError
 
     @property
+    def suits_float32(self) -> bool:
+        """Whether, as a traced tree of arrays, it keeps its shape in float32."""
+        return False
+
+    @property
     def rounding(self) -> float:
         """The relative rounding error of its arithmetic."""
         return float(np.finfo(self.starts.dtype).eps)

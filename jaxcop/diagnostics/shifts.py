@@ -57,14 +57,15 @@ class Weighted(NamedTuple):
     def estimates(self, is_logged: np.ndarray, probabilities: np.ndarray, resolution: float) -> Estimates:
         """Each quantile is interpolated within an interval that holds at most the share `resolution` of the weight."""
         xp, logged = namespace(self.values), is_logged[:, None]
-        sums = self._sums(lambda x, w: xp.concatenate([x * w, w[None]]))
-        total = sums[-1].sum()
-        centre, shares = sums[:-1].sum(1) / total, sums[-1] / total
+        own = self._sums(lambda _, w: w)
+        total, shares = own.sum(), own / own.sum()
+        centre = self._sums(lambda x, w: x * w).sum(1) / total
 
         def powers(x: Tensor, w: Tensor) -> Tensor:
-            offsets = x - centre[:, None]
-            ratios = xp.where(logged, xp.exp(xp.minimum(offsets, _LARGEST_LOG)) - 1, offsets)
-            return xp.stack([offsets * offsets * w, ratios * w, ratios * ratios * w])
+            """Chosen by `where`, since XLA does not vectorise a stack."""
+            offsets, which = x - centre[:, None], np.arange(3)[:, None, None]
+            ratios = xp.where(logged & (which > 0), xp.exp(xp.minimum(offsets, _LARGEST_LOG)) - 1, offsets)
+            return ratios * xp.where(which == 1, 1.0, ratios) * w
 
         spread, first, second = self._sums(powers) / total
         shift, unit = first.sum(1), xp.where(is_logged, xp.exp(centre), 1.0)

@@ -195,7 +195,7 @@ def _search(
 
         def run_restarts() -> tuple[Tensor, Tensor, Tensor]:
             offsets = _offsets(density, starts[0], modes.best)
-            ends, values, work = driver.map(partial(_restart, density, starts[0], modes.best), offsets)
+            ends, values, work = driver.map(partial(_restart_roughly, density, starts[0], modes.best), offsets)
             return xp.concatenate([starts, *ends]), xp.concatenate([heights[:count], *values]), work.sum()
 
         as_before = waiting, heights, xp.zeros((), int)
@@ -243,6 +243,18 @@ def _offsets(density: Density, usual: Tensor, known: Mode) -> Tensor:
         return xp.asarray(near * geometry.spread)[None]
     around = corners(density.size) * xp.sqrt(xp.diag(known.covariance(known.least_curvature)))
     return xp.stack([near * geometry.spread, known.position - usual + _FAR * (known.gain < 1) * around])
+
+
+def _restart_roughly(density: Density, usual: Tensor, known: Mode, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """In float32 where that is safe and quicker. Restarts only say where to look, and Newton's method finishes."""
+    if usual.dtype == np.float32 or not density.suits_float32:
+        return _restart(density, usual, known, offsets)
+    narrow = jax.tree.map(
+        lambda x: x.astype(np.float32) if np.result_type(x) == np.float64 else x, (density, usual, known, offsets)
+    )
+    with jax.enable_x64(False):
+        ends, heights, work = _restart(*narrow)
+    return ends.astype(usual.dtype), heights.astype(usual.dtype), work.astype(int)
 
 
 def _restart(density: Density, usual: Tensor, known: Mode, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -29,7 +29,7 @@ def candidates(key: Tensor, density: Density, proposal: Proposal, call: Count, m
     xp, (base, offsets) = driver.xp, _lattice(size, most)
     shifts = barrier(random.bits(key, (size, SHIFTS)) + xp.asarray(offsets)[call][:, None])
     # The spare columns give this call the size of every other, and so its program.
-    words = (shifts[:, None] + base[..., None]).reshape(size, -1)
+    words = barrier(shifts[:, None] + base[..., None]).reshape(size, -1)
     u, v = random.to_uniform(words), random.to_uniform(~words)
     root = xp.sqrt(u * v)
     x = barrier(_LOGISTIC * xp.log(u / v) + _HEAVY * (u - v) / root)

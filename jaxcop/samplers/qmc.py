@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcop.core import random
 from jaxcop.core.density import Density
-from jaxcop.core.drivers import Flag, Tensor, driver_of, namespace
+from jaxcop.core.drivers import Flag, Tensor, barrier, driver_of, namespace
 from jaxcop.core.method import Method, Status
 from jaxcop.core.stages import stage
 from jaxcop.diagnostics.rank import split_rhat
@@ -107,7 +107,7 @@ class QMC(Sampler):
             # A pilot's draws are stored too, and the first of the lattices' then take their place.
             top = xp.where(old.calls == 0, drawn.log_weights.max(), old.top)
             weights = xp.exp(drawn.log_weights - top)
-            values = xp.where(weights > 0, report.quantities(drawn.points), 0.0)
+            values = barrier(xp.where(weights > 0, report.quantities(drawn.points), 0.0))
             place = old.calls // calls, old.calls % calls * CALL
             stored = (
                 driver.write(old.values, values[None], place[0], 0, place[1]),

@@ -30,7 +30,7 @@ KEYS = jax.random.split(jax.random.key(0), 4)
         "auto",
         "rwm",
         "mle",
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("hmc", "nuts", "imh", "slice", "grid_slice")),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("hmc", "qmc", "nuts", "imh", "slice", "grid_slice")),
     ],
 )
 def test_each_program_lowers_for_cuda_with_no_host_callback(method):

@@ -67,6 +67,12 @@ class _ModelDensity(Density):
             coordinates.spread(), coordinates.box(), coordinates.free.is_logged, (("coordinates", self.size),)
         )
 
+    @property
+    def suits_float32(self) -> bool:
+        form, records = self.form, self.records
+        is_plain = form.joint.has_tuned_sum(records) and not records.designs and isinstance(self.starts, Array)
+        return is_plain and all(x is None or x.float32_safe for x in (form.copula, *form.margins))
+
     def magnitude(self, z: Tensor) -> Tensor:
         return self.coordinates.magnitude(z)
 
