@@ -34,7 +34,7 @@ from jaxcop.study.tables import CellResult
 _SAME_ESTIMATE = 1e-3
 _TROUBLES = {
     "not_mixed": "have not mixed, and still count in the averages",
-    "no_maximum": "have no finite maximum, and are left out of the averages",
+    "no_maximum": "have no finite maximum within the parameters' ranges, and are left out of the averages",
     "failed": "failed, and are left out of the averages",
 }
 
@@ -389,6 +389,7 @@ def _warnings(results: Sequence[CellResult]) -> list[str]:
         mcse = np.concatenate([run.get("evidence_mcse", np.zeros(0)) for run in runs])
         if count := int((~(mcse <= evidence.LARGEST_MCSE)).sum()):
             messages.append(
-                f"{method}: {count} of {status.size} replicates have an unreliable evidence, or none. Keep more draws."
+                f"{method}: {count} of {status.size} replicates have an unreliable evidence, or none. Keep more draws, "
+                "or see any warning about the prior."
             )
     return messages
