@@ -1,5 +1,7 @@
 """Most tests spend their time compiling, so XLA's optimiser is off unless a test asks for it."""
 
+import gc
+import itertools
 import os
 from importlib import metadata
 from pathlib import Path
@@ -20,6 +22,21 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+_TESTS = itertools.count()
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Tests also compile through `jax.jit` and with other options, and Linux limits the kernels of a process."""
+    yield
+    import jax
+
+    from jaxcop.engine import limits, program
+    from tests.support import _OPTIMISED_PROGRAMS
+
+    if next(_TESTS) % 10 == 0 and limits.mappings() < 30_000:
+        for clear in (program.compiled.cache_clear, _OPTIMISED_PROGRAMS.cache_clear, jax.clear_caches, gc.collect):
+            clear()
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 # In versions 2 and 1: the files of the limit and of the use, and the prefix of the statistics that count subgroups too.
 _MEMORY_FILES = ("memory.max", "memory.current", ""), ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
 
@@ -30,6 +31,13 @@ def memory() -> float:
             with suppress(OSError, ValueError):
                 found.append(max(int((folder / limit).read_text()) - _used(folder / usage, prefix), 0))
     return min(found)
+
+
+def mappings() -> float:
+    """How many more regions of memory Linux lets this process map; infinite elsewhere."""
+    with suppress(OSError, ValueError):
+        return int(_MOST_MAPPINGS.read_text()) - _MAPPINGS.read_bytes().count(b"\n")
+    return math.inf
 
 
 def _used(usage: Path, prefix: str) -> int:

@@ -1,5 +1,6 @@
 """Compiling a pure function once, for each shape, precision and device."""
 
+import gc
 import os
 import threading
 import time
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxcop.core import collector, stages, tracing
-from jaxcop.engine import deadlocks
+from jaxcop.engine import deadlocks, limits
 from jaxcop.engine.hardware import usual_device
 
 # The first would remove the barriers of `drivers.barrier` before they have had their effect. The second sends single
@@ -39,6 +40,8 @@ LOOP_HOISTING = "small-while-loop-hoisting"
 TREE_SUMS = "tree_reduction_rewriter"
 # Work on fewer numbers than this takes less time, even unoptimised, than the optimiser would.
 _LITTLE_WORK = 3e6
+# Each kernel maps three regions of memory, and XLA crashes when none is left. So the kept programs make room.
+_SPARE_MAPPINGS = 15_000
 _dropped_options: set[str] = set()
 _compiling = ContextVar("compiling", default=0.0)
 
@@ -116,6 +119,9 @@ class Program(Generic[Result]):
         return self._executables[key]
 
     def _build(self, arguments: tuple[object, ...], device: jax.Device) -> Executable:
+        if limits.mappings() < _SPARE_MAPPINGS:
+            _shared.cache_clear()
+            gc.collect()
         began = time.perf_counter()
         # A GPU otherwise multiplies float32 matrices with ten bits of precision.
         with jax.default_matmul_precision("highest"), tracing.explained():

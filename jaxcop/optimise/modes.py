@@ -99,9 +99,13 @@ class Modes(NamedTuple):
         return (is_found.sum() > 1) & is_missed.any() & (must_reach_best | (is_found & ~is_outside).any())
 
 
-def is_beyond(points: Tensor, draws: Tensor) -> Tensor:
-    """Whether a point, or each of some rows, lies outside the range of draws of shape (parameters, chains, draws)."""
-    return namespace(draws).any((points < draws.min((1, 2))) | (points > draws.max((1, 2))), axis=-1)
+def is_beyond(points: Tensor, draws: Tensor, margin: float = 0.0) -> Tensor:
+    """Whether a point, or each of some rows, lies outside the range of draws of shape (parameters, chains, draws).
+
+    The range is first widened on each side by the share `margin`.
+    """
+    least, greatest = draws.min((1, 2)), draws.max((1, 2))
+    return namespace(draws).any(abs(2 * points - least - greatest) > (1 + 2 * margin) * (greatest - least), axis=-1)
 
 
 def of_posterior(density: Density) -> Modes:

@@ -33,10 +33,13 @@ MANY_CHAINS = 64
 MAX_DIVERGENT = 0.002
 # Below this, momentum moves the energy too little to explore it (Betancourt, 2016), as in a funnel.
 _LEAST_BFMI = 0.3
-# A draw that stands for less than this share of the posterior may lie beyond all the chains by chance.
-_REAL_SHARE = 0.02
+# A draw that stands for less than this share of the posterior or lies less than this share of their range
+# beyond the chains, may do so by chance.
+_REAL_SHARE, _FAR_BEYOND = 0.02, 0.25
 _MAX_START_TRIES, _SUPERCHAINS = 30, 16
 _START_STREAMS = 1000
+# A short run that one heavy draw holds up may gain many times what its length suggests.
+_SLACK = 16
 _STATS = {
     "acceptance_rate": "acceptance_rate",
     "accepted": "is_accepted",
@@ -136,7 +139,7 @@ class Stray(NamedTuple):
 
     def is_missed_by(self, draws: Tensor, log_mass: Scalar) -> Flag:
         """Whether it is evidence of real mass beyond the draws, which cover a mass of `exp(log_mass)`."""
-        return modes.is_beyond(self.point, draws) & (self.log_mass > log_mass + math.log(_REAL_SHARE))
+        return modes.is_beyond(self.point, draws, _FAR_BEYOND) & (self.log_mass > log_mass + math.log(_REAL_SHARE))
 
 
 class Leads(NamedTuple):
@@ -382,7 +385,7 @@ def until_mixed(
         )
         # The margin covers the rounding by which a later estimate of the same ESS may differ.
         has_mixed = new.is_trusted & (least >= 1.001 * ess) & (worst <= MAX_RHAT)
-        is_hopeless = (divergences > MAX_DIVERGENT) | ~(least * 2 * max_thin >= ess * thin)
+        is_hopeless = (divergences > MAX_DIVERGENT) | ~(least * max_thin * xp.where(thin < 4, _SLACK, 2) >= ess * thin)
         chains = old._replace(draws=draws, acceptance=acceptance, mixing=mixing, divergences=divergences, stats=stats)
         chains = chains._replace(is_trusted=new.is_trusted).after(new.sweeps, new.evaluations)
         return _Progress(state, chains, thin, has_mixed | is_hopeless)

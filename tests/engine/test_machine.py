@@ -4,6 +4,7 @@ import sys
 import zlib
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from jaxcop.engine import cache, hardware, limits, program
@@ -104,3 +105,19 @@ def contain(membership, files, settings, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "_GROUPS", tmp_path)
     monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(os, "environ", settings)
+
+
+def test_kept_programs_make_room_when_few_mappings_are_left(monkeypatch):
+    def square(x):
+        return x * x
+
+    def is_kept_after_another():
+        first = program.compiled(square).compile(1.0)
+        program.Program(square).compile(2.0)
+        return program.compiled(square).compile(1.0) is first
+
+    assert 0 < limits.mappings() < np.inf
+    monkeypatch.setattr(limits, "mappings", lambda: np.inf)
+    assert is_kept_after_another()
+    monkeypatch.setattr(limits, "mappings", lambda: 100)
+    assert not is_kept_after_another()

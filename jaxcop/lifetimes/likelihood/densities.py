@@ -187,12 +187,11 @@ class ModelLikelihood(_ModelDensity, Likelihood):
         if quantities.is_averaged(self.form) and points.shape[1] > _AVERAGED_AT_ONCE:
             return lax.map(at, points.T, batch_size=_AVERAGED_AT_ONCE).T[self.chosen]
         every = jax.vmap(at, 1, 1)(jnp.asarray(points))
+        if not isinstance(self.chosen, np.ndarray):
+            return every[self.chosen]
         # Where the choice is known when compiling, slices are several times quicker than a gather.
-        return (
-            jnp.stack([every[k] for k in self.chosen.tolist()])
-            if isinstance(self.chosen, np.ndarray)
-            else every[self.chosen]
-        )
+        runs = np.split(self.chosen, np.flatnonzero(np.diff(self.chosen) != 1) + 1)
+        return jnp.concatenate([every[run[0] : run[-1] + 1] for run in runs])
 
     def _with_widened(self, narrow: Form) -> Self:
         return replace(self, chosen=quantities.chosen_in(self.form, narrow, np.asarray(self.chosen), self.correlations))
