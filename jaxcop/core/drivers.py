@@ -207,6 +207,14 @@ def barrier(arrays: State) -> State:
     return jax.tree.map(lambda x: lax.optimization_barrier(x) if isinstance(x, jax.core.Tracer) else x, arrays)
 
 
+def flat_barrier(x: SameTensor) -> SameTensor:
+    """A `barrier` in another shape, so that no kernel can write its result over it.
+
+    XLA's older emitter does not vectorise a kernel that works in place.
+    """
+    return barrier(x.reshape(1, -1, 1)).reshape(x.shape)  # type: ignore[return-value]
+
+
 def static(**options: Any) -> Any:
     """A field of a registered dataclass that a program is compiled for. The other fields are its arguments."""
     return field(metadata={"static": True}, **options)

@@ -17,15 +17,14 @@ from jaxcop.core import collector, stages, tracing
 from jaxcop.engine import deadlocks, limits
 from jaxcop.engine.hardware import usual_device
 
-# The first would remove the barriers of `drivers.barrier` before they have had their effect. The second sends single
-# operations to an emitter that takes twice as long.
-_SKIPPED_PASSES = "cse_barrier_expander,fusion-wrapper"
+# This pass would remove the barriers of `drivers.barrier` before they have had their effect.
+_SKIPPED_PASS = "cse_barrier_expander"
 _TUNING: dict[str, str | int] = {
     # XLA otherwise leaves half of each AVX-512 register empty.
     "xla_cpu_prefer_vector_width": 512,
     # Cutting the program into parts for several cores takes longer than it saves.
     "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_disable_hlo_passes": _SKIPPED_PASSES,
+    "xla_disable_hlo_passes": _SKIPPED_PASS,
     # LLVM's higher levels take longer, and the kernels run no faster.
     "xla_backend_optimization_level": 1,
 }
@@ -34,10 +33,11 @@ _CPU_OPTIONS: dict[str, str | int] = {
 }
 # Unoptimised code from XLA's older emitters compiles in a quarter of the time, and runs in four times the time.
 _QUICK_CPU_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-#: XLA may compile a whole loop into one kernel, in which a profiler sees no stages.
-LOOP_HOISTING = "small-while-loop-hoisting"
-#: It makes two or three kernels of each sum of under 4,096 numbers. That pays only where such sums are the main work.
-TREE_SUMS = "tree_reduction_rewriter"
+# For a program of many small kernels. The older emitters take half the time for each, and their code runs a fifth
+# slower, or far slower where it works in place. The pass makes two or three kernels of each short sum.
+_LEAN_CPU_OPTIONS, _TREE_SUMS = {"xla_cpu_use_fusion_emitters": False}, "tree_reduction_rewriter"
+# XLA may compile a whole loop into one kernel, in which a profiler sees no stages.
+_LOOP_HOISTING = "small-while-loop-hoisting"
 # Work on fewer numbers than this takes less time, even unoptimised, than the optimiser would.
 _LITTLE_WORK = 3e6
 # Each kernel maps three regions of memory, and XLA crashes when none is left. So the kept programs make room.
@@ -69,14 +69,19 @@ class Program(Generic[Result]):
 
     Args:
         quickly: Whether its calls take so little time that it is better to compile quickly than well.
-        without: Further passes of XLA's that a CPU is to skip.
+        is_lean: Whether its work lies in a few kernels that are written for XLA's older emitters.
+        is_profiled: Whether to keep the kernels of each loop apart, for a profiler.
     """
 
-    def __init__(self, function: Callable[..., Result], quickly: bool = False, without: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, function: Callable[..., Result], quickly: bool = False, is_lean: bool = False, is_profiled: bool = False
+    ) -> None:
         self._function = function
         self._cpu_options = _CPU_OPTIONS | (_QUICK_CPU_OPTIONS if quickly else {})
+        self._cpu_options |= _LEAN_CPU_OPTIONS if is_lean else {}
+        skipped = [_TREE_SUMS] * is_lean + [_LOOP_HOISTING] * is_profiled
         if "xla_disable_hlo_passes" in self._cpu_options:
-            self._cpu_options["xla_disable_hlo_passes"] = ",".join([_SKIPPED_PASSES, *without])
+            self._cpu_options["xla_disable_hlo_passes"] = ",".join([_SKIPPED_PASS, *skipped])
         self._executables: dict[Hashable, Executable] = {}
         self._lock = threading.Lock()
 
@@ -149,7 +154,11 @@ def _compile_with(lowered: jax.stages.Lowered, options: dict[str, str | int]) ->
 
 
 def compiled(
-    function: Callable[..., Result], *static: Hashable, quickly: bool = False, without: tuple[str, ...] = ()
+    function: Callable[..., Result],
+    *static: Hashable,
+    quickly: bool = False,
+    is_lean: bool = False,
+    is_profiled: bool = False,
 ) -> Program[Result]:
     """The program for `function` with its first arguments fixed. They must be hashable.
 
@@ -161,8 +170,8 @@ def compiled(
         return function(*static, *arguments)
 
     bound.__name__ = function.__name__
-    program = Program(bound, quickly, without)
-    program._executables, program._lock = _shared(function, static, quickly, without)
+    program = Program(bound, quickly, is_lean, is_profiled)
+    program._executables, program._lock = _shared(function, static, quickly, is_lean, is_profiled)
     return program
 
 

@@ -20,6 +20,8 @@ MOST_PARAMETERS = 8
 _SPACING, _MAX_TURNS, _LANES = 0.3, 60, 16
 # A start that lies this many times further below the best than most do is on a cliff.
 _CLIFF = 4.0
+# With this gain, a search is within a standard deviation of its top.
+_NEARLY = 1.0
 
 
 class Searches(NamedTuple):
@@ -72,7 +74,7 @@ def maximise(density: Density, origin: Tensor, offsets: Tensor, tolerance: float
         stayed = *old[:4], SHORTENING * old.step, xp.where(has_begun, SHORTENING, 1.0) * old.gain
         pairs = zip((*risen, (along**2).sum(1)), stayed, strict=True)
         new = Searches._make([*(xp.where(rises, a.T, b.T).T for a, b in pairs), old.is_merged])
-        return _merged(new, tolerance), turns + 1
+        return _merged(new), turns + 1
 
     zeros, width = xp.zeros(count), 0.1 / _SPACING
     shape = width * np.eye(size) + zeros[:, None, None], zeros + size * np.log(width)
@@ -83,12 +85,12 @@ def maximise(density: Density, origin: Tensor, offsets: Tensor, tolerance: float
     return ends, turns * count * stencil.shape[1]
 
 
-def _merged(searches: Searches, tolerance: float) -> Searches:
-    """Stop the searches whose next step at least halves their distance to the highest, once that has arrived."""
+def _merged(searches: Searches) -> Searches:
+    """Stop the searches whose next step at least halves their distance to the highest, once that is near its top."""
     xp, best = driver_of(searches).xp, searches.value.argmax()
     offsets = searches.position - searches.position[best]
     halves = 4 * ((offsets + searches.step) ** 2).sum(1) < (offsets**2).sum(1)
-    is_merged = searches.is_merged | (halves & (searches.value > -np.inf) & (searches.gain[best] <= tolerance))
+    is_merged = searches.is_merged | (halves & (searches.value > -np.inf) & (searches.gain[best] < _NEARLY))
     return searches._replace(gain=xp.where(is_merged, 0.0, searches.gain), is_merged=is_merged)
 
 

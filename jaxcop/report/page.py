@@ -74,12 +74,11 @@ def _of_fit(fit: Fit) -> Iterator[str]:
                 plots.influence(fit), f"How far the posterior moves as the {fit._problem.unit} are left out in turn."
             )
         yield "<h2>Sampling</h2>"
-        yield _figure(
-            plots.trace(fit, fit.parameter_names[:_MOST_PANELS]), "The chains. They should look alike and level."
-        )
-        yield _figure(
-            plots.autocorrelation(fit, fit.parameter_names[:_MOST_PANELS]), "The autocorrelation of the kept draws."
-        )
+        # Resampled draws have no order to show.
+        if "weights" not in fit._tables:
+            shown = fit.parameter_names[:_MOST_PANELS]
+            yield _figure(plots.trace(fit, shown), "The chains. They should look alike and level.")
+            yield _figure(plots.autocorrelation(fit, shown), "The autocorrelation of the kept draws.")
         yield _figure(
             plots.pairs(fit, fit.parameter_names[:8]), "The posterior of each parameter and each pair of them."
         )

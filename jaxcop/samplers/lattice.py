@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcop.core import random
 from jaxcop.core.density import EVALUATE_AT_ONCE, Density
-from jaxcop.core.drivers import Count, Tensor, barrier, driver_of
+from jaxcop.core.drivers import Count, Tensor, barrier, driver_of, flat_barrier
 from jaxcop.diagnostics.shifts import SHIFTS
 from jaxcop.samplers.proposal import Candidates, Proposal
 
@@ -29,10 +29,10 @@ def candidates(key: Tensor, density: Density, proposal: Proposal, call: Count, m
     xp, (base, offsets) = driver.xp, _lattice(size, most)
     shifts = barrier(random.bits(key, (size, SHIFTS)) + xp.asarray(offsets)[call][:, None])
     # The spare columns give this call the size of every other, and so its program.
-    words = barrier(shifts[:, None] + base[..., None]).reshape(size, -1)
+    words = flat_barrier(shifts[:, None] + base[..., None]).reshape(size, -1)
     u, v = random.to_uniform(words), random.to_uniform(~words)
-    root = xp.sqrt(u * v)
-    x = barrier(_LOGISTIC * xp.log(u / v) + _HEAVY * (u - v) / root)
+    root = flat_barrier(xp.sqrt(u * v))
+    x = flat_barrier(_LOGISTIC * xp.log(u / v) + _HEAVY * (u - v) / root)
     # The proposal's densities leave out the constant of a normal one.
     slopes = (_LOGISTIC + _HEAVY / (2 * root)) / (u * v * math.sqrt(2 * math.pi))
     return Candidates(*(x[..., :CALL] for x in proposal.weighed(density, x, slopes, 0.0)))

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcop.core import random
 from jaxcop.core.density import EVALUATE_AT_ONCE, Density
-from jaxcop.core.drivers import Scalar, Tensor, driver_of, namespace
+from jaxcop.core.drivers import Scalar, Tensor, driver_of, flat_barrier, namespace
 from jaxcop.optimise.modes import Modes
 from jaxcop.samplers.base import Stray
 
@@ -65,16 +65,16 @@ class Proposal(NamedTuple):
 
     def candidates(self, key: Tensor, density: Density) -> Candidates:
         """`EVALUATE_AT_ONCE` independent draws, with the ratio of the posterior's density to the proposal's."""
-        x = _draw_mixture(key, self.mean.size, EVALUATE_AT_ONCE)
+        x = flat_barrier(_draw_mixture(key, self.mean.size, EVALUATE_AT_ONCE))
         return self.weighed(density, x, 1.0, _log_mixture(x))
 
     def weighed(self, density: Density, x: Tensor, slopes: Scalar, log_q: Scalar) -> Candidates:
         """The candidates for spherical draws `x`, whose density is `exp(log_q)` over the product of their `slopes`."""
         driver, bend = driver_of(x), self.bend[:, None]
-        arm = driver.xp.sqrt(1 + x * x)
+        arm = flat_barrier(driver.xp.sqrt(1 + x * x))
         y, log_slope = x + bend * (arm - _MEAN_ARM), _add_rows(driver.xp.log(slopes * (1 + bend * x / arm)))
         log_density, points = density.evaluate(self.mean[:, None] + driver.matmul(self.root, y))
-        return Candidates(y, points, log_density + log_slope + self.log_volume - log_q, log_density)
+        return Candidates(y, points, flat_barrier(log_density) + log_slope + self.log_volume - log_q, log_density)
 
     def refitted(self, pilot: Candidates) -> tuple["Proposal", Tensor]:
         """Match the weighted draws' first three moments. Also gives the weights' efficiency, their ESS a draw.
@@ -144,7 +144,7 @@ def pilot_calls(size: int) -> int:
 
 def _add_rows(x: Tensor) -> Tensor:
     # XLA would fuse a reduction with the work before it, and vectorise neither.
-    return driver_of(x).matmul(np.ones(len(x)), x)
+    return flat_barrier(driver_of(x).matmul(np.ones(len(x)), x))
 
 
 def _draw_mixture(key: Tensor, size: int, count: int) -> Tensor:
@@ -159,7 +159,7 @@ def _draw_mixture(key: Tensor, size: int, count: int) -> Tensor:
 def _log_mixture(x: Tensor) -> Tensor:
     """The mixture's log-density, less a constant."""
     xp, size, squares = namespace(x), len(x), x * x
-    total = _add_rows(squares)
+    total = _add_rows(flat_barrier(squares))
     log_volume = size * math.log(_WIDE_SCALE)
     # The heavy part cannot underflow, so the others are taken relative to it.
     log_heavy = -(1 + size / 2) * xp.log(1 + total / (2 * _WIDE_SCALE**2))

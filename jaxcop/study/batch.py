@@ -11,7 +11,7 @@ import numpy as np
 from jaxcop.core.method import Method, Status
 from jaxcop.core.population import as_vector
 from jaxcop.engine import batches, hardware
-from jaxcop.engine.program import LOOP_HOISTING, TREE_SUMS, Executable, Program, compiled, running_clock
+from jaxcop.engine.program import Executable, Program, compiled, running_clock
 from jaxcop.samplers import Sampler
 from jaxcop.samplers.base import MISSED_MODE
 from jaxcop.study import estimator
@@ -74,10 +74,14 @@ class Batch:
         return jax.tree.map(lambda x: x[: len(numbers)], arrays)
 
     def _program(self, spec: ProgramSpec) -> Program:
-        sums_apart = spec.first.sums_in_lanes and not spec.wide
-        return compiled(
-            run_packed, spec.untuned[0], without=(TREE_SUMS,) * sums_apart + (LOOP_HOISTING,) * self.is_profiled
+        # Only the likelihoods that run in float32 are tuned for that.
+        is_lean = (
+            spec.first.sums_in_lanes
+            and self.cell.precision == "float32"
+            and not spec.model._own_parts
+            and not spec.wide
         )
+        return compiled(run_packed, spec.untuned[0], is_lean=is_lean, is_profiled=self.is_profiled)
 
     def _arguments(self, spec: ProgramSpec, numbers: range) -> tuple[object, ...]:
         cell = self.cell

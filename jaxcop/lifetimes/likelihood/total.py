@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop.core.drivers import Count, Scalar, Tensor, namespace
+from jaxcop.core.drivers import Count, Scalar, Tensor, barrier, namespace
 from jaxcop.core.numerics import exp
 from jaxcop.lifetimes.form import Form, Values, plain
 from jaxcop.lifetimes.likelihood.joint import Exposure, event_term, log_correction
@@ -127,7 +127,8 @@ class PointsInLanes(Layout):
         parts = _parts((self.records, *arrays), self.block_size, cut)
 
         def add_block(total: Array, block: Any) -> tuple[Array, None]:
-            return total + _combine([term(*pair) for pair in block]), None
+            # Apart from the running sum, which works in place and so may not be vectorised.
+            return total + barrier(_combine([term(*pair) for pair in block])), None
 
         def add_run(run: int | Array, total: Array) -> Array:
             pieces = jax.tree.map(lambda x: x[run], parts)
