@@ -21,7 +21,8 @@ from jaxcop.fitting import criteria, evidence, export, weighted
 from jaxcop.fitting.base import PREDICTION_DRAWS, Fit
 from jaxcop.fitting.mixing import mixing_notes
 from jaxcop.fitting.uncertainty import Draws
-from jaxcop.samplers.base import Chains, Report, Sampler
+from jaxcop.samplers.base import Sampler
+from jaxcop.samplers.chains import Chains, Report
 from jaxcop.saving import descriptions
 
 _EXTRAS: dict[str, Callable[[np.ndarray], Any]] = {

@@ -5,7 +5,8 @@ import pandas as pd
 
 from jaxcop.core.method import Status
 from jaxcop.samplers import HMC, NUTS, Auto
-from jaxcop.samplers.base import MAX_DIVERGENT, MISSED_MODE, Chains, Sampler
+from jaxcop.samplers.base import Sampler
+from jaxcop.samplers.chains import MAX_DIVERGENT, MISSED_MODE, Chains
 from jaxcop.samplers.two_step import TwoStep
 
 # At most so many parameters are named, each this many standard errors from where it is at other draws.

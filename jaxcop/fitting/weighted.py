@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.diagnostics.shifts import Estimates, Weighted
-from jaxcop.samplers.base import Report
+from jaxcop.samplers.chains import Report
 from jaxcop.samplers.qmc import TAILS
 
 # Fine enough to add nothing to the Monte Carlo error of a quantile.

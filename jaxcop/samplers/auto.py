@@ -1,6 +1,7 @@
 """The default sampler. It goes from independence Metropolis to Hamiltonian Monte Carlo, and to NUTS last."""
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -13,7 +14,9 @@ from jaxcop.core.method import Method, Status
 from jaxcop.errors import check_count
 from jaxcop.optimise import modes
 from jaxcop.samplers import hmc, independence, nuts
-from jaxcop.samplers.base import MANY_CHAINS, MAX_DIVERGENT, Chains, Leads, Nesting, Report, Sampler, until_mixed
+from jaxcop.samplers.base import Sampler
+from jaxcop.samplers.chains import MANY_CHAINS, MAX_DIVERGENT, Chains, Leads, Nesting, Report
+from jaxcop.samplers.lengthening import until_mixed
 from jaxcop.samplers.lockstep import Lockstep, Move, Tuned, by_hmc
 from jaxcop.samplers.whitening import MOST_FOR_CURVATURE, Whitening
 
@@ -25,16 +28,9 @@ _MOST_STEPS_A_DRAW = 256
 
 
 @dataclass(frozen=True)
-class Auto(Sampler):
-    """Exact MCMC with nothing to tune, run until every free parameter has `ess` effective draws.
+class RunsToESS(Sampler):
+    """A sampler that diagnoses its draws as it runs, until every free parameter has `ess` effective ones."""
 
-    It is independence Metropolis from a skewed, heavy-tailed proposal fitted to the posterior.
-    A fit that falls short of `ess`, or whose importance weights have a heavy tail, runs longer.
-    Hamiltonian Monte Carlo takes over if that is not enough, and at once if no good proposal was found or there
-    are over 200 parameters. NUTS comes last.
-    """
-
-    name: ClassVar[str] = "auto"
     knows_modes: ClassVar[bool] = True
     sums_in_lanes: ClassVar[bool] = True
     ess: int = 1000
@@ -50,6 +46,31 @@ class Auto(Sampler):
     def min_ess(self) -> float:
         return self.ess
 
+    def nesting(self, chains: int) -> Nesting:
+        # However many they are, its chains run until each has mixed.
+        return Nesting(chains, 1)
+
+    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
+        return self.sample_reporting(key, density, chains, None, Report.of(density))
+
+    @abstractmethod
+    def sample_reporting(
+        self, key: Tensor, density: Density, chains: int, prepared: object, report: Report
+    ) -> Chains: ...
+
+
+@dataclass(frozen=True)
+class Auto(RunsToESS):
+    """Exact MCMC with nothing to tune, run until every free parameter has `ess` effective draws.
+
+    It is independence Metropolis from a skewed, heavy-tailed proposal fitted to the posterior.
+    A fit that falls short of `ess`, or whose importance weights have a heavy tail, runs longer.
+    Hamiltonian Monte Carlo takes over if that is not enough, and at once if no good proposal was found or there
+    are over 200 parameters. NUTS comes last.
+    """
+
+    name: ClassVar[str] = "auto"
+
     @property
     def fallback(self) -> Method | None:
         return _AutoByHMC(self.ess)
@@ -60,13 +81,6 @@ class Auto(Sampler):
     def kept(self, chains: int) -> int:
         per_ess = 4 if chains == 1 else 2 if chains < MANY_CHAINS else 16 / chains
         return 256 * math.ceil(self.ess * per_ess / 256)
-
-    def nesting(self, chains: int) -> Nesting:
-        # However many they are, its chains run until each has mixed.
-        return Nesting(chains, 1)
-
-    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
-        return self.sample_reporting(key, density, chains, None, Report.of(density))
 
     def sample_reporting(self, key: Tensor, density: Density, chains: int, prepared: object, report: Report) -> Chains:
         return independence.sample(key, density, report, chains, self.kept(chains), self.ess)

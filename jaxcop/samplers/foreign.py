@@ -13,7 +13,7 @@ from jaxcop.core import random
 from jaxcop.core.drivers import Tensor
 from jaxcop.errors import InputError
 from jaxcop.kernels.base import LogDensity
-from jaxcop.samplers.base import stats_of
+from jaxcop.samplers.chains import stats_of
 
 # Beyond the streams that a chain takes from the same key.
 _INIT_STREAM = 999

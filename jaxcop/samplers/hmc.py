@@ -8,7 +8,8 @@ from jaxcop.core import random
 from jaxcop.core.density import Density
 from jaxcop.core.drivers import Tensor
 from jaxcop.errors import check_count
-from jaxcop.samplers.base import Chains, Sampler
+from jaxcop.samplers.base import Sampler
+from jaxcop.samplers.chains import Chains
 from jaxcop.samplers.lockstep import STRETCH, Lockstep
 from jaxcop.samplers.whitening import Whitening
 

@@ -5,7 +5,6 @@ A candidate of weight `w' = posterior / proposal` replaces a draw of weight `w` 
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +17,8 @@ from jaxcop.core.stages import stage
 from jaxcop.diagnostics.pareto import log_sum_exp, pareto_k
 from jaxcop.optimise import modes
 from jaxcop.samplers import acceptance, proposal
-from jaxcop.samplers.base import Chains, Leads, Report, Stray, until_mixed
+from jaxcop.samplers.chains import Chains, Leads, Report, Stray
+from jaxcop.samplers.lengthening import until_mixed
 from jaxcop.samplers.proposal import Candidates, Fitting, Proposal
 
 # Each stretch of a chain begins with steps that are not kept. The first are the burn-in.
@@ -32,14 +32,13 @@ class _Walk(NamedTuple):
     """Where the chains are, and what their candidates have been so far.
 
     Attributes:
-        points, log_weights, log_densities: A column, or a number, for each chain.
+        points, log_weights: A column, and a number, for each chain.
         log_total: The log of the sum of all the candidates' weights.
         heaviest: The log weights of the stretch that held the largest.
     """
 
     points: Tensor
     log_weights: Tensor
-    log_densities: Tensor
     log_total: Tensor
     heaviest: Tensor
 
@@ -57,12 +56,12 @@ class _State(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """Within a run: the stretches done, the moves made, and the kept points with their log-densities."""
+    """Within a run: the stretches done, the moves made, and the kept points."""
 
     state: _State
     stretches: Tensor
     moves: Tensor
-    kept: tuple[Tensor, Tensor]
+    kept: Tensor
 
 
 def sample(
@@ -76,8 +75,13 @@ def sample(
     driver, found = driver_of(key), modes.of_posterior(density)
     xp, size, count = driver.xp, density.point_size, chains * (_UNKEPT + kept)
     pilot_calls, calls = proposal.pilot_calls(density.size), math.ceil(count / EVALUATE_AT_ONCE)
-    zero, lp = xp.zeros(()), xp.zeros((chains, kept))
-    blank = Chains(found.point[:, None, None] + lp, xp.zeros(size), zero, found.evaluations, stats={"lp": lp})
+    # Where the draws' log-densities are wanted, they are a further row. Only a user's own density can have a spike.
+    rows, zero = size + (report.has_stats or not density.geometry.is_unit_free), xp.zeros(())
+    unvisited = xp.pad(found.point, (0, rows - size))[:, None, None] + xp.zeros((chains, kept))
+
+    def as_chains(draws: Tensor, moves: Tensor, steps: Tensor) -> Chains:
+        stats = {"lp": draws[size]} if rows > size else {}
+        return Chains(draws[:size], xp.full(size, moves / steps), steps, steps, stats=stats)
 
     def run(key: Tensor, state: _State, thin: Tensor) -> tuple[_State, Chains]:
         # The step of the whole run that each kept draw is taken from.
@@ -87,57 +91,62 @@ def sample(
             fitting, walk, stray = old.state
             turn_key = random.fold(key, old.stretches + fitting.rounds)
             needed = xp.where(fitting.is_done, calls, pilot_calls)
-            drawn, stray = _candidates(turn_key, density, fitting.proposal, stray, needed, max(calls, pilot_calls))
+            drawn, stray = _candidates(
+                turn_key, density, fitting.proposal, stray, needed, (rows, max(calls, pilot_calls))
+            )
 
             def refit() -> _Run:
                 with stage("fitting the proposal"):
-                    pilot = Candidates(*(x[..., : pilot_calls * EVALUATE_AT_ONCE] for x in drawn))
+                    pilot = jax.tree.map(lambda x: x[..., : pilot_calls * EVALUATE_AT_ONCE], drawn)
                     return old._replace(state=_State(fitting.after(pilot), walk, stray))
 
             def add_stretch() -> _Run:
-                candidates = Candidates(*(x[..., :count] for x in drawn))
+                candidates = jax.tree.map(lambda x: x[..., :count], drawn)
                 log_uniforms = xp.log(random.uniform(turn_key, (count,)))
                 later, picked, moved = _walk(walk, candidates, log_uniforms, _UNKEPT + step_of, density.wide)
-                draws = jax.tree.map(partial(xp.where, stretch_of == old.stretches), picked, old.kept)
+                draws = xp.where(stretch_of == old.stretches, picked, old.kept)
                 return _Run(_State(fitting, later, stray), old.stretches + 1, old.moves + moved, draws)
 
             return driver.cond(fitting.is_done, add_stretch, refit)
 
         with stage("sampling"):
-            first = _Run(state, xp.zeros((), int), zero, (blank.draws, lp))
+            first = _Run(state, xp.zeros((), int), zero, unvisited)
             last = driver.while_loop(lambda x: x.state.goes_on & (x.stretches < thin), advance, first)
-        steps, (draws, heights) = zero + last.stretches * count, last.kept
-        result = Chains(draws, xp.full(size, last.moves / steps), steps, steps, _has_light_tail(last.state.walk, ess))
-        return last.state, result._replace(stats={"lp": heights})
+        result = as_chains(last.kept, last.moves, zero + last.stretches * count)
+        return last.state, result._replace(is_trusted=_has_light_tail(last.state.walk, ess))
 
-    never = xp.full(chains, -np.inf)
-    nowhere = _Walk(xp.full((size, chains), np.nan), never, never, zero - np.inf, xp.full(count, -np.inf))
+    nowhere = _Walk(xp.full((rows, chains), np.nan), xp.full(chains, -np.inf), zero - np.inf, xp.full(count, -np.inf))
+    blank = as_chains(unvisited, zero, zero).after(0, found.evaluations)
     first = _State(Fitting.begun(found), nowhere, stray or Stray.none(found))
     state, result = until_mixed(run, key, report, first, blank, ess, xp.where(found.is_usable, _MAX_THIN, 0))
-    # Only a user's own density can have a spike.
-    heights = None if density.geometry.is_unit_free else (result.stats or {})["lp"]
     is_short = state.stray.is_missed_by(result.draws, state.walk.log_total - xp.log(result.sweeps))
     return result.after(0, state.fitting.rounds * pilot_calls * EVALUATE_AT_ONCE)._replace(
         is_trusted=result.is_trusted & ~is_short,
-        misses_a_mode=(result.sweeps > 0) & found.are_missed_by(result.draws, heights=heights),
+        misses_a_mode=(result.sweeps > 0) & found.are_missed_by(result.draws, heights=(result.stats or {}).get("lp")),
         leads=Leads.of(found, state.stray),
     )
 
 
 def _candidates(
-    key: Tensor, density: Density, source: Proposal, stray: Stray, calls: Tensor, most: int
+    key: Tensor, density: Density, source: Proposal, stray: Stray, calls: Tensor, room: tuple[int, int]
 ) -> tuple[Candidates, Stray]:
-    """The candidates of some calls of the density, with room for the `most`; and the heaviest draw so far."""
-    driver, length = driver_of(key), most * EVALUATE_AT_ONCE
+    """The candidates of some calls of the density, and the heaviest draw so far.
+
+    `room` is the rows of their points, which may end in the log-density, and the most calls.
+    """
+    driver, rows, length = driver_of(key), room[0], room[1] * EVALUATE_AT_ONCE
     xp = driver.xp
 
     def add(before: tuple[Tensor, Candidates, Stray]) -> tuple[Tensor, Candidates, Stray]:
         call, drawn, stray = before
         new = source.candidates(random.fold(key, call), density)
-        drawn = Candidates(*(driver.write(*x, call * EVALUATE_AT_ONCE) for x in zip(drawn, new, strict=True)))
+        points = new.points if rows == len(new.points) else xp.vstack([new.points, new.log_densities])
+        drawn = jax.tree.map(
+            lambda *x: driver.write(*x, call * EVALUATE_AT_ONCE), drawn, Candidates(new.y, points, new.log_weights)
+        )
         return call + 1, drawn, source.heaviest(new, stray)
 
-    none = Candidates(*(xp.zeros((*rows, length)) for rows in ((density.size,), (density.point_size,), (), ())))
+    none = Candidates(xp.zeros((density.size, length)), xp.zeros((rows, length)), xp.zeros(length))
     return driver.while_loop(lambda x: x[0] < calls, add, (xp.zeros((), int), none, stray))[1:]
 
 
@@ -154,7 +163,7 @@ def _has_light_tail(walk: _Walk, ess: float) -> Tensor:
 
 def _walk(
     walk: _Walk, candidates: Candidates, log_uniforms: Tensor, wanted: Tensor, wide: bool
-) -> tuple[_Walk, tuple[Tensor, Tensor], Tensor]:
+) -> tuple[_Walk, Tensor, Tensor]:
     """Metropolis steps through the candidates: where they end, the `wanted` steps' draws, and the moves made."""
     driver, chains = driver_of(walk), len(walk.log_weights)
     xp, log_weights = driver.xp, candidates.log_weights.reshape(chains, -1)
@@ -171,12 +180,8 @@ def _walk(
         return places[..., np.arange(chains)[:, None], steps]
 
     steps = xp.concatenate([paths[:, wanted], paths[:, -1:]], axis=1)
-    points, heights = (
-        visited(walk.points, candidates.points, steps),
-        visited(walk.log_densities, candidates.log_densities, steps),
-    )
+    points = visited(walk.points, candidates.points, steps)
     last = visited(walk.log_weights, log_weights, paths[:, -1:])[:, 0]
     log_total = xp.logaddexp(walk.log_total, log_sum_exp(candidates.log_weights))
     heaviest = xp.where(log_weights.max() > walk.heaviest.max(), candidates.log_weights, walk.heaviest)
-    walk = _Walk(points[..., -1], last, heights[:, -1], log_total, heaviest)
-    return walk, (points[..., :-1], heights[:, :-1]), (paths == numbers).sum()
+    return _Walk(points[..., -1], last, log_total, heaviest), points[..., :-1], (paths == numbers).sum()

@@ -7,6 +7,7 @@ integrands. The map has heavier tails than a posterior, so the weights fall smoo
 import math
 from functools import lru_cache
 
+import jax
 import numpy as np
 
 from jaxcop.core import random
@@ -35,7 +36,7 @@ def candidates(key: Tensor, density: Density, proposal: Proposal, call: Count, m
     x = flat_barrier(_LOGISTIC * xp.log(u / v) + _HEAVY * (u - v) / root)
     # The proposal's densities leave out the constant of a normal one.
     slopes = (_LOGISTIC + _HEAVY / (2 * root)) / (u * v * math.sqrt(2 * math.pi))
-    return Candidates(*(x[..., :CALL] for x in proposal.weighed(density, x, slopes, 0.0)))
+    return jax.tree.map(lambda x: x[..., :CALL], proposal.weighed(density, x, slopes, 0.0))
 
 
 @lru_cache

@@ -19,7 +19,7 @@ from jaxcop.core.drivers import TRACED, Count, Flag, Scalar, Tensor, driver_of, 
 from jaxcop.core.stages import stage
 from jaxcop.kernels.hamiltonian import HMC, HMCState
 from jaxcop.optimise.newton import gradients_at, is_usable
-from jaxcop.samplers.base import Chains, Mixing, Nesting, explores_energy
+from jaxcop.samplers.chains import Chains, Mixing, Nesting, explores_energy
 from jaxcop.samplers.metric import Metric, Moments
 from jaxcop.samplers.whitening import Whitening
 

@@ -14,8 +14,10 @@ from jaxcop.core.method import LATER
 from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_count, check_number
 from jaxcop.kernels.hamiltonian import HMCState
-from jaxcop.samplers.base import Chains, Sampler, explores_energy, over_chains, scattered_start, stats_of
+from jaxcop.samplers.base import Sampler
+from jaxcop.samplers.chains import Chains, explores_energy, stats_of
 from jaxcop.samplers.lockstep import Stats
+from jaxcop.samplers.starts import over_chains, scattered_start
 from jaxcop.samplers.whitening import Whitening
 
 

@@ -22,8 +22,10 @@ from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_count
 from jaxcop.kernels import Info, Kernel, State
 from jaxcop.kernels.base import LogDensity
-from jaxcop.samplers.base import Chains, Sampler, over_chains, scattered_start, start_keys
+from jaxcop.samplers.base import Sampler
+from jaxcop.samplers.chains import Chains
 from jaxcop.samplers.foreign import BuildKernel, KernelState, begun, built, check_shape, seen_step, stepped
+from jaxcop.samplers.starts import over_chains, scattered_start, start_keys
 from jaxcop.samplers.steps import Site
 from jaxcop.samplers.sweeps import Sweeping
 from jaxcop.samplers.whitening import Whitening

@@ -14,7 +14,7 @@ from jaxcop.core import random
 from jaxcop.core.density import EVALUATE_AT_ONCE, Density
 from jaxcop.core.drivers import Scalar, Tensor, driver_of, flat_barrier, namespace
 from jaxcop.optimise.modes import Modes
-from jaxcop.samplers.base import Stray
+from jaxcop.samplers.chains import Stray
 
 # The shares of the mixture. Most draws are standard normal. Some have one coordinate from a
 # Student-t with 2 degrees of freedom, for a ridge; some are wider normal; and some are t in every
@@ -30,12 +30,12 @@ _PARAMETERS_A_CALL = 32
 
 
 class Candidates(NamedTuple):
-    """Draws along the last axis: before the proposal's linear map, as the density's points, and their logs."""
+    """Draws along the last axis: before the proposal's linear map, and as the density's points."""
 
     y: Tensor
     points: Tensor
     log_weights: Tensor
-    log_densities: Tensor
+    log_densities: Tensor | None = None
 
 
 class Proposal(NamedTuple):

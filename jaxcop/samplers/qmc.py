@@ -14,11 +14,11 @@ from jaxcop.core.method import Method, Status
 from jaxcop.core.stages import stage
 from jaxcop.diagnostics.rank import split_rhat
 from jaxcop.diagnostics.shifts import Estimates, Weighted
-from jaxcop.errors import check_count
 from jaxcop.optimise import modes
 from jaxcop.samplers import lattice
-from jaxcop.samplers.auto import Auto
-from jaxcop.samplers.base import Chains, Leads, Mixing, Nesting, Report, Sampler, Stray
+from jaxcop.samplers.auto import Auto, RunsToESS
+from jaxcop.samplers.base import Sampler
+from jaxcop.samplers.chains import Chains, Leads, Mixing, Report, Stray
 from jaxcop.samplers.lattice import CALL
 from jaxcop.samplers.proposal import Fitting
 
@@ -41,7 +41,7 @@ class _State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class QMC(Sampler):
+class QMC(RunsToESS):
     """Importance sampling on 16 randomly shifted lattices, for posteriors of a few parameters.
 
     Its points double until the mean and both tails of every free parameter have `ess` effective draws, by the spread
@@ -50,20 +50,6 @@ class QMC(Sampler):
     """
 
     name: ClassVar[str] = "qmc"
-    knows_modes: ClassVar[bool] = True
-    sums_in_lanes: ClassVar[bool] = True
-    ess: int = 1000
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "ess", check_count("ess", self.ess, 10))
-
-    @property
-    def effort(self) -> float:
-        return self.ess
-
-    @property
-    def min_ess(self) -> float:
-        return self.ess
 
     @property
     def fallback(self) -> Method | None:
@@ -79,16 +65,10 @@ class QMC(Sampler):
     def kept(self, chains: int) -> int:
         return math.ceil(self._calls * CALL / chains)
 
-    def nesting(self, chains: int) -> Nesting:
-        return Nesting(chains, 1)
-
     @property
     def _calls(self) -> int:
         """The calls of the density in the first lattices: a power of two, for about four draws an effective one."""
         return 1 << (math.ceil(4 * self.ess / CALL) - 1).bit_length()
-
-    def sample(self, key: Tensor, density: Density, chains: int) -> Chains:
-        return self.sample_reporting(key, density, chains, None, Report.of(density))
 
     def sample_reporting(self, key: Tensor, density: Density, chains: int, prepared: object, report: Report) -> Chains:
         driver, found, free = driver_of(key), modes.of_posterior(density), density.point_size

@@ -25,7 +25,9 @@ from jaxcop.errors import InputError, check_choice, check_count, check_positive,
 from jaxcop.kernels import Kernel, State
 from jaxcop.kernels.slice import SliceAtOnce
 from jaxcop.samplers import steps
-from jaxcop.samplers.base import Chains, Sampler, over_chains, scattered_start
+from jaxcop.samplers.base import Sampler
+from jaxcop.samplers.chains import Chains
+from jaxcop.samplers.starts import over_chains, scattered_start
 from jaxcop.samplers.steps import Site, Step
 
 # Random numbers are made for about this many sweeps at a time: enough for `random.bits` to have a kernel of its own.

@@ -11,7 +11,8 @@ from jaxcop.core.method import Method
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.errors import InputError
 from jaxcop.samplers.auto import Auto
-from jaxcop.samplers.base import Chains, Leads, Nesting, Sampler
+from jaxcop.samplers.base import Sampler
+from jaxcop.samplers.chains import Chains, Leads, Nesting
 
 
 @dataclass(frozen=True)

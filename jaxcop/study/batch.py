@@ -13,7 +13,7 @@ from jaxcop.core.population import as_vector
 from jaxcop.engine import batches, hardware
 from jaxcop.engine.program import Executable, Program, compiled, running_clock
 from jaxcop.samplers import Sampler
-from jaxcop.samplers.base import MISSED_MODE
+from jaxcop.samplers.chains import MISSED_MODE
 from jaxcop.study import estimator
 from jaxcop.study.cell import Cell
 from jaxcop.study.fallback import Redone, redone

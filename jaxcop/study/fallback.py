@@ -15,7 +15,7 @@ from jaxcop.core.problem import Problem
 from jaxcop.engine.hosted import Hosted, HostedLikelihood
 from jaxcop.errors import InputError
 from jaxcop.samplers import Sampler
-from jaxcop.samplers.base import Chains
+from jaxcop.samplers.chains import Chains
 
 
 class Handover(NamedTuple):

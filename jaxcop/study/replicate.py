@@ -30,7 +30,7 @@ from jaxcop.fitting import criteria, evidence, methods
 from jaxcop.optimise import MLE, intervals
 from jaxcop.optimise.profile import profile
 from jaxcop.samplers import Sampler
-from jaxcop.samplers.base import Chains, Report
+from jaxcop.samplers.chains import Chains, Report
 from jaxcop.samplers.qmc import TAILS
 from jaxcop.study import estimator
 from jaxcop.study.estimator import Estimator
@@ -243,7 +243,7 @@ def run_packed(
     def sample(data: object, key: Array, prepared: object) -> tuple[Any, Array, Any]:
         if tuned is None:
             return data, key, None
-        report = Report(problem.given(data).likelihood().quantities, spec.quantities.is_logged)
+        report = Report(problem.given(data).likelihood().quantities, spec.quantities.is_logged, spec.keeps_all)
         return data, key, tuned.sample_reporting(key, posterior(data), spec.settings.chains, prepared, report)
 
     def summarise(data: object, key: Array, chains: Any) -> Packed[Arrays]:

@@ -105,3 +105,18 @@ def test_what_one_entry_point_refuses_all_refuse(pair, cause):
     for call in calls + [lambda: jc.simulate(crossing.model, truth, 50, **settings)] * (not prefix):
         with pytest.raises(jc.InputError, match=cause):
             call()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize(
+    "name", ["single entry intervals weights formulas", "pair terminal fixed shared", "cluster cure fixed two_steps"]
+)
+@pytest.mark.parametrize("sampler", ["qmc", "hmc"])
+def test_every_sampler_is_a_route_to_the_same_posterior(sampler, name):
+    crossing = Crossing(name)
+    fits = (jc.fit(crossing.model, crossing.data, x, two_step="two_steps" in crossing) for x in ("auto", sampler))
+    theirs, ours = (fit.summary().dropna(subset="ess") for fit in fits)
+    # The second of two steps also moves with the first's Monte Carlo error.
+    error = np.hypot(theirs["mcse"], ours["mcse"]) * (1 + ("two_steps" in crossing))
+    assert (abs(ours["mean"] - theirs["mean"]) < 4.5 * error).all()

@@ -78,7 +78,7 @@ def test_a_hopeless_proposal_falls_back_to_hmc(replays, misfit):
 
 def test_a_heavy_tail_of_weights_is_distrusted():
     def verdict(log_weights):
-        walk = independence._Walk(None, None, None, np.log(np.exp(log_weights).sum()), log_weights)
+        walk = independence._Walk(None, None, np.log(np.exp(log_weights).sum()), log_weights)
         return bool(independence._has_light_tail(walk, 1000))
 
     rng = np.random.default_rng(0)

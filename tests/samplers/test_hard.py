@@ -11,7 +11,7 @@ from jaxcop.core import random
 from jaxcop.engine.hosted import Hosted
 from jaxcop.engine.program import Program
 from jaxcop.samplers import HMC, FromFunction, auto, lockstep
-from jaxcop.samplers.base import Leads, Stray
+from jaxcop.samplers.chains import Leads, Stray
 from tests.custom.test_targets import COUNTS, EXACT, POISSON
 from tests.support import SINGLE, assert_moments, assert_posterior, doubts_allowed
 
