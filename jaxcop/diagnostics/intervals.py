@@ -38,7 +38,8 @@ def hpd(draws: ArrayLike, level: float = 0.95) -> tuple[Tensor, Tensor]:
 def equal_tailed(draws: Tensor, level: float = 0.95) -> tuple[Tensor, Tensor]:
     """The two tail quantiles, as NumPy interpolates them, without sorting all the draws."""
     if isinstance(draws, np.ndarray):
-        return np.quantile(draws, (1 - level) / 2), np.quantile(draws, (1 + level) / 2)
+        low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
+        return low, high
     fraction, whole = math.modf((draws.size - 1) * (1 - level) / 2)
     rank = int(whole)
     flat = draws.ravel()

@@ -48,6 +48,7 @@ def walk(y):
     scan(step, 0.0, y)
 
 
+@pytest.mark.slow
 def test_observed_sites_masks_scales_and_factors():
     target = jc.Target.from_numpyro(regression, DATA)
     post = jc.fit(target, DATA)

@@ -106,6 +106,7 @@ def test_a_program_with_independent_calls_ends(function, threads):
     assert_ends(SEVERAL_AT_ONCE.format(function=function, threads=threads))
 
 
+@pytest.mark.slow
 def test_a_study_of_a_gaussian_process_ends():
     assert_ends(GAUSSIAN_PROCESS)
 

@@ -75,6 +75,7 @@ def test_the_test_keeps_its_level_at_a_boundary_and_within(copula):
     assert stats.binomtest(int((p < 0.1).sum()), 600, 0.1).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_bootstrap_counts_its_failures_and_serves_two_steps(eyes):
     best = jc.mle(SHARED, eyes, two_step=True)
     table = best.bootstrap(400)

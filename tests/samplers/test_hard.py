@@ -144,6 +144,7 @@ def test_hmc_learns_scales_and_correlations_that_span_many_powers_of_ten():
     assert post.sample_stats["n_steps"].max() <= 4
 
 
+@pytest.mark.slow
 def test_both_drivers_run_the_same_hmc():
     density, sampler = hosted(POISSON, COUNTS), HMC(20, 30)
     traced = Program(lambda key, x: sampler.sample(random.as_key(key), x, 3))(KEY, density._density)

@@ -115,6 +115,7 @@ def test_each_of_blackjaxs_kernels_runs(name):
     assert_moments(post, {"mu[0]": (0.75, 0.25), "mu[1]": (0.75, 0.25)})
 
 
+@pytest.mark.slow
 def test_a_grid_of_settings_compiles_once(tmp_path):
     def run(*widths, **more):
         build = lambda f, width: jc.kernels.RandomWalk(f, width)  # noqa: E731

@@ -199,6 +199,7 @@ def test_any_executor_gives_the_same_tables(unbroken):
         run(executor=ProcessPoolExecutor(1, multiprocessing.get_context("fork")))
 
 
+@pytest.mark.slow
 def test_a_process_pool_gives_the_same_tables(unbroken):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         assert_same(run(executor=executor), unbroken)

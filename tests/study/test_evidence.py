@@ -29,6 +29,7 @@ def assert_exact(result, count):
     return right
 
 
+@pytest.mark.slow
 def test_each_replicate_has_its_closed_form_and_resumes(tmp_path):
     def run(count):
         return jc.study.run(MODEL, TRUTH, 10, 0.2, replicates=count, fit=RIVALS, criteria="evidence", out=tmp_path)
