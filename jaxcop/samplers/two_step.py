@@ -92,7 +92,8 @@ class TwoStep(Sampler):
 
     def take_over(self, key: Tensor, density: Density, chains: int, leads: Leads | None) -> Chains:
         def sample_step(key: Tensor, step: Density, leads: Leads | None) -> Chains:
-            return self.sampler.checked(step, self.sampler.take_over(key, step, chains, leads))
+            # Weights belong to one step, so the two are joined by their resampled draws.
+            return self.sampler.checked(step, self.sampler.take_over(key, step, chains, leads))._replace(weighted=None)
 
         if (margins := density.first_step()) is None or margins.size == density.size:
             return sample_step(key, margins or density, leads)

@@ -59,6 +59,12 @@ def test_a_conjugate_posterior_its_blanks_and_its_file(tmp_path):
     assert jc.load(tmp_path).summary().equals(post.summary())
 
 
+def test_two_steps_of_a_model_with_one():
+    data = jc.simulate(MODEL, SINGLE_TRUTH, 20, 0.2)
+    one, two = (jc.fit(MODEL, data, "qmc", two_step=x).summary() for x in (False, True))
+    assert (abs(two["mean"] - one["mean"]) < 4 * two["mcse"]).all()
+
+
 def test_the_reference_posterior(eyes):
     post = jc.fit(PAPER_MODEL, eyes, "qmc")
     assert (post.status, post.ran) == ("ok", "qmc")
