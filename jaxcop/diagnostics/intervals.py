@@ -8,12 +8,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcop.core.drivers import Tensor, namespace
-from jaxcop.core.numerics import as_float
 from jaxcop.diagnostics.geyer import undefined
 from jaxcop.errors import InputError
 
 INTERVALS = ("equal_tailed", "hpd")
-_SLICES, _LARGEST = 8, 2**31 - 1
+_SLICES = 8
 
 
 def summarise(draws: Tensor, estimate: str, interval: str, level: float) -> tuple[Tensor, ...]:
@@ -41,49 +40,44 @@ def equal_tailed(draws: Tensor, level: float = 0.95) -> tuple[Tensor, Tensor]:
         low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
         return low, high
     fraction, whole = math.modf((draws.size - 1) * (1 - level) / 2)
-    rank = int(whole)
-    flat = draws.ravel()
-    sides = jnp.stack([-flat, flat])
-    if flat.dtype == jnp.float32:
-        low, high = _lower_quantiles(-sides, rank, fraction)
-        return low, -high
-    # XLA has a fast selection for float32 only, so select by float32 keys and sort the few.
-    keys = sides - sides.mean(1, keepdims=True)
-    keys = (keys / jnp.abs(keys).max()).astype(jnp.float32)
-    chosen = lax.top_k(keys, min(flat.size, rank + 10))[1]
-    largest = -jnp.sort(-jnp.take_along_axis(sides, chosen, axis=1))
-    # A weighted sum, because slicing the result of `top_k` makes XLA sort everything after all.
-    weights = np.zeros(largest.shape[1])
-    weights[rank : rank + 2] = 1 - fraction, fraction
-    low, high = jnp.where(weights > 0, largest * as_float(weights), 0.0).sum(1)
-    return -low, high
+    low, high = _lower_quantiles(jnp.stack([draws.ravel(), -draws.ravel()]), int(whole), fraction)
+    return low, -high
+
+
+def to_keys(x: Tensor) -> Tensor:
+    """Whole numbers in the order of some floats, in which neighbouring floats differ by 1."""
+    return _flipped(x.view(f"int{8 * x.dtype.itemsize}"))
+
+
+def from_keys(keys: Tensor) -> Tensor:
+    return _flipped(keys).view(f"float{8 * keys.dtype.itemsize}")
+
+
+def _flipped(words: Tensor) -> Tensor:
+    return words ^ ((words >> (8 * words.dtype.itemsize - 1)) & np.iinfo(words.dtype).max)
 
 
 def _lower_quantiles(rows: Array, rank: int, fraction: float) -> Array:
-    """Of each row of float32 numbers: the one of that rank from 0, and a fraction of the way to the next.
+    """Of each row: the number of that rank from 0, and a fraction of the way to the next.
 
     It is found exactly, a bit at a time, by counting those below a limit. That vectorises, as selection does not.
     """
-
-    def flipped(words: Array) -> Array:
-        """Between a float's bits and a whole number in the same order, either way."""
-        return words ^ ((words >> 31) & 0x7FFFFFFF)
-
-    keys = flipped(rows.view(jnp.int32))
-    padded = jnp.pad(keys, ((0, 0), (0, -keys.shape[1] % _SLICES)), constant_values=_LARGEST)
+    keys = jnp.asarray(to_keys(rows))
+    whole = np.iinfo(keys.dtype)
+    padded = jnp.pad(keys, ((0, 0), (0, -keys.shape[1] % _SLICES)), constant_values=whole.max)
+    # Counts are exact in float32 up to 2**24.
+    kind = jnp.float32 if keys.shape[1] < 2**24 else rows.dtype
 
     def count(limits: Array) -> Array:
         # XLA would fuse a sum with the comparisons, and vectorise neither.
-        parts = sum(jnp.split((padded < limits[:, None]).astype(jnp.float32), _SLICES, 1))
-        return jnp.matmul(parts, jnp.ones(padded.shape[1] // _SLICES, jnp.float32), precision="highest")
+        parts = sum(jnp.split((padded < limits[:, None]).astype(kind), _SLICES, 1))
+        return jnp.matmul(parts, jnp.ones(padded.shape[1] // _SLICES, kind), precision="highest")
 
     def add_bit(bit: Array, found: Array) -> Array:
-        higher = found + (jnp.int32(1) << (31 - bit).astype(jnp.int32))
+        higher = found + (jnp.ones((), keys.dtype) << (whole.bits - 1 - bit).astype(keys.dtype))
         return jnp.where(count(higher) <= rank, higher, found)
 
-    found = lax.fori_loop(0, 32, add_bit, jnp.full(len(rows), -_LARGEST - 1, jnp.int32))
-    above = jnp.where(keys > found[:, None], keys, _LARGEST).min(1)
-    low, high = (flipped(x).view(jnp.float32) for x in (found, jnp.where(count(found + 1) > rank + 1, found, above)))
-    return jnp.where(
-        jnp.isnan(rows).any(1), jnp.nan, low * (1 - fraction) + jnp.where(fraction > 0, high * fraction, 0)
-    )
+    found = lax.fori_loop(0, whole.bits, add_bit, jnp.full(len(rows), whole.min, keys.dtype))
+    above = jnp.where(keys > found[:, None], keys, whole.max).min(1)
+    low, high = from_keys(found), from_keys(jnp.where(count(found + 1) > rank + 1, found, above))
+    return jnp.where(jnp.isnan(rows).any(1), jnp.nan, low * (1 - fraction) + high * fraction if fraction else low)

@@ -5,18 +5,19 @@ are independent, so `m` has the variance `sum(e**2) * S / (S - 1)`, with `S - 1`
 sample size is the variance of `x` over that.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcop.core.drivers import Count, Tensor, driver_of, namespace
+from jaxcop.diagnostics.intervals import from_keys, to_keys
 
 #: Draw `k` belongs to shift `k % SHIFTS`.
 SHIFTS = 16
-_SLICES, _MAX_HALVINGS = 8, 60
-# Beyond so many powers of e from its centre, a value's square would overflow.
-_LARGEST_LOG = 40.0
+# An interval is first halved in length, which suits most. Then it is halved in its number of floats, which suits any.
+_SLICES, _PLAIN_HALVINGS, _MAX_HALVINGS = 8, 16, 80
 
 
 class Estimates(NamedTuple):
@@ -60,20 +61,26 @@ class Weighted(NamedTuple):
         own = self._sums(lambda _, w: w)
         total, shares = own.sum(), own / own.sum()
         centre = self._sums(lambda x, w: x * w).sum(1) / total
+        # Squares are taken in a unit near each quantity's size, and of ratios that they cannot overflow.
+        size = xp.where(is_logged | (centre == 0), 1.0, self._sums(lambda x, w: abs(x) * w).sum(1) / total)
+        largest = 0.48 * math.log(np.finfo(self.values.dtype).max)
 
         def powers(x: Tensor, w: Tensor) -> Tensor:
             """Chosen by `where`, since XLA does not vectorise a stack."""
-            offsets, which = x - centre[:, None], np.arange(3)[:, None, None]
-            ratios = xp.where(logged & (which > 0), xp.exp(xp.minimum(offsets, _LARGEST_LOG)) - 1, offsets)
-            return ratios * xp.where(which == 1, 1.0, ratios) * w
+            offsets, which = (x - centre[:, None]) / size[:, None], np.arange(3)[:, None, None]
+            ratios = xp.where(logged & (which > 0), xp.exp(xp.minimum(offsets, largest)) - 1, offsets)
+            return ratios * w * xp.where(which == 1, 1.0, ratios)
 
         spread, first, second = self._sums(powers) / total
-        shift, unit = first.sum(1), xp.where(is_logged, xp.exp(centre), 1.0)
-        variance = xp.maximum(second.sum(1) - shift**2, 0.0)
-        ends, below = self._quantiles(centre, xp.sqrt(spread.sum(1)), total, probabilities, resolution)
+        shift, unit = first.sum(1), xp.where(is_logged, xp.exp(centre), size)
+        variance, resolution = (
+            xp.maximum(second.sum(1) - shift**2, 0.0),
+            min(resolution, *probabilities / 10, *(1 - probabilities) / 10),
+        )
+        ends, below = self._quantiles(centre, size * xp.sqrt(spread.sum(1)), total, probabilities.copy(), resolution)
         chances = below.sum(-1)
         return Estimates(
-            xp.where(is_logged, unit * (1 + shift), centre + shift),
+            xp.where(is_logged, unit * (1 + shift), centre + unit * shift),
             unit * xp.sqrt(variance),
             xp.where(logged, xp.exp(ends), ends),
             variance / _error_variance(first, shares),
@@ -99,7 +106,9 @@ class Weighted(NamedTuple):
         xp, odds = driver.xp, probabilities / (1 - probabilities)
 
         def halve(old: _Bracket) -> _Bracket:
-            middle = (old.low + old.high) / 2
+            keys = to_keys(old.low), to_keys(old.high)
+            between = from_keys((keys[0] & keys[1]) + ((keys[0] ^ keys[1]) >> 1))
+            middle = xp.where(old.halvings < _PLAIN_HALVINGS, old.low / 2 + old.high / 2, between)
             below = self._sums(lambda x, w: xp.where(x[:, None] <= middle[..., None], w, 0.0)) / total
             chance = below.sum(-1)
             is_short = chance < probabilities
@@ -114,10 +123,12 @@ class Weighted(NamedTuple):
             return is_wide.any() & (x.halvings < _MAX_HALVINGS)
 
         low, high = centre[:, None] - sd[:, None] * odds**-0.5, centre[:, None] + sd[:, None] * odds**0.5
+        low, high = xp.fmax(low, -np.finfo(low.dtype).max), xp.fmin(high, np.finfo(low.dtype).max)
         zeros = xp.zeros_like(low)
         first = _Bracket(low, high, zeros, zeros + 1, zeros[..., None] + xp.zeros(SHIFTS), xp.zeros((), int))
         end = driver.while_loop(goes_on, halve, first)
-        return end.low + (end.high - end.low) * (probabilities - end.since) / (end.to - end.since), end.below
+        share = xp.where(end.to - end.since > resolution, 1.0, (probabilities - end.since) / (end.to - end.since))
+        return end.low * (1 - share) + end.high * share, end.below
 
     def _sums(self, term: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """For each shift, along a last axis: the sum of `term(values, weights)` over its draws."""

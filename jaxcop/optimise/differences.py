@@ -45,7 +45,8 @@ class Searches(NamedTuple):
 def maximise(density: Density, origin: Tensor, offsets: Tensor, tolerance: float) -> tuple[Searches, Tensor]:
     """Search from `origin` plus each row of `offsets`, or from nearer if that is a cliff. Also gives the work."""
     driver, (count, size) = driver_of(origin), offsets.shape
-    xp, (stencil, fit) = driver.xp, _stencil(size)
+    # JAX remembers an array's precision from one program to the next, so each takes copies.
+    xp, (stencil, fit) = driver.xp, map(np.copy, _stencil(size))
     least = LEAST_CURVATURE / density.magnitude(origin).max() ** 2
 
     def turn(state: tuple[Searches, Tensor]) -> tuple[Searches, Tensor]:

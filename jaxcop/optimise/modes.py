@@ -117,14 +117,15 @@ def of_posterior(density: Density) -> Modes:
 
 
 def again(density: Density, positions: Tensor, start: Tensor) -> Modes:
-    """On the host: the modes at known `positions`, a row each or NaN, and any that a far `start` leads to."""
+    """On the host: the modes at known `positions`, a row each or NaN, and any that a far or high `start` leads to."""
     nowhere = Mode.nowhere(density, density.starts[0])
     found = _BestTwo(nowhere, nowhere, np.zeros(()))
     with stage("finding the mode"):
         for position in positions[np.isfinite(positions).all(1)]:
             found = _with(found, *newton.maximise(density, position, _NEAR_ENOUGH, True, max_steps=3), _log_mass)
         # A normal's draws lie at a squared distance of about its size.
-        if found.best.squared_distance(start - found.best.position) > 4 * density.size + 10:
+        is_far = found.best.squared_distance(start - found.best.position) > 4 * density.size + 10
+        if is_far or newton.gradients_at(density, start[None]).value[0] > found.best.value - 1:
             found = _with(found, *newton.maximise(density, start, _NEAR_ENOUGH, True, max_steps=30), _log_mass)
     return Modes.of(found, density.rounding)
 

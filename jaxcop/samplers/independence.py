@@ -24,7 +24,7 @@ from jaxcop.samplers.proposal import Candidates, Fitting, Proposal
 # Each stretch of a chain begins with steps that are not kept. The first are the burn-in.
 _UNKEPT = 32
 # With more thinning than this, or pilot draws less efficient than this, Hamiltonian Monte Carlo is cheaper.
-_MAX_THIN, _LEAST_EFFICIENCY = 32, 0.03
+_MAX_THIN, _LEAST_EFFICIENCY = 64, 0.015
 _MAX_PARETO_K = 0.7
 
 

@@ -105,7 +105,7 @@ class QMC(RunsToESS):
                 state = driver.while_loop(lambda x: is_promising(x) & (x.calls < wanted), advance, before[0])
             with stage("summarising"):
                 weighted = Weighted(state.values, state.weights, state.calls // calls)
-                estimates = weighted.estimates(report.is_logged, TAILS, 1 / self.ess)
+                estimates = weighted.estimates(report.is_logged, TAILS, min(1 / self.ess, 1e-3))
             # As for `auto`, no draw may carry as much of the posterior as two of the asked effective ones.
             return (
                 state,

@@ -301,7 +301,7 @@ def _by_weights(
     """An estimate, an sd and an interval. Only the shortest interval comes from the `resampled` draws."""
     tail, median = (1 - settings.level) / 2, [0.5] if settings.estimate == "median" else []
     if median or not np.isclose(tail, TAILS[0]):
-        known = weighted.estimates(is_logged, np.array([tail, 1 - tail, *median]), min(tail / 10, _RESOLUTION))
+        known = weighted.estimates(is_logged, np.array([tail, 1 - tail, *median]), _RESOLUTION)
     ends = resampled[2:] if settings.interval == "hpd" else (known.quantiles[:, 0], known.quantiles[:, 1])
     return known.quantiles[:, 2] if median else known.mean, known.sd, *ends
 

@@ -60,7 +60,7 @@ def test_the_bootstrap_of_a_simplex_and_an_empty_category():
     shares = np.array([12, 5, 3]) / 20
     se = jc.mle(SHARES, np.tile(LABELS, 5)).bootstrap(1000)["se"]
     np.testing.assert_allclose(se, np.sqrt(shares * (1 - shares) / 100), rtol=4 / 2000**0.5)
-    with pytest.warns(jc.ConvergenceWarning, match="do not pin down p"):
+    with pytest.warns(jc.ConvergenceWarning, match="boundary, at a share of 0 in p"):
         jc.mle(SHARES, LABELS[:17])
 
 

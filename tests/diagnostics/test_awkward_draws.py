@@ -121,3 +121,17 @@ def test_a_tail_of_under_five_draws_is_not_fitted(smooth, count, shape, largest)
     """The Pareto k and the largest log weight are those of R's loo 2.9."""
     log_weights, found = smooth(2 * np.sin(np.arange(1, count + 1) ** 2))
     np.testing.assert_allclose([found, log_weights.max()], [shape, largest], rtol=1e-4)
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("level", [0.95, 0.5])
+def test_a_traced_interval_is_numpys_over_any_span(precision, level):
+    from jaxcop.diagnostics.intervals import equal_tailed
+    from jaxcop.engine.program import Program
+
+    rng, interval = np.random.default_rng(0), Program(lambda x: equal_tailed(x, level))
+    normal = rng.normal(size=1001)
+    for draws in (np.exp((10 if precision == "float32" else 100) * normal), -1e6 + normal, normal.round(), normal):
+        draws = draws.astype(precision)
+        expected = np.quantile(draws.astype(float), [(1 - level) / 2, (1 + level) / 2])
+        np.testing.assert_allclose(interval(draws, precision=precision), expected, rtol=1e-6)

@@ -94,6 +94,19 @@ def test_a_few_draws_that_touch_a_mode_do_not_cover_it(gap, seed):
         jc.fit(target, float(gap), seed=seed)
 
 
+@slow
+def test_a_spike_that_heavy_draws_found_holds_back_the_fallback():
+    def log_prior(p):
+        return jnp.logaddexp(
+            np.log(0.7) + normal(p["x"]).sum(), np.log(0.3) + normal(p["x"], np.array([3, 0]), 0.05).sum()
+        )
+
+    for seed in range(3):
+        with doubts_allowed():
+            post = jc.fit(jc.Target({"x": P(size=2)}, log_prior=log_prior), seed=seed)
+        assert post.status != "ok" or post.estimates["x[0]"] == pytest.approx(0.9, abs=0.2)
+
+
 def test_a_spike_amid_the_draws_is_not_passed_over():
     def log_prior(p):
         return jnp.logaddexp(np.log(0.3) + normal(p["x"], 0, 1e-5), np.log(0.7) + normal(p["x"], 0.5, 0.3))

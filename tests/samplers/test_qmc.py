@@ -45,6 +45,29 @@ def test_estimates_are_those_of_the_weights(seed, spread, p):
     assert (abs(below - p) <= 1e-3 + weights.max() / weights.sum()).all()
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1.0, 1e200])
+@np.errstate(all="ignore")
+def test_quantiles_of_a_quantity_that_spans_many_powers_of_ten(unit):
+    values = unit * np.exp(20 * stats.norm.ppf((np.arange(2048) + 0.5) / 2048))
+    weighted = Weighted(values[None, None], np.ones((1, 2048)), 1)
+    found = weighted.estimates(np.array([False]), np.array([0.025, 0.5, 0.975]), 1e-3)
+    np.testing.assert_allclose((values <= found.quantiles.T).mean(1), [0.025, 0.5, 0.975], atol=1.5e-3)
+    np.testing.assert_allclose([found.mean[0], found.sd[0]], [values.mean(), unit * (values / unit).std()])
+    logs = Weighted(np.log(values / unit)[None, None], np.ones((1, 2048)), 1)
+    assert logs.estimates(np.array([True]), np.array([0.5]), 1e-3).mean == pytest.approx((values / unit).mean())
+
+
+@pytest.mark.parametrize("method", ["qmc", pytest.param("auto", marks=slow)])
+def test_one_study_in_two_precisions_and_units(method):
+    truths = {"plain": {"shape": 5, "rate": 1}, "tiny": {"shape": 5, "rate": 1e-30}}
+    with doubts_allowed():
+        result = jc.study.run(SINGLE, truths, 20, methods=method, replicates=2)
+    assert set(result.runs["precision"]) == {"float32", "float64"}
+    row = result.replicates.query("truth == 'tiny' and parameter == 'rate'").iloc[0]
+    draws = result.replay("tiny").fit.draws["rate"]
+    np.testing.assert_allclose([(draws <= row[end]).mean() for end in ("lower", "upper")], [0.025, 0.975], atol=0.005)
+
+
 def test_a_conjugate_posterior_its_blanks_and_its_file(tmp_path):
     post = jc.fit(POISSON, COUNTS, "qmc")
     assert (post.status, post.ran) == ("ok", "qmc")
