@@ -62,7 +62,7 @@ class Weighted(NamedTuple):
         total, shares = own.sum(), own / own.sum()
         centre = self._sums(lambda x, w: x * w).sum(1) / total
         # Squares are taken in a unit near each quantity's size, and of ratios that they cannot overflow.
-        size = xp.where(is_logged | (centre == 0), 1.0, self._sums(lambda x, w: abs(x) * w).sum(1) / total)
+        size = xp.where(is_logged | (centre == 0), 1.0, self._sums(lambda x, w: xp.abs(x) * w).sum(1) / total)
         largest = 0.48 * math.log(np.finfo(self.values.dtype).max)
 
         def powers(x: Tensor, w: Tensor) -> Tensor:
