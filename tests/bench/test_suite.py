@@ -19,6 +19,7 @@ def scaled(factor):
     return jc.samplers.FromFunction(lambda key, f, starts: factor * jax.random.normal(key, (4, 1000, starts.shape[1])))
 
 
+@pytest.mark.slow
 def test_a_row_for_each_target_and_method_whatever_happens():
     def only_in_the_plane(key, logdensity_fn, starts):
         return jax.random.normal(key, (4, 1000, 2)) @ np.eye(starts.shape[1])

@@ -129,6 +129,7 @@ def test_standard_input_is_read_and_idle_options_are_named(jaxcop, monkeypatch):
     assert "(--sheet) has no effect" in printed.err
 
 
+@pytest.mark.slow
 def test_clusters_are_simulated_tested_and_bootstrapped(jaxcop, tmp_path):
     truth = ["--margins=exponential", "--truth=rate=1,kendall_tau=0.3", "--n=40", "--cluster-size=2,5"]
     jaxcop("simulate", *truth, "--out", tmp_path / "a.csv")
@@ -159,7 +160,7 @@ def test_a_misplaced_toml_key_is_named(jaxcop, tmp_path):
     assert "'replicates' stands under [truth]" in jaxcop("study", tmp_path / "a.toml", status=2).err
 
 
-@pytest.mark.parametrize("wait", [0.7, pytest.param(2, marks=pytest.mark.slow), 7])
+@pytest.mark.parametrize("wait", [0.7, *(pytest.param(x, marks=pytest.mark.slow) for x in (2, 7))])
 def test_ctrl_c_stops_imports_and_compilation(wait, tmp_path):
     command = [sys.executable, "-m", "jaxcop", "study", "--truth=D1", "--n=99", "--methods=slice", f"--out={tmp_path}"]
     cold = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "XLA_FLAGS": ""}

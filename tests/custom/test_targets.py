@@ -138,6 +138,7 @@ def test_its_results_open_without_its_code(tmp_path):
             ask()
 
 
+@pytest.mark.slow
 def test_a_study_its_replay_and_its_calibration(tmp_path):
     methods = {"auto": "auto", "mle": "mle", "average": lambda y: {"mean": y.mean()}}
     result = jc.study.run(POISSON, {"mean": 3}, 12, methods=methods, replicates=20, out=tmp_path)

@@ -125,7 +125,7 @@ def test_every_method_compiles_for_an_a100():
     settings = os.environ | {"PYTHONPATH": f"{compiler}{os.pathsep}{ROOT}", "XLA_FLAGS": ""}
     printed = subprocess.check_output([sys.executable, ROOT / "benchmarks" / "gpu_compile.py"], env=settings, text=True)
     rows = {row["name"]: row for row in map(json.loads, printed.splitlines())}
-    assert len(rows) == 10
+    assert len(rows) == 12
     assert all(row["megabytes"] < 8000 for row in rows.values())
     assert rows["auto"]["serial_kernels"] < 4128
     # The host watches a loop for each chunk of 200 sweeps, but none within a sweep.

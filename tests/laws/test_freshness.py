@@ -220,6 +220,7 @@ def test_a_table_that_is_closed_over_serves_both_precisions():
     assert np.isfinite(post.criteria()["loo"])
 
 
+@pytest.mark.slow
 def test_numpys_random_numbers_are_refused_in_a_study():
     generator = np.random.default_rng(0)
     model = jc.Target({"mean": jc.Parameter()}, scaled_terms, simulate=lambda _, p, n: p["mean"] + generator.random(n))

@@ -57,7 +57,7 @@ def hosted(target, data=None):
 
 @pytest.mark.parametrize(
     ("groups", "is_centred", "sampler"),
-    [(30, True, "auto"), (250, False, "auto"), pytest.param(30, True, "hmc", marks=slow)],
+    [(30, True, "auto"), pytest.param(250, False, "auto", marks=slow), pytest.param(30, True, "hmc", marks=slow)],
 )
 def test_a_hierarchical_posterior_needs_no_mode(groups, is_centred, sampler, tmp_path):
     target, y, exact = hierarchical(groups, is_centred)
@@ -116,6 +116,7 @@ def test_a_spike_amid_the_draws_is_not_passed_over():
 
 
 @np.errstate(all="ignore")
+@pytest.mark.slow
 def test_a_heavy_draw_is_followed_up_and_holds_back_a_pass():
     def fallback(target, position, log_mass):
         known = np.array([[0.0, 0.0], [np.nan, np.nan]])
@@ -135,6 +136,7 @@ def test_divergences_are_counted_and_placed(sampler):
     assert f"{post.sample_stats['diverging'].sum()} of the" in post.warnings[0]
 
 
+@pytest.mark.slow
 def test_nuts_comes_last(monkeypatch):
     def crawl(density, key, state, root, step, steps):
         return lockstep.by_hmc(density, key, state, 0 * root + 1e-4, 0 * step + 1, 0 * steps + 1)
@@ -146,6 +148,7 @@ def test_nuts_comes_last(monkeypatch):
     assert_posterior(post, EXACT, share=0)
 
 
+@pytest.mark.slow
 def test_hmc_learns_scales_and_correlations_that_span_many_powers_of_ten():
     sds, correlation = np.geomspace(1e-4, 1e3, 8), 0.999 + 0.001 * np.eye(8)
     precision = np.linalg.inv(correlation)

@@ -57,7 +57,7 @@ def test_quantiles_of_a_quantity_that_spans_many_powers_of_ten(unit):
     assert logs.estimates(np.array([True]), np.array([0.5]), 1e-3).mean == pytest.approx((values / unit).mean())
 
 
-@pytest.mark.parametrize("method", ["qmc", pytest.param("auto", marks=slow)])
+@pytest.mark.parametrize("method", [pytest.param(x, marks=slow) for x in ("qmc", "auto")])
 def test_one_study_in_two_precisions_and_units(method):
     truths = {"plain": {"shape": 5, "rate": 1}, "tiny": {"shape": 5, "rate": 1e-30}}
     with doubts_allowed():
@@ -82,18 +82,21 @@ def test_a_conjugate_posterior_its_blanks_and_its_file(tmp_path):
     assert jc.load(tmp_path).summary().equals(post.summary())
 
 
+@pytest.mark.slow
 def test_two_steps_of_a_model_with_one():
     data = jc.simulate(MODEL, SINGLE_TRUTH, 20, 0.2)
     one, two = (jc.fit(MODEL, data, "qmc", two_step=x).summary() for x in (False, True))
     assert (abs(two["mean"] - one["mean"]) < 4 * two["mcse"]).all()
 
 
+@pytest.mark.slow
 def test_the_reference_posterior(eyes):
     post = jc.fit(PAPER_MODEL, eyes, "qmc")
     assert (post.status, post.ran) == ("ok", "qmc")
     assert_posterior(post, test_sweeps.TestRetinopathy.EXPECTED)
 
 
+@pytest.mark.slow
 def test_it_doubles_its_points_until_it_has_the_asked_ess():
     skewed = jc.Target({"x": jc.Parameter(size=16)}, log_prior=lambda p: p["x"] - jnp.exp(p["x"]))
     post = jc.fit(skewed, sampler=QMC(1000))

@@ -235,6 +235,7 @@ def test_auto_precision_takes_float32_only_far_from_its_limits(changes, n, expec
     assert design.cells[0].precision == expected
 
 
+@pytest.mark.slow
 def test_calibration_passes_an_exact_sampler_and_fails_a_wrong_one():
     class Overconfident(jc.samplers.RWM):
         def sample(self, key, posterior, chains):
