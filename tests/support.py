@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 EYES_CSV = ROOT / "jaxcop" / "datasets" / "retinopathy.csv"
 EYES_COLUMNS = {"time": "futime", "event": "status", "pair": "id", "member": "trt", "members": [1, 0]}
+FROM_R = json.loads((REFERENCE / "from_r.json").read_text())
 
 VAGUE = {"shape": "gamma(0.01, 0.01)", "rate": "gamma(0.01, 0.01)"}
 PAPER_MODEL = jc.Model("amh", "weibull", priors=VAGUE)
@@ -42,6 +43,8 @@ def reference(start):
 
 
 def shared_file(name):
+    if (bundled := EYES_CSV.with_name(name)).exists():
+        return bundled
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():
         pytest.skip(f"{name} is not distributed with jaxcop, and ../shared/data is absent")
