@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxcop.fitting.likelihood_fit import MLEFit
     from jaxcop.fitting.likelihood_ratio import likelihood_ratio
     from jaxcop.fitting.running import fit, mle
+    from jaxcop.lifetimes.checks.logrank import logrank
     from jaxcop.lifetimes.checks.nonparametric import kaplan_meier
     from jaxcop.lifetimes.model import Model
     from jaxcop.lifetimes.simulation import censoring
@@ -58,6 +59,7 @@ __all__ = [
     "kernels",
     "likelihood_ratio",
     "load",
+    "logrank",
     "margins",
     "mle",
     "plots",
@@ -86,6 +88,7 @@ _HOMES = {
     "kaplan_meier": "lifetimes.checks.nonparametric",
     "likelihood_ratio": "fitting.likelihood_ratio",
     "load": "saving.loading",
+    "logrank": "lifetimes.checks.logrank",
     "mle": "fitting.running",
     "read": "data.reader",
     "simulate": "study.simulating",

@@ -1,11 +1,14 @@
 """The nonparametric estimators of one member's curve. Each gives the columns of `kaplan_meier`."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 Curve = dict[str, np.ndarray]
+#: A curve below this has reached 0.
+NONE_LEFT = 1e-6
 
 
 class Records(NamedTuple):
@@ -13,6 +16,10 @@ class Records(NamedTuple):
     event: np.ndarray
     weights: np.ndarray
     entry: np.ndarray | None
+
+    def subset(self, chosen: np.ndarray) -> "Records":
+        entry = None if self.entry is None else self.entry[chosen]
+        return Records(self.time[chosen], self.event[chosen], self.weights[chosen], entry)
 
     def risk_sets(self) -> tuple[Curve, np.ndarray]:
         """At each distinct time, how many were at risk and how many failed; and each record's place in those."""
@@ -115,3 +122,28 @@ def turnbull(records: Records, upper: np.ndarray) -> Curve:
     blank = np.full(ends.size - 1, np.nan)
     survival = np.clip(1 - np.cumsum(mass)[:-1], 0, 1)
     return {"time": ends[:-1], "at_risk": blank, "events": blank, "survival": survival, "lower": blank, "upper": blank}
+
+
+def turnbull_runs(records: Records, upper: np.ndarray) -> Iterator[tuple[np.ndarray, Curve]]:
+    """Turnbull's estimate, begun again whenever it reaches 0 before all have entered. Each run has its records."""
+    left = np.arange(upper.size)
+    while left.size:
+        curve = turnbull(records.subset(left), upper[left])
+        ended = curve["time"][curve["survival"] < NONE_LEFT].min(initial=np.inf)
+        is_later = np.zeros(left.size, bool) if records.entry is None else records.entry[left] >= ended
+        if is_later.any() and not is_later.all():
+            yield left[~is_later], turnbull(records.subset(left[~is_later]), upper[left[~is_later]])
+            left = left[is_later]
+        else:
+            yield left, curve
+            return
+
+
+def turnbull_from(records: Records, upper: np.ndarray, start: float) -> Curve:
+    """Given survival to `start`. An interval may hold that time, so the earlier records count too."""
+    for _, curve in turnbull_runs(records, upper):
+        is_kept = curve["time"] >= start
+        reached = np.append(1.0, curve["survival"])[(~is_kept).sum()]
+        if reached >= NONE_LEFT and is_kept.any():
+            return {name: x[is_kept] for name, x in curve.items()} | {"survival": curve["survival"][is_kept] / reached}
+    return {name: x[:0] for name, x in curve.items()}

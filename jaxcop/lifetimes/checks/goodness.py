@@ -84,42 +84,46 @@ def kaplan_meier_rmse(structure: Structure, data: Data, point: np.ndarray) -> fl
     return float(np.sqrt(total / data._row_counts.sum()))
 
 
-def expected_curve(structure: Structure, data: Data, point: np.ndarray, member: int, times: np.ndarray) -> np.ndarray:
-    """What a member's Kaplan-Meier curve estimates, if the fit is true.
+def expected_curve(
+    structure: Structure, data: Data, point: np.ndarray, member: int, times: np.ndarray, start: float = 0.0
+) -> np.ndarray:
+    """What a member's Kaplan-Meier curve from `start` on estimates, if the fit is true.
 
     That is the survival averaged over the covariates. Under delayed entry it is `exp(-A)`, where
     `A` adds up the mean hazard of those who are at risk at each time.
     """
     if is_competed(data, member):
-        return 1 - _expected_incidence(structure, data, point, member, times)
+        return 1 - _expected_incidence(structure, data, point, member, times, start)
     if data.entry is None:
         rows = covariates.rows_for(structure, data, (member,), None, average=True)
         grid = questions.grid_of(structure, point[None], rows)
         with np.errstate(all="ignore"):
-            return Curve(grid, Lifetime.of(member), questions.typical_time(data)).survival_at_many(times)[0, 0]
+            curve = Curve(grid, Lifetime.of(member), questions.typical_time(data))
+            survival = curve.survival_at_many(np.append(start, times) if start else times)[0, 0]
+            return survival[1:] / survival[0] if start else survival
     entry, time, upper = (data.column(name, member) for name in ("entry", "time", "upper"))
     # One whose event lies in an interval counts as at risk to the middle of it.
     leaving = time if upper is None else np.where(upper < np.inf, (time + upper) / 2, time)
     is_seen = np.isfinite(time)
-    edges = _edges(entry[is_seen], leaving[is_seen])
+    edges = _edges(entry[is_seen], leaving[is_seen], start)
     (steps,) = _steps_of_those_at_risk(structure, data, point, (member,), (entry, leaving), edges)
     return np.exp(-np.interp(times, edges, np.append(0.0, np.cumsum(steps))))
 
 
 def _expected_incidence(
-    structure: Structure, data: Data, point: np.ndarray, member: int, times: np.ndarray
+    structure: Structure, data: Data, point: np.ndarray, member: int, times: np.ndarray, start: float
 ) -> np.ndarray:
     """From the two cause-specific hazards of those who are still free of both events."""
     leaving = data.time.min(1)
     entry = np.zeros(data.n) if data.entry is None else data.entry[:, 0]
-    edges = _edges(entry, leaving)
+    edges = _edges(entry, leaving, start)
     own, other = _steps_of_those_at_risk(structure, data, point, (member, 1 - member), (entry, leaving), edges)
     free = np.exp(-np.append(0.0, np.cumsum(own + other)))
     return np.interp(times, edges, np.append(0.0, np.cumsum(-np.diff(free) * own / np.maximum(own + other, 1e-300))))
 
 
-def _edges(entry: np.ndarray, leaving: np.ndarray) -> np.ndarray:
-    edges = np.unique([entry, leaving])
+def _edges(entry: np.ndarray, leaving: np.ndarray, start: float) -> np.ndarray:
+    edges = np.unique(np.maximum([entry, leaving], start))
     return edges[np.unique(np.linspace(0, edges.size - 1, _MAX_STEPS + 1).round().astype(int))]
 
 

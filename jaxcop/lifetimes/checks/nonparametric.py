@@ -7,15 +7,19 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.data import Data, terminal
-from jaxcop.errors import DataWarning, InputError, check_level
+from jaxcop.errors import DataWarning, InputError, check_level, check_number
 from jaxcop.lifetimes.checks import estimators
-from jaxcop.lifetimes.checks.estimators import Records
+from jaxcop.lifetimes.checks.estimators import Curve, Records
+from jaxcop.lifetimes.checks.groups import Groups, Names, groups_of
 
 # Times that differ by less than this share are one time that was computed in two ways, as 0.1 + 0.2 and 0.3 are.
 _ROUNDING = 1e-10
+_COLUMNS = ("member", "time", "at_risk", "events", "survival", "lower", "upper")
 
 
-def kaplan_meier(data: Data, level: float = 0.95) -> pd.DataFrame:
+def kaplan_meier(
+    data: Data, level: float = 0.95, *, by: Names | None = None, start: float | None = None
+) -> pd.DataFrame:
     """Each member's Kaplan-Meier (1958) curve: `prod(1 - events / at_risk)` over the times so far.
 
     The columns are member (1 or 2), time, at_risk, events, survival, and the lower and upper ends
@@ -27,33 +31,93 @@ def kaplan_meier(data: Data, level: float = 0.95) -> pd.DataFrame:
     having had its event, dead or alive.
 
     Then, and under delayed entry, a `DataWarning` says where the curve may not be the member's survival function.
+
+    Args:
+        data: The lifetimes.
+        level: Of the intervals.
+        by: A covariate's name, or a list of names. Each level gets a curve, and the table a column of that
+            name. Records that lack a value get a curve too, with a blank level, and a warning counts them.
+        start: Gives the curve of those who survive to this time, as `start.time` does in R's `survfit`.
+            Under delayed entry it skips the early ages, at which few are at risk.
+
+    Example:
+        `jc.kaplan_meier(data, by="rx")`
     """
+    check_data(data)
+    groups, level, start = groups_of(data, by), check_level(level), check_start(start)
+    if taken := [name for name in groups.levels if name in _COLUMNS]:
+        raise InputError(f"The table has a column {taken[0]!r} of its own. Give that covariate another name.")
+    found = curves_by_group(data, groups, level, start)
+    doubts = groups.missing("They have a curve of their own, with a blank level.")
+    for doubt in doubts + _doubts(data, groups, found):
+        warnings.warn(doubt, DataWarning, stacklevel=2)
+    return _table(groups, found)
+
+
+def check_data(data: object) -> None:
     if not isinstance(data, Data):
         raise InputError(f"data must be a jc.Data, not a {type(data).__name__}.")
-    table = curves(data, check_level(level))
-    for doubt in _doubts(data, table):
-        warnings.warn(doubt, DataWarning, stacklevel=2)
-    return table
+
+
+def check_start(start: object) -> float:
+    """The time at which curves begin."""
+    if start is not None and check_number("start", start) < 0:
+        raise InputError(f"start must be a time of 0 or more, not {start!r}.")
+    return 0.0 if start is None else check_number("start", start)
 
 
 def curves(data: Data, level: float = 0.95) -> pd.DataFrame:
-    """`kaplan_meier`, without its checks and warnings."""
-    width, parts = NormalDist().inv_cdf((1 + level) / 2), []
-    weights = data._row_counts
+    """`kaplan_meier` of all the records, without its checks and warnings."""
+    groups = groups_of(data, None)
+    return _table(groups, curves_by_group(data, groups, level))
+
+
+def curves_by_group(data: Data, groups: Groups, level: float, start: float = 0.0) -> dict[tuple[int, int], Curve]:
+    """By member and group. The curve of a group that no one is left in at `start` is empty."""
+    width, found = NormalDist().inv_cdf((1 + level) / 2), {}
     for member in range(data.time.ndim):
-        is_seen = np.isfinite(data.column("time", member))
-        own = {k: data.column(k, member)[is_seen] for k, x in data.arrays().items() if x is not None}
-        own |= _tied({name: own[name] for name in ("time", "upper", "entry") if name in own}, own["event"])
-        records = Records(own["time"], own["event"], weights[is_seen], own.get("entry"))
-        if is_competed(data, member):
-            estimate = estimators.aalen_johansen(records, terminal.is_ended(data.arrays(), 2 - member)[is_seen], width)
-        elif "upper" in own:
-            estimate = estimators.turnbull(records, own["upper"])
-        else:
-            clusters = None if data._clusters is None else np.asarray(data._clusters.ids)
-            estimate = estimators.product_limit(records, width, clusters)
-        parts.append(pd.DataFrame({"member": member + 1, **estimate}))
-    return pd.concat(parts, ignore_index=True)
+        is_ended = terminal.is_ended(data.arrays(), 2 - member) if is_competed(data, member) else None
+        for group, rows in groups.of_member(member):
+            records, upper = records_of(data, rows, member)
+            if upper is not None:
+                found[member, group] = (
+                    estimators.turnbull_from(records, upper, start) if start else estimators.turnbull(records, upper)
+                )
+                continue
+            is_left = records.time >= start * (1 - _ROUNDING)
+            records, rows = records.subset(is_left), rows[is_left]
+            if not rows.size:
+                found[member, group] = dict.fromkeys(_COLUMNS[1:], np.empty(0))
+            elif is_ended is not None:
+                found[member, group] = estimators.aalen_johansen(records, is_ended[rows], width)
+            else:
+                clusters = None if data._clusters is None else np.asarray(data._clusters.ids)[rows]
+                found[member, group] = estimators.product_limit(records, width, clusters)
+    if start and not any(curve["time"].size for curve in found.values()):
+        raise InputError(f"No one is followed to start={start:g}. The last time is {np.nanmax(data.time):g}.")
+    return found
+
+
+def records_of(data: Data, rows: np.ndarray, members: int | np.ndarray) -> tuple[Records, np.ndarray | None]:
+    """Some records, and their upper ends if the data have intervals."""
+    own = {name: x.reshape(data._rows, -1)[rows, members] for name, x in data.arrays().items() if x is not None}
+    own |= _tied({name: own[name] for name in ("time", "upper", "entry") if name in own}, own["event"])
+    return Records(own["time"], own["event"], data._row_counts[rows], own.get("entry")), own.get("upper")
+
+
+def numbers_at_risk(data: Data, rows: np.ndarray, member: int, times: np.ndarray) -> np.ndarray:
+    """How many of some records had entered before each time, or at 0, and were known to be event-free until it."""
+    (time, _, weights, entry), _ = records_of(data, rows, member)
+    has_entered = (True if entry is None else (entry < t) | (entry == 0) for t in times)
+    return np.array([weights @ (is_in & (time >= t)) for is_in, t in zip(has_entered, times, strict=True)])
+
+
+def _table(groups: Groups, found: dict[tuple[int, int], Curve]) -> pd.DataFrame:
+    kept = {key: curve for key, curve in found.items() if curve["time"].size} or found
+    members, codes = np.repeat(list(kept), [curve["time"].size for curve in kept.values()], axis=0).T
+    levels = {name: column.to_numpy()[codes] for name, column in groups.levels.items()}
+    columns = {name: np.concatenate([curve[name] for curve in kept.values()]) for name in _COLUMNS[1:]}
+    return pd.DataFrame({"member": members + 1} | levels | columns)
 
 
 def is_competed(data: Data, member: int) -> bool:
@@ -72,26 +136,29 @@ def is_competed(data: Data, member: int) -> bool:
     return True
 
 
-def _doubts(data: Data, table: pd.DataFrame) -> list[str]:
+def _doubts(data: Data, groups: Groups, found: dict[tuple[int, int], Curve]) -> list[str]:
     doubts = data._undeclared_terminal()
     if data.terminal:
         doubts.append(
             f"Data alone cannot give the survival function of {data.member_names[2 - data.terminal]}, whose follow-up "
             "the terminal event ends. Its curve is one less its cumulative incidence."
         )
-    if data.entry is None:
-        return doubts
-    if data.is_paired:
+    if data.entry is not None and data.is_paired:
         doubts.append(
             "A pair is seen only if both members outlive their entry. If they depend on each other, a member's "
             "Kaplan-Meier curve is then not its survival function. A fit's checks and plots allow for this."
         )
-    for member, name in enumerate(data.member_names):
-        ended = table["time"][(table["member"] == member + 1) & (table["survival"] < 1e-6)].min()
-        if later := int((data.column("entry", member) >= ended).sum()):
+    for (member, group), curve in found.items():
+        name = data.member_names[member] + (f" with {groups.name(group)}" if groups.name(group) else "")
+        if not curve["time"].size:
+            doubts.append(f"The table has no curve of {name}, since none of its times is late enough.")
+        if data.entry is None:
+            continue
+        ended = curve["time"][curve["survival"] < estimators.NONE_LEFT].min(initial=np.inf)
+        if later := int((data.column("entry", member)[groups.codes[:, member] == group] >= ended).sum()):
             doubts.append(
                 f"The curve of {name} reaches 0 at {ended:g}, when few were at risk, though {later} entered later. "
-                "Begin it at a later time, by leaving out those who had left by then."
+                "Begin it at a later time, with start= (--start)."
             )
     return doubts
 
