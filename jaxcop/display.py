@@ -48,12 +48,19 @@ class Displayed(ABC):
     @abstractmethod
     def _main_table(self) -> pd.DataFrame: ...
 
+    def _shown(self) -> list[tuple[str, pd.DataFrame]]:
+        """The tables that are printed, each with its title, which may be empty."""
+        return [("", self._main_table())]
+
     def __repr__(self) -> str:
-        notes = [f"Warning: {message}" for message in self.warnings]
-        return "\n".join([*self._heading(), "", text(self._main_table()), *notes])
+        tables = [f"\n{title}\n{text(table)}" if title else f"\n{text(table)}" for title, table in self._shown()]
+        return "\n".join([*self._heading(), *tables, *(f"Warning: {message}" for message in self.warnings)])
 
     def _repr_html_(self) -> str:
-        table = self._main_table()
         heading = "<br>".join(map(html.escape, self._heading()))
+        tables = "".join(
+            f"<p><b>{title}</b></p>" * bool(title) + formatted(table).to_html(index=table.index.name is not None)
+            for title, table in self._shown()
+        )
         notes = "".join(f"<p><b>Warning:</b> {html.escape(message)}</p>" for message in self.warnings)
-        return f"<p>{heading}</p>{formatted(table).to_html(index=table.index.name is not None)}{notes}"
+        return f"<p>{heading}</p>{tables}{notes}"

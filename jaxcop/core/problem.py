@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxcop.core.population import Population
+    from jaxcop.engine.hosted import HostedLikelihood
     from jaxcop.fitting.likelihood_ratio import Nesting
     from jaxcop.lifetimes.problem import LifetimeProblem
     from jaxcop.priors import Prior
@@ -271,6 +272,12 @@ class Problem(ABC):
         """Warnings about a posterior's draws, or about a maximum's estimates as one draw each."""
         return []
 
+    def cross_checks(
+        self, likelihood: "HostedLikelihood", position: np.ndarray | None
+    ) -> tuple[dict[str, "pd.DataFrame"], list[str]]:
+        """Tables that set a one-step fit against other estimates, and any warnings. `position` is a maximum's."""
+        return {}, []
+
     def edges_at(self, position: np.ndarray) -> list[str]:
         """In words, the edges of constrained arrays on which a position of the likelihood lies."""
         return []
@@ -337,6 +344,10 @@ class Problem(ABC):
     def figures(self) -> dict[str, str]:
         """The plots that check a fit in a report: by their names in `jc.plots`, their captions."""
         return {}
+
+    def effects(self) -> "pd.DataFrame | None":
+        """For the rows of a summary that are ratios between subjects: plain labels, and their `coefficient`."""
+        return None
 
     def of_lifetimes(self) -> "LifetimeProblem":
         """The problem itself, if predictions and checks of survival can be made from it."""

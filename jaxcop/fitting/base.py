@@ -1,5 +1,6 @@
 """What Bayesian and maximum likelihood fits have in common."""
 
+import inspect
 import warnings
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
@@ -14,7 +15,8 @@ from jaxcop.core.drivers import Tensor
 from jaxcop.core.problem import Problem
 from jaxcop.display import Displayed
 from jaxcop.engine.hosted import HostedLikelihood
-from jaxcop.errors import ConvergenceWarning, InputError
+from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_level
+from jaxcop.fitting import hypotheses
 from jaxcop.fitting.criteria import POINTWISE, SUMMED
 from jaxcop.fitting.uncertainty import Uncertainty
 from jaxcop.saving import descriptions, folders
@@ -88,6 +90,7 @@ class Fit(Displayed):
         average: bool = False,
         level: float = 0.95,
         cluster: "Hashable | Data" = None,
+        alive_at: float | Sequence[float | None] | None = None,
     ) -> pd.DataFrame:
         """Estimates and intervals, in a table with a row for each member, covariate row and time.
 
@@ -106,14 +109,70 @@ class Fit(Displayed):
                 keep their values in the data. A quantile or a hazard is that of the averaged curve.
             cluster: Predict for a new member given the rest of its cluster: a label in the data, or a
                 `Data` of the other members' records.
+            alive_at: Condition on survival so far. A number says that the lifetime in question has outlasted it,
+                so the survival is `S(t) / S(alive_at)`. Two numbers say that each member has outlived its own.
+                Times, quantiles and restricted means still count from 0.
 
         Example:
             `fit.predict("survival", [12, 24], member=1, failed_at=6)`
         """
         lifetime = {"member": member, "failed_at": failed_at, "survived_to": survived_to, "cluster": cluster}
         return self._problem.of_lifetimes().predict(
-            self._uncertainty(), quantity, times, covariates, p, average, level, None, **lifetime
+            self._uncertainty(), quantity, times, covariates, p, average, level, None, **lifetime, alive_at=alive_at
         )
+
+    def contrast(
+        self,
+        quantity: str,
+        times: ArrayLike | Sequence[float | Sequence[float]] | None,
+        first: Mapping[str, object] | pd.DataFrame,
+        second: Mapping[str, object] | pd.DataFrame,
+        ratio: bool = False,
+        **as_in_predict: Any,
+    ) -> pd.DataFrame:
+        """A predicted quantity at the covariates `first`, less that at `second`, with its interval.
+
+        Args:
+            quantity, times: As in `predict`. `times` is None for a quantity that needs none.
+            first, second: Values of the same covariates.
+            ratio: Divide the first by the second. A maximum's interval is then made on the log scale.
+            as_in_predict: Any keyword of `predict`. `covariates` holds the values that both sides share, and
+                `average=True` standardises each side over the data's values of those that are not given.
+
+        Example:
+            `fit.contrast("survival", 1826, {"rx": "Lev+5FU"}, {"rx": "Obs"}, average=True)`
+        """
+        allowed = list(inspect.signature(self.predict).parameters)[2:]
+        for name in as_in_predict:
+            check_choice("keyword of predict:", name, allowed)
+        problem = self._problem.of_lifetimes()
+        return problem.contrast(self._uncertainty(), quantity, times, (first, second), bool(ratio), **as_in_predict)
+
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The covariates' effects as a paper prints them: a row for each ratio, in plain labels.
+
+        `measure` is `hazard_ratio`, `time_ratio` or `cure_odds_ratio`. It compares a subject at `level` of the
+        `covariate` with one at `reference`, or for a number with one who has a unit less. `member` is 1, 2, or
+        "both" if they share the effect. After `estimate`, `lower` and `upper`, a maximum has the `p_value` of Wald's
+        test that the coefficient is 0, and a posterior has `p_above_one`, the chance that the ratio exceeds 1.
+
+        An interaction's row is a ratio of such ratios. A covariate that enters by a spline, or that acts on two
+        parameters of a margin, has no one ratio: compare its values with `contrast`.
+        """
+        labels = self._problem.of_lifetimes().effects()
+        return labels.join(self._ratios(labels.pop("coefficient"), check_level(level))).reset_index(drop=True)
+
+    def hypothesis(self, expression: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
+        """Arithmetic on the rows of `summary()`, with `estimate`, `lower`, `upper` and a test against 0.
+
+        A maximum has the delta method's interval and Wald's `p_value`. A posterior has its mean, its equal-tailed
+        interval and `p_above_zero`. An expression may use numbers, `+ - * / ^`, `exp`, `log` and `sqrt`, and
+        `a = b` stands for `a - b`. A list gives a row for each.
+
+        Example:
+            `fit.hypothesis("rate_1[age] - rate_2[age]")`
+        """
+        return hypotheses.table(expression, *self._for_hypotheses(), check_level(level))
 
     def frailties(self, level: float = 0.95) -> pd.DataFrame:
         """A row a cluster: its size, its events, and its frailty given its records.
@@ -210,8 +269,32 @@ class Fit(Displayed):
     def _uncertainty(self, draws: int = PREDICTION_DRAWS) -> Uncertainty:
         """How the fit's uncertainty reaches a prediction. A posterior uses at most `draws`, evenly spaced."""
 
+    @abstractmethod
+    def _for_hypotheses(self) -> tuple[dict[str, np.ndarray], Uncertainty]:
+        """Each row of the summary at some points, and what turns values at those points into intervals."""
+
+    @abstractmethod
+    def _ratios(self, names: pd.Series, level: float) -> pd.DataFrame:
+        """The numbers of `effects`, for the summary's rows in the index of `names`, which holds their coefficients."""
+
     def _main_table(self) -> pd.DataFrame:
         return self.summary()
+
+    def _leading_effects(self) -> pd.DataFrame:
+        """`effects`, with only the first measure of each coefficient."""
+        return self.effects().drop_duplicates(["member", "covariate", "level", "reference"], ignore_index=True)
+
+    def _shown(self) -> list[tuple[str, pd.DataFrame]]:
+        """The effects lead, and the summary follows without their rows."""
+        labels = self._problem.effects() if self._problem.has_code else None
+        if labels is None or labels.empty or self.status in ("failed", "no_maximum"):
+            return super()._shown()
+        effects = self._leading_effects()
+        if (names := self.data.members) and self.data.is_paired:
+            effects["member"] = [x if x == "both" else names[x - 1] for x in effects["member"]]
+        effects["measure"] = effects["measure"].str.replace("_", " ")
+        effects = effects if self.data.is_paired else effects.drop(columns="member")
+        return [("Effects", effects), ("Parameters", self.summary().drop(labels.index))]
 
     def _first_line(self) -> str:
         if self._problem.is_summed:

@@ -89,6 +89,9 @@ class BayesFit(Fit):
         messages = [*doubts, *mixing_notes(status, table[: rows.free], sampler, chains)]
         if status == Status.ok:
             messages += problem.doubts_about(dict(zip(rows.names, values, strict=True)))
+        if status != Status.failed and not sampler.is_two_step:
+            checks, more = problem.cross_checks(likelihood, None)
+            tables, messages = tables | checks, messages + more
         full_record = cls._base_record(problem, likelihood, columns) | dict(record)
         rates = [None] * rows.free if chains.weighted else np.nan_to_num(chains.acceptance).tolist()
         full_record |= {
@@ -258,6 +261,15 @@ class BayesFit(Fit):
 
     def _uncertainty(self, draws: int = PREDICTION_DRAWS) -> Draws:
         return Draws(self._plausible(min(draws, self._matrix.shape[1])))
+
+    def _for_hypotheses(self) -> tuple[dict[str, np.ndarray], Draws]:
+        return {name: x.ravel() for name, x in self._all.items()}, Draws(self._tables["draws"].to_numpy())
+
+    def _ratios(self, names: pd.Series, level: float) -> pd.DataFrame:
+        table = self.summary(level).rename(columns={"mean": "estimate"}).loc[names.index]
+        return table[["estimate", "lower", "upper"]].assign(
+            p_above_one=[(self._all[x] > 1).mean() for x in names.index]
+        )
 
     def _heading(self) -> list[str]:
         chains, draws = next(iter(self.draws.values())).shape

@@ -54,7 +54,11 @@ class MLEFit(Fit):
             "loglik": pd.DataFrame({"loglik": [float(maximum.loglik)]}),
         }
         full_record = cls._base_record(problem, density, point[:, None]) | dict(record)
-        full_record |= {"status": status.name, "warnings": [*doubts, *_status_notes(status, problem, maximum, summary)]}
+        messages = [*doubts, *_status_notes(status, problem, maximum, summary)]
+        if status <= Status.boundary and not record["two_step"]:
+            checks, more = problem.cross_checks(density, np.asarray(maximum.position))
+            tables, messages = tables | checks, messages + more
+        full_record |= {"status": status.name, "warnings": messages}
         if "beyond_range" in full_record:
             tables["point"] = _beside(point, covariance)
         return cls(problem, full_record, tables)
@@ -102,8 +106,8 @@ class MLEFit(Fit):
         level, table = check_level(level), self._tables["summary"].copy()
         check_choice("interval", interval, INTERVALS)
         if interval == "profile":
-            if self.record["two_step"] or self.status not in ("ok", "boundary"):
-                raise InputError("Profile intervals need a one-step fit whose likelihood has a maximum.")
+            if self.record["two_step"] or self.record.get("robust") or self.status not in ("ok", "boundary"):
+                raise InputError("Profile intervals need a one-step fit, without robust=True, that has a maximum.")
         elif (level, interval) == (0.95, "link"):
             return table
         rows, table = self._problem.quantities(correlations=True), self._current_summary()
@@ -178,11 +182,26 @@ class MLEFit(Fit):
         with np.errstate(all="ignore"):
             return DeltaMethod.around(self._point, self._point_covariance, ranges)
 
+    def _for_hypotheses(self) -> tuple[dict[str, np.ndarray], DeltaMethod]:
+        rows, delta = self._problem.quantities(correlations=True), self._uncertainty()
+        with np.errstate(all="ignore"):
+            values = as_reported(self._likelihood().quantities(delta.points.T), rows.is_logged)
+        return dict(zip(rows.names, values, strict=True)), delta
+
+    def _ratios(self, names: pd.Series, level: float) -> pd.DataFrame:
+        from scipy.special import ndtr
+
+        table = self.summary(level)
+        coefficients = table.loc[names].set_axis(names.index)
+        p_value = 2 * ndtr(-abs(coefficients["estimate"] / coefficients["se"]))
+        return table.loc[names.index, ["estimate", "lower", "upper"]].assign(p_value=p_value)
+
     def _heading(self) -> list[str]:
         how = "Two-step fit" if self.record["two_step"] else "Maximum likelihood fit"
         figures = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}" + (
             "" if self._problem.is_summed else f", BIC {self.bic:.2f}"
         )
+        figures += "; robust errors" * bool(self.record.get("robust"))
         return [f"{how} of {self._first_line()}", f"{figures}; status {self.status}", *self._range_note()]
 
 

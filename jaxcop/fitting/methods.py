@@ -1,7 +1,7 @@
 """Methods by name, and as text."""
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 
 from jaxcop import samplers
 from jaxcop.core import calls
@@ -22,7 +22,7 @@ def resolve(method: object, kind: str = "method") -> Method:
         raise InputError(f"A {kind} is a name or an object such as jc.samplers.RWM(), not {method!r}.")
     if method.startswith(_TWO_STEP):
         inner = resolve(method.removeprefix(_TWO_STEP), kind)
-        return MLE(inner.interval, two_step=True) if isinstance(inner, MLE) else TwoStep(inner)  # type: ignore[arg-type]
+        return replace(inner, two_step=True) if isinstance(inner, MLE) else TwoStep(inner)  # type: ignore[arg-type]
     return calls.build(kind, method, BY_NAME if kind == "method" else samplers.BY_NAME)
 
 

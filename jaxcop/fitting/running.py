@@ -97,18 +97,21 @@ def mle(
     device: DeviceChoice = None,
     start: Mapping[str, ArrayLike] | None = None,
     progress: bool | None = None,
+    robust: bool = False,
 ) -> MLEFit:
     """Maximise a model's likelihood, in float64 and from several starts. Priors play no part.
 
     Args:
         two_step: Fit the margins as if independent, then the copula given them.
         device, start, progress: As in `fit`.
+        robust: Give sandwich standard errors, summed over the pairs, clusters or subjects. They hold even if the
+            copula or the margins are wrong, though the estimates themselves may then be biased.
 
     Example:
         >>> jc.mle(jc.Model("clayton", "weibull"), jc.datasets.retinopathy()).aic  # doctest: +SKIP
         1669.16
     """
-    method = MLE(two_step=bool(two_step))
+    method = MLE(two_step=bool(two_step), robust=bool(robust))
     problem, doubts = _prepared(model, data, method)
     with of_stages("Fit", progress):
         best = maximise(problem, method, doubts, device, start)
@@ -129,7 +132,7 @@ def maximise(
         "ran": method.name,
         "precision": "float64",
         "two_step": method.two_step,
-    }
+    } | ({"robust": True} if method.robust else {})
     with jax.default_device(hardware.devices(device)[0]), np.errstate(all="ignore"):
         density = HostedLikelihood(_with_start(problem.likelihood(correlations=True), problem, start), problem.work)
         problem.check_density(density)

@@ -54,6 +54,9 @@ class Uncertainty(Protocol):
     def centre(self, values: np.ndarray) -> np.ndarray:
         """The estimates alone, from values with a row for each point."""
 
+    def against_zero(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """A named column that sets each quantity against 0, from values with a row for each point."""
+
     def scenarios(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weighted values that stand for the joint law of two quantities, given with shape (points, 2, ...)."""
 
@@ -77,6 +80,9 @@ class Draws:
 
     def centre(self, values: np.ndarray) -> np.ndarray:
         return values.mean(0)
+
+    def against_zero(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        return {"p_above_zero": (values > 0).mean(0)}
 
     def scenarios(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         some = values[:: math.ceil(len(values) / _SCENARIOS)]
@@ -106,13 +112,13 @@ class DeltaMethod:
         return cls(np.concatenate([point[None], centre + steps, centre - steps]))
 
     def summarise(self, values: np.ndarray, scale: Scale, level: float) -> np.ndarray:
-        estimate, se = values[0], np.sqrt((self._gradients(values) ** 2).sum(0))
+        estimate, se = values[0], self.errors(values)
         ends = wald_ends(scale.allowed, estimate, se, level, on_link=True)
         # Rounding on the link scale must not put an end on the wrong side.
         ends = np.stack([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
         if scale.reported_as is None:
             # Where a quantile or a mean is infinite, the delta method says nothing.
-            ends = np.where(np.isinf(values).any(0), np.reshape([0.0, np.inf], (2, 1, 1)), ends)
+            ends = np.where(np.isinf(values).any(0), np.reshape([scale.allowed.lower, np.inf], (2, 1, 1)), ends)
         else:
             ends = np.where(np.isinf(values).any(0), estimate, ends)
         return scale.reported(np.stack([estimate, *(ends[::-1] if scale.reported_as == "survival" else ends)]))
@@ -132,6 +138,15 @@ class DeltaMethod:
 
     def centre(self, values: np.ndarray) -> np.ndarray:
         return values[0]
+
+    def against_zero(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        from scipy.special import ndtr
+
+        return {"p_value": 2 * ndtr(-np.abs(values[0]) / self.errors(values))}
+
+    def errors(self, values: np.ndarray) -> np.ndarray:
+        """The standard errors, from values with a row for each point."""
+        return np.sqrt((self._gradients(values) ** 2).sum(0))
 
     def scenarios(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Gauss-Hermite nodes of their normal approximation."""

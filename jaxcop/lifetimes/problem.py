@@ -23,10 +23,13 @@ from jaxcop.priors import Prior
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxcop.engine.hosted import HostedLikelihood
     from jaxcop.fitting.likelihood_ratio import Nesting
     from jaxcop.fitting.uncertainty import Uncertainty
     from jaxcop.lifetimes.checks.dependence import DependenceCheck
     from jaxcop.lifetimes.model import Model
+    from jaxcop.lifetimes.prediction.predictor import Predictor
+    from jaxcop.lifetimes.prediction.questions import Question
 
 
 class LifetimeProblem(Problem):
@@ -133,6 +136,15 @@ class LifetimeProblem(Problem):
     def doubts_about(self, values: Mapping[str, np.ndarray]) -> list[str]:
         return identification.dependence_limits(self.structure.form, values)
 
+    def cross_checks(
+        self, likelihood: "HostedLikelihood", position: np.ndarray | None
+    ) -> tuple[dict[str, "pd.DataFrame"], list[str]]:
+        from jaxcop.lifetimes.checks import margins_alone
+
+        with np.errstate(all="ignore"):
+            found = margins_alone.table(self.structure, self.data, likelihood, position)
+        return ({}, []) if found is None else ({"alone": found}, margins_alone.doubts(self.structure, self.data, found))
+
     def loosest(self, covariance: np.ndarray) -> list[str]:
         return identification.loosest(self.structure, self.data, covariance)
 
@@ -198,6 +210,11 @@ class LifetimeProblem(Problem):
             captions["joint_survival"] = "The fitted chance that both members outlive the given times."
         return captions
 
+    def effects(self) -> "pd.DataFrame":
+        from jaxcop.lifetimes import effects
+
+        return effects.labels(self.structure, self.data, self.quantities().names)
+
     def of_lifetimes(self) -> Self:
         return self
 
@@ -216,12 +233,35 @@ class LifetimeProblem(Problem):
         """The table of `Fit.predict`. `lifetime` holds its `member` and its conditions."""
         from jaxcop.lifetimes.prediction import questions
 
-        structure, data = self.structure, self.data
-        question = questions.Question.checked(structure, data, quantity, **lifetime)
-        at, level = questions.columns_at(data, quantity, times, p), check_level(level)
-        return questions.predict(
-            structure, data, uncertainty, question, at, covariates, bool(average), level, most_rows
-        )
+        question = questions.Question.checked(self.structure, self.data, quantity, **lifetime)
+        at, level = questions.columns_at(self.data, quantity, times, p), check_level(level)
+        return self._predictor(uncertainty, question, at).table(covariates, bool(average), level, most_rows)
+
+    def contrast(
+        self,
+        uncertainty: "Uncertainty",
+        quantity: str,
+        times: object,
+        sides: tuple[object, object],
+        is_ratio: bool,
+        covariates: object = None,
+        p: object = 0.5,
+        average: bool = False,
+        level: float = 0.95,
+        **lifetime: Any,
+    ) -> "pd.DataFrame":
+        """The table of `Fit.contrast`."""
+        from jaxcop.lifetimes.prediction import contrasts, questions
+
+        question = questions.Question.checked(self.structure, self.data, quantity, **lifetime)
+        at = questions.columns_at(self.data, quantity, times, p)
+        predictor = self._predictor(uncertainty, question, at)
+        return contrasts.table(predictor, sides, covariates, bool(average), is_ratio, check_level(level))
+
+    def _predictor(self, uncertainty: "Uncertainty", question: "Question", at: "pd.DataFrame") -> "Predictor":
+        from jaxcop.lifetimes.prediction.predictor import Predictor
+
+        return Predictor.of(self.structure, self.data, uncertainty, question, at)
 
     def frailties(self, uncertainty: "Uncertainty", level: float) -> "pd.DataFrame":
         from jaxcop.lifetimes.prediction import frailties

@@ -1,17 +1,18 @@
 """Maximum likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 from jax import Array
 
 from jaxcop.core.density import Box, Density, Geometry, Gradients, Likelihood
-from jaxcop.core.drivers import Flag, SameTensor, Tensor, driver_of, namespace
-from jaxcop.core.method import Method, Status
+from jaxcop.core.drivers import Flag, SameTensor, Tensor, namespace
+from jaxcop.core.method import LATER, Method, Status
+from jaxcop.core.problem import Problem
 from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_choice
-from jaxcop.optimise import edges, modes, newton
+from jaxcop.optimise import edges, modes, newton, sandwich
 from jaxcop.optimise.newton import Mode, Stencil, gradients_at
 
 INTERVALS = ("link", "natural", "profile")
@@ -44,7 +45,7 @@ class Maximum(NamedTuple):
         return namespace(self.gradients).sqrt(((self.covariance @ self.gradients) * self.gradients).sum(0))
 
 
-class _Top(NamedTuple):
+class Top(NamedTuple):
     """A mode, with its curvature by central differences, and the points at which those were taken.
 
     Attributes:
@@ -58,14 +59,23 @@ class _Top(NamedTuple):
     is_flattening: Flag = False
 
     @classmethod
-    def at(cls, density: Density, position: Tensor, curvature: Tensor) -> "_Top":
+    def at(cls, density: Density, position: Tensor, curvature: Tensor) -> "Top":
         stencil = Stencil.around(density, position, curvature, is_central=True)
         gradients = gradients_at(density, stencil.positions)
         return cls(Mode.of(density, stencil, gradients), stencil, gradients.point.T)
 
     @classmethod
-    def of(cls, density: Density) -> "_Top":
-        mode = modes.highest(density)
+    def of(cls, density: Density) -> "Top":
+        """The highest maximum from several starts."""
+        return cls._after(density, modes.highest(density))
+
+    @classmethod
+    def near(cls, density: Density, start: Tensor) -> "Top":
+        """The maximum that Newton's method reaches from one start."""
+        return cls._after(density, newton.maximise(density, start, _ARRIVED / 100)[0])
+
+    @classmethod
+    def _after(cls, density: Density, mode: Mode) -> "Top":
         last_step = namespace(mode).where(mode.gain < _ARRIVED, mode.step, 0.0)
         with stage("standard errors"):
             top = cls.at(density, density.geometry.box.clip(mode.position + last_step), mode.curvature)
@@ -75,7 +85,15 @@ class _Top(NamedTuple):
 
     def scores(self, density: Likelihood) -> Tensor:
         """The gradient of each observation's log-likelihood, a row each."""
-        return density.by_observation(lambda x: self.stencil.derivative(x.T).T.reshape(*x.shape[:-1], -1), self.points)
+        return sandwich.scores(density, self.stencil, self.points)
+
+    def influence(self, density: Likelihood) -> Tensor:
+        """That of each observation on the position, a row each. A coordinate that a limit holds does not move."""
+        curvature, is_pinned = self.mode.curvature, self.mode.is_pinned
+        return sandwich.influence(newton.unpinned(curvature, is_pinned), self.scores(density) * ~is_pinned)
+
+    def status(self, density: Density) -> Tensor:
+        return _status(density, self)
 
 
 @dataclass(frozen=True)
@@ -87,16 +105,19 @@ class MLE(Method):
             plus and minus 1.96 standard errors, or `"profile"` for profile likelihood.
         two_step: Fit the margins as if independent, then the copula given them (Shih and Louis, 1995).
             Standard errors are then Godambe's (1960) sandwich, which counts the error of the first step.
+        robust: Give a one-step fit sandwich errors, which hold even if the model is wrong (Huber, 1967).
     """
 
     name: ClassVar[str] = "mle"
     interval: str = "link"
     two_step: bool = False
+    robust: bool = field(default=False, metadata=LATER)
 
     def __post_init__(self) -> None:
         check_choice("interval", self.interval, INTERVALS)
-        if self.two_step and self.interval == "profile":
-            raise InputError("A two-step estimate has no profile interval; use 'link' or 'natural'.")
+        if (self.two_step or self.robust) and self.interval == "profile":
+            kind = "two-step" if self.two_step else "robust"
+            raise InputError(f"A {kind} estimate has no profile interval; use 'link' or 'natural'.")
 
     @property
     def effort(self) -> float:
@@ -110,21 +131,30 @@ class MLE(Method):
     def is_two_step(self) -> bool:
         return self.two_step
 
+    def check_applies(self, problem: Problem) -> None:
+        super().check_applies(problem)
+        if self.robust and problem.is_summed:
+            raise InputError("Robust errors need a log_likelihood that gives a term for each observation.")
+
     def maximise(self, density: Likelihood) -> Maximum:
         margins: Density | None = density.first_step() if self.two_step else None
+        influence = None
         if margins is None:
-            top = _Top.of(density)
+            top = Top.of(density)
             covariance, status = _covariance(top.mode), _status(density, top)
             if density.geometry.log_gaps is not None:
                 covariance, status = _allowing_edges(density, top, covariance, status)
+            influence = top.scores(density) @ covariance if self.robust else None
         else:
-            top, covariance, status = _in_two_steps(density, cast(Likelihood, margins))
+            top, influence, status = _in_two_steps(density, cast(Likelihood, margins))
+        if influence is not None:
+            covariance = sandwich.covariance(influence, density.weights)
         values = density.quantities(top.points)
         gradients = top.stencil.derivative(values.T)
         return Maximum(top.mode.position, covariance, top.mode.value, status, values[:, 0], gradients)
 
 
-def _allowing_edges(density: Likelihood, top: _Top, covariance: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:
+def _allowing_edges(density: Likelihood, top: Top, covariance: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:
     """With its closed gaps held, a maximum on an edge is judged as any other is."""
     xp, slopes = namespace(covariance), edges.closed(density, top.mode.position, covariance)
     held = top._replace(mode=top.mode._replace(curvature=top.mode.curvature + slopes.T @ slopes), is_flattening=False)
@@ -132,22 +162,20 @@ def _allowing_edges(density: Likelihood, top: _Top, covariance: Tensor, status: 
     return xp.where(is_on_edge, _covariance(held.mode), covariance), xp.where(is_on_edge, int(Status.boundary), status)
 
 
-def _in_two_steps(density: Likelihood, margins: Likelihood) -> tuple[_Top, Tensor, Tensor]:
-    first = _Top.of(margins)
+def _in_two_steps(density: Likelihood, margins: Likelihood) -> tuple[Top, Tensor, Tensor]:
+    first = Top.of(margins)
     xp, size, steps = namespace(first), margins.size, [(margins, first)]
     if size < density.size:
         rest = _Rest(density, first.mode.position)
-        steps.append((rest, _Top.of(rest)))  # type: ignore[arg-type]
+        steps.append((rest, Top.of(rest)))  # type: ignore[arg-type]
     position = xp.concatenate([step.mode.position for _, step in steps])
-    top = _Top.at(density, position, xp.diag(xp.concatenate([xp.diag(step.mode.curvature) for _, step in steps])))
+    top = Top.at(density, position, xp.diag(xp.concatenate([xp.diag(step.mode.curvature) for _, step in steps])))
 
     # Each step solves its own score equations. The sandwich is of the two sets together.
     scores = xp.concatenate([first.scores(margins), top.scores(density)[:, size:]], axis=1)
     of_margins = xp.pad(first.mode.curvature, ((0, 0), (0, density.size - size)))
     gradients = xp.concatenate([of_margins, top.mode.curvature[size:]])
-    influence = driver_of(gradients).solve(gradients, scores.T)
-    weighted = influence if density.weights is None else influence * density.weights
-    return top, weighted @ influence.T, xp.stack([_status(*step) for step in steps]).max()
+    return top, sandwich.influence(gradients, scores), xp.stack([_status(*step) for step in steps]).max()
 
 
 class _Rest(Density):
@@ -184,7 +212,7 @@ class _Rest(Density):
         return xp.concatenate([xp.broadcast_to(self._leading, (*z.shape[:-1], len(self._leading))), z], axis=-1)
 
 
-def _status(density: Density, top: _Top) -> Tensor:
+def _status(density: Density, top: Top) -> Tensor:
     xp, box, mode = namespace(top.mode), density.geometry.box, top.mode
     at_ends = xp.stack([mode.position <= box.lower, mode.position >= box.upper])
     has_arrived = mode.gain < _ARRIVED

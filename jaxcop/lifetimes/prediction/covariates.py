@@ -34,7 +34,7 @@ class Rows(NamedTuple):
 
 def rows_for(structure: Structure, data: Data, parts: Parts, given: object, average: bool) -> Rows:
     """The rows at which to predict. In an average, the covariates that are not `given` stay as in the data."""
-    needed, columns = _variables(structure, parts), _columns(given, data)
+    needed, columns = variables(structure, parts), columns_given(given, data)
     covariates = {
         name: _checked(structure, data, name, columns[name]) if name in columns else _as_in_every_pair(data, name)
         for name in sorted(structure.covariates)
@@ -105,12 +105,12 @@ def _of_data(
     return Rows(designs_at(structure, rows, weights.size, parts), weights.size, weights / weights.sum(), _NOTHING)
 
 
-def _variables(structure: Structure, parts: Parts) -> set[str]:
+def variables(structure: Structure, parts: Parts) -> set[str]:
     read = [x for group, x in structure.columns.items() if set(group.members or (None,)) & set(parts)]
     return {name for columns in read for name in columns.variables()}
 
 
-def _columns(given: object, data: Data) -> dict[str, Any]:
+def columns_given(given: object, data: Data) -> dict[str, Any]:
     """A table may have other columns too, as rows of the fitted one do. In a mapping they would be slips."""
     columns = {name.strip() if name not in data.encoded else name: x for name, x in columns_of(given).items()}
     if isinstance(given, Mapping) and (slips := [name for name in columns if name not in data.encoded]):
@@ -129,7 +129,7 @@ def _checked(structure: Structure, data: Data, name: str, column: Any) -> Covari
     if new.values.ndim == 2 and (new.values[:, 0] != new.values[:, 1]).any():
         if len(structure.form.margins) == 1:
             raise InputError(f"{name!r} has a value for each of two members, but this prediction is of one lifetime.")
-        if name in _variables(structure, (None,)):
+        if name in variables(structure, (None,)):
             raise InputError(f"{name!r} is in the copula's formula, so both members must have the same value.")
     factors = [factor for columns in structure.columns.values() for factor in columns.every_factor]
     if any(factor.level is not None and factor.expression.is_of(name) for factor in factors):

@@ -34,6 +34,8 @@ class Curve:
         typical_time: Any time of about the lifetimes' size. Searches and integrals start around it.
         given_time: The time of the lifetime's condition on the other member.
         rest: The other members of a cluster, on whose records the curve is conditioned.
+        alive_at: The time that the lifetime is known to have outlasted, or one for each member. In an average
+            each row then counts by its chance of that.
     """
 
     grid: Grid
@@ -41,6 +43,7 @@ class Curve:
     typical_time: float
     given_time: float = 1.0
     rest: Records | None = None
+    alive_at: tuple[float, ...] = ()
 
     def cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
         return np.where(times > 0, 0.0 - self._at(times)[0], 0.0)
@@ -100,7 +103,23 @@ class Curve:
 
     def incidence(self, times: np.ndarray) -> np.ndarray:
         """The chance that the member fails by each time, and before its partner does."""
-        return np.clip(self._integrals(self._first_events(False), times, _LEAST_CHANCE), 0.0, 1.0)
+        first_events, start = self._first_events(False), max(self.alive_at, default=0.0)
+        if not start:
+            return np.clip(self._integrals(first_events, times, _LEAST_CHANCE), 0.0, 1.0)
+        free = replace(self, lifetime=Lifetime("first"), alive_at=())._at(np.array([start]))[0]
+
+        def integrand(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            (density, missed), factor = first_events(x), np.exp(-free) * (x[:, 0] > math.log(start))
+            return density * factor[..., None], missed * factor
+
+        return np.clip(self._integrals(integrand, times, _LEAST_CHANCE), 0.0, 1.0) * (times > start)
+
+    def joint_cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        """Minus the log of the chance that both members outlive their times, which have shape (times, 2)."""
+        if not self.alive_at:
+            return joint_cumulative_hazard(self.grid, times)
+        hazards = joint_cumulative_hazard(self.grid, np.vstack([np.maximum(times, self.alive_at), self.alive_at]))
+        return np.maximum(hazards[..., :-1] - hazards[..., -1:], 0.0)
 
     def cause_specific_hazard(self, times: np.ndarray) -> np.ndarray:
         """The member's cumulative hazard of failing while its partner has not, at the grid's one point.
@@ -140,7 +159,7 @@ class Curve:
         return integrand
 
     def _hazard(self, log_times: np.ndarray) -> np.ndarray:
-        if self.lifetime.member == "last":
+        if self.lifetime.member == "last" and not any(self.alive_at):
             evaluate = replace(self.grid, cost=EARLY_NODES).evaluator(_of_last_event, (), _mixture, len(log_times))
         else:
             evaluate = self._evaluator(len(log_times))
@@ -151,8 +170,18 @@ class Curve:
 
     def _evaluator(self, times: int) -> Callable[[np.ndarray], np.ndarray]:
         """From log times to the log survival and, stacked below it, the hazard times the time."""
-        given = math.log(self.given_time), self.rest
-        return self.grid.evaluator(_log_survival, (self.lifetime,), _mixture, times, *given)
+        given = _log(np.array(self.alive_at)) if self.lifetime.is_of_survivors else math.log(self.given_time)
+        evaluate = self.grid.evaluator(_log_survival, (self.lifetime,), _mixture, times, given, self.rest)
+        if not self.alive_at:
+            return evaluate
+        start = -LOG_NEVER if self.lifetime.is_of_survivors else _log(np.array(self.alive_at[0]))
+        so_far = evaluate(np.full((1, 1, 1), start))[0]
+
+        def conditional(x: np.ndarray) -> np.ndarray:
+            log_survival, slope = evaluate(np.maximum(x, start))
+            return np.stack([np.where(x > start, np.minimum(log_survival - so_far, 0.0), 0.0), slope * (x >= start)])
+
+        return conditional
 
     def _integrals(self, integrand: Callable, times: np.ndarray, floor: float = 0.0) -> np.ndarray:
         """From 0 to each time, of an integrand over log time."""
@@ -167,6 +196,7 @@ class Curve:
         """Log times from `first` to `last`, with every one at which the curve may have a corner."""
         corners = [time for margin in self.grid.form.margins for time in margin.breaks]
         corners += [] if self.lifetime.given_event is None else [self.given_time]
+        corners += [time for time in self.alive_at if time]
         inner = np.append(math.log(self.typical_time) + _EDGES, np.log(corners))
         return np.unique([first, *inner[(inner > first) & (inner < last)], last])
 

@@ -35,11 +35,13 @@ class Lifetime(NamedTuple):
         member: 1 or 2, or the first or the last of the pair's two events.
         given_event: 1 if the other member failed at a given time, 0 if it survived to then, and None if neither.
         is_terminal: Whether this member's event ends the other's follow-up, so that it was alive at that time.
+        is_of_survivors: Whether each member is known to have outlived a given time of its own.
     """
 
     member: Member
     given_event: int | None = None
     is_terminal: bool = False
+    is_of_survivors: bool = False
 
     @classmethod
     def of(cls, member: int, given_event: int | None = None) -> "Lifetime":
@@ -48,7 +50,7 @@ class Lifetime(NamedTuple):
 
     @property
     def is_marginal(self) -> bool:
-        return self.member in (1, 2) and self.given_event is None
+        return self.member in (1, 2) and self.given_event is None and not self.is_of_survivors
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,8 @@ class Pair:
 
     def log_survival(self, lifetime: Lifetime, log_t: Array, log_given: Array) -> Array:
         """The log of the chance that a lifetime exceeds `t`. `log_given` is the log time of its condition."""
+        if lifetime.is_of_survivors:
+            return self._log_survival_of_survivors(lifetime.member, log_t, log_given)
         if lifetime.member == "first":
             return self.log_partial(log_t, log_t, 0, 0)
         if lifetime.member == "last":
@@ -141,6 +145,16 @@ class Pair:
             return copula.log_cluster(joined(members, jnp.zeros(1, int), log_hazard[None], True, False), params)[0]
 
         return _without_rounding(jax.vmap(with_survivor)(log_t) - copula.log_cluster(members, params)[0])
+
+    def _log_survival_of_survivors(self, member: Member, log_t: Array, log_alive: Array) -> Array:
+        """The log of the chance that a lifetime exceeds `t`, and that each member outlives its own time."""
+        first, second = (jnp.where(log_t < x, x, log_t) for x in log_alive)
+        both = self.log_partial(first, second, 0, 0)
+        each = self.log_partial(first, log_alive[1], 0, 0), self.log_partial(log_alive[0], second, 0, 0)
+        if member != "last":
+            return both if member == "first" else each[member - 1]
+        either = jnp.logaddexp(*each)
+        return either + jnp.log1p(-jnp.exp(jnp.minimum(both - either, LOG_HALF)))
 
     def _log_both(self, log_t: Array) -> Array:
         """The joint survival at one time, which cannot exceed either member's even where those are cut off."""

@@ -1,10 +1,9 @@
-"""Predictions from a fit: what may be asked, and the table that answers it."""
+"""Predictions from a fit: what may be asked."""
 
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,20 +14,15 @@ from jaxcop.core.parameters import Range
 from jaxcop.data import Data
 from jaxcop.data.covariates import encode_like, label
 from jaxcop.data.durations import IN_DAYS, as_numbers, is_duration
-from jaxcop.errors import ConvergenceWarning, DataWarning, InputError, check_choice, check_positive, unknown
-from jaxcop.fitting.uncertainty import Scale, Uncertainty
-from jaxcop.lifetimes import concordance
+from jaxcop.errors import DataWarning, InputError, check_choice, check_positive, unknown
+from jaxcop.fitting.uncertainty import Scale
 from jaxcop.lifetimes.likelihood.records import Records
-from jaxcop.lifetimes.prediction import averages, covariates, curves
+from jaxcop.lifetimes.prediction import covariates, curves
 from jaxcop.lifetimes.prediction.covariates import Parts, Rows
 from jaxcop.lifetimes.prediction.curves import Curve
 from jaxcop.lifetimes.prediction.distribution import Lifetime, Member
 from jaxcop.lifetimes.prediction.grid import Grid
 from jaxcop.lifetimes.structure import Structure
-
-# The curves, and the values of them, that are held at once.
-_CURVES_AT_ONCE, _VALUES_AT_ONCE = 2**20, 2**21
-_INTEGRALS_AT_ONCE = 2**12
 
 
 class Quantity(NamedTuple):
@@ -61,7 +55,7 @@ QUANTITIES = {
     ),
     "quantile": Quantity(lambda curve, at: curve.quantile(at[:, 0]), Scale(Range(0), True), ("p",)),
     "joint_survival": Quantity(
-        lambda curve, at: curves.joint_cumulative_hazard(curve.grid, at),
+        lambda curve, at: curve.joint_cumulative_hazard(at),
         Scale(Range(0), True, "survival"),
         ("time_1", "time_2"),
         is_of_pair=True,
@@ -84,12 +78,14 @@ class Question:
         lifetimes: One for each block of rows in the answer. The pair's own quantities have `"first"`.
         given_time: When the other member failed, or until when it survived.
         rest: The records of a cluster, on which a new member's lifetime is conditioned.
+        alive_at: The time that the lifetime is known to have outlasted, or one for each member.
     """
 
     name: str
     lifetimes: tuple[Lifetime, ...]
     given_time: float = 1.0
     rest: Records | None = None
+    alive_at: tuple[float, ...] = ()
 
     @classmethod
     def checked(
@@ -101,6 +97,7 @@ class Question:
         failed_at: float | None = None,
         survived_to: float | None = None,
         cluster: object = None,
+        alive_at: object = None,
     ) -> "Question":
         check_choice("quantity", name, QUANTITIES)
         allowed: list[Member] = [1, 2, "first", "last"] if data.is_paired else [1]
@@ -126,9 +123,14 @@ class Question:
         given_time = _in_unit_of(data, "The other member's time", time) if is_duration(time) else time
         members: list[Member] = ["first"] if is_of_pair else allowed[:2] if member is None else [member]
         members = [allowed[allowed.index(x)] if x in allowed else x for x in members]
-        lifetimes = tuple(Lifetime(x, event, event is not None and x == data.terminal) for x in members)
+        alive = (
+            () if alive_at is None else _alive_at(structure, data, name, alive_at, bool(given) or cluster is not None)
+        )
+        lifetimes = tuple(
+            Lifetime(x, event, event is not None and x == data.terminal, len(alive) == 2) for x in members
+        )
         rest = None if cluster is None else _rest_of(structure, data, cluster)
-        return cls(name, lifetimes, check_positive("The other member's time", given_time), rest)
+        return cls(name, lifetimes, check_positive("The other member's time", given_time), rest, alive)
 
     def quantity(self, data: Data, lifetime: Lifetime) -> Quantity:
         is_competed = self.name == "cumulative_incidence" and data.terminal and lifetime.member == 3 - data.terminal
@@ -140,41 +142,6 @@ class Question:
             return (None,)
         is_marginal = lifetime.is_marginal and self.quantity(data, lifetime) is not _BEFORE_TERMINAL_EVENT
         return (int(lifetime.member) - 1,) if is_marginal else (0, 1, None)
-
-
-def predict(
-    structure: Structure,
-    data: Data,
-    uncertainty: Uncertainty,
-    question: Question,
-    at: pd.DataFrame,
-    given: object,
-    average: bool,
-    level: float,
-    most_rows: int | None = None,
-) -> pd.DataFrame:
-    """The table of `Fit.predict`. An average takes only `most_rows` of its rows, evenly spread, if that is given."""
-    if structure.form.joint.is_exchangeable and not question.lifetimes[0].is_marginal:
-        structure = structure.as_pairs()
-    tables = []
-    for lifetime in question.lifetimes:
-        quantity = question.quantity(data, lifetime)
-        rows = covariates.rows_for(structure, data, question.parts(data, lifetime), given, average)
-        grid = grid_of(structure, structure.whole_points(uncertainty.points), rows, question.rest, most_rows)
-        with np.errstate(all="ignore"):
-            summary = _summary(uncertainty, quantity, grid, data, question, lifetime, at.to_numpy(float), level)
-        if question.name == "kendall_tau":
-            summary[1:] = np.clip(summary[1:], *concordance.reach(structure))
-        table = rows.shown.merge(at, how="cross", suffixes=("_covariate", ""))
-        if data.is_paired and not quantity.is_of_pair:
-            table.insert(0, "member", lifetime.member, allow_duplicates=True)
-        ends = pd.DataFrame(summary.reshape(3, -1).T, columns=["estimate", "lower", "upper"])
-        tables.append(pd.concat([table, ends], axis=1))
-    table = pd.concat(tables, ignore_index=True)
-    if question.name == "hazard" and table["estimate"].isna().any():
-        message = "Some times lie so far out, or so near 0, that the survival rounds off there, so the hazard is blank."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return table
 
 
 def grid_of(
@@ -204,33 +171,24 @@ def columns_at(data: Data, name: str, times: object, p: object) -> pd.DataFrame:
     return pd.DataFrame(values.reshape(len(values), -1) * np.ones(len(names)), columns=names)
 
 
-def _summary(
-    uncertainty: Uncertainty,
-    quantity: Quantity,
-    grid: Grid,
-    data: Data,
-    question: Question,
-    lifetime: Lifetime,
-    at: np.ndarray,
-    level: float,
-) -> np.ndarray:
-    """The estimates and their intervals, of shape (3, rows, columns), from a few rows and columns at a time."""
-    most = _INTEGRALS_AT_ONCE if quantity.is_integral else _CURVES_AT_ONCE // len(at)
-    strips, time = [], typical_time(data)
-
-    def compute(run: np.ndarray, part: Grid) -> np.ndarray:
-        return quantity.compute(Curve(part, lifetime, time, question.given_time, question.rest), run)
-
-    def values(run: np.ndarray, part: Grid) -> np.ndarray:
-        return (
-            averages.over_draws(partial(compute, run), part, run[:, 0]) if quantity.is_integral else compute(run, part)
-        )
-
-    for part in grid.parts(most):
-        runs = np.array_split(at, min(math.ceil(math.prod(part.shape) * len(at) / _VALUES_AT_ONCE), len(at)))
-        blocks = [uncertainty.summarise(values(run, part), quantity.scale, level) for run in runs]
-        strips.append(uncertainty.as_band(np.concatenate(blocks, axis=2), quantity.scale, at))
-    return np.concatenate(strips, axis=1)
+def _alive_at(structure: Structure, data: Data, name: str, given: object, has_condition: bool) -> tuple[float, ...]:
+    if name == "kendall_tau":
+        raise InputError("kendall_tau belongs to the copula; it takes no alive_at.")
+    if isinstance(given, list | tuple):
+        given = [0.0 if x is None else _in_unit_of(data, "alive_at", x) for x in given]
+    times = np.atleast_1d(_in_unit_of(data, "alive_at", given))
+    if times.shape not in ((1,), (2,)) or not ((times >= 0) & (times < np.inf)).all():
+        raise InputError(f"alive_at must be a time of 0 or more, or one for each of two members, not {given!r}.")
+    if len(times) == 2 and structure.form.copula is None:
+        raise InputError("alive_at has a time for each of two members, but the model has one lifetime.")
+    if len(times) == 2 and has_condition:
+        raise InputError("With failed_at, survived_to or cluster, alive_at is one time: that of the member itself.")
+    if len(times) == 2 and data.terminal:
+        if name == "cumulative_incidence" and times[0] != times[1]:
+            raise InputError("With a terminal event, cumulative_incidence takes one alive_at for both members.")
+        # One who was seen to be free of the other event was alive then.
+        times = np.where(np.arange(1, 3) == data.terminal, times.max(), times)
+    return tuple(np.resize(times, 2 if name == "joint_survival" else len(times)).tolist())
 
 
 def _rest_of(structure: Structure, data: Data, cluster: object) -> Records:

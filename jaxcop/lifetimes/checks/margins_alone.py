@@ -1,0 +1,89 @@
+"""The guard against a wrong copula: each margin's coefficients beside those of that margin fitted alone.
+
+A margin fitted alone does not rest on the copula. If the model is true both estimate the same coefficients, so their
+difference is tested as by Hausman (1978). Its covariance comes from each observation's influence on the two
+estimates, which unlike a difference of two covariances cannot be negative.
+"""
+
+import numpy as np
+import pandas as pd
+
+from jaxcop.core.method import Status
+from jaxcop.core.stages import stage
+from jaxcop.data import Data
+from jaxcop.engine.hosted import HostedLikelihood
+from jaxcop.lifetimes.structure import Structure
+from jaxcop.optimise import sandwich
+from jaxcop.optimise.mle import Top
+
+#: The share of true models that get the warning, at most.
+LEVEL = 0.01
+# A difference is never taken to be known better than this share of its coefficient's standard error.
+_FLOOR = 0.1
+
+
+def compared(structure: Structure, data: Data) -> dict[int | str, list[int]]:
+    """By member, the free parameters that are slopes of a margin which can be fitted alone."""
+    if not structure.form.is_coupled or data.entry is not None:
+        return {}
+    shared = any(len(group.members) == 2 for group in structure.free_groups)
+    found: dict[int | str, list[int]] = {}
+    for group, columns in structure.columns.items():
+        # The other member of a terminal event is censored in a way that depends on its lifetime.
+        if group.members and (not data.terminal or (group.members[0] + 1 == data.terminal and not shared)):
+            names = structure.names_of(group)[columns.has_intercept :]
+            member = "both" if len(group.members) == 2 else group.members[0] + 1
+            found.setdefault(member, []).extend(map(structure.names.index, names))
+    return {member: places for member, places in found.items() if places}
+
+
+def table(
+    structure: Structure, data: Data, likelihood: HostedLikelihood, position: np.ndarray | None
+) -> pd.DataFrame | None:
+    """A row a coefficient, or None if there is nothing to compare. `position` is the maximum's, if it is known."""
+    from scipy.special import fdtrc
+
+    if not (members := compared(structure, data)) or (margins := likelihood.first_step()) is None:
+        return None
+    with stage("fitting the margins alone"):
+        joint = Top.of(likelihood) if position is None else Top.near(likelihood, position)
+        alone = Top.near(margins, joint.mode.position[: margins.size])
+        if max(joint.status(likelihood), alone.status(margins)) > Status.boundary:
+            return None
+        of_joint, of_alone = (
+            top.influence(density) @ top.stencil.derivative(top.points.T)
+            for top, density in ((joint, likelihood), (alone, margins))
+        )
+    parts, count = [], data._total_weight
+    for member, places in members.items():
+        gap = joint.mode.point[places] - alone.mode.point[places]
+        own = sandwich.covariance(of_alone[:, places], data.weights)
+        spread = sandwich.covariance(of_joint[:, places] - of_alone[:, places], data.weights) + _FLOOR**2 * own
+        errors, size = np.sqrt(np.diag(own)), len(places)
+        if count <= size or not np.isfinite(spread / errors).all():
+            continue
+        statistic = gap / errors @ np.linalg.pinv(spread / errors / errors[:, None]) @ (gap / errors)
+        # Hotelling's F allows for few clusters, and Bonferroni's factor for two members.
+        p_value = min(len(members) * fdtrc(size, count - size, statistic * (count - size) / count / size), 1.0)
+        columns = {"joint": joint.mode.point[places], "alone": alone.mode.point[places], "alone_se": errors}
+        names = [structure.names[k] for k in places]
+        parts.append(pd.DataFrame({"member": str(member), "parameter": names, **columns, "p_value": p_value}))
+    return pd.concat(parts, ignore_index=True) if parts else None
+
+
+def doubts(structure: Structure, data: Data, found: pd.DataFrame) -> list[str]:
+    """A warning for each member whose coefficients differ by more than chance."""
+    messages = []
+    for member, rows in found[found["p_value"] < LEVEL].groupby("member"):
+        worst = rows.loc[((rows["joint"] - rows["alone"]).abs() / rows["alone_se"]).idxmax()]
+        whose = f"The coefficients of {data.member_names[int(member) - 1]}"
+        whose = whose if data.is_paired and member != "both" else "The margin's coefficients"
+        remedy = "fit that member alone" if data.terminal else "keep the margins' own fit with two_step=True"
+        assert structure.form.copula is not None
+        messages.append(
+            f"{whose} differ from those of the margin fitted alone by more than chance (p = {worst['p_value']:.2g}): "
+            f"{worst['parameter']} is {worst['joint']:.3g} here, and {worst['alone']:.3g} alone. So the "
+            f"{structure.form.copula.name} copula or a margin does not suit the data, and distorts the effects. "
+            f"Compare other copulas, try more flexible margins such as 'spline', or {remedy}."
+        )
+    return messages
