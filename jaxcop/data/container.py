@@ -1,5 +1,6 @@
 """The data set that every model takes."""
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -9,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxcop.core.drivers import Tensor
-from jaxcop.data import grouping
+from jaxcop.data import completeness, grouping
 from jaxcop.data import terminal as terminal_events
 from jaxcop.data.clusters import Clusters
 from jaxcop.data.covariates import Covariate, alike_levels, columns_of, encode_all
@@ -194,6 +195,33 @@ class Data:
         exact, upper = weights[self.column("event", member) == 1], self.column("upper", member)
         return exact if upper is None else np.append(exact, weights[upper < np.inf])
 
+    def complete(self, columns: str | Sequence[str] | None = None) -> "Data":
+        """A copy without the pairs, or the lifetimes, that lack one of these covariates: by default, any covariate.
+
+        A member that has no record lacks nothing, and a cluster loses only the lifetimes that lack one.
+        A `DataWarning` and the result's `notes` say how many were left out.
+
+        Example:
+            `jc.fit(model, data.complete(["age", "nodes"]))`
+        """
+        lacking = completeness.lacking(self.encoded, columns, self.missing)
+        is_kept, data = ~np.any([np.zeros(self._rows, bool), *lacking.values()], axis=0), copy.copy(self)
+        if is_kept.all():
+            return data
+        unit = "pairs" if self.is_paired else "lifetimes"
+        counts = ", ".join(f"{name!r} in {x.sum()}" for name, x in lacking.items() if x.any())
+        if not is_kept.any():
+            raise InputError(f"All {self._rows} {unit} lack a covariate ({counts}). Name only those that you need.")
+        data._keep(is_kept)
+        data._normalise()
+        data.encoded = {k: completeness.of_pair(self.encoded[k], x, data.missing) for k, x in data.encoded.items()}
+        note = f"Left out {(~is_kept).sum()} of {self._rows} {unit} for a missing covariate: {counts}."
+        if self._clusters is not None and data.n < self.n:
+            note += f" That leaves {data.n} of {self.n} clusters."
+        data.notes = (*self.notes, note)
+        warnings.warn(note, DataWarning, stacklevel=2)
+        return data
+
     def to_frame(self) -> "pd.DataFrame":
         """A table with a row a pair, and the columns `time_1`, `event_1`, `time_2`, ..."""
         from jaxcop.data.frames import wide_frame
@@ -235,18 +263,19 @@ class Data:
     def _weigh(self, weights: np.ndarray) -> None:
         self.weights = weights
         is_kept = (weights if self._clusters is None else weights[self._clusters.ids]) > 0
-        if is_kept.all():
-            return
+        if not is_kept.all():
+            self._keep(is_kept)
+            self.notes = (*self.notes, f"Rows of weight 0 were left out: {(~is_kept).sum()}.")
+
+    def _keep(self, is_kept: np.ndarray) -> None:
+        """Leave out the other rows, and the clusters and levels that only they have."""
         vars(self).update({name: x[is_kept] for name, x in self.arrays().items() if x is not None})
         self.encoded = {name: covariate.subset(is_kept) for name, covariate in self.encoded.items()}
-        if (labels := self.cluster) is None:
-            self.ids = None if self.ids is None else self.ids[is_kept]
-        else:
-            self.ids, self._clusters = grouping.clusters_of(labels[is_kept], self.arrays(), None)
-        self.weights, self.notes = (
-            weights[weights > 0],
-            (*self.notes, f"Rows of weight 0 were left out: {(~is_kept).sum()}."),
-        )
+        self._source_rows = None if self._source_rows is None else self._source_rows[is_kept]
+        units = is_kept
+        if self._clusters is not None:
+            units, self._clusters = grouping.clusters_of(self._clusters.ids[is_kept], self.arrays(), None)
+        self.ids, self.weights = (None if x is None else x[units] for x in (self.ids, self.weights))
 
     def _undeclared_terminal(self) -> list[str]:
         return terminal_events.doubts(self.arrays(), self.weights, self.terminal)

@@ -39,7 +39,8 @@ def mixed_records(others: Mapping[str, Column], layout: Pairing, cluster: Column
                 remedy = (
                     "Convert the times to one unit."
                     if name == "AVALU"
-                    else f"Keep the rows of one endpoint, or pair two with pair='USUBJID', member={name!r}."
+                    else f"Keep the rows of one endpoint with where={{{name!r}: {values[0]!r}}} (--where), "
+                    f"or pair two with pair='USUBJID', member={name!r}."
                 )
                 found = ", ".join(values[:6])
                 return [f"Rows with different values of {by_name[name].name!r} ({found}) were pooled. {remedy}"]
@@ -48,7 +49,8 @@ def mixed_records(others: Mapping[str, Column], layout: Pairing, cluster: Column
         if subjects.duplicated().any():
             return [
                 f"Subject {subjects[subjects.duplicated()].iloc[0]} has several rows, which were read as independent "
-                f"lifetimes. Keep one for each subject, or give {by_name['USUBJID'].name!r} as pair= or cluster=."
+                f"lifetimes. Keep one for each subject with where= "
+                f"(--where), or give {by_name['USUBJID'].name!r} as pair= or cluster=."
             ]
     return []
 
@@ -64,7 +66,8 @@ def unread_censoring(others: Mapping[str, Column], lower: np.ndarray, upper: np.
     remedy = (
         "Give that column as event= or censored= in place of uncensored=True."
         if is_stated
-        else "Make the upper end blank or Inf where a unit is right-censored, and the lower end 0 where left-censored."
+        else "Give that column as event= or censored= (--event, --censored) beside the ends. Or make the upper end "
+        "blank or Inf where a unit is right-censored, and the lower end 0 where left-censored."
     )
     for column in others.values():
         if (cells := _kinds(column)) is None:

@@ -7,7 +7,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcop.data import cells, conventions, flags, pairing, sources
+from jaxcop.data import cells, conventions, flags, intervals, pairing, selection, sources
 from jaxcop.data.cells import Column, NumberStyle
 from jaxcop.data.container import Data
 from jaxcop.data.covariates import Covariate, alike_labels, alike_levels
@@ -26,8 +26,8 @@ Roles = dict[str, list[Any]]
 ColumnNames = str | int | Sequence[str | int | None]
 _NAME_THE_COLUMNS = (
     "Name the columns: time and event (--time, --event); time and censored (--censored); lower and upper "
-    "(--lower, --upper); or time alone with uncensored=True (--uncensored). Give two of each for a row a pair, "
-    "or pair (--pair) for a row a member."
+    "(--lower, --upper), with or without event or censored; or time alone with uncensored=True (--uncensored). "
+    "Give two of each for a row a pair, or pair (--pair) for a row a member."
 )
 
 
@@ -53,6 +53,7 @@ def read(
     weights: str | int | None = None,
     terminal: int | None = None,
     cluster: str | int | None = None,
+    where: Mapping[str, object] | Mapping[int, object] | None = None,
 ) -> Data:
     """Read lifetimes from a text, .xlsx, Parquet, Arrow, Stata or SAS file, or a pandas, Polars or Arrow table.
 
@@ -65,7 +66,8 @@ def read(
             written as `6+` where censored need no flags. Durations are read as days.
         censored: In place of `event`, flags that are set where it was not. None in a pair of
             columns means that the member is never censored.
-        lower, upper: In place of all those, the ends of the interval that holds the event.
+        lower, upper: In place of `time`, the ends of the interval that holds the event. They need no flags. With
+            flags, a record that has no event is right-censored at its last finite end.
         entry: The times of delayed entry.
         pair, member: The columns that label the pair and the member.
         members: The two values of `member`, in order. By default they are sorted.
@@ -75,6 +77,8 @@ def read(
         weights: The column that says how many times each pair, or each cluster, counts.
         terminal: The member, 1 or 2, whose event ends the other's follow-up.
         cluster: The column that labels the clusters, in a table with a row a lifetime.
+        where: The rows to keep, as in `{"PARAMCD": "OS", "ARM": ["A", "B"]}`: those that have, in each of these
+            columns, the value or one of the values.
 
     Example:
         `read("eyes.csv", time="futime", event="status", pair="id", member="trt", members=[1, 0])`
@@ -82,19 +86,21 @@ def read(
     given = {"time": time, "lower": lower, "upper": upper, "event": event, "censored": censored, "entry": entry}
     grid = sources.load(source, delimiter, encoding, sheet)
     asked = _checked_roles(grid, given, uncensored, pair, member, members)
+    conditions = selection.checked(where)
     wanted = [
         name
-        for name in (*(x for names in asked.values() for x in names), pair, member, weights, cluster)
+        for name in (*(x for names in asked.values() for x in names), pair, member, weights, cluster, *conditions)
         if name is not None
     ]
     table = Table(grid, wanted, header, has_flags=bool({"event", "censored"} & asked.keys()))
+    style = NumberStyle.of(table.columns, decimal, table.delimiter)
+    selection.apply(table, conditions, style)
     roles: Roles = {role: [None if x is None else table.find(x) for x in names] for role, names in asked.items()}
     pair_column, member_column, weight_column, cluster_column = (
         None if x is None else table.find(x) for x in (pair, member, weights, cluster)
     )
     if cluster is not None and (pair is not None or any(len(columns) == 2 for columns in roles.values())):
         raise InputError("cluster is for a table with a row a lifetime: give one time column, and no pair.")
-    style = NumberStyle.of(table.columns, decimal, table.delimiter)
     notes = table.notes + (["Commas were read as decimal marks."] if style.mark == "," else [])
     options = {"header": header, "delimiter": delimiter, "encoding": encoding, "sheet": sheet}
     idle = [name for name, value in options.items() if value is not None and name not in grid.options]
@@ -121,7 +127,9 @@ def read(
     notes += [f"{c.doubt} That column is kept as text." for c in covariates.values() if c.doubt and c.levels]
     notes += [f"Durations in {name!r} were read as days." for name, x in others.items() if x.days is not None]
     doubts += alike_levels(covariates) + conventions.mixed_records(others, layout, cluster_column)
-    doubts += _unread_censoring(others, numbers, uncensored) + conventions.closing_total(table.columns, layout)
+    if not {"event", "censored"} & roles.keys():
+        doubts += _unread_censoring(others, numbers, uncensored)
+    doubts += conventions.closing_total(table.columns, layout)
     if weight_column is None:
         doubts += conventions.unread_counts(others, [c for c in roles.get("event", roles.get("censored", [])) if c])
     if pair_column is not None and layout.ids is not None and (layout.rows < 0).any():
@@ -158,7 +166,7 @@ def _checked_roles(
     members: Sequence[object] | None,
 ) -> Roles:
     roles = {role: grid.columns_named(x) for role, x in given.items() if x is not None}
-    forms = ({"time"}, {"time", "event"}, {"time", "censored"}, {"lower", "upper"})
+    forms = [times | flag for times in ({"time"}, {"lower", "upper"}) for flag in (set(), {"event"}, {"censored"})]
     if set(roles) - {"entry"} not in (forms[:1] if uncensored else forms):
         raise InputError(f"{_NAME_THE_COLUMNS} {_listing(Table(grid, [], None))}")
     times = roles.get("time") or roles.get("lower", [])
@@ -177,7 +185,7 @@ def _checked_roles(
 def _numbers(
     roles: Roles, style: NumberStyle, event_value: object, uncensored: bool, notes: list[str], doubts: list[str]
 ) -> Roles:
-    """Each role's columns as numbers, by row of the table. `censored` becomes `event`."""
+    """Each role's columns as numbers, by row of the table. Flags become `event`, or go into an interval's ends."""
     timed = {role: columns for role, columns in roles.items() if role not in ("event", "censored")}
     if dates := [c.name for columns in timed.values() for c in columns if c is not None and c.is_date]:
         raise InputError(f"Column {dates[0]!r} holds dates, but {NOT_A_LIFETIME}.")
@@ -186,12 +194,17 @@ def _numbers(
         for role, columns in timed.items()
     }
     notes += [IN_DAYS for columns in timed.values() for c in columns if c is not None and c.days is not None]
+    meaning = "censored" if "censored" in roles else "event"
+    set_values = event_value if event_value is None or isinstance(event_value, list | tuple) else [event_value]
     if "time" not in roles:
+        if any(roles.get(meaning, [])):
+            ends = map(intervals.Ends, roles["lower"], roles["upper"], numbers["lower"], numbers["upper"])
+            read_as = intervals.with_flags(list(ends), roles[meaning], meaning, set_values, notes, doubts)
+            numbers["lower"], numbers["upper"] = [x.lower for x in read_as], [x.upper for x in read_as]
         return numbers
-    meaning, times = "censored" if "censored" in roles else "event", roles["time"]
+    times = roles["time"]
     columns, events = roles.get(meaning, [None] * len(times)), iter(list[np.ndarray]())
     if any(columns) or not (uncensored or meaning in roles):
-        set_values = event_value if event_value is None or isinstance(event_value, list | tuple) else [event_value]
         found = (
             flags.from_columns([c for c in columns if c], meaning, set_values)
             if any(columns)

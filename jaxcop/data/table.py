@@ -74,6 +74,10 @@ class Table:
             raise InputError(f"The file has no header with {wanted!r}. Give columns by number, from 1 to {len(names)}.")
         raise unknown("column", wanted, names[:60])
 
+    def keep(self, is_kept: np.ndarray) -> None:
+        """Leave out the other rows. Those that stay keep their numbers."""
+        self.columns = [column.of_rows(np.flatnonzero(is_kept)) for column in self.columns]
+
     def others(self, used: Sequence[Column | None]) -> dict[str, Column]:
         """The remaining columns, by names made distinct. An empty one with no name is no column."""
         remaining: dict[str, Column] = {}

@@ -17,6 +17,7 @@ from jaxcop.errors import InputError, unknown
 from jaxcop.lifetimes.likelihood.joint import Joint
 from jaxcop.lifetimes.likelihood.records import DesignMatrices, Predictors, Records, Rows, offset_key
 from jaxcop.margins import Margin, knots
+from jaxcop.margins.cure import CureMargin
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Group:
 
 def declare(copula: Copula | None, margins: Sequence[Margin], shared: Sequence[str]) -> list[Group]:
     """The groups of a model: the shared ones, each member's, then the copula's."""
-    groups = []
+    groups, shared = [], _spelled_out(shared, margins)
     for base in shared:
         common = [name for name in margins[0].parameters if name in margins[-1].parameters]
         if len(margins) == 1:
@@ -91,6 +92,19 @@ def declare(copula: Copula | None, margins: Sequence[Margin], shared: Sequence[s
         if names.count(group.name) > 1:
             raise InputError(f"The copula and the margins both have a parameter {group.name!r}.")
     return groups
+
+
+def _spelled_out(shared: Sequence[str], margins: Sequence[Margin]) -> Sequence[str]:
+    """With `"all"` replaced by every parameter, unless a margin has one of that name."""
+    if "all" not in shared or "all" in margins[0].parameters:
+        return shared
+    first, second = (margin.base if isinstance(margin, CureMargin) else margin for margin in (margins[0], margins[-1]))
+    if first.name != second.name:
+        raise InputError(
+            f"shared='all' needs one margin for both members, not {first.name} and {second.name}. "
+            "Give one margin, or name the parameters to share."
+        )
+    return list(dict.fromkeys([*margins[0].parameters, *(name for name in shared if name != "all")]))
 
 
 _LEAST_WIDTH = 8

@@ -55,7 +55,8 @@ class Model(Specification):
         priors: By parameter, with the member's suffix or without it for both. Parameters that
             are left out get weak priors that are free of the units of time and covariates.
         formulas: By parameter, named as in `priors`: covariates on its link scale, such as `"age + sex"`.
-        shared: Parameters that both members have in common.
+            `strata(centre)` in any formula of a margin gives each centre its own value of all that margin's parameters.
+        shared: Parameters that both members have in common, or `"all"` for every parameter of the margins.
         fixed: Parameters that are held at a value, named as in `priors`, such as `{"rate[trt]": 0}`.
         clustered: For clusters of any size. Their members have one margin, so parameters have no suffix.
 
@@ -139,8 +140,10 @@ class Model(Specification):
     def structure(self, covariates: Covariates, weights: np.ndarray | None = None) -> Structure:
         """This model laid out for the given covariates."""
         declared = self._groups()
-        keys = {group: key for group in declared if (key := group.setting(self.formulas))}
-        whole = {g: formula.lay_out(self.formulas[key], covariates, self._learned, weights) for g, key in keys.items()}
+        whole = {
+            group: formula.lay_out(text, covariates, self._learned, weights, strata, group.members)
+            for group, (text, strata) in settings.regressions(declared, self.formulas, self.fixed).items()
+        }
         settings.check_coefficients("priors", self.priors, whole)
         settings.check_coefficients("fixed", self.fixed, whole)
         formulas = tuple(settings.free_columns(g, whole[g], self.fixed) if g in whole else None for g in declared)

@@ -111,14 +111,14 @@ def _size(form: Form, kind: _Kind) -> int:
 def _comparable(structure: Structure, kind: _Kind) -> list[int]:
     """The coefficients that compare two subjects: not the intercept, nor one whose covariate acts elsewhere too.
 
-    Nor does one that compares unlike margins, whose ratio of hazards changes with time.
+    Nor does one that compares strata or unlike margins, whose ratio of hazards changes with time.
     """
     columns = {g.name: x for g, x in structure.columns.items() if kind.member in g.members}
     own = columns.pop(str(kind.group))
-    elsewhere = {name for other in columns.values() for name in other.variables()}
+    elsewhere = {name for other in columns.values() for name in other.variables_within_strata()}
     unlike = () if kind.name == "cure_odds_ratio" else structure.member_contrasts
     ratios = [k for k in range(1, len(own.names)) if own.has_intercept and (kind.group, k) not in unlike]
-    return [k for k in ratios if not own.variables(k) & elsewhere]
+    return [k for k in ratios if not (own.is_stratum(k) or own.variables(k) & elsewhere)]
 
 
 @lru_cache(maxsize=256)

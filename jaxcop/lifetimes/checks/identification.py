@@ -42,9 +42,38 @@ def before_fit(structure: Structure, data: Data, has_prior: bool) -> list[str]:
             is_absent = ~np.isfinite(offset[:, 0]) & np.isfinite(data.column("time", member))
             if is_absent.any():
                 row = int(is_absent.argmax())
-                raise _not_finite(", ".join(sorted(columns.variables())), data._place(row, member))
+                raise _not_finite(_at_fault(columns, data, row, member), data._place(row, member))
         _check_design(group, columns, designs[group.name], data)
+    if causes := [x for group, columns in structure.columns.items() for x in _eventless_strata(group, columns, data)]:
+        if not has_prior:
+            raise InputError(f"{causes[0]}, so the likelihood has no maximum. Merge it with another stratum.")
+        notes.append(f"{causes[0]}: its estimates come mostly from the prior.")
     return notes
+
+
+def _at_fault(columns: Columns, data: Data, row: int, member: int) -> str:
+    """Why a row has no finite offset: a covariate that it lacks, or else a term."""
+    factors = [factor for column, _ in columns.fixed for factor in column]
+    with np.errstate(all="ignore"):
+        faulty = [x.expression for x in factors if not np.isfinite(x.evaluate(data.encoded, member)[row])]
+    term = (faulty or [factors[0].expression])[0]
+    return next((x for x in term.variables if np.isnan(data.encoded[x].of_member(member).values[row])), term.text)
+
+
+def _eventless_strata(group: Group, columns: Columns, data: Data) -> list[str]:
+    if columns.stratification is None or not any(map(columns.is_stratum, range(len(columns.names)))):
+        return []
+    with_events = set()
+    for member in group.members:
+        upper = data.column("upper", member)
+        has_event = (data.column("event", member) == 1) | (upper is not None and upper < np.inf)
+        with_events |= set(np.unique(columns.strata(data.encoded, member, data._rows)[has_event]).tolist())
+    whose = f" for member {group.members[0] + 1}" if data.is_paired and len(group.members) == 1 else ""
+    return [
+        f"The stratum {level!r} of {columns.stratification.text} has no events{whose}"
+        for k, level in enumerate(columns.stratification.levels)
+        if k not in with_events
+    ]
 
 
 def check_pair_covariates(texts: list[str], data: Data) -> None:
@@ -58,7 +87,10 @@ def check_pair_covariates(texts: list[str], data: Data) -> None:
 
 
 def _not_finite(name: str, place: str) -> InputError:
-    return InputError(f"The covariate {name!r} is missing or infinite for {place}. Fill it in, or leave that pair out.")
+    return InputError(
+        f"The covariate {name!r} is missing or infinite for {place}. Correct it, or leave out the records that lack a "
+        "covariate with data.complete(columns) (--complete)."
+    )
 
 
 def _check_design(group: Group, columns: Columns, matrices: tuple[Tensor, ...], data: Data) -> None:

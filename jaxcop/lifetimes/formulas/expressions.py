@@ -18,7 +18,7 @@ from jaxcop.errors import InputError, unknown
 from jaxcop.lifetimes.formulas import bases
 
 #: Each function's name in NumPy and in `jax.numpy`.
-_FUNCTIONS = dict.fromkeys(("I", "as.numeric"), "asarray")
+_FUNCTIONS = dict.fromkeys(("I", "as.numeric", "offset"), "asarray")
 _FUNCTIONS |= {name: name for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")}
 _CATEGORIES = ("C", "factor", "as.factor", "relevel")
 _ARITHMETIC: dict[type, Callable[..., Tensor]] = {
@@ -49,7 +49,7 @@ class Expression:
 
     Attributes:
         text: As coefficients are named by it.
-        learned: What each `scale`, `poly` or `bs` in it has taken from the data, by that call's text.
+        learned: What each `scale`, `poly`, `bs` or `ns` in it has taken from the data, by that call's text.
     """
 
     text: str
@@ -64,6 +64,11 @@ class Expression:
     def variables(self) -> tuple[str, ...]:
         """The covariates that it reads. Raises `InputError` if it is not allowed."""
         return tuple(node.id.strip("`") for node in self._nodes(self._inner) if isinstance(node, ast.Name))
+
+    @property
+    def function(self) -> str:
+        """The name of the function that it calls last, or no text."""
+        return _called(self.tree)
 
     @property
     def is_name(self) -> bool:
@@ -93,8 +98,8 @@ class Expression:
 
     @property
     def width(self) -> int | None:
-        """The number of its columns, if it is a `poly` or a `bs`."""
-        is_basis = _called(self.tree) in ("poly", "bs")
+        """The number of its columns, if it is a `poly`, a `bs` or an `ns`."""
+        is_basis = self.function in bases.OF_SEVERAL_COLUMNS
         return len(dict(self.learned)[self.text](np.zeros(1))) if is_basis else None
 
     def is_of(self, name: str) -> bool:
@@ -144,11 +149,16 @@ class Expression:
             case ast.Compare(left=left, ops=[ast.In()], comparators=[choices]):
                 self._constant(choices)
                 parts = [left]
+            case ast.Call() if _called(node) == "strata" or (_called(node) == "offset" and node is not self.tree):
+                raise InputError(f"In {self.text!r}, {_called(node)}() must be a term of its own.")
+            case ast.Call() if _called(node) in bases.OF_SEVERAL_COLUMNS and node is not self.tree:
+                raise InputError(
+                    f"{self.text!r} is not allowed in a formula: {_called(node)}() has several columns, "
+                    "so it must be the outermost function."
+                )
             case ast.Call(args=[argument], keywords=[]) if _called(node) in _FUNCTIONS:
                 parts = [argument]
-            case ast.Call(args=[argument, *settings], keywords=named) if _called(node) == "scale" or (
-                _called(node) in bases.BY_NAME and node is self.tree
-            ):
+            case ast.Call(args=[argument, *settings], keywords=named) if _called(node) in bases.BY_NAME:
                 for setting in [*settings, *(keyword.value for keyword in named)]:
                     self._constant(setting)
                 parts = [argument]
@@ -238,7 +248,8 @@ class Expression:
     def _refusal(self) -> InputError:
         return InputError(
             f"{self.text!r} is not allowed in a formula. Use covariates, numbers, arithmetic, comparisons, "
-            f"factor(name), C(name, reference) and the functions {', '.join([*_FUNCTIONS, *bases.BY_NAME])}."
+            f"factor(name), C(name, reference), strata(name) and the functions "
+            f"{', '.join([*_FUNCTIONS, *bases.BY_NAME])}."
         )
 
 

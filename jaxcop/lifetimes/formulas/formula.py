@@ -4,13 +4,14 @@ formulaic parses a formula into terms. The columns are built here, because a stu
 from simulated covariates inside its compiled program.
 """
 
+import ast
 import itertools
 import math
 import re
 import warnings
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -21,9 +22,10 @@ from jaxcop.data.covariates import label
 from jaxcop.errors import DataWarning, InputError, unknown
 from jaxcop.lifetimes.formulas import bases, syntax
 from jaxcop.lifetimes.formulas.expressions import Covariates, Expression
+from jaxcop.lifetimes.formulas.strata import Strata
 
 INTERCEPT = "Intercept"
-_MAX_COLUMNS = 200
+MAX_COLUMNS = 200
 #: Ends a formula from a file of the first release, whose estimates belong to that release's columns.
 _LEGACY = "  # coded as in the first release"
 Term = tuple[Expression, ...]
@@ -34,12 +36,35 @@ def parse(formula: str) -> tuple[Term, ...]:
     """The terms of a formula, by degree. The intercept is the term with no factors."""
     is_legacy = formula.endswith(_LEGACY)
     algebra, trees = syntax.split(formula.removesuffix(_LEGACY), is_legacy)
-    factors = [Expression.of(tree) for tree in trees]
+    factors = list(map(_factor, trees))
     expanded = _expanded(algebra if is_legacy else _without_in(algebra, formula), formula)
     terms = tuple(tuple(factors[int(name[1:])] for name in term) for term in expanded)
     if not terms or not all(factor.variables for term in terms for factor in term):
         raise InputError(f"Each term of the formula {formula!r} must name a covariate.")
+    for offset in (factor for factor in factors if factor.function == "offset"):
+        if [term for term in terms if offset in term] != [(offset,)]:
+            raise InputError(f"In the formula {formula!r}, {offset.text} must be a term of its own, added with +.")
+    if all(map(_is_offset, terms)):
+        raise InputError(f"The formula {formula!r} has no coefficient to estimate. Keep its intercept.")
     return terms
+
+
+def _factor(tree: ast.expr) -> Expression:
+    factor = Expression.of(tree)
+    return Strata.of(tree) if factor.function == "strata" else factor
+
+
+def _is_offset(term: Term) -> bool:
+    return len(term) == 1 and term[0].function == "offset"
+
+
+def _is_strata(term: Sequence[Expression]) -> bool:
+    return len(term) == 1 and isinstance(term[0], Strata)
+
+
+def stratifiers(formula: str) -> list[Expression]:
+    """The arguments of every `strata()` in a formula."""
+    return [part for term in parse(formula) for factor in term if isinstance(factor, Strata) for part in factor.parts]
 
 
 def is_recoded(formula: str) -> bool:
@@ -135,18 +160,40 @@ class Columns:
     """The columns of a design matrix, each a product of factors, and their names.
 
     Attributes:
-        fixed: The columns whose coefficients are fixed, and not at 0, with those coefficients.
+        fixed: The columns whose coefficients are fixed, and not at 0, with those coefficients. An `offset()` is
+            one whose coefficient is 1.
+        stratification: What divides the rows into strata, if anything does. It stays when their columns are fixed.
     """
 
     names: tuple[str, ...]
     factors: tuple[tuple[Factor, ...], ...]
     fixed: tuple[tuple[tuple[Factor, ...], float], ...] = ()
+    stratification: Strata | None = None
 
     def fixing(self, values: Mapping[str, float]) -> "Columns":
         """Without some columns, whose coefficients have the given values."""
         free = [k for k, name in enumerate(self.names) if name not in values]
         fixed = tuple((self.factors[self.names.index(name)], x) for name, x in values.items() if x)
-        return Columns(tuple(self.names[k] for k in free), tuple(self.factors[k] for k in free), fixed)
+        names, factors = tuple(self.names[k] for k in free), tuple(self.factors[k] for k in free)
+        return replace(self, names=names, factors=factors, fixed=self.fixed + fixed)
+
+    def is_stratum(self, column: int) -> bool:
+        """Whether a column only marks a stratum. A covariate's interaction with the strata does not."""
+        return _is_strata([factor.expression for factor in self.factors[column]])
+
+    @property
+    def stratum_count(self) -> int:
+        """The number of strata, which is 1 without `strata()`."""
+        return len(self.stratification.levels) if self.stratification else 1
+
+    def strata(self, covariates: Covariates, member: int, n: int) -> Tensor:
+        """Each row's stratum, numbered from 0, or -1 where a covariate is missing. The covariates may be traced."""
+        if self.stratification is None:
+            return np.zeros(n, np.int32)
+        with np.errstate(all="ignore"):
+            numbers = Factor(self.stratification).evaluate(covariates, member)
+        xp = namespace(numbers)
+        return xp.broadcast_to(xp.where(xp.isnan(numbers), -1, numbers).astype(np.int32), (n,))
 
     def offset(self, covariates: Covariates, member: int, n: int) -> Tensor:
         """What the fixed coefficients add to a member's predictor, as one column."""
@@ -155,7 +202,8 @@ class Columns:
 
     @property
     def every_factor(self) -> list[Factor]:
-        return [factor for column in (*self.factors, *(x for x, _ in self.fixed)) for factor in column]
+        factors = [factor for column in (*self.factors, *(x for x, _ in self.fixed)) for factor in column]
+        return factors + ([Factor(self.stratification)] if self.stratification else [])
 
     @property
     def has_intercept(self) -> bool:
@@ -165,6 +213,11 @@ class Columns:
         """The covariates behind one column, or behind all."""
         factors = self.every_factor if column is None else self.factors[column]
         return {name for factor in factors for name in factor.expression.variables}
+
+    def variables_within_strata(self) -> set[str]:
+        """The covariates that act within a stratum."""
+        terms = [[factor.expression for factor in x] for x in (*self.factors, *(x for x, _ in self.fixed))]
+        return {name for term in terms if not _is_strata(term) for factor in term for name in factor.variables}
 
     def matrix(self, covariates: Covariates, member: int, n: int) -> Tensor:
         """A member's design matrix. It is NaN or infinite where a covariate is outside a function's domain."""
@@ -177,16 +230,29 @@ class Columns:
 
 
 def lay_out(
-    formula: str, covariates: Covariates, known: bases.Learned | None = None, weights: np.ndarray | None = None
+    formula: str,
+    covariates: Covariates,
+    known: bases.Learned | None = None,
+    weights: np.ndarray | None = None,
+    strata: Sequence[Expression] = (),
+    members: Sequence[int] = (0,),
 ) -> Columns:
-    """Lay out a formula's columns for these covariates, with treatment contrasts as in R."""
-    if absent := variables(formula) - set(covariates):
-        raise unknown(f"covariate in the formula {formula!r}:", min(absent), covariates)
-    learned = {
-        factor: factor.learn(covariates, known or {}, weights)
-        for factor in dict.fromkeys(itertools.chain(*parse(formula)))
-    }
-    terms = [tuple(learned[factor] for factor in term) for term in parse(formula)]
+    """Lay out a formula's columns for these covariates, with treatment contrasts as in R.
+
+    The strata are the combinations that `members` have of `strata`, and of what the formula's own `strata()` names.
+    Their columns follow the main effects.
+    """
+    terms = [term for term in parse(formula) if not _is_strata(term)]
+    if stratifying := [*strata, *stratifiers(formula)]:
+        terms.insert(sum(len(term) < 2 for term in terms), (Strata.by(stratifying),))
+    factors = dict.fromkeys(itertools.chain(*terms))
+    if absent := {name for factor in factors for name in factor.variables} - set(covariates):
+        where = f"the formula {formula!r}" if min(absent) in variables(formula) else "strata()"
+        raise unknown(f"covariate in {where}:", min(absent), covariates)
+    learned = {factor: factor.learn(covariates, known or {}, weights) for factor in factors}
+    learned |= {factor: x.found_in(covariates, members) for factor, x in learned.items() if isinstance(x, Strata)}
+    offsets = tuple(((Factor(learned[term[0]]),), 1.0) for term in terms if _is_offset(term))
+    terms = [tuple(learned[factor] for factor in term) for term in terms if not _is_offset(term)]
     levels = {factor: _levels(factor, covariates) for factor in learned.values()}
     categorical = {factor for factor in levels if levels[factor]}
     columns = _columns(formula, terms, levels, categorical)
@@ -199,7 +265,8 @@ def lay_out(
             f"Two columns of the formula {formula!r} would be called {repeated[0]!r}. "
             "Rename the covariate that has this name."
         )
-    return columns
+    stratification = next((x for term in terms if len(term) == 1 and isinstance(x := term[0], Strata)), None)
+    return replace(columns, fixed=offsets, stratification=stratification)
 
 
 def _columns(
@@ -208,13 +275,16 @@ def _columns(
     names: list[str] = []
     columns: list[tuple[Factor, ...]] = []
     spanned: set[frozenset[Expression]] = set()
+    counted = 0
     for place, term in enumerate(terms):
         coded = [f for f in term if f in categorical and (levels[f] or not _has_margin(term, f, terms[:place]))]
         for coding in _codings(term, coded, spanned):
             choices = [_choices(f, levels[f], coding[f] and f in coded) for f in term if f in coding]
-            if len(columns) + math.prod(map(len, choices)) > _MAX_COLUMNS:
+            # How many strata are too many depends on the margin.
+            counted += 0 if _is_strata(term) else math.prod(map(len, choices))
+            if counted > MAX_COLUMNS:
                 raise InputError(
-                    f"The formula {formula!r} has over {_MAX_COLUMNS} columns. "
+                    f"The formula {formula!r} has over {MAX_COLUMNS} columns. "
                     "Is a numeric covariate being read as text?"
                 )
             for parts in itertools.product(*choices):
@@ -265,6 +335,8 @@ def _choices(factor: Expression, levels: list[str] | None, keeps_all: bool) -> l
 
 def _levels(factor: Expression, covariates: Covariates) -> list[str] | None:
     """A categorical factor's levels, its reference first; None for a numeric one."""
+    if isinstance(factor, Strata):
+        return list(factor.levels)
     if not (factor.is_name or factor.is_categorical):
         return None
     name = factor.variables[0]
