@@ -41,6 +41,7 @@ def run(page):
             for x in (
                 "README.md",
                 "docs/fitting.md",
+                "docs/results.md",
                 "docs/studies.md",
                 "docs/comparing.md",
                 "docs/benchmarks.md",

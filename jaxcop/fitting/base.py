@@ -201,6 +201,16 @@ class Fit(Displayed):
         """
         return self._problem.of_lifetimes().kaplan_meier_rmse(self._point)
 
+    def check_hazards(self) -> pd.DataFrame:
+        """A test of proportional hazards for each covariate of a margin, and for `all` of them together.
+
+        The columns are `member`, `covariate`, `statistic`, `df` and `p_value`. A small `p_value` says that the
+        covariate's hazard ratio changes with time. It is Grambsch and Therneau's (1994) score test in Cox's model,
+        as R's `cox.zph` makes it, so it does not rest on the fitted baseline. Where members share their
+        coefficients, or lie in clusters, its variance allows for their dependence.
+        """
+        return self._problem.of_lifetimes().check_hazards()
+
     def check_dependence(self, draws: int = 200, seed: int = 0) -> "DependenceCheck":
         """A posterior predictive check of the copula; see `DependenceCheck`."""
         return self._problem.of_lifetimes().check_dependence(self._plausible(draws), seed)

@@ -1,13 +1,13 @@
 """Plain labels for the ratios of a summary, which are otherwise named by their formula's columns."""
 
-import ast
-
 import numpy as np
 import pandas as pd
 
 from jaxcop.data import Data
+from jaxcop.data.covariates import label
 from jaxcop.lifetimes.form import Group
-from jaxcop.lifetimes.formulas.formula import Columns, Factor
+from jaxcop.lifetimes.formulas.expressions import Expression
+from jaxcop.lifetimes.formulas.formula import Factor
 from jaxcop.lifetimes.structure import Structure
 
 _LABELS = ["member", "covariate", "level", "reference", "measure"]
@@ -25,7 +25,7 @@ def labels(structure: Structure, data: Data, reported: tuple[str, ...]) -> pd.Da
                 continue
             ratios = [x for x in reported[len(structure.names) :] if x.partition("[")[2] == f"{column}]"]
             for name, member, measure in _of_group(structure, group, ratios):
-                words = zip(*(_words(factor, columns, data) for factor in columns.factors[k]), strict=True)
+                words = zip(*(_words(factor, data) for factor in columns.factors[k]), strict=True)
                 rows[name] = (member, *(" x ".join(filter(None, x)) for x in words), measure, coefficient)
     table = pd.DataFrame(list(rows.values()), list(rows), [*_LABELS, "coefficient"])
     return table.loc[[name for name in reported if name in rows]]
@@ -44,18 +44,26 @@ def _of_group(structure: Structure, group: Group, names: list[str]) -> list[tupl
     return found
 
 
-def _words(factor: Factor, columns: Columns, data: Data) -> tuple[str, str, str]:
+def term(factors: tuple[Factor, ...]) -> str:
+    """What a column of a formula is of: a covariate, an expression, or an interaction of those."""
+    return " x ".join(_name(factor.expression) for factor in factors)
+
+
+def _name(expression: Expression) -> str:
+    if expression.is_of(expression.variables[0]):
+        return expression.variables[0]
+    return expression.text[2:-1] if expression.function == "I" else expression.text
+
+
+def _words(factor: Factor, data: Data) -> tuple[str, str, str]:
     """A factor's covariate, the level at which its ratio is taken, and the level with which that is compared."""
-    expression = factor.expression
-    is_plain = expression.is_of(expression.variables[0])
-    name = expression.variables[0] if is_plain else expression.text
-    if isinstance(expression.tree, ast.Call) and expression.text.startswith("I("):
-        name = ast.unparse(expression.tree.args[0])
+    expression, name = factor.expression, _name(factor.expression)
+    is_plain = expression.is_of(name)
     if expression.is_logical:
         return (name, "TRUE", "FALSE") if factor.level is None else (name, "FALSE", "TRUE")
     if factor.level is not None:
-        levels = data.encoded[name].levels if is_plain else None
-        levels = levels or tuple(f"{x:.15g}" for x in np.unique(expression.values(data.encoded)))
+        levels = data.encoded[name].levels if is_plain else getattr(expression, "levels", None)
+        levels = levels or tuple(map(label, np.unique(expression.values(data.encoded)).tolist()))
         return name, factor.level, expression.reference or levels[0]
     is_flag = is_plain and set(np.unique(expression.values(data.encoded))) == {0, 1}
     return (name, "1", "0") if is_flag else (name, "per unit", "")

@@ -278,6 +278,11 @@ class LifetimeProblem(Problem):
 
         return goodness.kaplan_meier_rmse(self.structure, self.data, self.structure.whole_points(point))
 
+    def check_hazards(self) -> "pd.DataFrame":
+        from jaxcop.lifetimes.checks import hazards
+
+        return hazards.table(self.structure, self.data)
+
     def check_dependence(self, points: np.ndarray, seed: int) -> "DependenceCheck":
         from jaxcop.lifetimes.checks import dependence
 

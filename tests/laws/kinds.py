@@ -12,7 +12,7 @@ import numpy as np
 import jaxcop as jc
 
 LAYOUTS = ("single", "pair", "cluster")
-FEATURES = ("terminal", "entry", "intervals", "weights", "cure", "shared", "fixed", "formulas", "two_steps")
+FEATURES = ("terminal", "entry", "intervals", "weights", "cure", "shared", "fixed", "formulas", "two_steps", "robust")
 #: A `Target` takes none of the others, and has a module of its own.
 KINDS = (*LAYOUTS, *FEATURES, "target")
 
@@ -29,13 +29,13 @@ REFUSED = {
 }
 #: Every pair of kinds that is not refused meets in one of these.
 SAMPLE = [
-    "single entry intervals weights formulas",
+    "single entry intervals weights formulas robust",
     "single cure fixed two_steps",
-    "pair terminal entry weights shared formulas",
+    "pair terminal entry weights shared formulas robust",
     "pair terminal intervals cure fixed",
     "pair intervals shared formulas two_steps",
     "pair entry cure fixed shared",
-    "cluster weights cure fixed formulas two_steps",
+    "cluster weights cure fixed formulas two_steps robust",
 ]
 SHAPE, DEPENDENCE, CURED = 1.3, 1.5, 0.25
 SLOPES = {"x": 0.4, "trt": -0.5}
@@ -84,7 +84,7 @@ class Crossing:
 
     @property
     def model(self):
-        shared = ["shape", "rate", *["cured"] * ("cure" in self)] if "shared" in self else []
+        shared = "all" if "shared" in self else []
         formula = "x + trt" if "shared" in self or "cluster" in self else "x"
         return jc.Model(
             None if "single" in self else "clayton",
@@ -126,7 +126,7 @@ class Crossing:
     def data(self):
         view, order, arrays = self.view, self.order, self._arrays
         times = {name: view.time_unit * view.columns(arrays[name][order]) for name in ("time", "upper", "entry")}
-        columns = times | {name: view.columns(arrays[name][order]) for name in ("event", "trt")}
+        columns = times | {name: view.columns(arrays[name][order]) for name in ("event", "trt", "arm")}
         columns["x"] = view.x(view.columns(arrays["x"][order]))
         copies = np.arange(order.size) - np.searchsorted(order, order) if view.repeats_rows else 0 * order
         labels = np.array([view.label(k) for k in order + self.size * copies])
@@ -139,11 +139,11 @@ class Crossing:
             more = {"cluster": labels.repeat(is_there.sum(1)), "terminal": more["terminal"]}
         elif "single" in self:
             columns = {name: view.columns(x)[:, 0] for name, x in columns.items()}
-        covariates = {name: columns.pop(name) for name in ("x", "trt")}
+        covariates = {name: columns.pop(name) for name in ("x", "trt", "arm")}
         return jc.Data(covariates=covariates, weights=weights, **columns, **more)
 
     def fit(self, fitter):
-        more = {"sampler": "auto(ess=2000)", "chains": 1} if fitter is jc.fit else {}
+        more = {"sampler": "auto(ess=2000)", "chains": 1} if fitter is jc.fit else {"robust": "robust" in self}
         return fitter(self.model, self.data, two_step="two_steps" in self, **more)
 
     @cached_property
@@ -172,6 +172,7 @@ class Crossing:
             "entry": entry,
             "x": x,
             "trt": trt,
+            "arm": 1.0 * (x > 0),
             "is_there": is_there,
         }
         arrays["weights"] = random.integers(1, 4, shape[0])

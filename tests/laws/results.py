@@ -34,6 +34,8 @@ LIFETIMES = {
     "partner_failed": {"member": 2, "failed_at": GIVEN},
     "partner_survived": {"member": 1, "survived_to": GIVEN},
     "in_cluster": {"cluster": 3},
+    "alive": {"member": 1, "alive_at": GIVEN},
+    "both_alive": {"member": 1, "alive_at": (GIVEN, GIVEN / 3), "average": True},
 }
 COVARIATES = {"x": [[0.5, -0.7]], "trt": [[1.0, 0.0]]}
 
@@ -47,6 +49,9 @@ def predict(quantity, lifetime, fit, crossing, at=None):
         keywords["member"] = 1 if "cluster" in crossing and keywords["member"] == 2 else keywords["member"]
         keywords["member"] = None if is_of_pair else keywords["member"]
     keywords |= {name: view.time_unit * GIVEN for name in ("failed_at", "survived_to") if name in keywords}
+    if "alive_at" in keywords:
+        alive = view.time_unit * np.asarray(keywords["alive_at"])
+        keywords["alive_at"] = view.columns(alive) if alive.ndim and "pair" in crossing else alive
     keywords |= {"cluster": view.label(keywords["cluster"])} if "cluster" in keywords else {}
     if "formulas" in crossing and not keywords.get("average"):
         values = {"x": view.x(COVARIATES["x"]), "trt": np.array(COVARIATES["trt"])}
@@ -64,6 +69,34 @@ def predict(quantity, lifetime, fit, crossing, at=None):
     elif quantity not in ("cure_fraction", "kendall_tau"):
         keywords["times"] = view.time_unit * np.asarray(TIMES if at is None else at)
     return fit.predict(quantity, **keywords)[ENDS] / view.time_unit ** QUANTITIES[quantity]
+
+
+def contrast(quantity, is_ratio, fit, crossing):
+    view = crossing.view
+    sides = [{"x": view.x(x)} for x in (0.5, -0.7)]
+    member = view.member(1, "pair" in crossing)
+    table = fit.contrast(quantity, view.time_unit * TIMES, *sides, is_ratio, member=member, average=True)
+    return table[ENDS] / view.time_unit ** (QUANTITIES[quantity] * (not is_ratio))
+
+
+def by_member(table, crossing, *labels):
+    members = [str(crossing.view.member(x, "pair" in crossing)) for x in table["member"]]
+    return table.assign(member=members).set_index(["member", *labels]).sort_index()
+
+
+def effects(fit, crossing):
+    """A ratio per unit of `x` is taken per plain unit."""
+    table = by_member(fit.effects(level=0.9), crossing, "covariate", "measure")[ENDS]
+    is_of_x = table.index.get_level_values("covariate") == "x"
+    # A posterior's mean of a ratio does not follow a change of unit, so only the ends are kept.
+    ends = np.log(table[["lower", "upper"]]) * np.where(is_of_x, crossing.view.covariate_unit, 1)[:, None]
+    return ends.assign(estimate=ends.mean(axis=1))[ENDS]
+
+
+def hypothesis(fit, crossing):
+    name = next(x for x in ("dependence", "shape", "cured", "rate[x]", "scale") if x in fit.summary().index)
+    unit = {"rate[x]": crossing.view.covariate_unit, "scale": 1 / crossing.view.time_unit}.get(name, 1)
+    return fit.hypothesis(f"2 * {unit} * {name} - 1")[ENDS]
 
 
 def by_parameter(table, crossing):
@@ -140,6 +173,15 @@ def kaplan_meier(fit, crossing):
     return pd.DataFrame({k: curves[k].asof(view.time_unit * TIMES).to_numpy() for k in sorted(curves)})
 
 
+def kaplan_meier_by(fit, crossing):
+    view = crossing.view
+    table = by_member(jc.kaplan_meier(fit.data, by="arm", start=0.2 * view.time_unit), crossing, "arm")
+    curves = table.groupby(["member", "arm"])
+    return pd.DataFrame(
+        {k: x.set_index("time")["survival"].sort_index().asof(view.time_unit * TIMES).array for k, x in curves}
+    )
+
+
 def spread_of(name, fit, crossing):
     """For a result that is random: its middle, with an interval that is some ten Monte Carlo errors wide."""
     if name == "bootstrap":
@@ -157,6 +199,13 @@ OF_EITHER = {
     "residuals": residuals,
     "kaplan_meier_rmse": lambda fit, _: pd.DataFrame({"distance": [fit.kaplan_meier_rmse()]}),
     "kaplan_meier": kaplan_meier,
+    "kaplan_meier by": kaplan_meier_by,
+    "logrank": lambda fit, crossing: by_member(jc.logrank(fit.data, "arm"), crossing),
+    "check_hazards": lambda fit, crossing: by_member(fit.check_hazards(), crossing, "covariate"),
+    "effects": effects,
+    "hypothesis": hypothesis,
+    "contrast difference": partial(contrast, "cumulative_incidence", False),
+    "contrast ratio": partial(contrast, "restricted_mean", True),
     "frailties": lambda fit, crossing: by_unit(fit.frailties()[ENDS], crossing),
     "check_dependence": partial(spread_of, "check_dependence"),
     **{
@@ -164,6 +213,7 @@ OF_EITHER = {
         for quantity in QUANTITIES
         for lifetime in (("own", "averaged") if quantity in ("joint_survival", "kendall_tau") else LIFETIMES)
     },
+    "predict joint_survival alive": partial(predict, "joint_survival", "alive"),
 }
 OF_MAXIMUM = OF_EITHER | {"profile": profile, "bootstrap": partial(spread_of, "bootstrap")}
 OF_POSTERIOR = OF_EITHER | {
@@ -172,6 +222,7 @@ OF_POSTERIOR = OF_EITHER | {
     "log_evidence": log_evidence,
     "to_arviz": arviz,
 }
+NONPARAMETRIC = ("residuals", "kaplan_meier", "kaplan_meier_rmse", "logrank")
 RANDOM = ("bootstrap", "check_dependence")
 
 
@@ -181,21 +232,25 @@ def refusal(name, crossing):
     is_of_pair = words[1:2] in (["joint_survival"], ["kendall_tau"])
     lifetime = words[2] if words[0] == "predict" else None
     causes = {
-        "needs pairs|Unknown member": is_single
-        and (is_of_pair or name == "check_dependence" or lifetime not in (None, "own", "averaged", "in_cluster")),
+        "needs pairs|Unknown member|one lifetime": is_single
+        and (
+            is_of_pair or name == "check_dependence" or lifetime not in (None, "own", "averaged", "in_cluster", "alive")
+        ),
         "Unknown member": "cluster" in crossing and lifetime in ("first", "last"),
         "belong to clusters": name == "frailties" and "cluster" not in crossing,
         "for a clustered model": lifetime == "in_cluster" and "cluster" not in crossing,
-        "differs within a cluster": name == "predict joint_survival averaged"
+        "differs within a cluster": (name == "predict joint_survival averaged" or lifetime == "both_alive")
         and "cluster" in crossing
         and "formulas" in crossing,
         "cumulative_incidence takes": "terminal" in crossing
         and words[1:2] == ["cumulative_incidence"]
-        and lifetime in ("last", "partner_failed", "partner_survived"),
-        "exact or right-censored": "terminal" in crossing
-        and "intervals" in crossing
-        and name in ("residuals", "kaplan_meier", "kaplan_meier_rmse"),
+        and lifetime in ("last", "partner_failed", "partner_survived", "both_alive"),
+        "exact or right-censored": "intervals" in crossing
+        and (name == "check_hazards" or ("terminal" in crossing and words[0] in NONPARAMETRIC)),
+        "delayed entry": name == "check_hazards" and "entry" in crossing and not is_single,
+        "needs covariates": name == "check_hazards" and "formulas" not in crossing,
+        "does not depend on": words[0] == "contrast" and "formulas" not in crossing,
         "gives no evidence": name == "log_evidence" and "two_steps" in crossing,
-        "one-step fit": name == "profile" and "two_steps" in crossing,
+        "one-step fit": name == "profile" and ("two_steps" in crossing or "robust" in crossing),
     }
     return next((cause for cause, holds in causes.items() if holds), None)

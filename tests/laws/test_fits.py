@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.errors.DataWarning")
 # In widths of an interval. An end of a posterior's has a Monte Carlo error of 0.02 widths at 2,000 effective
 # draws, and twice that in a skewed tail, so two fits differ by under 0.2 at four errors.
 TOLERANCE = {jc.mle: 1e-4, jc.fit: 0.2}
-QUICK_LIFETIMES = ("averaged", "own", "partner_failed", "first", "last", "partner_survived", "in_cluster")
+QUICK_LIFETIMES = ("averaged", "alive", "partner_failed", "first", "last both_alive", "partner_survived", "in_cluster")
 
 
 class Fitted:
@@ -40,7 +40,10 @@ class Fitted:
         place = kinds.SAMPLE.index(self.crossing.name)
         if not name.startswith("predict"):
             return name not in ("profile", *results.RANDOM)
-        return name.split()[2] in ("own", QUICK_LIFETIMES[place]) or name == "predict cumulative_incidence averaged"
+        return (
+            name.split()[2] in ("own", *QUICK_LIFETIMES[place].split())
+            or name == "predict cumulative_incidence averaged"
+        )
 
     @cached_property
     def answers(self):
@@ -91,7 +94,7 @@ def assert_same(first, second, but=()):
                 a.to_numpy() == b.to_numpy()
             )
             assert is_close.all(), f"{name}:\n{a}\n{b}"
-        elif first.fitter is jc.mle or name == "kaplan_meier":
+        elif first.fitter is jc.mle or name.split()[0] in ("kaplan_meier", "logrank", "check_hazards"):
             np.testing.assert_allclose(a, b, rtol=2e-5, atol=1e-5, err_msg=name)
         else:
             # A deviance has a Monte Carlo error of about 0.15, and the other results one of under a hundredth.
@@ -126,11 +129,10 @@ def test_reduction_of_a_fixed_special_case_to_the_simpler_family(plain):
         copula="bb1" if "power" in fixed else model.copula,
         margins="modified_weibull",
         fixed=fixed,
-        shared=[*model.shared, "acceleration"] if model.shared else (),
     )
     if plain.fitter is jc.fit:
         pytest.skip("The families have the same likelihood, which the maximum tests.")
-    fit = jc.mle(larger, crossing.data, two_step="two_steps" in crossing)
+    fit = jc.mle(larger, crossing.data, two_step="two_steps" in crossing, robust="robust" in crossing)
     table = fit.summary().loc[list(plain.fit.parameter_names)]
     pd.testing.assert_frame_equal(table, plain.fit.summary()[: len(table)], rtol=1e-4)
     assert fit.criteria() == pytest.approx(plain.fit.criteria())
@@ -202,6 +204,7 @@ def test_simulation(plain):
         samples = {
             "own": first,
             "last": drawn.max(1),
+            "alive": first[first > GIVEN],
             "partner_survived": first[second > GIVEN],
             "partner_failed": np.where(second > first, np.maximum(second, GIVEN + 1e-9), second)[is_near & is_alive],
         }
@@ -245,9 +248,10 @@ def test_routes_through_the_command(plain, tmp_path, capsys):
         "--entry entry": "entry" in crossing,
         "--weights weight": "weights" in crossing,
         "--cure mixture": "cure" in crossing,
-        f"--shared {','.join(model.shared)}": "shared" in crossing,
+        "--shared all": "shared" in crossing,
         f"--fixed shape={kinds.SHAPE}": "fixed" in crossing,
         f"--formula rate={model.formulas.get('rate', '').replace(' ', '')}": "formulas" in crossing,
+        "--robust": "robust" in crossing and plain.fitter is jc.mle,
         "--two-step": "two_steps" in crossing,
         "--method mle" if plain.fitter is jc.mle else "--ess 2000 --chains 1": True,
     }

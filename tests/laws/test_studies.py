@@ -30,7 +30,7 @@ SIMULATED = [
 
 
 def run(crossing, replicates, **more):
-    method = jc.MLE(two_step="two_steps" in crossing)
+    method = jc.MLE(two_step="two_steps" in crossing, robust="robust" in crossing)
     settings = {"methods": {"a": method, "b": method}, "replicates": replicates} | crossing.simulation | more
     return jc.study.run(crossing.model, crossing.truth, 300, **settings)
 
@@ -45,7 +45,7 @@ def assert_routes_agree(crossing, result, folder):
         data.time, jc.simulate(crossing.model, crossing.truth, 300, **crossing.simulation).time, rtol=1e-12
     )
     rows = result.replicates.query("method == 'a' and replicate == 0").set_index("parameter")
-    for fit in (replayed, jc.mle(crossing.model, data, two_step="two_steps" in crossing)):
+    for fit in (replayed, jc.mle(crossing.model, data, two_step="two_steps" in crossing, robust="robust" in crossing)):
         np.testing.assert_allclose(fit.summary().loc[rows.index], rows[["estimate", "sd", "lower", "upper"]], rtol=1e-4)
         assert (fit.status, fit.aic) == (rows["status"].iloc[0], pytest.approx(result.runs["aic"][0]))
     # The two labels stand for one method, which sees the same data under both.

@@ -31,7 +31,9 @@ def compared(structure: Structure, data: Data) -> dict[int | str, list[int]]:
     for group, columns in structure.columns.items():
         # The other member of a terminal event is censored in a way that depends on its lifetime.
         if group.members and (not data.terminal or (group.members[0] + 1 == data.terminal and not shared)):
-            names = structure.names_of(group)[columns.has_intercept :]
+            names = [
+                x for k, x in enumerate(structure.names_of(group)) if columns.factors[k] and not columns.is_stratum(k)
+            ]
             member = "both" if len(group.members) == 2 else group.members[0] + 1
             found.setdefault(member, []).extend(map(structure.names.index, names))
     return {member: places for member, places in found.items() if places}

@@ -45,7 +45,7 @@ class Predictor:
         return cls(structure.as_pairs() if is_of_two else structure, data, uncertainty, question, at)
 
     def table(self, given: object, average: bool, level: float, most_rows: int | None = None) -> pd.DataFrame:
-        """The table of `Fit.predict`. An average takes only `most_rows` of its rows, evenly spread, if that is given."""
+        """The table of `Fit.predict`. An average takes only `most_rows` of its rows, evenly spread, if given."""
         tables = []
         for lifetime in self.question.lifetimes:
             rows = self.rows(lifetime, given, average)

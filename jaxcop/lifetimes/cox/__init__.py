@@ -1,0 +1,1 @@
+"""Cox margins: a free baseline hazard, fitted by partial likelihood."""
