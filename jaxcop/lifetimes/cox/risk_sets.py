@@ -146,7 +146,7 @@ def within_strata(design: np.ndarray, strata: np.ndarray) -> tuple[np.ndarray, n
     """A design less its strata's means, and the numbers of the columns that then add something to those before them."""
     codes, sizes = np.unique(strata, return_inverse=True)[1], np.linalg.norm(design, axis=0)
     centred = design - np.column_stack([np.bincount(codes, x) / np.bincount(codes) for x in design.T])[codes]
-    basis, kept = np.zeros((len(design), 0)), []
+    basis, kept = np.zeros((len(design), 0)), list[int]()
     for number, column in enumerate(centred.T):
         for _ in range(2):  # The second pass removes the rounding of the first.
             column = column - basis @ (column @ basis)
