@@ -67,7 +67,18 @@ def parser() -> argparse.ArgumentParser:
             "    --truth 'shape=1,rate[Intercept]=0,rate[trt]=-0.4,kendall_tau=0.3' --null 'rate[trt]=0'",
             (_sample_size, _model, _generation, _sampling),
         ),
-        ("report", "write the report of a saved fit or study", "saved_fit --out report.html", (_report,)),
+        (
+            "predict",
+            "predict from a saved fit, compare covariate values, or test a hypothesis",
+            "saved_fit --times 1826 --at rx=Lev+5FU --versus rx=Obs --average",
+            (_predict,),
+        ),
+        (
+            "report",
+            "write the report of a saved fit or study, or one of a fit's tables and figures",
+            "saved_fit --out report.html\n  jaxcop report saved_fit --table logrank --by rx --plot arms.png",
+            (_report,),
+        ),
         (
             "bench",
             "time and profile methods",
@@ -99,6 +110,7 @@ _OPERANDS = {
     "test": "FILE | SMALLER LARGER ",
     "compare": "FILE | SAVED... ",
     "study": "[TOML | NAME] ",
+    "predict": "SAVED ",
     "report": "SAVED ",
 }
 
@@ -124,8 +136,41 @@ def _fit(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--bootstrap", type=int, metavar="REFITS", help="for mle: errors and intervals by the bootstrap"
     )
+    command.add_argument("--robust", **_FLAG, help="for mle: sandwich errors over the pairs or clusters")
     command.add_argument("--out", "--save", metavar="FOLDER", help="save the fit")
     command.add_argument("--report", metavar="HTML", help="write a report")
+    _figures(command)
+
+
+def _figures(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--by", **_LIST, metavar="COVARIATES", help="whose levels each get a curve")
+    command.add_argument("--plot", metavar="FILE", help="save the survival curves, such as arms.png")
+    command.add_argument("--forest", metavar="FILE", help="save a forest plot of the effects")
+
+
+def _predict(command: argparse.ArgumentParser) -> None:
+    command.add_argument("saved", help="a folder from 'fit --out'")
+    quantities = "survival (default), hazard, cumulative_hazard, cumulative_incidence, restricted_mean, quantile, "
+    command.add_argument("--quantity", help=f"{quantities}joint_survival, cure_fraction or kendall_tau")
+    command.add_argument("--times", **_LIST, help="as in 12,24; for joint_survival also pairs, as in '(12, 24)'")
+    command.add_argument("--p", **_NUMBERS, help="the probabilities of quantiles; default 0.5")
+    command.add_argument("--member", type=values.number_or_text, help="1, 2, first or last; default both members")
+    command.add_argument("--level", type=float, help="of the intervals; default 0.95")
+    group = command.add_argument_group("covariates")
+    _assignments(group, "--covariates", "--at", example="age=60, rx=Obs,Lev for two rows, or 'trt=(1, 0)' by member")
+    group.add_argument("--rows", metavar="FILE", help="a table with a row of covariates for each prediction")
+    group.add_argument("--average", **_FLAG, help="over the rows, and over the data's values of other covariates")
+    group = command.add_argument_group("conditions")
+    group.add_argument("--alive-at", metavar="TIME", help="survived so far; or two, by member")
+    group.add_argument("--failed-at", type=float, metavar="TIME", help="when the other member failed")
+    group.add_argument("--survived-to", type=float, metavar="TIME", help="a time that the other member outlived")
+    group.add_argument("--cluster", metavar="LABEL", help="predict for a new member of this cluster")
+    group = command.add_argument_group("comparisons")
+    _assignments(group, "--versus", example="rx=Obs, to subtract the prediction there from that at --at")
+    group.add_argument("--ratio", **_FLAG, help="divide, instead of subtracting")
+    group.add_argument(
+        "--hypothesis", action="append", metavar="TEXT", help="as in 'rate_1[age] - rate_2[age]'; repeatable"
+    )
 
 
 def _compare(command: argparse.ArgumentParser) -> None:
@@ -179,6 +224,13 @@ def _report(command: argparse.ArgumentParser) -> None:
     command.add_argument("saved", help="a folder from 'fit --out' or 'study --out'")
     command.add_argument("--out", "--report", "-o", metavar="HTML", help="default: the folder's name with .html")
     command.add_argument("--title", help="the page's heading")
+    command.add_argument(
+        "--table", choices=("summary", "effects", "hazards", "curves", "logrank"), help="print this table of a fit"
+    )
+    _figures(command)
+    command.add_argument("--strata", **_LIST, metavar="COVARIATES", help="of the log-rank test")
+    command.add_argument("--start", type=float, metavar="TIME", help="curves of those who survive to this time")
+    command.add_argument("--level", type=float, help="of a table's or a figure's intervals; default 0.95")
 
 
 def _bench(command: argparse.ArgumentParser) -> None:
@@ -213,6 +265,18 @@ def _data(command: argparse.ArgumentParser) -> None:
     group.add_argument("--weights", metavar="COLUMN", help="how many times each pair or cluster counts")
     group.add_argument("--terminal", type=int, metavar="MEMBER", help=_TERMINAL)
     group.add_argument("--uncensored", **_FLAG, help="there are no flags, as every time is an event")
+    group = command.add_argument_group("rows")
+    group.add_argument(
+        "--where", action="append", metavar="COLUMN=VALUE", help="keep these rows; repeat a column for several values"
+    )
+    group.add_argument(
+        "--complete",
+        nargs="?",
+        const=[],
+        type=values.items,
+        metavar="COLUMNS",
+        help="leave out those who lack one of these covariates; default those of the formulas",
+    )
     group = command.add_argument_group("when a file is ambiguous")
     group.add_argument("--event-value", type=values.items, metavar="VALUES", help="what a set flag looks like")
     group.add_argument("--decimal", metavar="MARK", help="'.' or ','")
@@ -231,7 +295,7 @@ def _model(command: argparse.ArgumentParser) -> None:
     margins += "gamma, generalised_gamma, 'piecewise(cuts=[1, 5])' or spline"
     group.add_argument("--margins", type=values.items, help=f"{margins}; two for a pair")
     group.add_argument("--cure", help="promotion or mixture")
-    group.add_argument("--shared", **_LIST, metavar="NAMES", help="parameters common to both members")
+    group.add_argument("--shared", **_LIST, metavar="NAMES", help="parameters common to both members, or all")
     group.add_argument("--clustered", **_FLAG, help="for clusters; --cluster and --cluster-size imply it")
     _assignments(group, "--fixed", example="shape=1")
     _assignments(group, "--priors", "--prior", example="'shape=gamma(0.01, 0.01)'")

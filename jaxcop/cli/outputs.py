@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 import jaxcop as jc
+from jaxcop.cli import console
+from jaxcop.cli.translate import Options, pick
 from jaxcop.errors import InputError
+from jaxcop.fitting.base import Fit
 from jaxcop.report import formats
 from jaxcop.saving import folders
 
@@ -40,6 +44,21 @@ def table_writer(path: str, kind: str | None) -> Callable[[pd.DataFrame], None]:
         return draft.write_text(text, encoding="utf-8", newline="")
 
     return lambda table: folders.write_atomically(Path(path), lambda draft: write(table, draft))
+
+
+def write_report(result: "Fit | jc.study.StudyResult", path: str, **settings: Any) -> None:
+    jc.report.write(result, path, **settings)
+    console.note(f"Wrote {path}.")
+
+
+def write_figures(fit: Fit, options: Options, start: float | None = None) -> None:
+    """Those of `--plot` and `--forest`."""
+    if "plot" in options:
+        jc.plots.survival(fit, start=start, **pick(options, "level by")).savefig(options["plot"], dpi=200)
+        console.note(f"Wrote {options['plot']}.")
+    if "forest" in options:
+        jc.plots.effects(fit, **pick(options, "level")).savefig(options["forest"], dpi=200)
+        console.note(f"Wrote {options['forest']}.")
 
 
 def check_report(path: str) -> None:

@@ -31,6 +31,8 @@ def model_keys(options: Options, base: Mapping[str, Any]) -> dict[str, Any]:
     keys = dict(base) | pick(options, "copula margins cure shared clustered")
     if options.keys() & {"cluster", "cluster_size", "clustered"}:
         keys |= {"clustered": True, "copula": options.get("copula") or base.get("copula") or "clayton"}
+    if options.get("shared") == ["all"]:
+        keys["shared"] = "all"
     if "fixed" in options:
         keys["fixed"] = {**keys.get("fixed", {}), **numbers(options["fixed"])}
     if len(options.get("margins", ())) == 1:
@@ -75,6 +77,22 @@ def single(name: str, given: Any) -> Any:
     if len(items) != 1:
         raise InputError(f"This command takes one --{name}, not {len(items)}.")
     return items[0]
+
+
+def method(options: Options) -> Any:
+    """The one method of a command that takes `--method`."""
+    return with_settings([options.get("sampler", "auto")], options)[0]
+
+
+def where(texts: Iterable[str]) -> dict[str, list[str]]:
+    """The values that each column may have. A value is taken whole, with any commas in it."""
+    allowed: dict[str, list[str]] = {}
+    for text in texts:
+        column, sign, value = text.partition("=")
+        if not (column and sign):
+            raise InputError(f"Write --where COLUMN=VALUE, not {text!r}.")
+        allowed.setdefault(column.strip(), []).append(value.strip())
+    return allowed
 
 
 def with_settings(given: Any, options: Options) -> Any:

@@ -2,7 +2,9 @@
 
 from jaxcop.plots.benchmarks import bench
 from jaxcop.plots.chains import autocorrelation, ergodic_mean, gelman_rubin, pairs, trace
-from jaxcop.plots.fits import dependence_check, influence, joint_survival, residuals, survival
+from jaxcop.plots.curves import survival
+from jaxcop.plots.fits import dependence_check, influence, joint_survival, residuals
+from jaxcop.plots.forest import effects
 from jaxcop.plots.studies import calibration, power, study
 
 __all__ = [
@@ -10,6 +12,7 @@ __all__ = [
     "bench",
     "calibration",
     "dependence_check",
+    "effects",
     "ergodic_mean",
     "gelman_rubin",
     "influence",

@@ -7,53 +7,8 @@ from jaxcop.errors import InputError
 from jaxcop.fitting.base import Fit
 from jaxcop.fitting.bayes import BayesFit
 from jaxcop.lifetimes.checks import dependence, goodness
-from jaxcop.lifetimes.checks.nonparametric import curves as nonparametric_curves
-from jaxcop.lifetimes.checks.nonparametric import is_competed
 from jaxcop.plots import style
-
-# A curve is averaged over at most this many of the data's covariate rows, and its band over so many draws.
-_MAX_ROWS, _MAX_DRAWS = 200, 1000
-
-
-def survival(fit: Fit, level: float = 0.95) -> Figure:
-    """Each member's Kaplan-Meier curve, and the fitted curve with its band.
-
-    With covariates the fitted curve is averaged over the data's. Under delayed entry it is the curve
-    that the model expects of those at risk, which is what Kaplan-Meier's estimates, and has no band.
-    A member whose follow-up a terminal event ends is shown by one less its cumulative incidence.
-    """
-    style.expect(fit, Fit, "jc.fit or jc.mle")
-    problem = fit._problem.of_lifetimes()
-    data, curves = problem.data, nonparametric_curves(problem.data)
-    times = np.linspace(0, 1, 81) ** 1.5 * curves["time"].max()
-    figure, axes = style.grid(1, 1, 5.4, 3.4)
-    panel, handles, labels = axes[0, 0], [], []
-    for j, name in enumerate(data.member_names):
-        steps, look = curves[curves["member"] == j + 1], {"color": style.colour(j)}
-        handles += panel.step(
-            np.append(0, steps["time"]), np.append(1, steps["survival"]), where="post", linewidth=1, **look
-        )
-        kind = "1 - incidence" if is_competed(data, j) else "Kaplan-Meier" if data.upper is None else "Turnbull"
-        labels.append(f"{name}: {kind}")
-        if data.entry is None:
-            quantity = "cumulative_incidence" if is_competed(data, j) else "survival"
-            uncertainty = fit._uncertainty(_MAX_DRAWS)
-            line = problem.predict(
-                uncertainty, quantity, times, None, average=True, level=level, most_rows=_MAX_ROWS, member=j + 1
-            )
-            line = 1 - line[["estimate", "lower", "upper"]] if is_competed(data, j) else line
-            band = panel.fill_between(times, line["lower"], line["upper"], alpha=0.18, linewidth=0, **look)
-            handles.append((band, *panel.plot(times, line["estimate"], linestyle="--", **look)))
-            labels.append(f"{name}: fit, {level:.0%} band")
-        else:
-            expected = goodness.expected_curve(
-                problem.structure, data, problem.structure.whole_points(fit._point), j, times
-            )
-            handles += panel.plot(times, expected, linestyle="--", **look)
-            labels.append(f"{name}: fit, for those at risk")
-    panel.set(xlabel="Time", ylabel="Survival", xlim=(0, None), ylim=(0, 1.02))
-    panel.legend(handles, list(map(style.plain, labels)), frameon=False, fontsize=8)
-    return figure
+from jaxcop.plots.curves import MAX_ROWS
 
 
 def joint_survival(fit: Fit) -> Figure:
@@ -66,7 +21,7 @@ def joint_survival(fit: Fit) -> Figure:
         *(np.linspace(0, 1, 41) ** 1.5 * x for x in np.nanmax(data.time.reshape(data.n, -1), 0) * [1, 1])
     )
     heights = goodness.joint_survival(
-        structure, data, structure.whole_points(fit._point), np.c_[first.ravel(), second.ravel()], _MAX_ROWS
+        structure, data, structure.whole_points(fit._point), np.c_[first.ravel(), second.ravel()], MAX_ROWS
     )
     figure, axes = style.grid(1, 1, 4.2, 4.2)
     panel, both = axes[0, 0], data.event.all(1)

@@ -33,7 +33,7 @@ def csv(printed):
 
 
 @pytest.mark.parametrize(
-    "command", ["", "fit", "compare", "simulate", "study", "report", "bench", "test", "sample-size"]
+    "command", ["", "fit", "compare", "simulate", "study", "predict", "report", "bench", "test", "sample-size"]
 )
 def test_help_has_an_example_and_imports_nothing_heavy(command):
     done = subprocess.run(

@@ -15,7 +15,8 @@ from jax import Array, lax
 from jaxcop.core.numerics import tiny
 from jaxcop.data import Data
 from jaxcop.engine.program import compiled, is_little_work
-from jaxcop.lifetimes.checks.nonparametric import curves, is_competed
+from jaxcop.lifetimes.checks.groups import groups_of
+from jaxcop.lifetimes.checks.nonparametric import curves, first_well_observed, is_competed
 from jaxcop.lifetimes.form import Form
 from jaxcop.lifetimes.likelihood.records import DesignMatrices
 from jaxcop.lifetimes.prediction import covariates, questions
@@ -26,6 +27,8 @@ from jaxcop.lifetimes.structure import Structure
 
 # Under delayed entry, the curve that a fit expects is summed over at most this many steps of time.
 _MAX_STEPS = 1000
+# Times are sparse at both ends of the follow-up, so that many there are all kept.
+_SPARSE_EDGES = 50
 # Cause-specific hazards are integrated for so many pairs at once.
 _PAIRS_AT_ONCE = 512
 
@@ -53,13 +56,14 @@ def cox_snell(structure: Structure, data: Data, point: np.ndarray) -> pd.DataFra
 
 
 def residual_hazards(residuals: pd.DataFrame) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each member, the residuals and their nonparametric cumulative hazard, from the earliest entry."""
+    """For each member, the residuals and their nonparametric cumulative hazard, from where enough have entered."""
     found = []
     for _, rows in residuals.groupby("member"):
         arrays = {name: rows[name].to_numpy() for name in ("event", "upper", "entry") if name in rows}
         weights = rows["weight"].to_numpy() if "weight" in rows else None
-        curve = curves(Data.unchecked({}, time=rows["residual"].to_numpy(), weights=weights, **arrays))
-        curve, origin = curve[curve["survival"] > 1e-3], rows["entry"].min() if "entry" in rows else 0.0
+        data = Data.unchecked({}, time=rows["residual"].to_numpy(), weights=weights, **arrays)
+        origin = first_well_observed(data, groups_of(data, None))
+        curve = curves(data, start=origin).query("survival > 1e-3")
         found.append((np.append(origin, curve["time"]), origin - np.log(np.append(1, curve["survival"]))))
     return found
 
@@ -124,7 +128,10 @@ def _expected_incidence(
 
 def _edges(entry: np.ndarray, leaving: np.ndarray, start: float) -> np.ndarray:
     edges = np.unique(np.maximum([entry, leaving], start))
-    return edges[np.unique(np.linspace(0, edges.size - 1, _MAX_STEPS + 1).round().astype(int))]
+    if edges.size <= _MAX_STEPS + 1:
+        return edges
+    inner = np.linspace(_SPARSE_EDGES, edges.size - 1 - _SPARSE_EDGES, _MAX_STEPS + 1 - 2 * _SPARSE_EDGES)
+    return np.r_[edges[:_SPARSE_EDGES], edges[inner.round().astype(int)], edges[-_SPARSE_EDGES:]]
 
 
 def _steps_of_those_at_risk(

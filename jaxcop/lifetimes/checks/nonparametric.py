@@ -14,6 +14,7 @@ from jaxcop.lifetimes.checks.groups import Groups, Names, groups_of
 
 # Times that differ by less than this share are one time that was computed in two ways, as 0.1 + 0.2 and 0.3 are.
 _ROUNDING = 1e-10
+_ENOUGH_AT_RISK = 50
 _COLUMNS = ("member", "time", "at_risk", "events", "survival", "lower", "upper")
 
 
@@ -66,10 +67,10 @@ def check_start(start: object) -> float:
     return 0.0 if start is None else check_number("start", start)
 
 
-def curves(data: Data, level: float = 0.95) -> pd.DataFrame:
+def curves(data: Data, level: float = 0.95, start: float = 0.0) -> pd.DataFrame:
     """`kaplan_meier` of all the records, without its checks and warnings."""
     groups = groups_of(data, None)
-    return _table(groups, curves_by_group(data, groups, level))
+    return _table(groups, curves_by_group(data, groups, level, start))
 
 
 def curves_by_group(data: Data, groups: Groups, level: float, start: float = 0.0) -> dict[tuple[int, int], Curve]:
@@ -110,6 +111,18 @@ def numbers_at_risk(data: Data, rows: np.ndarray, member: int, times: np.ndarray
     (time, _, weights, entry), _ = records_of(data, rows, member)
     has_entered = (True if entry is None else (entry < t) | (entry == 0) for t in times)
     return np.array([weights @ (is_in & (time >= t)) for is_in, t in zip(has_entered, times, strict=True)])
+
+
+def first_well_observed(data: Data, groups: Groups) -> float:
+    """The entry time by which every curve has had 50 at risk, or a quarter of the most that it ever has."""
+    if data.entry is None:
+        return 0.0
+    times, firsts = np.unique(np.quantile(data.entry, np.linspace(0, 1, 201), method="lower")), []
+    for member in range(data.time.ndim):
+        for _, rows in groups.of_member(member):
+            counts = numbers_at_risk(data, rows, member, np.nextafter(times, np.inf))
+            firsts.append(times[np.argmax(counts >= min(_ENOUGH_AT_RISK, counts.max() / 4))])
+    return float(max(firsts))
 
 
 def _table(groups: Groups, found: dict[tuple[int, int], Curve]) -> pd.DataFrame:

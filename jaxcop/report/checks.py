@@ -1,0 +1,97 @@
+"""The checks of a fit to lifetimes, each with a sentence on what it shows for these data."""
+
+from collections.abc import Iterator
+
+from jaxcop import plots
+from jaxcop.fitting.base import Fit
+from jaxcop.lifetimes.checks import margins_alone
+from jaxcop.lifetimes.checks.residual_test import residual_test
+from jaxcop.plots.forest import member_name
+from jaxcop.report import markup
+from jaxcop.report.results import SIGNIFICANT, listed, p_is, tests_table
+
+_DEPENDENCE_DRAWS = 100
+_REGIONS = {"all": "overall", "early": "among early events", "late": "among late events"}
+
+
+def checks(fit: Fit) -> Iterator[str]:
+    yield "<h2>Checks</h2>"
+    for check in (_hazards, _margins_alone, _residuals, _dependence):
+        yield from markup.or_refusal(check(fit))
+
+
+def _whose(fit: Fit, member: object) -> str:
+    return f" for {member_name(fit, str(member))}" if fit.data.is_paired else ""
+
+
+def _hazards(fit: Fit) -> Iterator[str]:
+    if not fit._problem.of_lifetimes().structure.covariates:
+        return
+    yield "<h3>Proportional hazards</h3>"
+    table, sentences = fit.check_hazards(), []
+    for member, rows in table.dropna(subset="p_value").groupby("member", sort=False):
+        p, each = rows["p_value"].iloc[-1], rows.iloc[:-1]
+        if p >= SIGNIFICANT:
+            sentences.append(
+                f"There is no clear sign that the effects{_whose(fit, member)} change with time ({p_is(p)})."
+            )
+            continue
+        names = each["covariate"][each["p_value"] < SIGNIFICANT].tolist()
+        chiefly = f", most clearly for {listed(names)}" if names and len(each) > 1 else ""
+        sentences.append(f"The effects{_whose(fit, member)} change with time ({p_is(p)}){chiefly}.")
+    if (table["p_value"][table["covariate"] == "all"] < SIGNIFICANT).any():
+        sentences.append("Read a hazard ratio that changes as an average over the follow-up.")
+    yield markup.paragraph(" ".join(sentences))
+    yield tests_table(fit, table)
+
+
+def _margins_alone(fit: Fit) -> Iterator[str]:
+    if (table := fit._tables.get("alone")) is None:
+        return
+    yield "<h3>The margins fitted alone</h3>"
+    sentences = ["A wrong copula can distort the effects, but not those of a margin that is fitted alone."]
+    for member, p in table.groupby("member", sort=False)["p_value"].first().items():
+        if p < margins_alone.LEVEL:
+            finding = f"differ by more than chance ({p_is(p)}), so do not rely on this model's effects"
+        else:
+            finding = f"do not differ clearly ({p_is(p)})"
+        sentences.append(f"The two sets of coefficients{_whose(fit, member)} {finding}.")
+    yield markup.paragraph(" ".join(sentences))
+    yield markup.table(table[["parameter", "joint", "alone"]])
+
+
+def _residuals(fit: Fit) -> Iterator[str]:
+    yield "<h3>Residuals</h3>"
+    sentences = []
+    for member, rows in fit.residuals().groupby("member"):
+        if (test := residual_test(rows)) is None:
+            sentences.append(f"There are too few events to test the margin{_whose(fit, member)}.")
+            continue
+        finding = "more than" if test.p_value < SIGNIFICANT else "no more than"
+        remedy = ", so try a more flexible margin, such as 'spline'" * (test.p_value < SIGNIFICANT)
+        sentences.append(
+            f"In {test.ratios.size} stretches of the residuals{_whose(fit, member)}, the events are "
+            f"{test.ratios.min():.2f} to {test.ratios.max():.2f} times as many as the model expects. "
+            f"That is {finding} chance explains ({p_is(test.p_value)}){remedy}."
+        )
+    yield markup.paragraph(" ".join(sentences))
+    yield markup.figure(plots.residuals(fit), fit._problem.figures()["residuals"])
+
+
+def _dependence(fit: Fit) -> Iterator[str]:
+    if fit._problem.of_lifetimes().structure.form.copula is None:
+        return
+    yield "<h3>Dependence</h3>"
+    table = fit.check_dependence(_DEPENDENCE_DRAWS).summary()
+    misses = [
+        f"{'more' if p < 0.5 else 'less'} dependent {_REGIONS[str(region)]}"
+        for region, p in table["p_value"].items()
+        if min(p, 1 - p) < SIGNIFICANT / 2
+    ]
+    finding = (
+        f"The data are {listed(misses)} than the copula says, so compare other copulas."
+        if misses
+        else "The copula reproduces Kendall's tau of the data: overall, among early events and among late ones."
+    )
+    yield markup.paragraph(f"{finding} The model fills in censored lifetimes, so heavy censoring weakens this check.")
+    yield markup.table(table.rename(columns={"observed": "tau of the data", "replicated": "tau of the model"}))
