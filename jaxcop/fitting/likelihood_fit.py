@@ -191,10 +191,14 @@ class MLEFit(Fit):
     def _ratios(self, names: pd.Series, level: float) -> pd.DataFrame:
         from scipy.special import ndtr
 
-        table = self.summary(level)
-        coefficients = table.loc[names].set_axis(names.index)
-        p_value = 2 * ndtr(-abs(coefficients["estimate"] / coefficients["se"]))
-        return table.loc[names.index, ["estimate", "lower", "upper"]].assign(p_value=p_value)
+        table, columns = self.summary(level), ["estimate", "lower", "upper"]
+        ratios, coefficients = table.loc[names.index, columns], table.loc[names].set_axis(names.index)
+        with np.errstate(all="ignore"):
+            # The delta method overflows long before the exponentials of a coefficient's ends do.
+            exponentials = np.exp(coefficients[columns])
+        is_exponential = np.isclose(ratios["estimate"], exponentials["estimate"], 1e-12, 0) & ratios["lower"].isna()
+        ratios[is_exponential] = exponentials[is_exponential]
+        return ratios.assign(p_value=2 * ndtr(-abs(coefficients["estimate"] / coefficients["se"])))
 
     def _heading(self) -> list[str]:
         how = "Two-step fit" if self.record["two_step"] else "Maximum likelihood fit"

@@ -222,7 +222,7 @@ OF_POSTERIOR = OF_EITHER | {
     "log_evidence": log_evidence,
     "to_arviz": arviz,
 }
-NONPARAMETRIC = ("residuals", "kaplan_meier", "kaplan_meier_rmse", "logrank")
+NONPARAMETRIC = ("residuals", "kaplan_meier", "kaplan_meier_rmse")
 RANDOM = ("bootstrap", "check_dependence")
 
 
