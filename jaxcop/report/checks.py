@@ -41,6 +41,9 @@ def _hazards(fit: Fit) -> Iterator[str]:
         sentences.append(f"The effects{_whose(fit, member)} change with time ({p_is(p)}){chiefly}.")
     if (table["p_value"][table["covariate"] == "all"] < SIGNIFICANT).any():
         sentences.append("Read a hazard ratio that changes as an average over the follow-up.")
+    if fit.data.terminal and 3 - fit.data.terminal not in table["member"].tolist():
+        ended = member_name(fit, 3 - fit.data.terminal)
+        sentences.append(f"There is no test for {ended}, whose follow-up the terminal event ends.")
     yield markup.paragraph(" ".join(sentences))
     yield tests_table(fit, table)
 
@@ -83,15 +86,14 @@ def _dependence(fit: Fit) -> Iterator[str]:
         return
     yield "<h3>Dependence</h3>"
     table = fit.check_dependence(_DEPENDENCE_DRAWS).summary()
-    misses = [
-        f"{'more' if p < 0.5 else 'less'} dependent {_REGIONS[str(region)]}"
-        for region, p in table["p_value"].items()
-        if min(p, 1 - p) < SIGNIFICANT / 2
-    ]
-    finding = (
-        f"The data are {listed(misses)} than the copula says, so compare other copulas."
-        if misses
-        else "The copula reproduces Kendall's tau of the data: overall, among early events and among late ones."
-    )
-    yield markup.paragraph(f"{finding} The model fills in censored lifetimes, so heavy censoring weakens this check.")
+    p = table["p_value"].rename(_REGIONS)
+    sides = {"more": p.index[p < SIGNIFICANT / 2].tolist(), "less": p.index[p > 1 - SIGNIFICANT / 2].tolist()}
+    if misses := [f"{side} dependent {listed(regions)}" for side, regions in sides.items() if regions]:
+        sentences = [f"The data are {', and '.join(misses)} than the copula says, so compare other copulas."]
+    else:
+        sentences = [f"The copula reproduces Kendall's tau of the data {listed(p.index.tolist())}."]
+    sentences.append("The model fills in censored lifetimes, so heavy censoring weakens this check.")
+    if misses and fit.data._clusters is not None:
+        sentences.append("It takes a cluster's pairs as independent, so with large clusters it may overstate a misfit.")
+    yield markup.paragraph(" ".join(sentences))
     yield markup.table(table.rename(columns={"observed": "tau of the data", "replicated": "tau of the model"}))
