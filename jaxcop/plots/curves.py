@@ -68,7 +68,7 @@ def survival(fit: Fit | Data, level: float = 0.95, *, by: Names | None = None, s
     if end <= start:
         raise InputError(f"There is no curve to draw: no record goes beyond {start:g}.")
     ticks = np.array(MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]).tick_values(start, end))
-    ticks = ticks[(ticks >= start) & (ticks <= end)]
+    ticks = np.append(start, ticks[(ticks > start + 0.08 * (end - start)) & (ticks <= end)])
 
     lines = max(map(len, panels.values()))
     heights = [3.0, 0.17 * lines + 0.05]
