@@ -88,6 +88,7 @@ class Geometry(NamedTuple):
         vectors: The coordinates in order, as named runs of some length.
         is_unit_free: Whether `spread` suits the coordinates' scale. If they have a user's own units, it is a guess.
         log_gaps: From positions, a row each, to the logs of their distances from edges at which a maximum may lie.
+        is_concave: Whether the density is known to be, so that one start finds its maximum.
     """
 
     spread: np.ndarray
@@ -96,6 +97,7 @@ class Geometry(NamedTuple):
     vectors: tuple[tuple[str, int], ...]
     is_unit_free: bool = True
     log_gaps: Callable[[Tensor], Tensor] | None = None
+    is_concave: bool = False
 
     @classmethod
     def plain(cls, size: int) -> "Geometry":

@@ -28,6 +28,7 @@ class Method:
     """A sampler or an estimator. Equal methods share compiled programs."""
 
     name: ClassVar[str]
+    is_sampler: ClassVar[bool] = False
     #: Whether it evaluates many positions at once, one to a vector lane, so that its other sums are little work.
     sums_in_lanes: ClassVar[bool] = False
 
@@ -72,8 +73,13 @@ class Method:
         """The method with its user's function held as it behaves now, for a fit of that size."""
         return self
 
+    def for_problem(self, problem: Problem) -> Self:
+        """The method with any settings that the problem calls for."""
+        return self
+
     def check_applies(self, problem: Problem) -> None:
         """Refuse settings for parameters that the model lacks, and a first step that would be biased."""
+        problem.check_method(self.is_sampler)
         self.check_names(dict.fromkeys(name for names in problem.aliases for name in names[:-3:-1] if "[" not in name))
         if self.is_two_step:
             problem.check_two_step()

@@ -130,6 +130,9 @@ class Problem(ABC):
             whose `description` and data still answer.
     """
 
+    #: Whether its likelihood is a partial one, which has no posterior and gives no criteria.
+    is_partial = False
+
     def __init__(self, model: Specification | None, data: Any, description: Description | None = None) -> None:
         self._model, self.data, self._description = model, data, description
 
@@ -255,6 +258,15 @@ class Problem(ABC):
         return True
 
     # What can be said against a fit
+
+    def check_method(self, is_sampler: bool) -> None:
+        """Refuse a sampler, or a maximum, if the model cannot have one."""
+        return
+
+    @property
+    def takes_two_steps(self) -> bool:
+        """Whether its maximum is always found in two steps."""
+        return False
 
     @abstractmethod
     def check_two_step(self) -> None:

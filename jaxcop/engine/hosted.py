@@ -18,8 +18,8 @@ from jaxcop.core.density import EVALUATE_AT_ONCE, Density, Geometry, Gradients, 
 from jaxcop.core.drivers import Count, Tensor
 from jaxcop.engine.program import compiled, is_little_work, place
 
-# Terms at once, where each can be computed alone and where they all must be.
-_OBSERVATIONS_AT_ONCE, _INSEPARABLE_AT_ONCE = 64, 2048
+# Terms at once, where each can be computed alone.
+_OBSERVATIONS_AT_ONCE = 64
 # Terms times points: those that are held, and those whose reduction makes several copies of them.
 _HELD_AT_ONCE, _REDUCED_AT_ONCE = 2**24 + 2**20, 2**20
 # Points for a quantity are this many at once if they are few, and otherwise `EVALUATE_AT_ONCE`.
@@ -149,9 +149,10 @@ class HostedLikelihood(Hosted, Likelihood):
 
     def _at_once(self, points: Tensor) -> int:
         """How many observations' terms to hold at once, for all the points."""
-        usual = _OBSERVATIONS_AT_ONCE if self._padded.is_separable else _INSEPARABLE_AT_ONCE
-        fitting = 1 << max((_HELD_AT_ONCE // points.shape[1]).bit_length() - 1, 0)
-        return min(usual, fitting, self._padded.observations)
+        called = _FEW_POINTS if points.shape[1] <= 8 * _FEW_POINTS else EVALUATE_AT_ONCE
+        fitting = 1 << max((_HELD_AT_ONCE // max(points.shape[1], called)).bit_length() - 1, 0)
+        # Where every call computes all the terms, it keeps as many as it can.
+        return min(_OBSERVATIONS_AT_ONCE if self._padded.is_separable else fitting, fitting, self._padded.observations)
 
     def _over_points(
         self, function: Callable[..., Tensor], points: Tensor, *more: object, static: tuple[int, ...] = ()

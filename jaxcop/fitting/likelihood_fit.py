@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -53,6 +54,9 @@ class MLEFit(Fit):
             "search": _beside(maximum.position, maximum.covariance),
             "loglik": pd.DataFrame({"loglik": [float(maximum.loglik)]}),
         }
+        if problem.is_partial and maximum.influence is not None:
+            # A prediction's error needs them, beside each observation's influence on the baseline.
+            tables["influence"] = pd.DataFrame(maximum.influence @ gradients, columns=free)
         full_record = cls._base_record(problem, density, point[:, None]) | dict(record)
         messages = [*doubts, *_status_notes(status, problem, maximum, summary)]
         if status <= Status.boundary and not record["two_step"]:
@@ -65,7 +69,7 @@ class MLEFit(Fit):
 
     @property
     def loglik(self) -> float:
-        """The maximised log-likelihood."""
+        """The maximised log-likelihood. Under Cox margins it is the partial one, plus the copula's part."""
         return float(self._tables["loglik"].to_numpy()[0, 0])
 
     @property
@@ -92,6 +96,11 @@ class MLEFit(Fit):
         return self._with_blanks(self._penalised())
 
     def _penalised(self) -> dict[str, float]:
+        if self.record.get("partial"):
+            raise InputError(
+                "A Cox margin has a partial likelihood, which gives no AIC or BIC to set beside other models'. Test "
+                "terms with hypothesis() or jc.likelihood_ratio, or compare fits of the margin 'piecewise(pieces=20)'."
+            )
         return criteria.penalised(self.loglik, self._dimension, self._problem.observations)
 
     def summary(self, level: float = 0.95, interval: str = "link") -> pd.DataFrame:
@@ -180,7 +189,8 @@ class MLEFit(Fit):
             Range() if is_logged else x for x, is_logged in zip(rows.ranges, self._problem.is_logged, strict=False)
         ]
         with np.errstate(all="ignore"):
-            return DeltaMethod.around(self._point, self._point_covariance, ranges)
+            delta = DeltaMethod.around(self._point, self._point_covariance, ranges)
+        return replace(delta, influence=self._tables["influence"].to_numpy()) if "influence" in self._tables else delta
 
     def _for_hypotheses(self) -> tuple[dict[str, np.ndarray], DeltaMethod]:
         rows, delta = self._problem.quantities(correlations=True), self._uncertainty()
@@ -202,9 +212,11 @@ class MLEFit(Fit):
 
     def _heading(self) -> list[str]:
         how = "Two-step fit" if self.record["two_step"] else "Maximum likelihood fit"
-        figures = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}" + (
-            "" if self._problem.is_summed else f", BIC {self.bic:.2f}"
-        )
+        figures = f"log-likelihood {self.loglik:.3f}"
+        if self.record.get("partial"):
+            figures = f"partial {figures}"
+        else:
+            figures += f", AIC {self.aic:.2f}" + ("" if self._problem.is_summed else f", BIC {self.bic:.2f}")
         figures += "; robust errors" * bool(self.record.get("robust"))
         return [f"{how} of {self._first_line()}", f"{figures}; status {self.status}", *self._range_note()]
 

@@ -54,6 +54,8 @@ def likelihood_ratio(smaller: "MLEFit", larger: "MLEFit") -> pd.Series:
             raise InputError(f"The {name} fit {why}, so its log-likelihood is not a maximum.")
     if not are_same(smaller._problem, larger._problem):
         raise InputError("The two fits are of different data.")
+    if smaller.record.get("partial") != larger.record.get("partial"):
+        raise InputError("One fit has a Cox margin, whose partial likelihood cannot be set beside a full one.")
     if (df := larger._dimension - smaller._dimension) < 1:
         raise InputError(
             f"The models are not nested, or are in the wrong order: the smaller has {smaller._dimension} "

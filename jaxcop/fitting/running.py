@@ -126,13 +126,14 @@ def maximise(
     start: Mapping[str, ArrayLike] | None = None,
 ) -> MLEFit:
     """`mle`, without the checks before it or the warnings after it."""
-    method = replace(method, interval="link")
+    method = replace(method, interval="link").for_problem(problem)
     record = {
         "method": methods.describe(method),
         "ran": method.name,
         "precision": "float64",
         "two_step": method.two_step,
     } | ({"robust": True} if method.robust else {})
+    record |= {"partial": True} if problem.is_partial else {}
     with jax.default_device(hardware.devices(device)[0]), np.errstate(all="ignore"):
         density = HostedLikelihood(_with_start(problem.likelihood(correlations=True), problem, start), problem.work)
         problem.check_density(density)
@@ -143,7 +144,7 @@ def _prepared(model: object, data: object, method: Sampler | MLE) -> tuple[Probl
     """The model laid out for its data, and warnings about them."""
     problem = check_model(model)._problem(data)
     method.check_applies(problem)
-    return problem, problem.doubts_before(isinstance(method, Sampler), method.is_two_step)
+    return problem, problem.doubts_before(method.is_sampler, method.for_problem(problem).is_two_step)
 
 
 def _with_start(density: D, problem: Problem, start: Mapping[str, ArrayLike] | None) -> D:

@@ -94,9 +94,11 @@ class DeltaMethod:
     """A maximum's prediction, with the variance `gradient' covariance gradient`.
 
     `points` are the estimate, and then a short step each way along each axis of its covariance.
+    `influence` has each observation's on the estimate, a row each, if the fit has kept that.
     """
 
     points: np.ndarray
+    influence: np.ndarray | None = None
 
     @classmethod
     def around(cls, point: np.ndarray, covariance: np.ndarray, ranges: Sequence[Range]) -> "DeltaMethod":
@@ -144,9 +146,20 @@ class DeltaMethod:
 
         return {"p_value": 2 * ndtr(-np.abs(values[0]) / self.errors(values))}
 
-    def errors(self, values: np.ndarray) -> np.ndarray:
+    @classmethod
+    def errors(cls, values: np.ndarray) -> np.ndarray:
         """The standard errors, from values with a row for each point."""
-        return np.sqrt((self._gradients(values) ** 2).sum(0))
+        return np.sqrt((cls._gradients(values) ** 2).sum(0))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self._gradients(self.points).T @ self._gradients(self.points)
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """The derivatives of some values by the parameters, a row for each parameter."""
+        sds = np.where(self.errors(self.points) > 0, self.errors(self.points), 1.0)
+        steps, changes = np.nan_to_num(self._gradients(self.points) / sds), np.nan_to_num(self._gradients(values))
+        return np.linalg.lstsq(steps, changes)[0] / sds[:, None]
 
     def scenarios(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Gauss-Hermite nodes of their normal approximation."""
@@ -158,7 +171,8 @@ class DeltaMethod:
         shifts = [np.stack([a * sd, a * along + b * across]) for a in nodes for b in nodes]
         return values[0] + np.array(shifts), np.outer(weights, weights).ravel() / weights.sum() ** 2
 
-    def _gradients(self, values: np.ndarray) -> np.ndarray:
+    @staticmethod
+    def _gradients(values: np.ndarray) -> np.ndarray:
         forward, backward = np.split(values[1:], 2)
         return (forward - backward) / (2 * _STEP)
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxcop.copulas import Copula
 from jaxcop.core.parameters import Parameter
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError, check_number
+from jaxcop.lifetimes.form import Group
 from jaxcop.lifetimes.structure import Structure
 
 _TAU = "kendall_tau"
@@ -19,15 +20,16 @@ _TAU = "kendall_tau"
 _REACH = 10.0
 
 
-def with_dependence(structure: Structure, truth: Any) -> Any:
-    """The true values, with the `dependence` that gives their `kendall_tau` in its place."""
+def with_dependence(
+    copula: Copula | None, groups: Sequence[Group], fixed: Mapping[str, float], truth: Any, kind: str = "true"
+) -> Any:
+    """Some values, with the `dependence` that gives their `kendall_tau` in its place. `groups` are the copula's."""
     if not (isinstance(truth, Mapping) and _TAU in truth):
         return truth
-    tau, rest = check_number("The true kendall_tau", truth[_TAU]), {k: x for k, x in truth.items() if k != _TAU}
-    copula, groups = structure.form.copula, structure.form.groups_of(None)
+    tau, rest = check_number(f"The {kind} kendall_tau", truth[_TAU]), {k: x for k, x in truth.items() if k != _TAU}
     if copula is not None and not groups and tau == 0:
         return rest
-    known = {group.name: (dict(structure.fixed) | rest).get(group.name) for group in groups}
+    known = {group.name: {**fixed, **rest}.get(group.name) for group in groups}
     wanted = [group for group in groups if known[group.name] is None]
     if copula is None or len(wanted) != 1 or any(group.width for group in groups):
         raise InputError(
@@ -50,7 +52,7 @@ def with_dependence(structure: Structure, truth: Any) -> Any:
     if not misses[0] * misses[1] < 0:
         least, greatest = sorted(round(x + tau, 3) + 0.0 for x in misses)
         raise InputError(
-            f"The true kendall_tau is {tau:g}, but the {copula.name} copula has only {least:g} to {greatest:g}."
+            f"The {kind} kendall_tau is {tau:g}, but the {copula.name} copula has only {least:g} to {greatest:g}."
         )
     from scipy.optimize import brentq
 

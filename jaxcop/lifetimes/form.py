@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcop.copulas import Copula, Independence
 from jaxcop.core.drivers import Tensor
@@ -150,6 +151,11 @@ class Form:
         return self.copula is not None and type(self.copula) is not Independence
 
     @property
+    def jump_times(self) -> np.ndarray:
+        """The times at which its margins fall in steps, as fitted Cox margins alone do."""
+        return np.zeros(0)
+
+    @property
     def is_logged(self) -> np.ndarray:
         """Which entries of a point are logs."""
         return np.repeat([group.is_logged for group in self.groups], [group.size for group in self.groups])
@@ -235,6 +241,9 @@ class Form:
     def pointwise(self, values: Values, rows: Rows) -> Array:
         """The log-likelihood of each lifetime, pair or cluster, as if it had a weight of 1."""
         return self.joint.pointwise(self, values, rows)
+
+    def log_cumulative_hazard(self, member: int, log_t: ArrayLike, values: Values, predictors: Predictors) -> Array:
+        return self.margins[member].log_cumulative_hazard(jnp.asarray(log_t), self.params(member, values, predictors))
 
     def params(self, member: int | None, values: Values, predictors: Predictors) -> Params:
         """What a margin, or with None the copula, takes: a value a row if there is a formula."""

@@ -21,7 +21,7 @@ from jaxcop.core.snapshots import Snapshot
 from jaxcop.data import Data
 from jaxcop.data.grouping import SUPPORTED
 from jaxcop.errors import InputError, check_choice, check_number
-from jaxcop.lifetimes import settings
+from jaxcop.lifetimes import concordance, settings
 from jaxcop.lifetimes.checks import identification
 from jaxcop.lifetimes.form import Form, Group, Values, declare
 from jaxcop.lifetimes.formulas import formula
@@ -58,6 +58,7 @@ class Model(Specification):
             `strata(centre)` in any formula of a margin gives each centre its own value of all that margin's parameters.
         shared: Parameters that both members have in common, or `"all"` for every parameter of the margins.
         fixed: Parameters that are held at a value, named as in `priors`, such as `{"rate[trt]": 0}`.
+            `kendall_tau` may stand for the copula's `dependence`.
         clustered: For clusters of any size. Their members have one margin, so parameters have no suffix.
 
     Example:
@@ -94,6 +95,10 @@ class Model(Specification):
         if cure is not None:
             check_choice("cure", cure, CURES)
         self.cure = cure
+        if self._is_cox and (cure is not None or self.margins[0] != self.margins[-1]):
+            raise InputError(
+                "A Cox margin takes no cure, and no other margin beside it. Use 'piecewise(pieces=20)' in its place."
+            )
         self.priors = {k: distributions.resolve(p) for k, p in _mapping("priors", priors).items()}
         self.formulas = _mapping("formulas", formulas)
         if not isinstance(shared, Iterable):
@@ -101,7 +106,10 @@ class Model(Specification):
         self.shared = (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared))
         self._learned: Learned = {}
         self.fixed = {str(k): check_number(f"The fixed {k}", x) + 0.0 for k, x in _mapping("fixed", fixed).items()}
-        settings.check(self._groups(), self.formulas, self.priors, self.fixed)
+        of_copula = [replace(g, width=1) if g.setting(self.formulas) else g for g in self._groups() if not g.members]
+        #: `fixed`, with the copula's own parameter in place of `kendall_tau`.
+        self._held = concordance.with_dependence(self._family(), of_copula, {}, self.fixed, "fixed")
+        settings.check(self._groups(), self.formulas, self.priors, self._held)
 
     def parameter_names(self, data: Data | None = None) -> tuple[str, ...]:
         """The free parameters. With formulas they depend on the data's covariates."""
@@ -109,6 +117,8 @@ class Model(Specification):
 
     def log_likelihood(self, params: Mapping[str, ArrayLike], data: Data) -> Array:
         """The log-likelihood of each pair or cluster, times its weight. `jit`, `vmap` and `grad` work on it."""
+        if self._is_cox:
+            raise InputError("A Cox margin has only a partial likelihood, whose maximum is the loglik of jc.mle.")
         problem = self._laid_out(data)
         form, values = problem.structure.form, _values(problem, params)
         terms = form.pointwise(values, form.rows(values, problem.structure.observe(data)))
@@ -142,14 +152,18 @@ class Model(Specification):
         declared = self._groups()
         whole = {
             group: formula.lay_out(text, covariates, self._learned, weights, strata, group.members)
-            for group, (text, strata) in settings.regressions(declared, self.formulas, self.fixed).items()
+            for group, (text, strata) in settings.regressions(declared, self.formulas, self._held).items()
         }
         settings.check_coefficients("priors", self.priors, whole)
-        settings.check_coefficients("fixed", self.fixed, whole)
-        formulas = tuple(settings.free_columns(g, whole[g], self.fixed) if g in whole else None for g in declared)
+        settings.check_coefficients("fixed", self._held, whole)
+        held, baselines = self._held, tuple[formula.Columns, ...]()
+        if self._is_cox:
+            whole, held, baselines = settings.beside_baselines(declared, whole, self._held)
+        formulas = tuple(settings.free_columns(g, whole[g], held) if g in whole else None for g in declared)
         laid_out = tuple(replace(g, width=len(x.names)) if x else g for g, x in zip(declared, formulas, strict=True))
-        fixed = tuple((g.name, self.fixed[key]) for g in laid_out if not g.width and (key := g.setting(self.fixed)))
-        structure = Structure(Form(self._family(), self._cured_margins(), laid_out, self._joint()), formulas, fixed)
+        fixed = tuple((g.name, held[key]) for g in laid_out if not g.width and (key := g.setting(held)))
+        form = Form(self._family(), self._cured_margins(), laid_out, self._joint())
+        structure = Structure(form, formulas, fixed, baselines=baselines)
         prior.given(structure, self.priors)
         for group, columns in structure.columns.items():
             if group.members:
@@ -171,7 +185,7 @@ class Model(Specification):
         return structure
 
     def _laid_out(self, data: Data) -> LifetimeProblem:
-        problem = LifetimeProblem(self, data)
+        problem = self._problem_kind(self, data)
         problem.structure = self.structure_for(data)
         return problem
 
@@ -180,6 +194,18 @@ class Model(Specification):
         of_copula = [text for key, text in self.formulas.items() if self.copula and key in self.copula.parameters]
         identification.check_pair_covariates(of_copula, data)
         return self.adapted_to(data)._snapshot()._laid_out(data)
+
+    @property
+    def _is_cox(self) -> bool:
+        return any(isinstance(margin, margin_families.Cox) for margin in self.margins)
+
+    @property
+    def _problem_kind(self) -> type[LifetimeProblem]:
+        if not self._is_cox:
+            return LifetimeProblem
+        from jaxcop.lifetimes.cox.problem import CoxProblem
+
+        return CoxProblem
 
     def _joint(self) -> Joint:
         if self.clustered:
@@ -190,6 +216,11 @@ class Model(Specification):
         from jaxcop.lifetimes.simulation.clusters import ClusteredLifetimes
         from jaxcop.lifetimes.simulation.pairs import Pairs
 
+        if self._is_cox:
+            raise InputError(
+                "A Cox margin has no baseline to simulate from. Simulate from a parametric model, and give the Cox "
+                "model to a study as fit=[...]."
+            )
         if not self.clustered:
             if "cluster_size" in simulation:
                 raise InputError("cluster_size needs a model with clustered=True (--clustered).")

@@ -148,7 +148,7 @@ class LifetimeProblem(Problem):
     def loosest(self, covariance: np.ndarray) -> list[str]:
         return identification.loosest(self.structure, self.data, covariance)
 
-    def nesting(self, search: Search, larger: Problem, larger_search: Search) -> "Nesting":
+    def nesting(self, search: Search, larger: Problem, larger_search: Search) -> "Nesting | None":
         from jaxcop.lifetimes.checks.nesting import Maximum, nesting
 
         other = larger.of_lifetimes()
@@ -235,7 +235,7 @@ class LifetimeProblem(Problem):
 
         question = questions.Question.checked(self.structure, self.data, quantity, **lifetime)
         at, level = questions.columns_at(self.data, quantity, times, p), check_level(level)
-        return self._predictor(uncertainty, question, at).table(covariates, bool(average), level, most_rows)
+        return self.predictor(uncertainty, question, at).table(covariates, bool(average), level, most_rows)
 
     def contrast(
         self,
@@ -255,13 +255,17 @@ class LifetimeProblem(Problem):
 
         question = questions.Question.checked(self.structure, self.data, quantity, **lifetime)
         at = questions.columns_at(self.data, quantity, times, p)
-        predictor = self._predictor(uncertainty, question, at)
+        predictor = self.predictor(uncertainty, question, at)
         return contrasts.table(predictor, sides, covariates, bool(average), is_ratio, check_level(level))
 
-    def _predictor(self, uncertainty: "Uncertainty", question: "Question", at: "pd.DataFrame") -> "Predictor":
+    def predictor(self, uncertainty: "Uncertainty", question: "Question", at: "pd.DataFrame") -> "Predictor":
         from jaxcop.lifetimes.prediction.predictor import Predictor
 
         return Predictor.of(self.structure, self.data, uncertainty, question, at)
+
+    def structure_at(self, point: np.ndarray) -> Structure:
+        """The structure with all that a distribution at that point needs beside the parameters."""
+        return self.structure
 
     def frailties(self, uncertainty: "Uncertainty", level: float) -> "pd.DataFrame":
         from jaxcop.lifetimes.prediction import frailties
@@ -276,7 +280,7 @@ class LifetimeProblem(Problem):
     def kaplan_meier_rmse(self, point: np.ndarray) -> float:
         from jaxcop.lifetimes.checks import goodness
 
-        return goodness.kaplan_meier_rmse(self.structure, self.data, self.structure.whole_points(point))
+        return goodness.kaplan_meier_rmse(self.structure_at(point), self.data, self.structure.whole_points(point))
 
     def check_hazards(self) -> "pd.DataFrame":
         from jaxcop.lifetimes.checks import hazards
@@ -286,4 +290,5 @@ class LifetimeProblem(Problem):
     def check_dependence(self, points: np.ndarray, seed: int) -> "DependenceCheck":
         from jaxcop.lifetimes.checks import dependence
 
-        return dependence.check_dependence(self.structure, self.data, self.structure.whole_points(points), seed)
+        structure = self.structure_at(points[0])
+        return dependence.check_dependence(structure, self.data, structure.whole_points(points), seed)

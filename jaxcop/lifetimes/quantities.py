@@ -117,7 +117,8 @@ def _comparable(structure: Structure, kind: _Kind) -> list[int]:
     own = columns.pop(str(kind.group))
     elsewhere = {name for other in columns.values() for name in other.variables_within_strata()}
     unlike = () if kind.name == "cure_odds_ratio" else structure.member_contrasts
-    ratios = [k for k in range(1, len(own.names)) if own.has_intercept and (kind.group, k) not in unlike]
+    slopes = range(own.has_intercept, len(own.names)) if own.has_intercept or structure.baselines else ()
+    ratios = [k for k in slopes if (kind.group, k) not in unlike]
     return [k for k in ratios if not (own.is_stratum(k) or own.variables(k) & elsewhere)]
 
 

@@ -45,7 +45,7 @@ def problem_from(manifest: Mapping[str, Any], model: Model | None, table: pd.Dat
     if model is not None and model._own_parts:
         # A user's margin is saved by its name, without what it took from the data.
         model = model.adapted_to(data)._snapshot()
-    return LifetimeProblem(model, data, manifest["record"]["model"])
+    return (LifetimeProblem if model is None else model._problem_kind)(model, data, manifest["record"]["model"])
 
 
 def simulation_from(description: Mapping[str, Any]) -> dict[str, Any]:
@@ -59,7 +59,7 @@ def other_ends(name: str, model: Model | None) -> list[float]:
     """Those of Kendall's tau depend on the copula. Without the code of a user's own, the likeliest is assumed."""
     if name != "kendall_tau":
         return []
-    return [0.0] if model is None else concordance.at_ends(model._family(), model.fixed)
+    return [0.0] if model is None else concordance.at_ends(model._family(), model._held)
 
 
 def released_code(model: Model, fingerprint: Callable[..., Any], digest: Callable[..., Any]) -> str | None:

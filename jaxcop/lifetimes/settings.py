@@ -88,6 +88,29 @@ def check_coefficients(kind: str, settings: Mapping[str, object], columns: Mappi
         raise unknown(f"coefficient in {kind}:", strays[0], dict.fromkeys(known))
 
 
+def beside_baselines(
+    groups: Sequence[Group], whole: Mapping[Group, Columns], fixed: Mapping[str, float]
+) -> tuple[dict[Group, Columns], dict[str, float], tuple[Columns, ...]]:
+    """For Cox margins, whose baselines absorb the intercept and the strata's columns.
+
+    Returns the columns that are left, the fixed values, and each member's columns with their strata. A rate that is
+    left no coefficient is fixed at 1.
+    """
+    left, held, baselines = dict(whole), dict(fixed), list[Columns]()
+    for group in (group for group in groups if group.members):
+        columns = left.pop(group, Columns((), ()))
+        absorbed = [name for k, name in enumerate(columns.names) if not columns.factors[k] or columns.is_stratum(k)]
+        values = {name: fixed[key] for name in columns.names if (key := group.setting(fixed, name))}
+        columns = columns.fixing(values | dict.fromkeys(absorbed, 0.0))
+        if columns.fixed and not columns.names:
+            raise InputError(
+                f"Under a Cox margin, the offset or fixed terms of {group.name!r} need a free one beside them."
+            )
+        left, held = (left | {group: columns}, held) if columns.names else (left, held | {group.name: 1.0})
+        baselines += [columns] * len(group.members)
+    return left, held, tuple(baselines)
+
+
 def free_columns(group: Group, columns: Columns, fixed: Mapping[str, float]) -> Columns:
     if len(columns.names) > formula.MAX_COLUMNS:
         raise InputError(

@@ -17,7 +17,7 @@ from jaxcop.lifetimes.formulas.bases import Learned
 from jaxcop.lifetimes.formulas.expressions import Covariates
 from jaxcop.lifetimes.formulas.formula import Columns
 from jaxcop.lifetimes.likelihood.joint import PairJoint
-from jaxcop.lifetimes.likelihood.records import DesignMatrices, Records, offset_key
+from jaxcop.lifetimes.likelihood.records import STRATA, DesignMatrices, Records, offset_key
 from jaxcop.margins import knots
 
 
@@ -30,12 +30,14 @@ class Structure:
             `names` does not.
         member_contrasts: By group and column, the coefficients that stand for a difference between members
             whose margins differ in other ways too.
+        baselines: Under Cox margins, each member's columns. Each of their strata has a free baseline.
     """
 
     form: Form
     formulas: tuple[Columns | None, ...]
     fixed: tuple[tuple[str, float], ...] = ()
     member_contrasts: tuple[tuple[str, int], ...] = ()
+    baselines: tuple[Columns, ...] = ()
 
     def with_member_contrasts(self, covariates: Covariates) -> "Structure":
         """With `member_contrasts` found: the columns that together mark the second member, as a treatment does."""
@@ -72,11 +74,14 @@ class Structure:
         return {name: Log(np.log(x)) if name in logged else cast(Array, np.float64(x)) for name, x in self.fixed}
 
     def whole_points(self, points: np.ndarray) -> np.ndarray:
-        """Points of the free parameters, along a last axis, with the fixed ones put in."""
-        whole = np.zeros((*points.shape[:-1], self.form.size))
+        """Points of the free parameters, along a last axis, with the fixed ones put in. Further entries stay."""
+        whole, (points, further) = (
+            np.zeros((*points.shape[:-1], self.form.size)),
+            np.split(points, [len(self.free)], -1),
+        )
         whole[..., self.free] = points
         whole[..., np.setdiff1d(np.arange(self.form.size), self.free)] = jax.tree.leaves([*self.held.values()])
-        return whole
+        return np.concatenate([whole, further], axis=-1)
 
     def values(self, vector: Tensor) -> Values:
         """From the free parameters on the scale of the tables, in the order of `names`."""
@@ -87,6 +92,21 @@ class Structure:
     def columns(self) -> dict[Group, Columns]:
         """The groups that have a formula, and its columns."""
         return {group: x for group, x in zip(self.form.groups, self.formulas, strict=True) if x}
+
+    @property
+    def every_columns(self) -> list[Columns]:
+        return [*self.columns.values(), *self.baselines]
+
+    @property
+    def baseline_count(self) -> int:
+        """Members that share their rate share their baselines."""
+        is_shared = any(len(group.members) == 2 for group in self.form.groups)
+        return sum(columns.stratum_count for columns in self.baselines[: 1 if is_shared else 2])
+
+    def strata(self, covariates: Covariates, member: int, n: int) -> Tensor:
+        """The number of each row's baseline, as a design of one column."""
+        own = self.baselines[member]
+        return (1.0 * own.strata(covariates, member, n) + member * (self.baseline_count - own.stratum_count))[:, None]
 
     def names_of(self, group: Group) -> tuple[str, ...]:
         return tuple(f"{group.name}[{x}]" for x in self.columns[group].names) if group.width else (group.name,)
@@ -103,12 +123,12 @@ class Structure:
     @property
     def covariates(self) -> set[str]:
         """The covariates in its formulas."""
-        return {name for columns in self.columns.values() for name in columns.variables()}
+        return {name for columns in self.every_columns for name in columns.variables()}
 
     @property
     def learned(self) -> Learned:
         """The centres and knots of its formulas."""
-        factors = [factor for columns in self.columns.values() for factor in columns.every_factor]
+        factors = [factor for columns in self.every_columns for factor in columns.every_factor]
         return dict(item for factor in factors for item in factor.expression.learned)
 
     def designs(self, covariates: Covariates, n: int) -> DesignMatrices:
@@ -118,12 +138,13 @@ class Structure:
             designs[group.name] = tuple(columns.matrix(covariates, j, n) for j in group.members or (0,))
             if columns.fixed:
                 designs[offset_key(group.name)] = tuple(columns.offset(covariates, j, n) for j in group.members or (0,))
-        return designs
+        strata = tuple(self.strata(covariates, j, n) for j in range(len(self.baselines)))
+        return designs | ({STRATA: strata} if strata else {})
 
     def observe(self, data: Data) -> Records:
         """Prepare data, which may be traced, for the likelihood."""
         users = {key: group.members for group in self.form.groups for key in (group.name, offset_key(group.name))}
-        return Records.of(data, self.designs(data.encoded, data._rows), users)
+        return Records.of(data, self.designs(data.encoded, data._rows), users | {STRATA: (0, 1)})
 
     def form_for(self, data: Data) -> Form:
         """The form, in which a spline that has no knots takes them from traced data, as a single fit's does."""
@@ -145,4 +166,5 @@ class Structure:
     def as_pairs(self) -> "Structure":
         """The law of two members of a cluster."""
         groups = [replace(g, members=(0, 1), declared=g.declared * 2) if g.members else g for g in self.form.groups]
-        return replace(self, form=Form(self.form.copula, self.form.margins * 2, tuple(groups), PairJoint()))
+        form = replace(self.form, margins=self.form.margins * 2, groups=tuple(groups), joint=PairJoint())
+        return replace(self, form=form, baselines=self.baselines * 2)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jaxcop.core import calls
 from jaxcop.errors import InputError
 from jaxcop.margins.base import Margin
+from jaxcop.margins.cox import Cox
 from jaxcop.margins.cure import MixtureCure, PromotionCure
 from jaxcop.margins.gamma import Gamma
 from jaxcop.margins.generalised_gamma import GeneralisedGamma
@@ -17,6 +18,7 @@ from jaxcop.margins.spline import Spline
 from jaxcop.margins.weibull import Exponential, Rayleigh, Weibull
 
 __all__ = [
+    "Cox",
     "Exponential",
     "Gamma",
     "GeneralisedGamma",
@@ -45,6 +47,7 @@ BY_NAME: dict[str, Callable[..., Margin]] = {
     "generalized_gamma": GeneralisedGamma,
     "piecewise": Piecewise,
     "spline": Spline,
+    "cox": Cox,
 }
 CURES: dict[str, Callable[[Margin], Margin]] = {"promotion": PromotionCure, "mixture": MixtureCure}
 

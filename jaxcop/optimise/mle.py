@@ -1,7 +1,7 @@
 """Maximum likelihood."""
 
-from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, cast
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 from jax import Array
@@ -31,6 +31,7 @@ class Maximum(NamedTuple):
         position, covariance: In the density's coordinates.
         estimates: Every quantity that the density reports.
         gradients: Their derivatives, a row for each coordinate, for the delta method.
+        influence: Behind a sandwich covariance: each observation's on the position, a row each.
     """
 
     position: Tensor
@@ -39,6 +40,7 @@ class Maximum(NamedTuple):
     status: Tensor
     estimates: Tensor
     gradients: Tensor
+    influence: Tensor | None = None
 
     @property
     def se(self) -> Tensor:
@@ -67,6 +69,8 @@ class Top(NamedTuple):
     @classmethod
     def of(cls, density: Density) -> "Top":
         """The highest maximum from several starts."""
+        if density.geometry.is_concave:
+            return cls.near(density, density.starts[-1])
         return cls._after(density, modes.highest(density))
 
     @classmethod
@@ -131,8 +135,13 @@ class MLE(Method):
     def is_two_step(self) -> bool:
         return self.two_step
 
+    def for_problem(self, problem: Problem) -> Self:
+        # Where the first step has no parameter, the sandwich is still needed.
+        return replace(self, two_step=True, robust=True) if problem.takes_two_steps else self
+
     def check_applies(self, problem: Problem) -> None:
         super().check_applies(problem)
+        self.for_problem(problem)
         if self.robust and problem.is_summed:
             raise InputError("Robust errors need a log_likelihood that gives a term for each observation.")
 
@@ -151,7 +160,7 @@ class MLE(Method):
             covariance = sandwich.covariance(influence, density.weights)
         values = density.quantities(top.points)
         gradients = top.stencil.derivative(values.T)
-        return Maximum(top.mode.position, covariance, top.mode.value, status, values[:, 0], gradients)
+        return Maximum(top.mode.position, covariance, top.mode.value, status, values[:, 0], gradients, influence)
 
 
 def _allowing_edges(density: Likelihood, top: Top, covariance: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:

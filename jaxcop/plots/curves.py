@@ -1,6 +1,7 @@
 """Survival curves, nonparametric and fitted, above the numbers at risk."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,6 @@ from jaxcop.lifetimes.checks.groups import Groups, Names, groups_of, rows_of
 from jaxcop.lifetimes.checks.nonparametric import is_competed
 from jaxcop.lifetimes.prediction import covariates, curves, questions
 from jaxcop.lifetimes.prediction.distribution import Lifetime
-from jaxcop.lifetimes.prediction.predictor import Predictor
 from jaxcop.lifetimes.structure import Structure
 from jaxcop.plots import style
 
@@ -123,7 +123,7 @@ def _last(data: Data, series: _Series) -> float:
 def _fitted(fit: Fit, series: _Series, times: np.ndarray, level: float, start: float) -> pd.DataFrame:
     """The `estimate` at these times, and where there is a band its `lower` and `upper`."""
     problem, member = fit._problem.of_lifetimes(), series.member
-    structure, own = problem.structure, rows_of(problem.data, series.rows)
+    structure, own = problem.structure_at(fit._point), rows_of(problem.data, series.rows)
     is_incidence = is_competed(problem.data, member)
     point = structure.whole_points(fit._point)
     if own.entry is not None or (start and is_incidence):
@@ -131,8 +131,8 @@ def _fitted(fit: Fit, series: _Series, times: np.ndarray, level: float, start: f
     own = _representative(structure, own, point, member)
     quantity = "cumulative_incidence" if is_incidence else "survival"
     question = questions.Question.checked(structure, own, quantity, member=2 if member else 1, alive_at=start or None)
-    predictor = Predictor.of(structure, own, fit._uncertainty(_MAX_DRAWS), question, pd.DataFrame({"time": times}))
-    line = predictor.table(None, True, level, MAX_ROWS)[["estimate", "lower", "upper"]]
+    predictor = problem.predictor(fit._uncertainty(_MAX_DRAWS), question, pd.DataFrame({"time": times}))
+    line = replace(predictor, data=own).table(None, True, level, MAX_ROWS)[["estimate", "lower", "upper"]]
     return 1 - line if is_incidence else line
 
 

@@ -14,7 +14,7 @@ from jaxcop.plots.curves import MAX_ROWS
 def joint_survival(fit: Fit) -> Figure:
     """Contours of the chance that both members outlive the given times, over the recorded times."""
     style.expect(fit, Fit, "jc.fit or jc.mle")
-    structure, data = fit._problem.of_lifetimes().structure, fit.data
+    structure, data = fit._problem.of_lifetimes().structure_at(fit._point), fit.data
     if not data.is_paired:
         raise InputError("This plot needs pairs. For two members of a cluster, use predict('joint_survival').")
     first, second = np.meshgrid(

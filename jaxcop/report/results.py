@@ -37,7 +37,7 @@ def results(fit: Fit, by: Names | None) -> Iterator[str]:
 
 def _arm(fit: Fit) -> str | None:
     """The first covariate of the formulas that is categorical or has two values, if its curves fit in a plot."""
-    for columns in fit._problem.of_lifetimes().structure.columns.values():
+    for columns in fit._problem.of_lifetimes().structure.every_columns:
         for factor in columns.every_factor:
             for name in factor.expression.variables:
                 values = np.asarray(fit.data.encoded[name].values)

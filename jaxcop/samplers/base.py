@@ -24,6 +24,7 @@ MIN_ESS = 100
 class Sampler(Method, ABC):
     """A Monte Carlo method for any density."""
 
+    is_sampler: ClassVar[bool] = True
     #: Whether `sample` searches for the density's modes itself, and so needs no `checked`.
     knows_modes: ClassVar[bool] = False
 

@@ -100,7 +100,8 @@ class ProgramSpec:
     @property
     def first(self) -> Method:
         """The method that the program runs."""
-        return self.method.for_size(self.problem.dimension) if isinstance(self.method, Sampler) else self.method
+        method = self.method.for_problem(self.problem)
+        return method.for_size(self.problem.dimension) if isinstance(method, Sampler) else method
 
     @property
     def untuned(self) -> tuple["ProgramSpec", object]:
@@ -316,13 +317,12 @@ def _of_maximum(spec: ProgramSpec, method: MLE, density: Likelihood) -> Arrays:
     # A search that could not begin is still at its start, which is no estimate.
     found = [jnp.where(jnp.isfinite(maximum.loglik), x, jnp.nan) for x in columns]
     summary = dict(zip(estimator.FIELDS, found, strict=True)) | {"status": maximum.status}
-    if spec.settings.criteria:
-        return summary | {
-            "criteria": criteria.where_defined(
-                density, criteria.penalised(maximum.loglik, density.size, density.observations)
-            )
-        }
-    return summary
+    if not spec.settings.criteria:
+        return summary
+    loglik = maximum.loglik + (np.nan if spec.problem.is_partial else 0)
+    return summary | {
+        "criteria": criteria.where_defined(density, criteria.penalised(loglik, density.size, density.observations))
+    }
 
 
 def _of_estimator(spec: ProgramSpec, data: object) -> Arrays:

@@ -78,8 +78,8 @@ def doubts(structure: Structure, data: Data, found: pd.DataFrame) -> list[str]:
     messages = []
     for member, rows in found[found["p_value"] < LEVEL].groupby("member"):
         worst = rows.loc[((rows["joint"] - rows["alone"]).abs() / rows["alone_se"]).idxmax()]
-        whose = f"The coefficients of {data.member_names[int(member) - 1]}"
-        whose = whose if data.is_paired and member != "both" else "The margin's coefficients"
+        is_named = data.is_paired and member != "both"
+        whose = f"The coefficients of {data.member_names[int(member) - 1]}" if is_named else "The margin's coefficients"
         remedy = "fit that member alone" if data.terminal else "keep the margins' own fit with two_step=True"
         assert structure.form.copula is not None
         messages.append(

@@ -116,8 +116,20 @@ class RiskSets:
 
     def baseline(self, steps: Steps) -> tuple[Tensor, Tensor]:
         """The baseline's cumulative hazard at each row's start and at its stop."""
-        total = namespace(steps).cumsum(steps.jumps)
-        unseen = self.event * (steps.jumps - steps.own_jumps)[self.last]
+        return self._baseline(steps.jumps, steps.own_jumps)
+
+    def baseline_before_events(self, steps: Steps, ties: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, but just before a row's own event, on average over the orders of those that are tied with it.
+
+        A stratum's first event gets half of its own step, since a copula may have no density where the hazard is 0.
+        """
+        xp = namespace(steps)
+        each = steps.jumps / xp.maximum(ties, 1.0)
+        start, stop = self._baseline(steps.jumps, (steps.jumps - each) / 2)
+        return start, xp.maximum(stop, self.event * each[self.last] / 2)
+
+    def _baseline(self, jumps: Tensor, own_jumps: Tensor) -> tuple[Tensor, Tensor]:
+        total, unseen = namespace(jumps).cumsum(jumps), self.event * (jumps - own_jumps)[self.last]
         return total[self.first] - total[self.origin], total[self.last] - total[self.origin] - unseen
 
 

@@ -104,7 +104,7 @@ class _ModelDensity(Density):
 
     def padded(self, tightly: bool) -> tuple[Self, np.ndarray]:
         n = self.records.size
-        records = _with_more_clusters(self.records.padded(_size_class(n, tightly) - n))
+        records = _with_more_clusters(self.records.padded(size_class(n, tightly) - n))
         if tightly:
             return replace(self, records=records, real=n), np.arange(self.size)
         form = self.form.widened()
@@ -260,7 +260,7 @@ def _events(records: Records) -> tuple[Events, ...]:
     return tuple(Events.of(records, member) for member in range(len(records.members)))
 
 
-def _size_class(n: int, tightly: bool) -> int:
+def size_class(n: int, tightly: bool) -> int:
     """The padded number of pairs. Tight classes grow by a quarter, and the others double up to 4,096."""
     if not tightly and n <= 4096:
         return max(256, 1 << (n - 1).bit_length())
@@ -272,7 +272,7 @@ def _with_more_clusters(records: Records) -> Records:
     """Empty clusters, and a looser bound on the largest, bring a data set to a size class."""
     if (clusters := records.clusters) is None:
         return records
-    count, largest = _size_class(clusters.count, tightly=True), _size_class(clusters.largest, tightly=True)
+    count, largest = size_class(clusters.count, tightly=True), size_class(clusters.largest, tightly=True)
     weights = None if records.weights is None else np.pad(records.weights, (0, count - clusters.count))
     return records._replace(weights=weights, clusters=replace(clusters, count=count, largest=largest))
 

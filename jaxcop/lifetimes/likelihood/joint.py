@@ -145,7 +145,7 @@ def cluster_members(form: "Form", values: "Values", rows: Rows) -> tuple[Members
     """Clustered lifetimes as their copula takes them, and its parameters."""
     (member,), clusters = rows.members, rows.clusters
     assert clusters is not None
-    log_hazards = form.margins[0].log_cumulative_hazard(member.last.log_t, form.params(0, values, rows.predictors))
+    log_hazards = form.log_cumulative_hazard(0, member.last.log_t, values, rows.predictors)
     # The copula's covariates are the same throughout a cluster.
     sizes = jnp.maximum(clusters.sum(member.seen), 1)
     names = [group.name for group in form.groups_of(None) if group.width]

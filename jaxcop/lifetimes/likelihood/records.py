@@ -20,6 +20,8 @@ from jaxcop.data.clusters import Clusters
 DesignMatrices = Mapping[str, tuple[Tensor, ...]]
 #: The same after the product with the coefficients: an entry a pair.
 Predictors = Mapping[str, tuple[Array, ...]]
+#: The key of the one-column designs, one a member, that hold the number of each row's free baseline.
+STRATA = "strata()"
 
 # An interval narrower than this share of its upper end counts as its midpoint's density times
 # its width. Either way of computing it errs by a few parts in a million there, and less elsewhere.

@@ -11,7 +11,7 @@ from jaxcop.core.drivers import Tensor
 from jaxcop.data import Covariate, Data
 from jaxcop.data.covariates import columns_of, encode_like
 from jaxcop.errors import InputError, unknown
-from jaxcop.lifetimes.likelihood.records import DesignMatrices, offset_key
+from jaxcop.lifetimes.likelihood.records import STRATA, DesignMatrices, offset_key
 from jaxcop.lifetimes.structure import Structure
 
 #: The parts of a model that a quantity rests on: the margins of members 0 and 1, and None for the copula.
@@ -78,6 +78,11 @@ def designs_at(structure: Structure, rows: Mapping[str, Covariate], count: int, 
             values = ", ".join(f"{name} = {rows[name].decoded()[row]}" for name in sorted(columns.variables(column)))
             raise InputError(f"The formula's {columns.names[column]} is not a finite number at {values}.")
         designs |= {group.name: tuple(matrices)} | ({offset_key(group.name): tuple(offsets)} if columns.fixed else {})
+    if structure.baselines:
+        members = range(len(structure.baselines))
+        designs[STRATA] = tuple(
+            structure.strata(rows, j, count) if j in parts else np.zeros((count, 1)) for j in members
+        )
     return designs
 
 
@@ -107,6 +112,7 @@ def _of_data(
 
 def variables(structure: Structure, parts: Parts) -> set[str]:
     read = [x for group, x in structure.columns.items() if set(group.members or (None,)) & set(parts)]
+    read += [columns for member, columns in enumerate(structure.baselines) if member in parts]
     return {name for columns in read for name in columns.variables()}
 
 

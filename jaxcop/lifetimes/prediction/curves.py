@@ -138,6 +138,9 @@ class Curve:
 
     def survival_at_many(self, times: np.ndarray) -> np.ndarray:
         """The survival at positive times, by interpolation, so that the work does not grow with rows times times."""
+        if (jumps := self.grid.form.jump_times).size:
+            steps, places = np.unique(np.searchsorted(jumps, times * (1 + 1e-10), "right"), return_inverse=True)
+            return np.exp(-self.cumulative_hazard(np.append(0.0, jumps)[steps]))[..., places]
         evaluate, x = self._evaluator(NODES), np.log(times)
 
         def survival(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -80,7 +80,7 @@ class Pair:
 
     def log_margin(self, member: int, log_t: ArrayLike) -> Array:
         """A member's log survival. It is strictly negative and finite, as copulas need it."""
-        log_hazard = self.margin(member).log_cumulative_hazard(jnp.asarray(log_t), self.params(member))
+        log_hazard = self.form.log_cumulative_hazard(member, log_t, self.values, self.predictors)
         return -jnp.exp(jnp.clip(log_hazard, math.log(tiny()), -math.log(tiny())))
 
     def log_partial(self, log_t1: ArrayLike, log_t2: ArrayLike, d1: int, d2: int) -> Array:

@@ -102,14 +102,12 @@ class Grid:
         """
         sizes = self._block(times)
         work = len(self.points) * self.rows * times * self.cost
-        program = compiled(
-            _on_block, function, settings, self.form, quickly=not self.block and is_little_work(20 * work)
-        )
+        program = compiled(_on_block, function, settings, quickly=not self.block and is_little_work(20 * work))
 
         def on_block(at: np.ndarray, points: slice, rows: slice, columns: slice) -> np.ndarray:
             at = _cut(_cut(_cut(at, points, 0), rows, 1), columns, 2, can_broadcast=False)
             designs = jax.tree.map(lambda x: _cut(x, rows, 0, can_broadcast=False), self.designs)
-            found = program(_cut(self.points, points, 0, can_broadcast=False), designs, at, *constants)
+            found = program(self.form, _cut(self.points, points, 0, can_broadcast=False), designs, at, *constants)
             return np.broadcast_to(found, (len(found), *sizes))
 
         def over_rows(at: np.ndarray, points: slice, columns: slice) -> np.ndarray:

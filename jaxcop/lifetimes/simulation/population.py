@@ -30,6 +30,7 @@ from jaxcop.lifetimes.simulation.censoring import Censoring, TypeII, Visits, res
 from jaxcop.lifetimes.simulation.generators import CovariateGenerator, Source
 from jaxcop.lifetimes.simulation.outliers import Outliers
 from jaxcop.lifetimes.structure import Structure
+from jaxcop.margins import Cox
 
 # Censoring is solved for on a fixed reference sample of this size, with evenly spread quantiles.
 REFERENCE_SIZE = 4096
@@ -128,7 +129,7 @@ class LifetimePopulation(Population):
         """Its formulas take their levels, centres and knots from the population. Its data stand for their kind."""
         structure, entry = model.structure(self.example_covariates), self.entry and np.ones(())
         example = Data.unchecked(self.example_covariates, entry=entry, terminal=self.terminal)
-        problem = LifetimeProblem(model._knowing(structure.learned), example)
+        problem = model._problem_kind(model._knowing(structure.learned), example)
         problem.structure = structure
         return problem
 
@@ -144,7 +145,8 @@ class LifetimePopulation(Population):
         return model
 
     def check_truth(self, truth: Mapping[str, float]) -> dict[str, float]:
-        return super().check_truth(concordance.with_dependence(self.structure, truth))
+        form, fixed = self.structure.form, dict(self.structure.fixed)
+        return super().check_truth(concordance.with_dependence(form.copula, form.groups_of(None), fixed, truth))
 
     def under(self, truth: Mapping[str, float], precision: str = "float64") -> TrueLifetimes:
         # One program serves every size, at which fixed covariates repeat.
@@ -189,9 +191,11 @@ class LifetimePopulation(Population):
         for member in (None, *range(self.members)):
             families = [form.copula if member is None else form.margins[member] for form in forms]
             with_formula = [{group.base for group in form.groups_of(member) if group.width} for form in forms]
-            if families[0] != families[1] or with_formula[0] != with_formula[1]:
+            # Cox's coefficients are those of any margin whose hazard they alone multiply.
+            is_cox = isinstance(families[0], Cox) and with_formula[1] <= {getattr(families[1], "proportional", None)}
+            if (families[0] != families[1] and not is_cox) or with_formula[0] != with_formula[1]:
                 foreign |= {name for group in structure.form.groups_of(member) for name in structure.names_of(group)}
-        known = {name: x for name, x in (self.model.fixed | truth.values).items() if name not in foreign}
+        known = {name: x for name, x in (self.model._held | truth.values).items() if name not in foreign}
         return tuple(known.get(name, np.nan) for name in fitted.quantities().names)
 
     def reference_sample(self, values: Values) -> tuple[Subjects, Array]:
