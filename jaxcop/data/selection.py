@@ -1,5 +1,6 @@
 """Choosing a table's rows by the values in some of its columns."""
 
+import unicodedata
 from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
@@ -32,7 +33,7 @@ def apply(table: Table, conditions: Conditions, style: NumberStyle) -> None:
     if not conditions:
         return
     columns = [(table.find(name), values) for name, values in conditions.items()]
-    is_kept = np.all([_has_any(column, values, style) for column, values in columns], axis=0)
+    is_kept = np.all([_has_any(column, values, style, table.doubts) for column, values in columns], axis=0)
     words = " and ".join(f"{column.name} is {' or '.join(map(_shown, values[:12]))}" for column, values in columns)
     if not is_kept.any():
         raise InputError(f"where leaves no rows: there is none in which {words}.")
@@ -40,7 +41,7 @@ def apply(table: Table, conditions: Conditions, style: NumberStyle) -> None:
     table.notes.append(f"Kept the {is_kept.sum()} of {is_kept.size} rows in which {words}.")
 
 
-def _has_any(column: Column, values: list[object], style: NumberStyle) -> np.ndarray:
+def _has_any(column: Column, values: list[object], style: NumberStyle, doubts: list[str]) -> np.ndarray:
     # Each distinct cell is looked at once.
     written = column.cells if column.is_typed else column.cells.astype(TEXT)
     firsts, codes = np.unique(pd.factorize(written)[0], return_index=True, return_inverse=True)[1:]
@@ -55,7 +56,14 @@ def _has_any(column: Column, values: list[object], style: NumberStyle) -> np.nda
                 f"Its values are {', '.join(found[:20])}{', ...' * (len(found) > 20)}."
             )
         is_chosen |= is_value
+    words = distinct.text.map(_loosely)
+    if (is_alike := words.isin(words[is_chosen]).to_numpy(bool) & ~is_chosen & ~distinct.is_blank).any():
+        doubts.append(str(column.fault(is_alike[codes], "was left out by where=, but is spelt almost as a kept value")))
     return is_chosen[codes]
+
+
+def _loosely(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("\u200b", "").split()).rstrip(".")
 
 
 def _matches(column: Column, numbers: np.ndarray, value: object, style: NumberStyle) -> Iterator[np.ndarray]:

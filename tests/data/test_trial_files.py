@@ -59,6 +59,11 @@ def test_a_filter_that_cannot_be_met_is_named(where, message):
         trial(**where)
 
 
+def test_a_row_that_is_left_out_for_its_spelling_gets_a_warning():
+    with pytest.warns(jc.DataWarning, match="Row 4.*'os' was left out"):
+        assert trial(TRIAL.replace("2,OS", "2,os")).n == 2
+
+
 def test_errors_keep_the_files_row_numbers():
     with pytest.raises(jc.InputError, match="Row 5, column 'AVAL'"):
         trial(TRIAL.replace("OS,7", "OS,-7"))
