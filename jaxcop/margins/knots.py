@@ -32,6 +32,10 @@ class Knotted(Margin):
     def _at(self, knots: tuple[float, ...]) -> Self:
         """A margin of the same kind with other knots."""
 
+    @abstractmethod
+    def _log_quantiles(self, event_times: Array) -> Array:
+        """The logs of the knots that `adapted_to` takes, or NaN where it would not give as many."""
+
     @property
     def _sheared(self) -> tuple[str, ...]:
         """The parameters that have a `_shear`."""
@@ -67,7 +71,7 @@ def shear(margin: Margin, name: str) -> Callable[[Params], Array] | None:
 
 
 def awaits_knots(margin: Margin) -> bool:
-    """Whether it is a spline that has yet to take its knots from some data."""
+    """Whether it has yet to take its knots from some data."""
     knotted = _knotted(margin)
     return knotted is not None and knotted._knot_count > 0 and log_knots(margin) is None
 
@@ -93,11 +97,10 @@ def standard(margin: Margin, first: int = 1) -> Margin:
 
 
 def at_quantiles(margin: Margin, event_times: Array) -> Margin:
-    """As `Spline.adapted_to`, for traced event times with NaN where there is none. Tied knots become NaN."""
+    """As `adapted_to`, for traced event times with NaN where there is none. Tied knots become NaN."""
     knotted = _knotted(margin)
     assert knotted is not None
-    knots = jnp.nanquantile(jnp.log(event_times), jnp.linspace(0, 1, knotted._knot_count))
-    return with_log_knots(margin, jnp.where((jnp.diff(knots) > 0).all(), knots, jnp.nan))
+    return with_log_knots(margin, knotted._log_quantiles(event_times))
 
 
 def _knotted(margin: Margin) -> Knotted | None:

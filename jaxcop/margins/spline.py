@@ -144,6 +144,10 @@ class Spline(Knotted):
     def _at(self, knots: tuple[float, ...]) -> Self:
         return type(self)(knots=knots)
 
+    def _log_quantiles(self, event_times: Array) -> Array:
+        knots = jnp.nanquantile(jnp.log(event_times), jnp.linspace(0, 1, self._knot_count))
+        return jnp.where((jnp.diff(knots) > 0).all(), knots, jnp.nan)
+
     def _log_knots(self) -> list[float | Array]:
         if self.knots is None and self._argument is None:
             raise InputError(

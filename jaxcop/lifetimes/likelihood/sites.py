@@ -79,7 +79,7 @@ class _Scalar(_GroupSites[ScalarDensity]):
         return self._density.place(values, draw)
 
     def log_prior(self, values: Values, k: Index, x: Array) -> Array:
-        return self._density.total(self.put(values, k, x))
+        return self._density.term(self.put(values, k, x))
 
 
 class _Multiplier(_Scalar):
