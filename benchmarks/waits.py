@@ -89,6 +89,13 @@ def insem_mle() -> None:
     print(jc.mle(*herds()))
 
 
+def insem_cox() -> None:
+    import jaxcop as jc
+
+    model, data = herds()
+    print(jc.mle(model.replace(margins="cox"), data))
+
+
 BASELINES = {"numpyro": lambda: cold.numpyro_fit(cold.SMALL), "numpyro_large": lambda: cold.numpyro_fit(LARGE)}
 BASELINES |= {"mle_study": mle_study}
 #: By name: the work, and the baseline that it is a ratio of.
@@ -100,6 +107,7 @@ JOBS: dict[str, tuple[Any, str]] = {
     "bootstrap": (bootstrap, "mle_study"),
     "sample_size": (sample_size, "numpyro"),
     "insem_mle": (insem_mle, "numpyro"),
+    "insem_cox": (insem_cox, "numpyro"),
     "insem_posterior": (lambda: posterior(*herds()), "numpyro"),
 }
 

@@ -34,7 +34,8 @@ class Hosted(Density):
     Args:
         density: A tree of NumPy arrays.
         work: The size of its data.
-        gradients: About how many will be asked of it. If that is little work, it is compiled quickly, not well.
+        gradients: About how many will be asked of it, if not as many as a search from several starts takes. If that
+            is little work, it is compiled quickly, not well.
     """
 
     prefers_values = False
@@ -43,7 +44,7 @@ class Hosted(Density):
         self, density: Density, work: int, precision: str = "float64", device: Any = None, gradients: int = 0
     ) -> None:
         self._density, self.wide, self._work = density, density.wide, work
-        self._is_small = is_little_work(max(gradients, _GRADIENTS_OF_A_SEARCH) * work)
+        self._gradients, self._is_small = gradients, is_little_work((gradients or _GRADIENTS_OF_A_SEARCH) * work)
         self._placement = {"precision": precision, "device": device}
         padded, self._places = density.padded(tightly=False)
         self._padded, self._padded_size = place(padded, precision, device), padded.size
@@ -89,7 +90,9 @@ class Hosted(Density):
 
     def first_step(self) -> Self | None:
         margins = self._density.first_step()
-        return None if margins is None else type(self)(margins, self._work, **self._placement)
+        return (
+            None if margins is None else type(self)(margins, self._work, gradients=self._gradients, **self._placement)
+        )
 
     def given(self, leading: Tensor) -> Self:
         return type(self)(self._density.given(leading), self._work, **self._placement)

@@ -260,7 +260,7 @@ class Fit(Displayed):
         return criteria | dict.fromkeys(blank, np.nan)
 
     def _likelihood(self, gradients: int = 0) -> HostedLikelihood:
-        """`gradients` is about how many will be asked of it, if that is more than a search takes."""
+        """`gradients` is about how many will be asked of it; 0 stands for those of a search."""
         return HostedLikelihood(self._problem.likelihood(correlations=True), self._problem.work, gradients=gradients)
 
     @property

@@ -28,6 +28,8 @@ from jaxcop.samplers import Sampler, TwoStep
 
 F = TypeVar("F", bound=Fit)
 D = TypeVar("D", bound=Density)
+# A partial likelihood is concave, so its search is short.
+_FEW_GRADIENTS = 100
 
 
 @tracing.unchecked()
@@ -135,7 +137,8 @@ def maximise(
     } | ({"robust": True} if method.robust else {})
     record |= {"partial": True} if problem.is_partial else {}
     with jax.default_device(hardware.devices(device)[0]), np.errstate(all="ignore"):
-        density = HostedLikelihood(_with_start(problem.likelihood(correlations=True), problem, start), problem.work)
+        likelihood = _with_start(problem.likelihood(correlations=True), problem, start)
+        density = HostedLikelihood(likelihood, problem.work, gradients=_FEW_GRADIENTS * problem.is_partial)
         problem.check_density(density)
         return MLEFit._of(problem, density, method.maximise(density), record, doubts)
 
