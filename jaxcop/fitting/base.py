@@ -22,6 +22,7 @@ from jaxcop.fitting.uncertainty import Uncertainty
 from jaxcop.saving import descriptions, folders
 
 if TYPE_CHECKING:
+    from jaxcop.copulas import Copula
     from jaxcop.custom.target import Target
     from jaxcop.data.container import Data
     from jaxcop.lifetimes.checks.dependence import DependenceCheck
@@ -100,7 +101,8 @@ class Fit(Displayed):
                 `joint_survival`, for which a time may be a pair. At probabilities `p`: `quantile`.
                 A restricted mean at an infinite time is the mean. At neither: `cure_fraction` and `kendall_tau`.
             covariates: A mapping or a DataFrame of values for the formulas' covariates. A value of
-                shape (rows, 2) differs between members.
+                shape (rows, 2) differs between members. A value such as `{0: "off", 12: "on"}` is a path: it
+                changes at those times.
             member: 1, 2, or `"first"` or `"last"` for the time to the pair's first or last event.
                 By default both members.
             failed_at, survived_to: Condition on the other member's having failed at, or having
@@ -142,9 +144,7 @@ class Fit(Displayed):
         Example:
             `fit.contrast("survival", 1826, {"rx": "Lev+5FU"}, {"rx": "Obs"}, average=True)`
         """
-        allowed = list(inspect.signature(self.predict).parameters)[2:]
-        for name in as_in_predict:
-            check_choice("keyword of predict:", name, allowed)
+        self._check_keywords(as_in_predict)
         problem = self._problem.of_lifetimes()
         return problem.contrast(self._uncertainty(), quantity, times, (first, second), bool(ratio), **as_in_predict)
 
@@ -173,6 +173,46 @@ class Fit(Displayed):
             `fit.hypothesis("rate_1[age] - rate_2[age]")`
         """
         return hypotheses.table(expression, *self._for_hypotheses(), check_level(level))
+
+    def sensitivity(
+        self,
+        quantity: str = "effects",
+        times: ArrayLike | Sequence[float | Sequence[float]] | None = None,
+        *,
+        taus: Sequence[float] = (0.0, 0.25, 0.5, 0.75),
+        copula: "Copula | str | None" = None,
+        **as_in_predict: Any,
+    ) -> pd.DataFrame:
+        """How an answer moves as the model is fitted again with Kendall's tau fixed at each of `taus`.
+
+        It is meant for competing risks, whose data cannot tell the dependence. The table is that of `effects` or of
+        `predict`, between the columns `kendall_tau` and `status`.
+
+        Args:
+            quantity, times, as_in_predict: `"effects"`, or the arguments of `predict`.
+            copula: By default the model's own, or Frank's if the model has independent members.
+
+        Example:
+            `fit.sensitivity("survival", [120, 240], member=1, taus=[0, 0.3, 0.6])`
+        """
+        self._check_keywords(as_in_predict)
+        if quantity == "effects" and (times is not None or as_in_predict.keys() - {"level"}):
+            raise InputError("The effects take no times or covariates. Name a quantity to predict, such as 'survival'.")
+
+        def answer(fit: Fit) -> pd.DataFrame:
+            return (
+                fit.effects(**as_in_predict) if quantity == "effects" else fit.predict(quantity, times, **as_in_predict)
+            )
+
+        models = self._problem.of_lifetimes().at_taus(taus, copula)
+        if answer(self).empty:
+            raise InputError("This model has no effects. Name a quantity to predict, such as 'survival', and times.")
+        fits = [(tau, self._refitted(model)) for tau, model in models]
+        table = pd.concat(
+            [answer(fit).assign(kendall_tau=tau, status=fit.status) for tau, fit in fits], ignore_index=True
+        )
+        table.insert(0, "kendall_tau", table.pop("kendall_tau"))
+        return table
 
     def frailties(self, level: float = 0.95) -> pd.DataFrame:
         """A row a cluster: its size, its events, and its frailty given its records.
@@ -246,6 +286,14 @@ class Fit(Displayed):
             "observations": likelihood.observations,
             "versions": folders.versions(),
         } | ({"beyond_range": np.array(problem.names)[is_beyond].tolist()} if is_beyond.any() else {})
+
+    def _check_keywords(self, as_in_predict: Mapping[str, object]) -> None:
+        for name in as_in_predict:
+            check_choice("keyword of predict:", name, list(inspect.signature(self.predict).parameters)[2:])
+
+    @abstractmethod
+    def _refitted(self, model: "Model") -> "Fit":
+        """Another model of the same data, by the same method."""
 
     def _check_pointwise(self, what: str) -> None:
         if self._problem.is_summed:

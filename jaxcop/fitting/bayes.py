@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcop.core.density import Density, as_points, as_reported, central_point
 from jaxcop.core.method import Status
-from jaxcop.core.problem import Problem
+from jaxcop.core.problem import Problem, Specification
 from jaxcop.core.stages import stage
 from jaxcop.diagnostics import coda, intervals, rank
 from jaxcop.engine.hosted import HostedLikelihood
@@ -261,6 +261,14 @@ class BayesFit(Fit):
 
     def _uncertainty(self, draws: int = PREDICTION_DRAWS) -> Draws:
         return Draws(self._plausible(min(draws, self._matrix.shape[1])))
+
+    def _refitted(self, model: Specification) -> "BayesFit":
+        from jaxcop.fitting.running import fit
+
+        # A user's own sampler is not kept with its result.
+        sampler = "two_step_" * self.record["method"].startswith("two_step_") + "auto"
+        sampler = sampler if "code=own" in self.record["method"] else self.record["method"]
+        return fit(model, self.data, sampler, self.record["chains"], self.record["seed"])
 
     def _for_hypotheses(self) -> tuple[dict[str, np.ndarray], Draws]:
         return {name: x.ravel() for name, x in self._all.items()}, Draws(self._tables["draws"].to_numpy())

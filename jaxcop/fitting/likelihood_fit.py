@@ -11,7 +11,7 @@ from jaxcop.core.density import as_points, as_reported
 from jaxcop.core.drivers import Tensor
 from jaxcop.core.method import Status
 from jaxcop.core.parameters import Range
-from jaxcop.core.problem import Problem
+from jaxcop.core.problem import Problem, Specification
 from jaxcop.engine.hosted import HostedLikelihood
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level
 from jaxcop.fitting import criteria, resampling
@@ -191,6 +191,11 @@ class MLEFit(Fit):
         with np.errstate(all="ignore"):
             delta = DeltaMethod.around(self._point, self._point_covariance, ranges)
         return replace(delta, influence=self._tables["influence"].to_numpy()) if "influence" in self._tables else delta
+
+    def _refitted(self, model: Specification) -> "MLEFit":
+        from jaxcop.fitting.running import mle
+
+        return mle(model, self.data, two_step=self.record["two_step"], robust=self.record.get("robust", False))
 
     def _for_hypotheses(self) -> tuple[dict[str, np.ndarray], DeltaMethod]:
         rows, delta = self._problem.quantities(correlations=True), self._uncertainty()

@@ -1,7 +1,7 @@
 """A model of lifetimes laid out for its data, as fits, studies, files and reports see it."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -23,6 +23,7 @@ from jaxcop.priors import Prior
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxcop.copulas import Copula
     from jaxcop.engine.hosted import HostedLikelihood
     from jaxcop.fitting.likelihood_ratio import Nesting
     from jaxcop.fitting.uncertainty import Uncertainty
@@ -266,6 +267,11 @@ class LifetimeProblem(Problem):
     def structure_at(self, point: np.ndarray) -> Structure:
         """The structure with all that a distribution at that point needs beside the parameters."""
         return self.structure
+
+    def at_taus(self, taus: object, copula: "Copula | str | None") -> Iterable[tuple[float, "Model"]]:
+        from jaxcop.lifetimes import sensitivity
+
+        return sensitivity.models(self.model._as_given(), taus, copula)
 
     def frailties(self, uncertainty: "Uncertainty", level: float) -> "pd.DataFrame":
         from jaxcop.lifetimes.prediction import frailties

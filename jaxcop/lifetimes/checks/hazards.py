@@ -71,6 +71,11 @@ def table(structure: Structure, data: Data) -> pd.DataFrame:
             "Under delayed entry the copula changes the hazards of those who are seen, so they cannot be tested for "
             "being proportional. Test a fit with the independence copula."
         )
+    if structure.form.is_coupled and data.terminal == "both":
+        raise InputError(
+            "The hazards that are seen of competing risks are not the margins', unless the risks are independent. "
+            "Test a fit with the independence copula."
+        )
     # The hazard that is seen before a terminal event is not the margin's, unless the two are independent.
     members = [j for j in range(data.time.ndim) if not structure.form.is_coupled or data.terminal in (None, j + 1)]
     groups = {j: group for j in members if (group := _tested(structure, j)) is not None}

@@ -9,9 +9,10 @@ import pandas as pd
 
 from jaxcop.core.drivers import Tensor
 from jaxcop.data import Covariate, Data
-from jaxcop.data.covariates import columns_of, encode_like
-from jaxcop.errors import InputError, unknown
+from jaxcop.data.covariates import columns_of, encode_like, label
+from jaxcop.errors import InputError, check_number, unknown
 from jaxcop.lifetimes.likelihood.records import STRATA, DesignMatrices, offset_key
+from jaxcop.lifetimes.prediction.distribution import PATH, Change
 from jaxcop.lifetimes.structure import Structure
 
 #: The parts of a model that a quantity rests on: the margins of members 0 and 1, and None for the copula.
@@ -34,7 +35,37 @@ class Rows(NamedTuple):
 
 def rows_for(structure: Structure, data: Data, parts: Parts, given: object, average: bool) -> Rows:
     """The rows at which to predict. In an average, the covariates that are not `given` stay as in the data."""
-    needed, columns = variables(structure, parts), columns_given(given, data)
+    columns = columns_given(given, data)
+    if not (paths := {name: _checked_path(name, x) for name, x in columns.items() if isinstance(x, Mapping)}):
+        return _constant_rows(structure, data, parts, columns, average)
+    if of_copula := sorted(paths.keys() & variables(structure, (None,))):
+        raise InputError(f"{of_copula[0]!r} is in the copula's formula, so it cannot change with time.")
+    starts, spells = sorted({start for path in paths.values() for start in path}), []
+    for start in starts:
+        values = {name: path[max(x for x in path if x <= start)] for name, path in paths.items()}
+        spells.append(_constant_rows(structure, data, parts, columns | values, average))
+    first, *later = spells
+    if any(rows.size != first.size for rows in later):
+        raise InputError("A path needs as many rows of values at each of its times.")
+    changes = tuple(
+        Change(np.full((first.size, 1), np.log(x)), rows.designs) for x, rows in zip(starts[1:], later, strict=True)
+    )
+    words = {name: ", ".join(f"{label(x)} from {start:g}" for start, x in path.items()) for name, path in paths.items()}
+    shown = {
+        column: words[name] for name in words for column in (name, f"{name}_1", f"{name}_2") if column in first.shown
+    }
+    return first._replace(designs={**first.designs, PATH: changes}, shown=first.shown.assign(**shown))  # type: ignore[dict-item]
+
+
+def _checked_path(name: str, path: Mapping[Any, object]) -> dict[float, object]:
+    starts = {check_number(f"A time in the path of {name!r}", start): value for start, value in path.items()}
+    if min(starts, default=1) != 0:
+        raise InputError(f"The path of {name!r} maps times to values and begins at 0, as in {{0: 0, 12: 1}}.")
+    return dict(sorted(starts.items(), key=lambda item: item[0]))
+
+
+def _constant_rows(structure: Structure, data: Data, parts: Parts, columns: Mapping[str, Any], average: bool) -> Rows:
+    needed = variables(structure, parts)
     covariates = {
         name: _checked(structure, data, name, columns[name]) if name in columns else _as_in_every_pair(data, name)
         for name in sorted(structure.covariates)

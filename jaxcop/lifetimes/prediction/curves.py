@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop.lifetimes.likelihood.records import Records
-from jaxcop.lifetimes.prediction.distribution import EARLY_NODES, LOG_NEVER, Lifetime, Pair
+from jaxcop.lifetimes.prediction.distribution import EARLY_NODES, LOG_NEVER, Lifetime, Pair, changes_in
 from jaxcop.lifetimes.prediction.grid import Grid, mean
 from jaxcop.lifetimes.prediction.panels import NODES, Curves, Panels
 
@@ -200,6 +200,7 @@ class Curve:
         corners = [time for margin in self.grid.form.margins for time in margin.breaks]
         corners += [] if self.lifetime.given_event is None else [self.given_time]
         corners += [time for time in self.alive_at if time]
+        corners += [math.exp(change.log_time[0, 0]) for change in changes_in(self.grid.designs)]
         inner = np.append(math.log(self.typical_time) + _EDGES, np.log(corners))
         return np.unique([first, *inner[(inner > first) & (inner < last)], last])
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxcop.copulas import Copula
 from jaxcop.copulas.base import ClusterCopula
+from jaxcop.core.drivers import Tensor
 from jaxcop.core.numerics import LOG_HALF, tiny
 from jaxcop.core.parameters import Params
 from jaxcop.data.clusters import Clusters, Members
@@ -26,6 +27,19 @@ LOG_NEVER = 300.0
 _ROUNDING = 1e-11
 EARLY_NODES = 16
 Member = Literal[1, 2, "first", "last"]
+#: The key under which designs hold the `Change`s of covariates that follow a path.
+PATH = "path()"
+
+
+class Change(NamedTuple):
+    """From a time on, covariates have new designs. The log of that time is a column, with a row for each of theirs."""
+
+    log_time: Tensor
+    designs: DesignMatrices
+
+
+def changes_in(designs: DesignMatrices) -> tuple[Change, ...]:
+    return cast(tuple[Change, ...], designs.get(PATH, ()))
 
 
 class Lifetime(NamedTuple):
@@ -60,11 +74,14 @@ class Pair:
     form: Form
     values: Values
     predictors: Predictors
+    #: Where covariates change: the log of each time, and the predictors from then on.
+    later: tuple[tuple[Tensor, Predictors], ...] = ()
 
     @classmethod
     def at(cls, form: Form, point: Array, designs: DesignMatrices) -> Self:
         values = form.unpack(point)
-        return cls(form, values, form.predictors(values, designs))
+        later = tuple((x.log_time[..., 0], form.predictors(values, x.designs)) for x in changes_in(designs))
+        return cls(form, values, form.predictors(values, designs), later)
 
     @property
     def copula(self) -> Copula:
@@ -80,8 +97,17 @@ class Pair:
 
     def log_margin(self, member: int, log_t: ArrayLike) -> Array:
         """A member's log survival. It is strictly negative and finite, as copulas need it."""
-        log_hazard = self.form.log_cumulative_hazard(member, log_t, self.values, self.predictors)
-        return -jnp.exp(jnp.clip(log_hazard, math.log(tiny()), -math.log(tiny())))
+
+        def within(predictors: Predictors, log_t: ArrayLike) -> Array:
+            log_hazard = self.form.log_cumulative_hazard(member, log_t, self.values, predictors)
+            return -jnp.exp(jnp.clip(log_hazard, math.log(tiny()), -math.log(tiny())))
+
+        total, before = jnp.zeros(()), self.predictors
+        found = within(before, log_t)
+        for start, predictors in self.later:
+            total += within(before, start) - within(predictors, start)
+            found, before = jnp.where(log_t > start, total + within(predictors, log_t), found), predictors
+        return jnp.minimum(found, -tiny()) if self.later else found
 
     def log_partial(self, log_t1: ArrayLike, log_t2: ArrayLike, d1: int, d2: int) -> Array:
         """The log of the joint survival, differentiated in the survival of each member whose flag is 1."""

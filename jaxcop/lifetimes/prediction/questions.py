@@ -109,6 +109,8 @@ class Question:
             raise InputError(
                 "With a terminal event, cumulative_incidence takes member=1, 2 or 'first', and no condition."
             )
+        if data.terminal == "both" and (given or member == "last"):
+            raise InputError("Of competing risks only the first is ever seen. Ask for member=1, 2 or 'first' alone.")
         if structure.form.copula is None and (given or is_of_pair):
             raise InputError("This prediction needs pairs, but the model has one lifetime.")
         if len(given) == 2:
@@ -133,7 +135,8 @@ class Question:
         return cls(name, lifetimes, check_positive("The other member's time", given_time), rest, alive)
 
     def quantity(self, data: Data, lifetime: Lifetime) -> Quantity:
-        is_competed = self.name == "cumulative_incidence" and data.terminal and lifetime.member == 3 - data.terminal
+        is_ended = data.terminal and lifetime.member in (1, 2) and lifetime.member != data.terminal
+        is_competed = self.name == "cumulative_incidence" and is_ended
         return _BEFORE_TERMINAL_EVENT if is_competed else QUANTITIES[self.name]
 
     def parts(self, data: Data, lifetime: Lifetime) -> Parts:
@@ -187,7 +190,7 @@ def _alive_at(structure: Structure, data: Data, name: str, given: object, has_co
         if name == "cumulative_incidence" and times[0] != times[1]:
             raise InputError("With a terminal event, cumulative_incidence takes one alive_at for both members.")
         # One who was seen to be free of the other event was alive then.
-        times = np.where(np.arange(1, 3) == data.terminal, times.max(), times)
+        times = np.where([data.terminal in (j, "both") for j in (1, 2)], times.max(), times)
     return tuple(np.resize(times, 2 if name == "joint_survival" else len(times)).tolist())
 
 
