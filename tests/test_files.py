@@ -104,7 +104,7 @@ def test_the_systems_own_files_are_passed_over_and_kept(best, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format": 1', '"format": 2', "format version 2.*Upgrade"),
+        ('"format": 1', '"format": 3', "format version 3.*Upgrade"),
         ('"kind"', '"ki', "damaged"),
         ('"formulas": {}', '"formulas": {"rate": "I(exit(3))"}', "not allowed in a formula"),
     ],

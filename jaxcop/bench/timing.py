@@ -48,7 +48,7 @@ def run(
     profile: folders.PathLike | None = None,
     chains: int = 1,
     reference: bool = True,
-    terminal: int | None = None,
+    terminal: int | str | None = None,
     cluster_size: object = None,
 ) -> Benchmark:
     """Time one call of a study's program, on one device, for each combination of the first four.

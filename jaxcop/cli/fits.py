@@ -17,7 +17,7 @@ from jaxcop.saving import folders
 
 _READING = (
     "time event censored lower upper entry pair member members uncensored event_value decimal "
-    "delimiter encoding sheet header weights terminal cluster"
+    "delimiter encoding sheet header weights terminal cluster cause causes censored_value"
 )
 
 
@@ -66,9 +66,8 @@ def compare(options: Options) -> None:
     else:
         data = _read(paths[0], options)
         usual = "clayton,positive_stable,frank,independence" if "cluster" in options else "none"
-        copulas = values.items(
-            options.get("copula", "amh,fgm,clayton,frank,gumbel,independence" if data.is_paired else usual)
-        )
+        usual = "amh,fgm,clayton,frank,gumbel,independence" if data.is_paired else usual
+        copulas = values.items(options.get("copula", "independence" if data.terminal == "both" else usual))
         choices = [{"copula": c, "margins": [m]} for c in copulas for m in options.get("margins", ["weibull"])]
         _check_estimation(options)
         fits = []
@@ -113,7 +112,8 @@ def _covariates(options: Options) -> list[str]:
 
 
 def _model(options: Options, data: jc.Data) -> jc.Model:
-    return papers.model_from(translate.model_keys(options, {} if data.is_paired else {"copula": None}))
+    usual = {"copula": "independence"} if data.terminal == "both" else {} if data.is_paired else {"copula": None}
+    return papers.model_from(translate.model_keys(options, usual))
 
 
 def _check_estimation(options: Options) -> None:

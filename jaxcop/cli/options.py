@@ -9,7 +9,7 @@ from jaxcop.errors import InputError
 
 _EYES = "eyes.csv --time futime --event status --pair id --member trt --members 1,0"
 _D1 = "shape_1=2,rate_1=1,shape_2=3,rate_2=1,dependence=0.5"
-_TERMINAL = "1 or 2: the member whose event ends the other's follow-up"
+_TERMINAL = "1 or 2: the member whose event ends the other's follow-up; or both, for competing risks"
 _LIST: dict[str, Any] = {"type": values.items, "action": "extend"}
 _NUMBERS: dict[str, Any] = {"type": values.numbers, "action": "extend"}
 _FLAG: dict[str, Any] = {"action": "store_true"}
@@ -263,7 +263,10 @@ def _data(command: argparse.ArgumentParser) -> None:
     group.add_argument("--members", type=values.items, metavar="A,B", help="those of members 1 and 2; default sorted")
     group.add_argument("--cluster", metavar="COLUMN", help="labels of clusters of any size, with a row a lifetime")
     group.add_argument("--weights", metavar="COLUMN", help="how many times each pair or cluster counts")
-    group.add_argument("--terminal", type=int, metavar="MEMBER", help=_TERMINAL)
+    group.add_argument("--terminal", type=values.number_or_text, metavar="MEMBER", help=_TERMINAL)
+    group.add_argument("--cause", metavar="COLUMN", help="in place of --event: which of two competing risks happened")
+    group.add_argument("--causes", type=values.groups, metavar="A,B", help="those of members 1 and 2, as in 1+3,2")
+    group.add_argument("--censored-value", type=values.items, metavar="VALUES", help="causes that mean censored")
     group.add_argument("--uncensored", **_FLAG, help="there are no flags, as every time is an event")
     group = command.add_argument_group("rows")
     group.add_argument(
@@ -308,7 +311,7 @@ def _generation(command: argparse.ArgumentParser) -> None:
     group.add_argument("--n", **_NUMBERS, help="pairs in a data set")
     group.add_argument("--censoring", **_NUMBERS, help="a share, or as in 'exponential(0.3)' or 'type1(time=10)'")
     _assignments(group, "--covariates", "--covariate", example="'x=bernoulli(0.5)'")
-    group.add_argument("--terminal", type=int, metavar="MEMBER", help=_TERMINAL)
+    group.add_argument("--terminal", type=values.number_or_text, metavar="MEMBER", help=_TERMINAL)
     group.add_argument("--cluster-size", **_NUMBERS, help="a size, or several to draw from")
     group.add_argument("--entry", help="the distribution of entry times, as in 'uniform(0, 1)'")
 

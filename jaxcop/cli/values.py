@@ -31,6 +31,11 @@ def numbers(text: str) -> list[Any]:
     return [number_or_text(item) for item in items(text)]
 
 
+def groups(text: str) -> list[list[str]]:
+    """`1+3,2`. A plus that ends a value, as in `ER+`, belongs to it."""
+    return [[part.strip() for part in re.split(r"\+(?=[^+])", item)] for item in items(text)]
+
+
 def columns(text: str) -> list[str | None]:
     """Columns of a table. An empty one, `-` or `none` is no column."""
     return [None if item.lower() in ("", "-", "none") else item for item in items(text)]

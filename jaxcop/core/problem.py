@@ -276,6 +276,10 @@ class Problem(ABC):
     def doubts_before(self, has_prior: bool, is_two_step: bool) -> list[str]:
         """Warnings about the model and its data. It is an `InputError` if they cannot be fitted at all."""
 
+    def doubts_of_design(self, is_two_step: bool) -> list[str]:
+        """Those of `doubts_before` that hold for all data of this kind, and so for a study too."""
+        return []
+
     def check_density(self, density: Density) -> None:
         """Refuse a density, run on the host, that a search could not start on."""
         return

@@ -15,6 +15,7 @@ from jaxcop.data import terminal as terminal_events
 from jaxcop.data.clusters import Clusters
 from jaxcop.data.covariates import Covariate, alike_levels, columns_of, encode_all
 from jaxcop.data.durations import IN_DAYS, as_numbers
+from jaxcop.data.terminal import Terminal
 from jaxcop.errors import BadValueError, DataWarning, InputError
 
 if TYPE_CHECKING:
@@ -43,7 +44,8 @@ class Data:
         ids: Labels of the pairs.
         weights: How many times each pair counts. Whole weights give the results of repeating the rows,
             so a row of weight 0 is left out. With clusters they are a cluster's, given once or in each of its rows.
-        terminal: The member, 1 or 2, whose event ends the other's follow-up, as death does for relapse.
+        terminal: The member, 1 or 2, whose event ends the other's follow-up, as death does for relapse. With
+            `"both"` the members are competing risks: a pair has one time, and at most one event.
         cluster: For each lifetime, the label of its cluster. `n` then counts the clusters, `ids` holds
             their labels in sorted order, and `weights` has one for each.
 
@@ -65,7 +67,7 @@ class Data:
     missing: np.ndarray | None
     encoded: dict[str, Covariate]
     weights: np.ndarray | None = None
-    terminal: int | None = None
+    terminal: Terminal = None
     _clusters: Clusters | None = None
     members: tuple[str, ...] | None = None
     ids: np.ndarray | None = None
@@ -86,7 +88,7 @@ class Data:
         members: Sequence[str] | None = None,
         ids: npt.ArrayLike | None = None,
         weights: npt.ArrayLike | None = None,
-        terminal: int | None = None,
+        terminal: Terminal = None,
         cluster: npt.ArrayLike | None = None,
     ) -> None:
         self.time = self._numbers("time", time)
@@ -177,6 +179,14 @@ class Data:
     def member_names(self) -> tuple[str, ...]:
         return self.members or (("member 1", "member 2") if self.is_paired else ("lifetime",))
 
+    def _is_ended(self, member: int) -> bool:
+        """Whether the other member's event ends the follow-up of this one, which is counted from 0."""
+        return self.terminal in ("both", 2 - member)
+
+    @property
+    def _ended_names(self) -> str:
+        return " and ".join(name for member, name in enumerate(self.member_names) if self._is_ended(member))
+
     def column(self, name: str, member: int) -> Any:
         """One member's `time`, `event`, `upper`, `entry` or `missing`, or None without any."""
         values = getattr(self, name)
@@ -253,11 +263,11 @@ class Data:
         """`time`, `event`, `upper`, `entry` and `missing`, by name."""
         return {name: getattr(self, name) for name in _ARRAYS}
 
-    def tree_flatten(self) -> tuple[Any, int | None]:
+    def tree_flatten(self) -> tuple[Any, Terminal]:
         return (self.encoded, self.arrays() | {"weights": self.weights, "_clusters": self._clusters}), self.terminal
 
     @classmethod
-    def tree_unflatten(cls, terminal: int | None, children: Any) -> "Data":
+    def tree_unflatten(cls, terminal: Terminal, children: Any) -> "Data":
         return cls.unchecked(children[0], terminal=terminal, **children[1])
 
     def _weigh(self, weights: np.ndarray) -> None:

@@ -49,7 +49,8 @@ def from_columns(columns: Sequence[Column], meaning: str, set_values: Sequence[o
             raise column.fault(
                 np.isin(codes, odd),
                 f"is ambiguous as a flag: the values are {', '.join(sorted(found)[:12])}, not 0/1, 1/2, "
-                f"TRUE/FALSE or yes/no. Say which means {meaning} with event_value= (--event-value)",
+                f"TRUE/FALSE or yes/no. Say which means {meaning} with event_value= (--event-value), or for competing "
+                "risks give the column as cause= (--cause)",
             )
     is_event = {word: (word in is_set) == (meaning == "event") for word in found}
     events = [

@@ -7,6 +7,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxcop.data import causes as competing
 from jaxcop.data import cells, conventions, flags, intervals, pairing, selection, sources
 from jaxcop.data.cells import Column, NumberStyle
 from jaxcop.data.container import Data
@@ -15,6 +16,7 @@ from jaxcop.data.durations import IN_DAYS, NOT_A_LIFETIME
 from jaxcop.data.grid import Grid
 from jaxcop.data.pairing import Pairing
 from jaxcop.data.table import Table
+from jaxcop.data.terminal import Terminal
 from jaxcop.errors import BadValueError, DataWarning, InputError
 
 if TYPE_CHECKING:
@@ -51,9 +53,12 @@ def read(
     encoding: str | None = None,
     sheet: str | int | None = None,
     weights: str | int | None = None,
-    terminal: int | None = None,
+    terminal: Terminal = None,
     cluster: str | int | None = None,
     where: Mapping[str, object] | Mapping[int, object] | None = None,
+    cause: str | int | None = None,
+    causes: Sequence[object] | None = None,
+    censored_value: object = None,
 ) -> Data:
     """Read lifetimes from a text, .xlsx, Parquet, Arrow, Stata or SAS file, or a pandas, Polars or Arrow table.
 
@@ -75,17 +80,37 @@ def read(
         uncensored: True if there are no flags because every time is an event.
         header, delimiter, decimal, encoding, sheet: For when the file leaves these unclear.
         weights: The column that says how many times each pair, or each cluster, counts.
-        terminal: The member, 1 or 2, whose event ends the other's follow-up.
+        terminal: The member, 1 or 2, whose event ends the other's follow-up, or `"both"`.
         cluster: The column that labels the clusters, in a table with a row a lifetime.
         where: The rows to keep, as in `{"PARAMCD": "OS", "ARM": ["A", "B"]}`: those that have, in each of these
             columns, the value or one of the values.
+        cause: In place of `event`, the column that says which of two competing risks ended each lifetime. The
+            result is a pair with `terminal="both"`. A 0, or a word such as "censored" or "alive", means neither.
+        causes: The values of `cause` for members 1 and 2. Each may be a list, as in `[1, [2, 3]]`. If the column
+            has just two causes, they are by default those, sorted.
+        censored_value: A further value of `cause`, or a list of them, that means censored.
 
     Example:
         `read("eyes.csv", time="futime", event="status", pair="id", member="trt", members=[1, 0])`
     """
     given = {"time": time, "lower": lower, "upper": upper, "event": event, "censored": censored, "entry": entry}
     grid = sources.load(source, delimiter, encoding, sheet)
+    if cause is not None:
+        others_given: dict[str, object] = {
+            "event": event,
+            "censored": censored,
+            "lower": lower,
+            "upper": upper,
+            "member": member,
+        }
+        others_given |= {"cluster": cluster, "event_value": event_value, "uncensored": uncensored or None}
+        _refuse_beside("cause", others_given | {"terminal": None if terminal == "both" else terminal})
+        given["event"], terminal = cause, "both"
+    elif causes is not None or censored_value is not None:
+        raise InputError("causes and censored_value name values of a column, so they need cause= (--cause).")
     asked = _checked_roles(grid, given, uncensored, pair, member, members)
+    if cause is not None and len(asked["time"]) == 2:
+        raise InputError("cause takes one column, beside one time column. For two of each, give terminal='both'.")
     conditions = selection.checked(where)
     wanted = [
         name
@@ -109,7 +134,13 @@ def read(
 
     if set(roles) - {"entry"} == {"time"} and not uncensored and not any(c.has_plus.any() for c in roles["time"]):
         raise InputError(f"{_NAME_THE_COLUMNS} {_listing(table)}")
-    numbers = _numbers(roles, style, event_value, uncensored, notes, doubts)
+    numbers, names = _times(roles, style, notes), None
+    if cause is None:
+        numbers = _with_events(roles, numbers, event_value, uncensored, notes, doubts)
+    else:
+        events, names, reading = competing.from_column(roles["event"][0], causes, censored_value)
+        roles, numbers = ({role: 2 * x for role, x in d.items()} for d in (roles, numbers))
+        numbers, notes = _with_checked_events(roles, numbers, events), [*notes, reading]
     times = roles.get("time") or roles["lower"]
     if len(times) == 1 and pair_column is not None:
         layout = pairing.long(pair_column, member_column, members, style)
@@ -117,7 +148,7 @@ def read(
         order = " and ".join(layout.members) if layout.members else "each pair's first and second row"
         notes.append(f"Members 1 and 2 are {order}.")
     else:
-        layout = pairing.wide(len(times[0].cells), [column.name for column in times], pair_column, style)
+        layout = pairing.wide(len(times[0].cells), names or [column.name for column in times], pair_column, style)
 
     layout, arrays = _arrays(layout, numbers, doubts)
     others = table.others(
@@ -129,6 +160,8 @@ def read(
     doubts += alike_levels(covariates) + conventions.mixed_records(others, layout, cluster_column)
     if not {"event", "censored"} & roles.keys():
         doubts += _unread_censoring(others, numbers, uncensored)
+    if layout.rows.shape[1] == 1 and "time" in roles:
+        doubts += competing.undeclared(roles.get("event", [None])[0], event_value, numbers["event"][0], others)
     doubts += conventions.closing_total(table.columns, layout)
     if weight_column is None:
         doubts += conventions.unread_counts(others, [c for c in roles.get("event", roles.get("censored", [])) if c])
@@ -157,6 +190,11 @@ def _listing(table: Table) -> str:
     return f"The table's columns are {', '.join(names[:60])}{', ...' * (len(names) > 60)}."
 
 
+def _refuse_beside(name: str, **others: object) -> None:
+    if given := [other for other, value in others.items() if value is not None]:
+        raise InputError(f"{name}= cannot be combined with {given[0]}=. Leave out one of them.")
+
+
 def _checked_roles(
     grid: Grid,
     given: Mapping[str, ColumnNames | None],
@@ -182,10 +220,8 @@ def _checked_roles(
     return roles
 
 
-def _numbers(
-    roles: Roles, style: NumberStyle, event_value: object, uncensored: bool, notes: list[str], doubts: list[str]
-) -> Roles:
-    """Each role's columns as numbers, by row of the table. Flags become `event`, or go into an interval's ends."""
+def _times(roles: Roles, style: NumberStyle, notes: list[str]) -> Roles:
+    """The columns of each role that holds times, as numbers by row of the table."""
     timed = {role: columns for role, columns in roles.items() if role not in ("event", "censored")}
     if dates := [c.name for columns in timed.values() for c in columns if c is not None and c.is_date]:
         raise InputError(f"Column {dates[0]!r} holds dates, but {NOT_A_LIFETIME}.")
@@ -194,6 +230,13 @@ def _numbers(
         for role, columns in timed.items()
     }
     notes += [IN_DAYS for columns in timed.values() for c in columns if c is not None and c.days is not None]
+    return numbers
+
+
+def _with_events(
+    roles: Roles, numbers: Roles, event_value: object, uncensored: bool, notes: list[str], doubts: list[str]
+) -> Roles:
+    """Flags become `event`, or go into an interval's ends."""
     meaning = "censored" if "censored" in roles else "event"
     set_values = event_value if event_value is None or isinstance(event_value, list | tuple) else [event_value]
     if "time" not in roles:
@@ -212,13 +255,15 @@ def _numbers(
         )
         (doubts if found.is_doubtful else notes).append(found.reading)
         columns, events = columns if any(columns) else times, iter(found.events)
-    numbers["event"] = [
-        next(events) if c else np.where(t.is_blank, np.nan, 1.0) for c, t in zip(columns, times, strict=True)
-    ]
-    for column, event in zip(times, numbers["event"], strict=True):
+    each = [next(events) if c else np.where(t.is_blank, np.nan, 1.0) for c, t in zip(columns, times, strict=True)]
+    return _with_checked_events(roles, numbers, each)
+
+
+def _with_checked_events(roles: Roles, numbers: Roles, events: list[np.ndarray]) -> Roles:
+    for column, event in zip(roles["time"], events, strict=True):
         if (is_both := column.has_plus & (event == 1)).any():
             raise column.fault(is_both, "is marked as censored by its +, but is also given as an event")
-    return numbers
+    return numbers | {"event": events}
 
 
 def _unread_censoring(others: dict[str, Column], numbers: Roles, uncensored: bool) -> list[str]:

@@ -122,6 +122,8 @@ class LifetimeProblem(Problem):
     def check_two_step(self) -> None:
         if self.structure.form.is_coupled and self.data.entry is not None:
             cause = "under delayed entry, because which pairs are seen depends on the copula"
+        elif self.structure.form.is_coupled and self.data.terminal == "both":
+            cause = "under competing risks, because each member's censoring depends on its lifetime"
         elif self.structure.form.is_coupled and self.data.terminal:
             cause = "with a terminal event, because the other member's censoring depends on its lifetime"
         else:
@@ -129,10 +131,13 @@ class LifetimeProblem(Problem):
         raise InputError(f"Two-step estimation is biased {cause}. Fit the model in one step.")
 
     def doubts_before(self, has_prior: bool, is_two_step: bool) -> list[str]:
-        doubts = identification.before_fit(self.structure, self.data, has_prior)
+        doubts = identification.before_fit(self.structure, self.data, has_prior) + self.doubts_of_design(is_two_step)
         families = dict.fromkeys(x for x in (self.model.copula, *self.model.margins) if x)
         doubts += [doubt for family in families for doubt in family.doubts()]
         return doubts + (self.data._undeclared_terminal() if is_two_step else [])
+
+    def doubts_of_design(self, is_two_step: bool) -> list[str]:
+        return identification.of_design(self.structure, self.data, is_two_step)
 
     def doubts_about(self, values: Mapping[str, np.ndarray]) -> list[str]:
         return identification.dependence_limits(self.structure.form, values)
@@ -204,10 +209,11 @@ class LifetimeProblem(Problem):
             "survival": f"Each member's {observed}, and {fitted}.",
             "residuals": "Cox-Snell residuals. They follow the diagonal if the margins fit.",
         }
-        if data.terminal:
-            ended = data.member_names[2 - data.terminal]
-            captions["survival"] += f" For {ended} they are one less the cumulative incidence."
-        if data.is_paired:
+        if data.terminal == "both":
+            captions["survival"] = f"Each cause's cumulative incidence, by Aalen and Johansen's method, and {fitted}."
+        elif data.terminal:
+            captions["survival"] += f" For {data._ended_names} they are one less the cumulative incidence."
+        if data.is_paired and data.terminal != "both":
             captions["joint_survival"] = "The fitted chance that both members outlive the given times."
         return captions
 

@@ -85,7 +85,7 @@ def to_table(data: Data) -> tuple[pd.DataFrame, dict[str, Any]]:
         columns[_PLACE] = pd.Index(data.ids).get_indexer(data.cluster)
     covariates = [{"name": name, "levels": c.levels} for name, c in data.encoded.items()]
     description = {"covariates": covariates, "members": data.members, "notes": data.notes, "terminal": data.terminal}
-    return pd.DataFrame(columns), description
+    return pd.DataFrame(columns), description | ({"format": 2} if data.terminal == "both" else {})
 
 
 def _from_table(table: pd.DataFrame, description: Mapping[str, Any]) -> Data:

@@ -48,6 +48,7 @@ def survival(fit: Fit | Data, level: float = 0.95, *, by: Names | None = None, s
     A fitted curve is what its Kaplan-Meier curve estimates if the model is true. So it is averaged over the
     covariates of the same records, and under delayed entry it is the curve that the model expects of those at risk,
     which has no band. A member whose follow-up a terminal event ends is shown by one less its cumulative incidence.
+    Competing risks are shown by their cumulative incidences, which rise from 0.
 
     Args:
         fit: A fit, or a `Data` for the nonparametric curves alone, with their own bands.
@@ -77,13 +78,14 @@ def survival(fit: Fit | Data, level: float = 0.95, *, by: Names | None = None, s
     for (panel, table), (title, series) in zip(axes.T, panels.items(), strict=True):
         has_band = False
         for x in series:
-            steps = {name: np.append(start if name == "time" else 1, values) for name, values in x.steps.items()}
+            begun = {name: np.append(start if name == "time" else 1, values) for name, values in x.steps.items()}
+            steps = _as_shown(data, pd.DataFrame(begun))
             panel.step(steps["time"], steps["survival"], where="post", linewidth=1.1, color=x.colour)
             if isinstance(fit, Data):
-                band = pd.DataFrame(steps)
+                band = steps
             else:
                 times = start + np.linspace(0, 1, 81) ** 1.5 * (_last(data, x) - start)
-                band = _fitted(fit, x, times, level, start).assign(time=times)
+                band = _as_shown(data, _fitted(fit, x, times, level, start)).assign(time=times)
                 panel.plot(times, band["estimate"], linestyle="--", linewidth=1.1, color=x.colour)
             if "lower" in band and band["lower"][1:].notna().any():
                 has_band, step = True, "post" if isinstance(fit, Data) else None
@@ -109,10 +111,15 @@ def _panels(data: Data, groups: Groups, level: float, start: float) -> dict[str,
                 title, label, colour = name * data.is_paired, groups.name(group), group
             else:
                 title, label, colour = "", groups.name(group) if groups.tells_members_apart else name, j
-                label += " (1 - incidence)" * is_competed(data, j)
+                label += " (1 - incidence)" * (is_competed(data, j) and data.terminal != "both")
             if found[j, group]["time"].size or not start:
                 panels.setdefault(title, []).append(_Series(j, rows, found[j, group], label, style.colour(colour)))
     return panels
+
+
+def _as_shown(data: Data, curve: pd.DataFrame) -> pd.DataFrame:
+    heights = curve.columns.intersection(["survival", "estimate", "lower", "upper"])
+    return curve.assign(**(1 - curve[heights])) if data.terminal == "both" else curve
 
 
 def _last(data: Data, series: _Series) -> float:
@@ -152,6 +159,7 @@ def _representative(structure: Structure, data: Data, point: np.ndarray, member:
 
 def _height(data: Data, series: Sequence[_Series], start: float) -> str:
     name = "1 - cumulative incidence" if all(is_competed(data, x.member) for x in series) else "Survival"
+    name = "Cumulative incidence" if data.terminal == "both" else name
     return f"{name}, from {start:g}" if start else name
 
 

@@ -41,9 +41,9 @@ def _hazards(fit: Fit) -> Iterator[str]:
         sentences.append(f"The effects{_whose(fit, member)} change with time ({p_is(p)}){chiefly}.")
     if (table["p_value"][table["covariate"] == "all"] < SIGNIFICANT).any():
         sentences.append("Read a hazard ratio that changes as an average over the follow-up.")
-    if fit.data.terminal and 3 - fit.data.terminal not in table["member"].tolist():
-        ended = member_name(fit, 3 - fit.data.terminal)
-        sentences.append(f"There is no test for {ended}, whose follow-up the terminal event ends.")
+    if fit._problem.of_lifetimes().structure.form.is_coupled:
+        ended = [member_name(fit, j + 1) for j in range(2) if fit.data._is_ended(j)]
+        sentences += [f"There is no test for {name}, whose follow-up the terminal event ends." for name in ended]
     yield markup.paragraph(" ".join(sentences))
     yield tests_table(fit, table)
 

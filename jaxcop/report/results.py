@@ -29,7 +29,7 @@ def results(fit: Fit, by: Names | None) -> Iterator[str]:
     by = _arm(fit) if by is None else by
     groups = groups_of(fit.data, by)
     yield from markup.or_refusal(_effects(fit, groups))
-    yield "<h2>Survival</h2>"
+    yield "<h2>Cumulative incidence</h2>" if fit.data.terminal == "both" else "<h2>Survival</h2>"
     yield from markup.or_refusal(_curves(fit, groups))
     if not groups.levels.columns.empty:
         yield from markup.or_refusal(_logrank(fit, groups))
@@ -105,7 +105,7 @@ def _logrank(fit: Fit, groups: Groups) -> Iterator[str]:
     if groups.tells_members_apart or data._clusters is not None:
         sentences.append(f"It allows for the dependence within {data._unit}.")
     if data.terminal:
-        sentences.append(f"For {data.member_names[2 - data.terminal]} it compares the cause-specific hazards.")
+        sentences.append(f"For {data._ended_names} it compares the cause-specific hazards.")
     yield markup.paragraph(" ".join(sentences + groups.missing("The test leaves them out.")))
     yield tests_table(fit, table)
 

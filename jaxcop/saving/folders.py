@@ -18,7 +18,8 @@ import pandas as pd
 from jaxcop import __version__
 from jaxcop.errors import InputError
 
-FORMAT = 1
+#: The newest format. A result is saved in the oldest that holds it, so that older releases open what they can.
+FORMAT = 2
 MANIFEST = "manifest.json"
 #: In the `out` folder of a study: the file that says which study it is, and the folder of its last result.
 STUDY_IDENTITY, STUDY_RESULT = "study.json", "result"
@@ -47,7 +48,7 @@ def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
 
 
 def write_manifest(path: Path, kind: str, content: Mapping[str, object]) -> None:
-    text = json.dumps({"format": FORMAT, "kind": kind, **content}, indent=1, allow_nan=False)
+    text = json.dumps({"format": 1, "kind": kind, **content}, indent=1, allow_nan=False)
     write_atomically(path, lambda draft: draft.write_text(text + "\n", encoding="utf-8"))
 
 
@@ -78,7 +79,13 @@ def save(path: PathLike, kind: str, content: Mapping[str, object], tables: Mappi
         for name, table in tables.items():
             write_atomically(draft / f"{name}.parquet", table.to_parquet)
         checksums = {name: _file_checksum(draft / f"{name}.parquet") for name in tables}
-        manifest = {"format": FORMAT, "kind": kind, **content, "tables": list(tables), "checksums": checksums}
+        manifest = {
+            "format": _format_of(content),
+            "kind": kind,
+            **content,
+            "tables": list(tables),
+            "checksums": checksums,
+        }
         write_manifest(draft / MANIFEST, kind, manifest | {"sha256": _content_checksum(manifest)})
         if folder.exists():
             folder.rename(old)
@@ -130,6 +137,12 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
         except (OSError, ValueError, NotImplementedError) as error:
             raise InputError(f"The table {name!r} of {folder} is missing or damaged.") from error
     return manifest, tables
+
+
+def _format_of(content: Mapping[str, object]) -> int:
+    """The description of a fit's data names any later format that they need."""
+    data = content.get("data")
+    return int(data.get("format", 1)) if isinstance(data, Mapping) else 1
 
 
 def _file_checksum(path: Path) -> str:

@@ -92,7 +92,7 @@ def calibrate(
     entry: object = None,
     progress: bool | None = None,
     chains: int = 1,
-    terminal: int | None = None,
+    terminal: int | str | None = None,
     cluster_size: object = None,
 ) -> Calibration:
     """Draw true values from the prior, simulate, fit, and rank the truth among the draws.

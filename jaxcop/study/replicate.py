@@ -141,7 +141,7 @@ def program(
     covariates: object = None,
     entry: object = None,
     outliers: "Outliers | None" = None,
-    terminal: int | None = None,
+    terminal: int | str | None = None,
     cluster_size: object = None,
     **settings: Any,
 ) -> Callable[[Array, Mapping[str, ArrayLike], Censoring | Array], Arrays]:

@@ -85,6 +85,7 @@ class StudyResult(Displayed):
         made_with = {"versions": folders.versions(), "device": design.devices.description}
         doubts = [x if label is None else f"{label}: {x}" for label, term in prior_terms.items() for x in term.doubts]
         doubts += dict.fromkeys(x for pair in zip(design.cells, results, strict=True) for x in _of_defaults(*pair))
+        doubts += dict.fromkeys(x for cell in design.cells for x in _of_design(cell))
         return cls(results, design.describe() | made_with | ({"doubts": doubts} if doubts else {}), design)
 
     @cached_property
@@ -357,6 +358,12 @@ def _joined(parts: Sequence[Columns], count: int) -> Columns:
         name: np.concatenate([x.get(name, blank) for x, blank in zip(parts, blanks, strict=True)])[rows]
         for name in names
     }
+
+
+def _of_design(cell: Cell) -> list[str]:
+    method = cell.spec.method
+    doubts = cell.problem.doubts_of_design(method.is_two_step) if isinstance(method, Sampler | MLE) else []
+    return [f"{cell.labels['model']}: {x}" if "model" in cell.labels else x for x in doubts]
 
 
 def _of_defaults(cell: Cell, result: CellResult) -> list[str]:

@@ -59,7 +59,7 @@ def run(
     interval: str = "equal_tailed",
     level: float = 0.95,
     criteria: bool | str | None = None,
-    terminal: int | None = None,
+    terminal: int | str | None = None,
     cluster_size: object = None,
 ) -> StudyResult:
     """Simulate `replicates` data sets for each truth, size and censoring, and fit each by each method.

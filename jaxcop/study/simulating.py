@@ -30,7 +30,7 @@ def simulate(
     covariates: object = None,
     entry: object = None,
     outliers: "Outliers | None" = None,
-    terminal: int | None = None,
+    terminal: int | str | None = None,
     cluster_size: object = None,
 ) -> "Data | Any":
     """Simulate `n` pairs or clusters. They are replicate 0 of a study of the same cell and seed.
@@ -46,7 +46,8 @@ def simulate(
             outlive their entry are seen.
         outliers: Times to lengthen afterwards.
         terminal: The member, 1 or 2, whose event ends the other's follow-up. `censoring` is then that
-            member's, and ends the follow-up of both.
+            member's, and ends the follow-up of both. With `"both"` the members are competing risks, and
+            `censoring` is the share in which neither event is seen.
         cluster_size: For a clustered model: the members of each cluster, or a list of sizes to draw from.
             As in a pair, a covariate is the cluster's, or if it has two entries its members' in turn.
 

@@ -58,6 +58,11 @@ class DependenceCheck:
 def check_dependence(structure: Structure, data: Data, points: np.ndarray, seed: int) -> DependenceCheck:
     from scipy.stats import kendalltau
 
+    if data.terminal == "both":
+        raise InputError(
+            "Competing risks show only the first of two events, so they cannot check a copula. "
+            "fit.sensitivity() shows how the answers move with the dependence."
+        )
     if data._clusters is not None:
         structure, data = structure.as_pairs(), _as_pairs(data)
     if not data.is_paired:

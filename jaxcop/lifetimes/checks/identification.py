@@ -51,6 +51,17 @@ def before_fit(structure: Structure, data: Data, has_prior: bool) -> list[str]:
     return notes
 
 
+def of_design(structure: Structure, data: Data, is_two_step: bool) -> list[str]:
+    """Warnings that hold for all data of this kind, whatever their values."""
+    if data.terminal == "both" and any(not group.members for group in structure.free_groups):
+        return [
+            "Competing risks cannot tell the dependence, since only the first of the two events is ever seen: its "
+            "estimate rests on the assumed shapes of the margins alone. Hold it at a value, as in "
+            "fixed={'kendall_tau': 0.3}, and see how the answers move with fit.sensitivity()."
+        ]
+    return []
+
+
 def _at_fault(columns: Columns, data: Data, row: int, member: int) -> str:
     """Why a row has no finite offset: a covariate that it lacks, or else a term."""
     factors = [factor for column, _ in columns.fixed for factor in column]

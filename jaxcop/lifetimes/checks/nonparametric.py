@@ -29,7 +29,7 @@ def kaplan_meier(
 
     With clusters the interval allows for them (Williams, 1995). A member whose follow-up a terminal
     event ends gets one less its cumulative incidence (Aalen and Johansen, 1978): the chance of never
-    having had its event, dead or alive.
+    having had its event, dead or alive. Under competing risks both members do.
 
     Then, and under delayed entry, a `DataWarning` says where the curve may not be the member's survival function.
 
@@ -135,7 +135,7 @@ def _table(groups: Groups, found: dict[tuple[int, int], Curve]) -> pd.DataFrame:
 
 def is_competed(data: Data, member: int) -> bool:
     """Whether a terminal event ends this member's follow-up. Its checks then need exact times and one entry."""
-    if data.terminal != 2 - member:
+    if not data._is_ended(member):
         return False
     if (
         data.upper is not None
@@ -151,12 +151,17 @@ def is_competed(data: Data, member: int) -> bool:
 
 def _doubts(data: Data, groups: Groups, found: dict[tuple[int, int], Curve]) -> list[str]:
     doubts = data._undeclared_terminal()
-    if data.terminal:
+    if data.terminal == "both":
         doubts.append(
-            f"Data alone cannot give the survival function of {data.member_names[2 - data.terminal]}, whose follow-up "
+            "Data alone cannot give the survival functions of competing risks. Each curve is one less its cause's "
+            "cumulative incidence."
+        )
+    elif data.terminal:
+        doubts.append(
+            f"Data alone cannot give the survival function of {data._ended_names}, whose follow-up "
             "the terminal event ends. Its curve is one less its cumulative incidence."
         )
-    if data.entry is not None and data.is_paired:
+    if data.entry is not None and data.is_paired and data.terminal != "both":
         doubts.append(
             "A pair is seen only if both members outlive their entry. If they depend on each other, a member's "
             "Kaplan-Meier curve is then not its survival function. A fit's checks and plots allow for this."

@@ -31,10 +31,10 @@ class Pairs(LifetimePopulation):
     def draw(self, key: Array, truth: Array, censoring: Censoring, solved: Array) -> Data:
         life_key, censoring_key = random.split(key)
         lifetimes, entry, covariates = self._seen_subjects(life_key, self.structure.values(truth))
-        record = censoring.apply(censoring_key, lifetimes - entry, solved)
+        record = censoring.apply(censoring_key, self.censored(lifetimes - entry), solved)
         if self.terminal:
             # Both members are followed until the terminal one's record ends.
-            end = record.time[self.terminal - 1]
+            end = record.time[0 if self.terminal == "both" else self.terminal - 1]
             record = Record(jnp.minimum(lifetimes - entry, end), lifetimes - entry <= end)
         arrays = {"time": entry + record.time, "event": record.event.astype(int)}
         if record.upper is not None:

@@ -19,7 +19,7 @@ from jaxcop.core.population import Population, Truth, as_vector
 from jaxcop.core.problem import Problem
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.data import Covariate, Data
-from jaxcop.data.terminal import check_member
+from jaxcop.data.terminal import Terminal, check_member
 from jaxcop.engine.program import Program, compiled
 from jaxcop.errors import InputError
 from jaxcop.lifetimes import concordance, quantities
@@ -54,7 +54,7 @@ class TrueLifetimes(Truth):
     """A population of lifetimes under some true values.
 
     Attributes:
-        cured: Each member's share that never fails.
+        cured: Each member's share that never fails, or under competing risks the one share that has neither event.
         seen: The share of pairs that outlive their entry times.
         log_time_reach: The largest size of a finite log lifetime.
     """
@@ -76,7 +76,7 @@ class LifetimePopulation(Population):
         covariates: object = None,
         entry: object = None,
         outliers: Outliers | None = None,
-        terminal: int | None = None,
+        terminal: Terminal = None,
     ) -> None:
         super().__init__(model._snapshot(), n)
         if not (outliers is None or isinstance(outliers, Outliers)):
@@ -165,7 +165,7 @@ class LifetimePopulation(Population):
                 f"a simulation needs {_LEAST_SEEN:.1%}. Make the entry times earlier."
             )
         if censoring.setting == "share":
-            member = self.terminal - 1 if self.terminal else int(np.argmax(truth.cured))
+            member = self.terminal - 1 if isinstance(self.terminal, int) else int(np.argmax(truth.cured))
             if truth.cured[member] > 0 and censoring.value <= truth.cured[member]:
                 whose = f" of member {member + 1}" if len(truth.cured) == 2 else ""
                 raise InputError(
@@ -201,18 +201,23 @@ class LifetimePopulation(Population):
     def reference_sample(self, values: Values) -> tuple[Subjects, Array]:
         """Fixed subjects who stand for all possible ones, and the weight of each."""
         index = np.arange(REFERENCE_SIZE) + 0.5
-        # Without delayed entry only the margins matter, so the copula is left out.
-        second = index / REFERENCE_SIZE if self.entry is None else index * (math.sqrt(5) - 1) / 2 % 1
+        # Without delayed entry or competing risks only the margins matter, so the copula is left out.
+        is_joint = self.entry is not None or self.terminal == "both"
+        second = index * (math.sqrt(5) - 1) / 2 % 1 if is_joint else index / REFERENCE_SIZE
         exponentials = as_float(-np.log([index / REFERENCE_SIZE, second]))
-        subjects = self._subjects(_fixed_key(), values, exponentials, self.entry is not None)
+        subjects = self._subjects(_fixed_key(), values, exponentials, is_joint)
         return subjects, subjects.is_seen / subjects.is_seen.sum()
 
     def solve(self, truth: Array, censoring: Censoring) -> Array:
         """The scales of the censoring."""
         if censoring.setting != "share":
-            return censoring.scales(jnp.ones((self.members, 1)), jnp.ones(1))
+            return censoring.scales(self.censored(jnp.ones((self.members, 1))), jnp.ones(1))
         subjects, weights = self.reference_sample(self.structure.values(truth))
-        return censoring.scales(jnp.maximum(subjects.lifetimes - subjects.entry, 0.0), weights)
+        return censoring.scales(self.censored(jnp.maximum(subjects.lifetimes - subjects.entry, 0.0)), weights)
+
+    def censored(self, times: Array) -> Array:
+        """What a scheme censors: each member's times, or under competing risks those of the first event."""
+        return times.min(0, keepdims=True) if self.terminal == "both" else times
 
     def as_data(self, simulated: Data) -> Data:
         try:
@@ -282,7 +287,7 @@ def _population_summaries(population: LifetimePopulation, truth: Array) -> tuple
     candidates = quantities.candidates(form, form.pack(values), designs, [weights] * 2, correlations=False)
     return (
         candidates[quantities.chosen(structure, correlations=False)[len(truth) :]],
-        is_cured @ weights,
+        jnp.isinf(population.censored(subjects.lifetimes)) @ weights,
         subjects.is_seen.mean(),
         jnp.where(is_cured, 0.0, jnp.abs(jnp.log(subjects.lifetimes))).max(),
     )
