@@ -96,15 +96,9 @@ def read(
     given = {"time": time, "lower": lower, "upper": upper, "event": event, "censored": censored, "entry": entry}
     grid = sources.load(source, delimiter, encoding, sheet)
     if cause is not None:
-        others_given: dict[str, object] = {
-            "event": event,
-            "censored": censored,
-            "lower": lower,
-            "upper": upper,
-            "member": member,
-        }
-        others_given |= {"cluster": cluster, "event_value": event_value, "uncensored": uncensored or None}
-        _refuse_beside("cause", others_given | {"terminal": None if terminal == "both" else terminal})
+        _refuse_beside("cause", event=event, censored=censored, lower=lower, upper=upper, event_value=event_value)
+        _refuse_beside("cause", member=member, cluster=cluster, uncensored=uncensored or None)
+        _refuse_beside("cause", terminal=None if terminal == "both" else terminal)
         given["event"], terminal = cause, "both"
     elif causes is not None or censored_value is not None:
         raise InputError("causes and censored_value name values of a column, so they need cause= (--cause).")
