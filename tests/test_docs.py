@@ -42,6 +42,7 @@ def run(page):
                 "README.md",
                 "docs/fitting.md",
                 "docs/results.md",
+                "docs/cox.md",
                 "docs/studies.md",
                 "docs/comparing.md",
                 "docs/benchmarks.md",
