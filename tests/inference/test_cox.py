@@ -161,7 +161,6 @@ def test_two_step_intervals_cover_at_their_level(more):
     settings = {"covariates": {"x": ("normal(0, 1)",) * 2}, "fit": [model.replace(margins="cox")]} | more
     result = jc.study.run(model, truth, 300, 0.3, "mle", count, **settings)
     table = result.summary().set_index("parameter")
-    print(table[["bias", "coverage", "failed"]])
     assert table["coverage"].between(*stats.binom(count, 0.95).ppf([1e-3, 1 - 1e-3]) / count).all()
     rows, (data, _) = result.replicates.query("replicate == 0").set_index("parameter"), result.replay()
     np.testing.assert_allclose(

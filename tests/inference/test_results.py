@@ -173,7 +173,6 @@ def test_the_checks_keep_their_levels_and_find_a_departure(layout):
     alarms = sum(bool(fit.warnings) for fit in fits)
     rejections = sum(fit.check_hazards()["p_value"].iloc[-1] < 0.05 for fit in fits)
     found = sum(fitted(seed, layout, 0.5).check_hazards()["p_value"].iloc[0] < 0.05 for seed in range(20))
-    print(layout, alarms, rejections, found)
     assert alarms <= stats.binom(400, 0.01).ppf(0.999)
     assert stats.binom(400, 0.05).ppf(0.001) <= rejections <= stats.binom(400, 0.05).ppf(0.999)
     assert found >= 17

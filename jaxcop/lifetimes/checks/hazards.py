@@ -96,7 +96,7 @@ def _tested(structure: Structure, member: int) -> Group | None:
 
 
 def _tests(structure: Structure, data: Data, group: Group, members: list[int]) -> list[tuple[str, float, int, float]]:
-    from scipy.special import chdtrc
+    from scipy.special import chdtrc, fdtrc
 
     sample, kept, times = _sample(structure, data, group, members)
     if not (kept.size and sample.risk_sets.size > 2):
@@ -105,7 +105,7 @@ def _tests(structure: Structure, data: Data, group: Group, members: list[int]) -
     score, across = sample.score(beta, times), sample.information(beta, times)
     # What is left of gamma's score, once beta has been estimated.
     slopes = np.linalg.lstsq(sample.information(beta), across, 1e-9)[0]
-    if len(np.unique(sample.units)) < len(sample.units):
+    if is_clustered := len(np.unique(sample.units)) < len(sample.units):
         left = sample.scores(beta, times) - sample.scores(beta) @ slopes
         variance = sandwich.covariance(left, None if data.weights is None else data.weights[: len(left)])
     else:
@@ -117,7 +117,12 @@ def _tests(structure: Structure, data: Data, group: Group, members: list[int]) -
     rows = []
     for name, places in [*terms.items(), ("all", list(range(size)))]:
         solved, _, df, _ = np.linalg.lstsq(variance[np.ix_(places, places)], score[places], 1e-9)
-        rows.append((name, float(score[places] @ solved), int(df), float(chdtrc(df, score[places] @ solved))))
+        statistic, spare = float(score[places] @ solved), data._total_weight - size - df
+        # A variance that comes from few clusters is too small and unsure, for which Hotelling's F allows.
+        p_value = (
+            fdtrc(df, spare, statistic * spare / data._total_weight / df) if is_clustered else chdtrc(df, statistic)
+        )
+        rows.append((name, statistic, int(df), float(p_value)))
     return rows
 
 
