@@ -17,7 +17,7 @@ from jaxcop.saving import folders
 
 _READING = (
     "time event censored lower upper entry pair member members uncensored event_value decimal "
-    "delimiter encoding sheet header weights terminal cluster cause causes censored_value"
+    "delimiter encoding sheet header weights terminal cluster cause causes censored_value subject"
 )
 
 
@@ -95,12 +95,21 @@ def _read(path: str, options: Options) -> jc.Data:
     where = translate.where(options["where"]) if "where" in options else None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
-        data = jc.read(sys.stdin.buffer if path == "-" else path, where=where, **pick(options, _READING))
+        source, start = sys.stdin.buffer if path == "-" else path, _spell_start(options)
+        data = jc.read(source, where=where, start=start, **pick(options, _READING))
         if "complete" in options:
             data = data.complete(options["complete"] or _covariates(options))
     for note in data.notes:
         console.note(f"warning: {note}" if note in [str(warning.message) for warning in caught] else note)
     return data
+
+
+def _spell_start(options: Options) -> list[str | None] | None:
+    """`--start` names the spells' column too, unless it has the `=` of a search's start."""
+    given = [values.columns(x) for x in options.get("start", ()) if "=" not in x]
+    if len(given := given + list(pick(options, "spell_start").values())) > 1:
+        raise InputError("The spells' start is given twice. For a search's start, write --start name=value.")
+    return given[0] if given else None
 
 
 def _covariates(options: Options) -> list[str]:
@@ -128,8 +137,8 @@ def _check_estimation(options: Options) -> None:
 def _estimate(model: jc.Model, data: jc.Data, options: Options) -> Any:
     method = translate.method(options)
     common = {"progress": True, **pick(options, "device")}
-    if "start" in options:
-        common["start"] = translate.numbers(options["start"])
+    if starts := [x for x in options.get("start", ()) if "=" in x]:
+        common["start"] = translate.numbers(starts)
     if isinstance(method, jc.MLE):
         settings = {name: options.get(name, getattr(method, name)) for name in ("two_step", "robust")}
         return jc.mle(model, data, **settings, **common)

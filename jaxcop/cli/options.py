@@ -125,7 +125,7 @@ def _estimation(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--two-step", **_FLAG, help="estimate the margins, then the copula")
     command.add_argument("--chains", type=int, help="default 4")
-    _assignments(command, "--start", example="dependence=-5, tried beside the usual starts")
+    _assignments(command, "--start", example="dependence=-5, tried beside the usual starts; or --spell-start's column")
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
@@ -262,6 +262,10 @@ def _data(command: argparse.ArgumentParser) -> None:
     group.add_argument("--member", metavar="COLUMN", help="labels of the members")
     group.add_argument("--members", type=values.items, metavar="A,B", help="those of members 1 and 2; default sorted")
     group.add_argument("--cluster", metavar="COLUMN", help="labels of clusters of any size, with a row a lifetime")
+    group.add_argument(
+        "--spell-start", "--tstart", type=values.columns, metavar="COLUMNS", help="with a row a spell, when each begins"
+    )
+    group.add_argument("--subject", metavar="COLUMN", help="labels of the subjects whose spells the rows are")
     group.add_argument("--weights", metavar="COLUMN", help="how many times each pair or cluster counts")
     group.add_argument("--terminal", type=values.number_or_text, metavar="MEMBER", help=_TERMINAL)
     group.add_argument("--cause", metavar="COLUMN", help="in place of --event: which of two competing risks happened")

@@ -280,6 +280,10 @@ class Problem(ABC):
         """Those of `doubts_before` that hold for all data of this kind, and so for a study too."""
         return []
 
+    def doubts_about_errors(self) -> list[str]:
+        """Warnings for a fit whose errors are not robust ones."""
+        return []
+
     def check_density(self, density: Density) -> None:
         """Refuse a density, run on the host, that a search could not start on."""
         return

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
@@ -10,11 +10,12 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxcop.core.drivers import Tensor
-from jaxcop.data import completeness, grouping
+from jaxcop.data import completeness, grouping, spells
 from jaxcop.data import terminal as terminal_events
 from jaxcop.data.clusters import Clusters
 from jaxcop.data.covariates import Covariate, alike_levels, columns_of, encode_all
 from jaxcop.data.durations import IN_DAYS, as_numbers
+from jaxcop.data.spells import Spells
 from jaxcop.data.terminal import Terminal
 from jaxcop.errors import BadValueError, DataWarning, InputError
 
@@ -48,6 +49,10 @@ class Data:
             `"both"` the members are competing risks: a pair has one time, and at most one event.
         cluster: For each lifetime, the label of its cluster. `n` then counts the clusters, `ids` holds
             their labels in sorted order, and `weights` has one for each.
+        start: In place of `entry`, when each row's spell began. Its covariates hold from then until `time`.
+        subject: For each row, the label of the subject or the pair whose spell it is. Spells may leave gaps, but not
+            overlap. Without clusters, `n`, `ids` and `weights` are then the subjects'. A pair's row holds a spell of
+            each member, with `missing` where one has fewer.
 
     Attributes:
         time, event: Floats and 0/1 integers, of shape (n, 2) for pairs and otherwise with an entry a lifetime.
@@ -69,6 +74,11 @@ class Data:
     weights: np.ndarray | None = None
     terminal: Terminal = None
     _clusters: Clusters | None = None
+    #: Without clusters, which spell belongs to which subject or pair.
+    _subjects: Clusters | None = None
+    _spells: Spells | None = None
+    #: For each spell, the label of its subject or pair.
+    subject: np.ndarray | None = None
     members: tuple[str, ...] | None = None
     ids: np.ndarray | None = None
     #: What was interpreted on the way from the file or the arrays.
@@ -90,7 +100,13 @@ class Data:
         weights: npt.ArrayLike | None = None,
         terminal: Terminal = None,
         cluster: npt.ArrayLike | None = None,
+        start: npt.ArrayLike | None = None,
+        subject: npt.ArrayLike | None = None,
     ) -> None:
+        if (subject is not None and start is None) or (start is not None and entry is not None):
+            raise InputError("Spells need start in place of entry. A subject's first start is its delayed entry.")
+        if ids is not None and (cluster is not None or subject is not None):
+            raise InputError("With cluster or subject there are no ids, since those are the labels.")
         self.time = self._numbers("time", time)
         shape = self.time.shape
         if len(shape) == 0 or shape[0] == 0 or shape[1:] not in ((), (2,)):
@@ -98,21 +114,32 @@ class Data:
         self.event = self._numbers("event", event, shape)
         self.upper = None if upper is None else self._numbers("upper", upper, shape)
         self.entry = None if entry is None else self._numbers("entry", entry, shape)
+        self.entry = self.entry if start is None else self._numbers("start", start, shape)
         self.missing = None if missing is None else self._numbers("missing", missing, shape) != 0
         columns = columns_of(covariates)
         self.encoded = encode_all(columns)
         self.members = None if members is None else tuple(map(str, members))
         self.ids = None if ids is None else np.asarray(ids)
         self._check_shapes()
+        if start is not None:
+            spells.check_times(self.arrays())
         self._check_values()
-        self.terminal = terminal_events.checked(terminal, self.arrays())
-        if cluster is not None:
-            self.ids, self._clusters = grouping.clusters_of(cluster, self.arrays(), self.ids)
+        self.subject = None if subject is None else np.asarray(subject)
+        if cluster is not None or subject is not None:
+            self.ids = self._group(cluster, self.subject)
+        if start is not None and subject is None and self._clusters is not None:
+            are_subjects, note = grouping.are_subjects(self.arrays(), self._clusters)
+            self.notes = (*self.notes, note)
+            if are_subjects:
+                self.subject = np.asarray(cluster)
+                self._group(cluster, self.subject)
+        terminal = terminal_events.check_member(terminal)
+        self.terminal = terminal_events.checked(terminal, self._beside_last_of(terminal))
         if weights is not None:
-            self._weigh(grouping.checked_weights(weights, len(self.time), self._clusters))
+            self._weigh(grouping.checked_weights(weights, len(self.time), self._grouping))
         self._normalise()
         doubts = alike_levels({k: x for k, x in self.encoded.items() if not isinstance(columns[k], Covariate)})
-        for doubt in doubts + self._undeclared_terminal():
+        for doubt in doubts + self._undeclared_terminal() + ([] if start is None else self._undeclared_spells()):
             warnings.warn(doubt, DataWarning, stacklevel=2)
 
     @classmethod
@@ -135,8 +162,8 @@ class Data:
 
     @property
     def n(self) -> int:
-        """The number of pairs, or of clusters."""
-        return self.time.shape[0] if self._clusters is None else self._clusters.count
+        """The number of independent observations: pairs, clusters, or single lifetimes or subjects."""
+        return self.time.shape[0] if self._grouping is None else self._grouping.count
 
     @property
     def cluster(self) -> Tensor | None:
@@ -150,8 +177,37 @@ class Data:
         return self.time.shape[0]
 
     @property
+    def _grouping(self) -> Clusters | None:
+        """The rows by observation, unless each is one."""
+        return self._clusters or self._subjects
+
+    @property
+    def _units(self) -> Tensor:
+        """For each row, the number of its observation."""
+        return np.arange(self._rows) if self._grouping is None else self._grouping.ids
+
+    @property
+    def _is_truncated(self) -> bool:
+        """Whether any lifetime enters late. A later spell's start is no such entry."""
+        return self.entry is not None if self._spells is None else self._spells.is_truncated
+
+    @property
+    def _has_repeats(self) -> bool:
+        return self._spells is not None and self._spells.has_repeats
+
+    @property
+    def _first_rows(self) -> np.ndarray:
+        """Of the shape of `time`: each subject's first spell."""
+        return np.ones(self.time.shape, bool) if self._spells is None else np.asarray(self._spells.is_first)
+
+    @property
+    def _last_rows(self) -> np.ndarray:
+        """Of the shape of `time`: each lifetime's last spell."""
+        return np.ones(self.time.shape, bool) if self._spells is None else np.asarray(self._spells.is_last)
+
+    @property
     def _row_weights(self) -> np.ndarray | None:
-        return self.weights if self.weights is None or self._clusters is None else self.weights[self._clusters.ids]
+        return self.weights if self.weights is None or self._grouping is None else self.weights[self._grouping.ids]
 
     @property
     def _row_counts(self) -> np.ndarray:
@@ -164,7 +220,12 @@ class Data:
 
     @property
     def _unit(self) -> str:
-        return "pairs" if self.is_paired else "lifetimes" if self._clusters is None else "clusters"
+        return self._record if self._clusters is None else "clusters"
+
+    @property
+    def _record(self) -> str:
+        """What a cluster is made of, or else the `_unit`."""
+        return "pairs" if self.is_paired else "lifetimes" if self._spells is None else "subjects"
 
     @property
     def is_paired(self) -> bool:
@@ -209,23 +270,26 @@ class Data:
         """A copy without the pairs, or the lifetimes, that lack one of these covariates: by default, any covariate.
 
         A member that has no record lacks nothing, and a cluster loses only the lifetimes that lack one.
+        A subject goes with all its spells.
         A `DataWarning` and the result's `notes` say how many were left out.
 
         Example:
             `jc.fit(model, data.complete(["age", "nodes"]))`
         """
         lacking = completeness.lacking(self.encoded, columns, self.missing)
-        is_kept, data = ~np.any([np.zeros(self._rows, bool), *lacking.values()], axis=0), copy.copy(self)
+        owners = np.arange(self._rows) if self._spells is None else self._spells.subjects
+        lacking = {name: np.bincount(owners, x) > 0 for name, x in lacking.items()}
+        is_kept, data = ~np.any([np.zeros(owners.max() + 1, bool), *lacking.values()], axis=0), copy.copy(self)
         if is_kept.all():
             return data
-        unit = "pairs" if self.is_paired else "lifetimes"
+        unit = f"{is_kept.size} {self._record}"
         counts = ", ".join(f"{name!r} in {x.sum()}" for name, x in lacking.items() if x.any())
         if not is_kept.any():
-            raise InputError(f"All {self._rows} {unit} lack a covariate ({counts}). Name only those that you need.")
-        data._keep(is_kept)
+            raise InputError(f"All {unit} lack a covariate ({counts}). Name only those that you need.")
+        data._keep(is_kept[owners])
         data._normalise()
         data.encoded = {k: completeness.of_pair(self.encoded[k], x, data.missing) for k, x in data.encoded.items()}
-        note = f"Left out {(~is_kept).sum()} of {self._rows} {unit} for a missing covariate: {counts}."
+        note = f"Left out {(~is_kept).sum()} of {unit} for a missing covariate: {counts}."
         if self._clusters is not None and data.n < self.n:
             note += f" That leaves {data.n} of {self.n} clusters."
         data.notes = (*self.notes, note)
@@ -249,7 +313,8 @@ class Data:
 
     def __repr__(self) -> str:
         covariates = f", covariates {', '.join(self.encoded)}" if self.encoded else ""
-        heading = f"<Data: {self.n} {self._unit}{covariates}>"
+        rows = "" if self._spells is None else f" in {np.isfinite(self.time).sum()} spells"
+        heading = f"<Data: {self.n} {self._unit}{rows}{covariates}>"
         return "\n".join([heading, *self.notes])
 
     @classmethod
@@ -264,15 +329,41 @@ class Data:
         return {name: getattr(self, name) for name in _ARRAYS}
 
     def tree_flatten(self) -> tuple[Any, Terminal]:
-        return (self.encoded, self.arrays() | {"weights": self.weights, "_clusters": self._clusters}), self.terminal
+        more = {name: getattr(self, name) for name in ("weights", "_clusters", "_subjects", "_spells")}
+        return (self.encoded, self.arrays() | more), self.terminal
 
     @classmethod
     def tree_unflatten(cls, terminal: Terminal, children: Any) -> "Data":
         return cls.unchecked(children[0], terminal=terminal, **children[1])
 
+    def _of_lifetimes(self) -> dict[str, Any]:
+        """`arrays`, in which a pair has one row even if it has spells."""
+        return self._spells.of_pairs(self.arrays()) if self._spells and self.is_paired else self.arrays()
+
+    def _beside_last_of(self, member: Terminal) -> dict[str, Any]:
+        """`arrays`, in which each of a pair's spells is beside the last of this member, 1 or 2."""
+        if self._spells is None or not self.is_paired or member not in (1, 2):
+            return self.arrays()
+        is_own, whole = np.arange(1, 3) == member, self._of_lifetimes()
+        own = {name: np.where(is_own, whole[name][self._units], getattr(self, name)) for name in ("time", "event")}
+        return self.arrays() | own | {"missing": None}
+
+    def _for_formulas(self, names: Iterable[str]) -> tuple[dict[str, Covariate], np.ndarray | None]:
+        """The covariates and the weights from which formulas with these variables learn their columns."""
+        if self._spells is None or not isinstance(self.time, np.ndarray):
+            return self.encoded, self._row_weights
+        covariates, rows = self._spells.distinct(self.arrays(), self.encoded, [x for x in names if x in self.encoded])
+        return covariates, None if self.weights is None else self._row_counts[rows]
+
+    def _group(self, cluster: npt.ArrayLike | None, subject: np.ndarray | None) -> np.ndarray:
+        """Sort the rows into observations, and return the labels of those."""
+        ids, units, self._spells = grouping.Grouping.of(self.arrays(), cluster, subject)
+        self._clusters, self._subjects = (None, units) if cluster is None else (units, None)
+        return ids
+
     def _weigh(self, weights: np.ndarray) -> None:
         self.weights = weights
-        is_kept = (weights if self._clusters is None else weights[self._clusters.ids]) > 0
+        is_kept = weights[self._units] > 0
         if not is_kept.all():
             self._keep(is_kept)
             self.notes = (*self.notes, f"Rows of weight 0 were left out: {(~is_kept).sum()}.")
@@ -282,13 +373,19 @@ class Data:
         vars(self).update({name: x[is_kept] for name, x in self.arrays().items() if x is not None})
         self.encoded = {name: covariate.subset(is_kept) for name, covariate in self.encoded.items()}
         self._source_rows = None if self._source_rows is None else self._source_rows[is_kept]
-        units = is_kept
-        if self._clusters is not None:
-            units, self._clusters = grouping.clusters_of(self._clusters.ids[is_kept], self.arrays(), None)
+        self.subject, units = None if self.subject is None else self.subject[is_kept], is_kept
+        if self._grouping is not None:
+            clusters = None if self._clusters is None else self._clusters.ids[is_kept]
+            units = self._group(clusters, None if self._spells is None else np.asarray(self._spells.subjects)[is_kept])
         self.ids, self.weights = (None if x is None else x[units] for x in (self.ids, self.weights))
 
     def _undeclared_terminal(self) -> list[str]:
-        return terminal_events.doubts(self.arrays(), self.weights, self.terminal)
+        return terminal_events.doubts(self._of_lifetimes(), self.weights, self.terminal)
+
+    def _undeclared_spells(self) -> list[str]:
+        if self._clusters is None or self._spells is not None or self.entry is None or self.ids is None:
+            return []
+        return grouping.nearly_subjects(self.arrays(), self._clusters, self.ids)
 
     def _numbers(self, name: str, values: npt.ArrayLike, shape: tuple[int, ...] | None = None) -> np.ndarray:
         array, is_in_days = as_numbers(name, values)
@@ -302,6 +399,9 @@ class Data:
         if (labels := self.cluster) is not None:
             row = pair if self._source_rows is None else self._source_rows[pair, 0]
             return f"row {row} (cluster {labels[pair]})"
+        if self.subject is not None:
+            row = pair if self._source_rows is None else self._source_rows[pair, member]
+            return f"row {row} ({self._record.removesuffix('s')} {self.subject[pair]})"
         if self._source_rows is None:
             return f"row {pair}" if self.ids is None else f"pair {self.ids[pair]}"
         return f"row {self._source_rows[pair, member]}" + ("" if self.ids is None else f" (pair {self.ids[pair]})")
@@ -353,5 +453,5 @@ class Data:
             self.time = np.maximum(self.time, self.entry)
         self.event = self.event.astype(int)
         self.upper = self.upper if self.upper is not None and (self.upper < np.inf).any() else None
-        self.entry = self.entry if self.entry is not None and self.entry.any() else None
+        self.entry = self.entry if self.entry is not None and (self._spells or self.entry.any()) else None
         self.missing = self.missing if self.missing is not None and self.missing.any() else None

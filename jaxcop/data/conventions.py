@@ -18,6 +18,7 @@ from jaxcop.data.pairing import Pairing
 _MOST_KINDS = 8
 _INDICATOR_NAMES = {"cens", "censor", "censored", "censoring", "cnsr", "status", "event", "delta", "state", "indicator"}
 _CENSORED_NAMES = {"cnsr", "censored", "suspended", "suspension"}
+_SUBJECT_NAMES = {"id", "subject", "subjid", "patient", "person"}
 _COUNT_NAMES = r"counts?|freq(uency)?|quantity|qty|(number|no\.?) (in state|of units)"
 _SURVIVED = r"suspen(ded|sions?)|(right[- _]?)?censored|surviv(ed|or|ing)|unfailed|not failed|running|run-?out"
 _SET, _UNSET = ("1", "true", "yes", "y"), ("0", "false", "no", "n")
@@ -108,6 +109,17 @@ def unread_counts(others: Mapping[str, Column], flags: list[Column]) -> list[str
             name = counts[0].name
             return [
                 f"Each row was counted once. If {name!r} is its number of units, give weights={name!r} (--weights)."
+            ]
+    return []
+
+
+def unread_subjects(others: Mapping[str, Column]) -> list[str]:
+    """A warning if rows with a start are read as lifetimes of their own, though a column labels some alike."""
+    for name, column in others.items():
+        if name_words(column) & _SUBJECT_NAMES and column.cells.duplicated().any():
+            return [
+                f"Each row was read as a lifetime of its own, which enters at its start. If rows with the same "
+                f"{name!r} are the spells of one subject, give subject={name!r} (--subject)."
             ]
     return []
 

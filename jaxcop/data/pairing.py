@@ -8,6 +8,7 @@ import numpy as np
 from jaxcop.core.drivers import Tensor
 from jaxcop.data.cells import Column, NumberStyle, labels, normalised
 from jaxcop.data.covariates import Covariate, label
+from jaxcop.data.spells import side_by_side
 from jaxcop.errors import InputError
 
 
@@ -48,7 +49,8 @@ def long(pair: Column, member: Column | None, members: Sequence[object] | None, 
         rows = ", ".join(map(str, pair.cells.index[codes == code][:10]))
         raise InputError(
             f"Column {pair.name!r}: pair {ids[code]} has {counts[code]} rows (rows {rows}), but a pair has two "
-            "members. For groups of any size, give that column as cluster= (--cluster) in place of pair=."
+            "members. For groups of any size, give that column as cluster= (--cluster) in place of pair=. "
+            "For several rows of one member, give their starts as start= (--spell-start)."
         )
     if counts.max() == 1:
         raise InputError(f"No two rows have the same {pair.name!r}, so there are no pairs. Is that the right column?")
@@ -65,6 +67,18 @@ def long(pair: Column, member: Column | None, members: Sequence[object] | None, 
     rows_of_pairs = np.full((ids.size, 2), -1)
     rows_of_pairs[codes, which] = np.arange(codes.size)
     return Pairing(rows_of_pairs, ids, names)
+
+
+def of_spells(
+    pair: Column, member: Column, members: Sequence[object] | None, style: NumberStyle, starts: np.ndarray
+) -> Pairing:
+    """A row a spell. The result has a row for a pair's first spells, one for its second, and so on, without labels."""
+    codes = np.unique(full_labels(pair, style), return_inverse=True)[1]
+    which, names = _members(member, members, style)
+    rows = side_by_side(codes, which, starts)
+    if not (rows >= 0).all(1).any():
+        raise InputError(f"No {pair.name!r} has rows of both members, so there are no pairs. Is that the right column?")
+    return Pairing(rows, None, names)
 
 
 def _members(

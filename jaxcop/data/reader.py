@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 Roles = dict[str, list[Any]]
 #: A column's name or its number from 1, or one for each member.
 ColumnNames = str | int | Sequence[str | int | None]
+_BEGINNINGS = {"entry", "start"}
 _NAME_THE_COLUMNS = (
     "Name the columns: time and event (--time, --event); time and censored (--censored); lower and upper "
     "(--lower, --upper), with or without event or censored; or time alone with uncensored=True (--uncensored). "
@@ -59,6 +60,8 @@ def read(
     cause: str | int | None = None,
     causes: Sequence[object] | None = None,
     censored_value: object = None,
+    start: ColumnNames | None = None,
+    subject: str | int | None = None,
 ) -> Data:
     """Read lifetimes from a text, .xlsx, Parquet, Arrow, Stata or SAS file, or a pandas, Polars or Arrow table.
 
@@ -89,11 +92,18 @@ def read(
         causes: The values of `cause` for members 1 and 2. Each may be a list, as in `[1, [2, 3]]`. If the column
             has just two causes, they are by default those, sorted.
         censored_value: A further value of `cause`, or a list of them, that means censored.
+        start: In a table with a row a spell, the times at which they begin. `time` is then when they stop.
+        subject: The column that labels the subject of each spell. In pairs, `pair` and `member` do that.
 
     Example:
         `read("eyes.csv", time="futime", event="status", pair="id", member="trt", members=[1, 0])`
     """
     given = {"time": time, "lower": lower, "upper": upper, "event": event, "censored": censored, "entry": entry}
+    if start is not None:
+        _refuse_beside("start", entry=entry, lower=lower, upper=upper)
+        given["start"] = start
+    elif subject is not None:
+        raise InputError("subject labels spells, so it needs their starts as start= (--spell-start).")
     grid = sources.load(source, delimiter, encoding, sheet)
     if cause is not None:
         _refuse_beside("cause", event=event, censored=censored, lower=lower, upper=upper, event_value=event_value)
@@ -106,18 +116,19 @@ def read(
     if cause is not None and len(asked["time"]) == 2:
         raise InputError("cause takes one column, beside one time column. For two of each, give terminal='both'.")
     conditions = selection.checked(where)
-    wanted = [
-        name
-        for name in (*(x for names in asked.values() for x in names), pair, member, weights, cluster, *conditions)
-        if name is not None
-    ]
+    labels = pair, member, weights, cluster, subject
+    wanted = [x for x in (*(x for names in asked.values() for x in names), *labels, *conditions) if x is not None]
     table = Table(grid, wanted, header, has_flags=bool({"event", "censored"} & asked.keys()))
     style = NumberStyle.of(table.columns, decimal, table.delimiter)
     selection.apply(table, conditions, style)
     roles: Roles = {role: [None if x is None else table.find(x) for x in names] for role, names in asked.items()}
-    pair_column, member_column, weight_column, cluster_column = (
-        None if x is None else table.find(x) for x in (pair, member, weights, cluster)
+    pair_column, member_column, weight_column, cluster_column, subject_column = (
+        None if x is None else table.find(x) for x in labels
     )
+    if start is not None and pair_column is not None:
+        if subject_column not in (None, pair_column) or (member is None and cause is None and len(roles["time"]) == 1):
+            raise InputError("In a table of pairs' spells, give pair and member, which name the subject between them.")
+        subject_column, pair_column = pair_column, None
     if cluster is not None and (pair is not None or any(len(columns) == 2 for columns in roles.values())):
         raise InputError("cluster is for a table with a row a lifetime: give one time column, and no pair.")
     notes = table.notes + (["Commas were read as decimal marks."] if style.mark == "," else [])
@@ -126,7 +137,7 @@ def read(
     idle += ["event_value"] if event_value is not None and not {"event", "censored"} & roles.keys() else []
     doubts = table.doubts + [f"{name}= (--{name.replace('_', '-')}) has no effect on this table." for name in idle]
 
-    if set(roles) - {"entry"} == {"time"} and not uncensored and not any(c.has_plus.any() for c in roles["time"]):
+    if set(roles) - _BEGINNINGS == {"time"} and not uncensored and not any(c.has_plus.any() for c in roles["time"]):
         raise InputError(f"{_NAME_THE_COLUMNS} {_listing(table)}")
     numbers, names = _times(roles, style, notes), None
     if cause is None:
@@ -136,8 +147,13 @@ def read(
         roles, numbers = ({role: 2 * x for role, x in d.items()} for d in (roles, numbers))
         numbers, notes = _with_checked_events(roles, numbers, events), [*notes, reading]
     times = roles.get("time") or roles["lower"]
-    if len(times) == 1 and pair_column is not None:
-        layout = pairing.long(pair_column, member_column, members, style)
+    if len(times) == 1 and (pair_column or member_column):
+        if subject_column and member_column:
+            starts = np.where(times[0].is_blank, np.inf, numbers["start"][0])
+            layout = pairing.of_spells(subject_column, member_column, members, style, starts)
+        else:
+            assert pair_column is not None
+            layout = pairing.long(pair_column, member_column, members, style)
         roles, numbers = ({role: 2 * x for role, x in d.items()} for d in (roles, numbers))
         order = " and ".join(layout.members) if layout.members else "each pair's first and second row"
         notes.append(f"Members 1 and 2 are {order}.")
@@ -145,9 +161,8 @@ def read(
         layout = pairing.wide(len(times[0].cells), names or [column.name for column in times], pair_column, style)
 
     layout, arrays = _arrays(layout, numbers, doubts)
-    others = table.others(
-        [pair_column, weight_column, cluster_column, *(column for columns in roles.values() for column in columns)]
-    )
+    used = [pair_column, weight_column, cluster_column, subject_column]
+    others = table.others([*used, *(column for columns in roles.values() for column in columns)])
     covariates = {name: layout.covariate(cells.covariate(column, style)) for name, column in others.items()}
     notes += [f"{c.doubt} That column is kept as text." for c in covariates.values() if c.doubt and c.levels]
     notes += [f"Durations in {name!r} were read as days." for name, x in others.items() if x.days is not None]
@@ -165,12 +180,22 @@ def read(
     if cluster_column is not None:
         arrays["cluster"] = pairing.full_labels(cluster_column.of_rows(layout.rows[:, 0]), style)
         doubts += _doubtful_labels(cluster_column, arrays["cluster"])
+    if subject_column is not None:
+        arrays["subject"] = pairing.full_labels(subject_column.of_rows(layout.rows.max(1)), style)
+        doubts += _doubtful_labels(subject_column, arrays["subject"]) if subject_column is not cluster_column else []
+    elif start is not None and cluster is None:
+        doubts += conventions.unread_subjects(others)
     if weight_column is not None:
-        roles["weights"], arrays["weights"] = [weight_column] * 2, _weights(weight_column, style, layout)
+        roles["weights"], arrays["weights"] = (
+            [weight_column] * layout.rows.shape[1],
+            _weights(weight_column, style, layout),
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         data = _build(arrays, _with_joined(covariates) if len(times) == 2 else covariates, layout, roles)
-    doubts += data._undeclared_terminal()
+    if (missing := data._of_lifetimes()["missing"]) is not None:
+        doubts.append(f"Pairs with a missing member, which contribute only the partner's margin: {missing.sum()}.")
+    doubts += data._undeclared_terminal() + ([] if start is None else data._undeclared_spells())
     rows = layout.rows if weight_column is None else layout.rows[arrays["weights"] > 0]
     data._source_rows = times[0].cells.index.to_numpy()[rows]
     data.notes = tuple(dict.fromkeys([*notes, *data.notes, *doubts]))
@@ -199,7 +224,7 @@ def _checked_roles(
 ) -> Roles:
     roles = {role: grid.columns_named(x) for role, x in given.items() if x is not None}
     forms = [times | flag for times in ({"time"}, {"lower", "upper"}) for flag in (set(), {"event"}, {"censored"})]
-    if set(roles) - {"entry"} not in (forms[:1] if uncensored else forms):
+    if set(roles) - _BEGINNINGS not in (forms[:1] if uncensored else forms):
         raise InputError(f"{_NAME_THE_COLUMNS} {_listing(Table(grid, [], None))}")
     times = roles.get("time") or roles.get("lower", [])
     for role, names in roles.items():
@@ -290,14 +315,12 @@ def _arrays(layout: Pairing, numbers: Roles, doubts: list[str]) -> tuple[Pairing
         )
         for role, columns in numbers.items()
     }
-    missing = np.all([np.isnan(x) for role, x in arrays.items() if role != "entry"], axis=0)
+    missing = np.all([np.isnan(x) for role, x in arrays.items() if role not in _BEGINNINGS], axis=0)
     is_kept = ~missing.all(1)
     if not is_kept.any():
         raise InputError("No row has a time.")
     if not is_kept.all():
         doubts.append(f"Rows or pairs with no time and no flag at all were left out: {(~is_kept).sum()}.")
-    if count := missing[is_kept].sum():
-        doubts.append(f"Pairs with a missing member, which contribute only the partner's margin: {count}.")
     layout = layout._replace(rows=layout.rows[is_kept], ids=None if layout.ids is None else layout.ids[is_kept])
     arrays["missing"] = missing
     return layout, {role: x[is_kept] if x.shape[1] == 2 else x[is_kept, 0] for role, x in arrays.items()}
@@ -325,7 +348,10 @@ def _build(arrays: dict[str, np.ndarray], covariates: dict[str, Covariate], layo
     more: dict[str, Any] = {
         "members": layout.members,
         "ids": layout.ids,
-        **{name: arrays.get(name) for name in ("missing", "entry", "weights", "terminal", "cluster")},
+        **{
+            name: arrays.get(name)
+            for name in ("missing", "entry", "weights", "terminal", "cluster", "start", "subject")
+        },
     }
     try:
         if "time" in arrays:
@@ -335,6 +361,7 @@ def _build(arrays: dict[str, np.ndarray], covariates: dict[str, Covariate], layo
         )
         return Data.from_intervals(lower, upper, covariates, **more)
     except BadValueError as error:
+        roles = {"entry": roles["start"]} | roles if "start" in roles else roles
         role = next(role for role in (error.name, "censored" if error.name == "event" else "lower") if role in roles)
         is_wrong = error.is_wrong.reshape(len(layout.rows), -1) & (layout.rows >= 0 if role == "weights" else True)
         member = int(is_wrong.any(0).argmax())

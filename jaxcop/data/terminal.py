@@ -9,13 +9,12 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from jaxcop.data.grouping import SUPPORTED
+from jaxcop.data.spells import ROUNDING
 from jaxcop.errors import BadValueError, InputError
 
 #: The member whose event ends the other's follow-up, or both of them.
 Terminal: TypeAlias = int | Literal["both"] | None
 
-# Times that differ by less than this share are the same time.
-_ROUNDING = 1e-10
 _PLAINLY = 5
 
 
@@ -47,7 +46,7 @@ def checked(terminal: Terminal, arrays: Mapping[str, np.ndarray]) -> Terminal:
 def is_ended(arrays: Mapping[str, np.ndarray], terminal: int) -> np.ndarray:
     """Where the terminal event ended the other member's follow-up."""
     (time, other_time), (event, other_event) = (_terminal_first(arrays[name], terminal) for name in ("time", "event"))
-    return (event == 1) & (other_event == 0) & (np.abs(other_time - time) <= _ROUNDING * time)
+    return (event == 1) & (other_event == 0) & (np.abs(other_time - time) <= ROUNDING * time)
 
 
 def doubts(arrays: Mapping[str, np.ndarray], weights: np.ndarray | None, declared: Terminal) -> list[str]:
@@ -85,7 +84,7 @@ def _check_competing(arrays: Mapping[str, np.ndarray]) -> None:
     if arrays["missing"] is not None and arrays["missing"].any():
         raise BadValueError("time", arrays["time"], arrays["missing"], "competing risks need both members' records")
     for name in ("time", "entry"):
-        if (x := arrays[name]) is not None and (is_apart := np.abs(x - x[:, :1]) > _ROUNDING * x).any():
+        if (x := arrays[name]) is not None and (is_apart := np.abs(x - x[:, :1]) > ROUNDING * x).any():
             raise BadValueError(name, x, is_apart, f"with terminal='both' a pair's members have the same {name}")
     if (is_second := np.cumsum(arrays["event"], axis=1) == 2).any():
         rule = "with terminal='both' only one member of a pair can have its event"
@@ -100,7 +99,7 @@ def _is_after(arrays: Mapping[str, np.ndarray], terminal: int) -> np.ndarray:
     )
     has_happened = (arrays["event"] == 1) | (ends > arrays["time"])
     last, other = _terminal_first(ends, terminal)[0], _terminal_first(arrays["time"], terminal)[1]
-    is_late = _terminal_first(has_happened, terminal)[0] & (other > last * (1 + _ROUNDING))
+    is_late = _terminal_first(has_happened, terminal)[0] & (other > last * (1 + ROUNDING))
     return is_late if arrays["missing"] is None else is_late & ~arrays["missing"].any(1)
 
 

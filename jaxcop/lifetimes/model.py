@@ -113,7 +113,7 @@ class Model(Specification):
 
     def parameter_names(self, data: Data | None = None) -> tuple[str, ...]:
         """The free parameters. With formulas they depend on the data's covariates."""
-        return (self.structure({}) if data is None else self.structure(data.encoded, data._row_weights)).names
+        return (self.structure({}) if data is None else self._structure_of(data)).names
 
     def log_likelihood(self, params: Mapping[str, ArrayLike], data: Data) -> Array:
         """The log-likelihood of each pair or cluster, times its weight. `jit`, `vmap` and `grad` work on it."""
@@ -179,10 +179,15 @@ class Model(Specification):
 
     def structure_for(self, data: Data) -> Structure:
         self._check_members(data)
-        structure = self.structure(data.encoded, data._row_weights)
-        if self.clustered and isinstance(data.time, np.ndarray):
-            _check_clusters(structure, data)
+        structure = self._structure_of(data)
+        if data._grouping is not None and isinstance(data.time, np.ndarray):
+            _check_groups(structure, data)
         return structure
+
+    def _structure_of(self, data: Data) -> Structure:
+        return self.structure(
+            *data._for_formulas(x for text in self.formulas.values() for x in formula.variables(text))
+        )
 
     def _laid_out(self, data: Data) -> LifetimeProblem:
         problem = self._problem_kind(self, data)
@@ -225,9 +230,9 @@ class Model(Specification):
             if "cluster_size" in simulation:
                 raise InputError("cluster_size needs a model with clustered=True (--clustered).")
             return Pairs(self, n, **simulation)
-        if others := sorted(simulation.keys() - {"covariates", "cluster_size"}):
+        if others := sorted(simulation.keys() - {"covariates", "cluster_size", "entry"}):
             raise InputError(f"Clusters cannot be simulated with {others[0]}. {SUPPORTED}")
-        return ClusteredLifetimes(self, n, simulation.get("cluster_size"), simulation.get("covariates"))
+        return ClusteredLifetimes(self, n, *map(simulation.get, ("cluster_size", "covariates", "entry")))
 
     def _description(self) -> ModelDescription:
         description: ModelDescription = {**super()._description()}
@@ -328,10 +333,11 @@ class Model(Specification):
             raise InputError("The data hold a single lifetime, so the model needs copula=None.")
 
 
-def _check_clusters(structure: Structure, data: Data) -> None:
+def _check_groups(structure: Structure, data: Data) -> None:
+    """Of data whose observations have several rows."""
     copula: Any = structure.form.copula
-    ids = data._clusters.ids  # type: ignore[union-attr]
-    if (largest := np.bincount(ids).max()) > copula.most_members:
+    ids, unit = data._units, data._unit.removesuffix("s")
+    if data._clusters is not None and (largest := data._clusters.largest) > copula.most_members:
         raise InputError(
             f"A cluster has {largest} members, but {copula.name} takes {copula.most_members}. Clayton takes any."
         )
@@ -341,8 +347,8 @@ def _check_clusters(structure: Structure, data: Data) -> None:
         if (changed := np.flatnonzero(np.abs(values - values[firsts]) > 0)).size:
             row = changed[0]
             raise InputError(
-                f"The copula's formula uses {name!r}, which changes within a cluster, at {data._place(row, 0)}. "
-                "The copula's covariates must belong to the cluster."
+                f"The copula's formula uses {name!r}, which changes within a {unit}, at {data._place(row, 0)}. "
+                f"The copula's covariates must belong to the {unit}."
             )
 
 

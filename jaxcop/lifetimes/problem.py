@@ -45,7 +45,7 @@ class LifetimeProblem(Problem):
 
     @cached_property
     def structure(self) -> Structure:
-        return self.model.structure(self.data.encoded, self.data._row_weights)
+        return self.model._structure_of(self.data)
 
     def given(self, data: Data) -> Self:
         if isinstance(data.time, np.ndarray) and any(map(knots.awaits_knots, self.structure.form.margins)):
@@ -120,8 +120,9 @@ class LifetimeProblem(Problem):
     # What can be said against a fit
 
     def check_two_step(self) -> None:
-        if self.structure.form.is_coupled and self.data.entry is not None:
-            cause = "under delayed entry, because which pairs are seen depends on the copula"
+        if self.structure.form.is_coupled and self.data._is_truncated:
+            unit = "clusters" if self.model.clustered else "pairs"
+            cause = f"under delayed entry, because which {unit} are seen depends on the copula"
         elif self.structure.form.is_coupled and self.data.terminal == "both":
             cause = "under competing risks, because each member's censoring depends on its lifetime"
         elif self.structure.form.is_coupled and self.data.terminal:
@@ -134,10 +135,14 @@ class LifetimeProblem(Problem):
         doubts = identification.before_fit(self.structure, self.data, has_prior) + self.doubts_of_design(is_two_step)
         families = dict.fromkeys(x for x in (self.model.copula, *self.model.margins) if x)
         doubts += [doubt for family in families for doubt in family.doubts()]
+        doubts += self.doubts_about_errors() if has_prior else []
         return doubts + (self.data._undeclared_terminal() if is_two_step else [])
 
     def doubts_of_design(self, is_two_step: bool) -> list[str]:
         return identification.of_design(self.structure, self.data, is_two_step)
+
+    def doubts_about_errors(self) -> list[str]:
+        return identification.of_repeats(self.data)
 
     def doubts_about(self, values: Mapping[str, np.ndarray]) -> list[str]:
         return identification.dependence_limits(self.structure.form, values)
@@ -187,7 +192,7 @@ class LifetimeProblem(Problem):
     @property
     def records(self) -> object:
         """Two fits' covariates may differ."""
-        return self.data.arrays(), self.data.weights, self.data._clusters
+        return self.data.arrays(), self.data.weights, self.data._grouping, self.data._spells
 
     def data_table(self) -> tuple["pd.DataFrame", dict[str, Any]]:
         from jaxcop.lifetimes import saving

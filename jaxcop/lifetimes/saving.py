@@ -19,7 +19,7 @@ from jaxcop.lifetimes.problem import LifetimeProblem
 from jaxcop.lifetimes.simulation import censoring
 from jaxcop.lifetimes.simulation.outliers import Outliers
 
-_PLACE = "cluster_place"
+_PLACE, _SUBJECT_PLACE = "cluster_place", "subject_place"
 
 
 scheme = censoring.resolve
@@ -77,15 +77,17 @@ def to_table(data: Data) -> tuple[pd.DataFrame, dict[str, Any]]:
         if x is not None
         for j, column in enumerate(x.reshape(data._rows, -1).T)
     }
-    name, labels = ("id", data.ids) if data.cluster is None else ("cluster", data.cluster)
-    if labels is not None:
-        columns[name] = _storable(np.asarray(labels))
+    labels = {"id": data.ids} if data._grouping is None else {"cluster": data.cluster, "subject": data.subject}
+    columns |= {name: _storable(np.asarray(x)) for name, x in labels.items() if x is not None}
+    # Labels that are saved as text may sort in another order.
     if data.cluster is not None:
-        # Labels that are saved as text may sort in another order.
-        columns[_PLACE] = pd.Index(data.ids).get_indexer(data.cluster)
+        columns[_PLACE] = data._units.astype(int)
+    if data._spells is not None:
+        columns[_SUBJECT_PLACE] = data._spells.subjects
     covariates = [{"name": name, "levels": c.levels} for name, c in data.encoded.items()]
     description = {"covariates": covariates, "members": data.members, "notes": data.notes, "terminal": data.terminal}
-    return pd.DataFrame(columns), description | ({"format": 2} if data.terminal == "both" else {})
+    is_new = data.terminal == "both" or (data._grouping is not None and data.entry is not None)
+    return pd.DataFrame(columns), description | ({"format": 2} if is_new else {})
 
 
 def _from_table(table: pd.DataFrame, description: Mapping[str, Any]) -> Data:
@@ -102,11 +104,14 @@ def _from_table(table: pd.DataFrame, description: Mapping[str, Any]) -> Data:
     more |= {"ids": array("id"), "weights": array("weight"), "terminal": description.get("terminal")}
     if _PLACE in table:
         more["cluster"] = array(_PLACE)
+    if _SUBJECT_PLACE in table:
+        more |= {"start": more.pop("entry"), "subject": array(_SUBJECT_PLACE)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         data = Data(array("time"), array("event"), covariates, members=description["members"], **more)
-    if _PLACE in table:
-        data.ids = array("cluster")[np.unique(array(_PLACE), return_index=True)[1]]
+    data.subject = array("subject")
+    if _PLACE in table or _SUBJECT_PLACE in table:
+        data.ids = array("cluster" if _PLACE in table else "subject")[np.unique(data._units, return_index=True)[1]]
     data.notes = tuple(description["notes"])
     return data
 

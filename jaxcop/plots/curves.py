@@ -46,9 +46,9 @@ def survival(fit: Fit | Data, level: float = 0.95, *, by: Names | None = None, s
     """Kaplan-Meier curves, the fitted curves with their bands, and the numbers at risk.
 
     A fitted curve is what its Kaplan-Meier curve estimates if the model is true. So it is averaged over the
-    covariates of the same records, and under delayed entry it is the curve that the model expects of those at risk,
-    which has no band. A member whose follow-up a terminal event ends is shown by one less its cumulative incidence.
-    Competing risks are shown by their cumulative incidences, which rise from 0.
+    covariates of the same records, and with delayed entry or spells it is the curve that the model expects of those
+    at risk, which has no band. A member whose follow-up a terminal event ends is shown by one less its cumulative
+    incidence. Competing risks are shown by their cumulative incidences, which rise from 0.
 
     Args:
         fit: A fit, or a `Data` for the nonparametric curves alone, with their own bands.
@@ -134,7 +134,9 @@ def _fitted(fit: Fit, series: _Series, times: np.ndarray, level: float, start: f
     is_incidence = is_competed(problem.data, member)
     point = structure.whole_points(fit._point)
     if own.entry is not None or (start and is_incidence):
-        return pd.DataFrame({"estimate": goodness.expected_curve(structure, own, point, member, times, start)})
+        return pd.DataFrame(
+            {"estimate": goodness.expected_curve(structure, problem.data, point, member, times, start, series.rows)}
+        )
     own = _representative(structure, own, point, member)
     quantity = "cumulative_incidence" if is_incidence else "survival"
     question = questions.Question.checked(structure, own, quantity, member=2 if member else 1, alive_at=start or None)

@@ -17,18 +17,17 @@ def joint_survival(fit: Fit) -> Figure:
     structure, data = fit._problem.of_lifetimes().structure_at(fit._point), fit.data
     if not data.is_paired:
         raise InputError("This plot needs pairs. For two members of a cluster, use predict('joint_survival').")
-    first, second = np.meshgrid(
-        *(np.linspace(0, 1, 41) ** 1.5 * x for x in np.nanmax(data.time.reshape(data.n, -1), 0) * [1, 1])
-    )
+    time, event, *_ = data._of_lifetimes().values()
+    first, second = np.meshgrid(*(np.linspace(0, 1, 41) ** 1.5 * x for x in np.nanmax(time, 0)))
     heights = goodness.joint_survival(
         structure, data, structure.whole_points(fit._point), np.c_[first.ravel(), second.ravel()], MAX_ROWS
     )
     figure, axes = style.grid(1, 1, 4.2, 4.2)
-    panel, both = axes[0, 0], data.event.all(1)
+    panel, both = axes[0, 0], event.all(1)
     look = {"s": 10, "linewidths": 0.6, "rasterized": data.n > 2000}
     dots = [
-        panel.scatter(*data.time[both].T, color="0.35", **look),
-        panel.scatter(*data.time[~both].T, facecolors="none", edgecolors="0.7", **look),
+        panel.scatter(*time[both].T, color="0.35", **look),
+        panel.scatter(*time[~both].T, facecolors="none", edgecolors="0.7", **look),
     ]
     contours = panel.contour(
         first, second, heights.reshape(first.shape), levels=8, colors=style.colour(0), linewidths=1.2

@@ -102,7 +102,7 @@ def _logrank(fit: Fit, groups: Groups) -> Iterator[str]:
         f"Between the levels of {listed(by)}, the log-rank test finds {listed(findings)}.",
         "It uses no model, and adjusts for no other covariate.",
     ]
-    if groups.tells_members_apart or data._clusters is not None:
+    if groups.tells_members_apart or data._clusters is not None or data._has_repeats:
         sentences.append(f"It allows for the dependence within {data._unit}.")
     if data.terminal:
         sentences.append(f"For {data._ended_names} it compares the cause-specific hazards.")

@@ -41,8 +41,9 @@ def simulate(
             `jc.censoring`.
         covariates: A mapping from names to distributions (`"bernoulli(0.5)"`, `"normal(0, 1)"`,
             `"categorical('a', 'b')"`), to fixed values, or to a pair with one for each member.
+            `"switch(exponential(1))"` is 0 until a time of that distribution and then 1, which gives spells.
             Or a JAX function of `(key, n)` that returns a mapping of arrays.
-        entry: The entry time's distribution, or a pair of them. Only pairs in which both members
+        entry: The entry time's distribution, or a pair of them. Only pairs or clusters in which all members
             outlive their entry are seen.
         outliers: Times to lengthen afterwards.
         terminal: The member, 1 or 2, whose event ends the other's follow-up. `censoring` is then that

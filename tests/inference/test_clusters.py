@@ -199,7 +199,7 @@ def test_studies_and_calibration_on_mixed_sizes():
     ("ask", "message"),
     [
         (lambda: jc.Model("amh", "weibull", clustered=True), "clayton, positive_stable"),
-        (lambda: jc.Data([1, 2], [1, 1], entry=[0.5, 0], cluster=[1, 1]), "right-censored"),
+        (lambda: jc.Data([1, 2], [0, 1], upper=[3, np.inf], cluster=[1, 1]), "right-censored"),
         (lambda: jc.Data([1, 2], [1, 1], terminal=1, cluster=[1, 1]), "needs pairs"),
         (lambda: jc.read({"t": [1, 2, 3], "id": [1, 1, 1]}, "t", uncensored=True, pair="id"), "cluster="),
         (

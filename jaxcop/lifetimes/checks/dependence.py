@@ -63,6 +63,13 @@ def check_dependence(structure: Structure, data: Data, points: np.ndarray, seed:
             "Competing risks show only the first of two events, so they cannot check a copula. "
             "fit.sensitivity() shows how the answers move with the dependence."
         )
+    if data._spells is not None and structure.form.copula is not None:
+        raise InputError("The dependence check cannot take spells. Compare other copulas with jc.compare.")
+    if data._clusters is not None and data.entry is not None and data._clusters.largest > 2:
+        raise InputError(
+            "The dependence check cannot take clusters of more than two with delayed entry, since the others' entry "
+            "changes the law of any two members. Compare other copulas with jc.compare."
+        )
     if data._clusters is not None:
         structure, data = structure.as_pairs(), _as_pairs(data)
     if not data.is_paired:

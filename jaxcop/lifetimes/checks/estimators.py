@@ -49,21 +49,21 @@ def _clustered_variance(
 ) -> np.ndarray:
     """The sum over clusters of their squared influence on `log S`, which is Greenwood's for clusters of one.
 
-    A cluster's influence is `left - at_risk * greenwood`, where `left` adds up over those who have left.
-    So three running sums, which change as each member leaves, give it at every time.
+    A cluster's influence is `settled - at_risk * greenwood`, where `settled` adds up over those who have entered or
+    left. So three running sums, which change as each member does either, give it at every time.
     """
-    order = places.argsort(kind="stable")
-    places, clusters, weights = places[order], clusters[order], records.weights[order]
-    step = pd.Series(np.where(records.event[order] == 1, jumps[places], 0.0) - greenwood[places])
-    left, at_risk = step.groupby(clusters).cumsum(), step.groupby(clusters).cumcount(ascending=False)
-    after, before = (
-        (left**2, left * at_risk, at_risk**2),
-        ((left - step) ** 2, (left - step) * (at_risk + 1), (at_risk + 1) ** 2),
-    )
+    entered = 0 * places if records.entry is None else np.searchsorted(np.unique(records.time), records.entry, "right")
+    leaving = np.where(records.event == 1, jumps[places], 0.0) - greenwood[places]
+    steps = np.append(np.append(0.0, greenwood)[entered], leaving)
+    order = (places := np.append(entered, places)).argsort(kind="stable")
+    places, clusters, weights = places[order], np.tile(clusters, 2)[order], np.tile(records.weights, 2)[order]
+    step, change = pd.Series(steps[order]), pd.Series(np.repeat([1, -1], entered.size)[order])
+    settled, at_risk = step.groupby(clusters).cumsum(), change.groupby(clusters).cumsum()
+    after, before = ((x**2, x * n, n**2) for x, n in ((settled, at_risk), (settled - step, at_risk - change)))
     squares, products, sizes = (
-        np.cumsum(np.bincount(places, weights * (a - b))) for a, b in zip(after, before, strict=True)
+        np.cumsum(np.bincount(places, weights * (a - b)))[: greenwood.size] for a, b in zip(after, before, strict=True)
     )
-    return np.maximum(squares - 2 * greenwood * products + greenwood**2 * (sizes - sizes[-1]), 0.0)
+    return np.maximum(squares - 2 * greenwood * products + greenwood**2 * sizes, 0.0)
 
 
 def aalen_johansen(records: Records, is_ended: np.ndarray, width: float) -> Curve:

@@ -1,22 +1,25 @@
 """A fit against its data: residuals, fitted curves, and their distance from the Kaplan-Meier curves.
 
-Under delayed entry a pair is seen only if both members outlive their entry times. A member's law
-in the data is then its law given that its partner outlived its entry, and that is what is compared.
+Under delayed entry a pair or a cluster is seen only if all its members outlive their entry times. A member's law
+in the data is then its law given that the others outlived their entry, and that is what is compared.
 A member whose follow-up a terminal event ends is compared by its cause-specific hazard.
 """
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxcop.core.numerics import tiny
 from jaxcop.data import Data
+from jaxcop.data.spells import Spells
 from jaxcop.engine.program import compiled, is_little_work
-from jaxcop.lifetimes.checks.groups import groups_of
+from jaxcop.errors import InputError
+from jaxcop.lifetimes.checks.groups import groups_of, rows_of
 from jaxcop.lifetimes.checks.nonparametric import curves, first_well_observed, is_competed
+from jaxcop.lifetimes.checks.past import Past, log_joint
 from jaxcop.lifetimes.form import Form
 from jaxcop.lifetimes.likelihood.records import DesignMatrices
 from jaxcop.lifetimes.prediction import covariates, questions
@@ -34,25 +37,43 @@ _PAIRS_AT_ONCE = 512
 
 
 def cox_snell(structure: Structure, data: Data, point: np.ndarray) -> pd.DataFrame:
-    """Cox and Snell's (1968) residuals. A row a record: its residual and event, and any upper, entry or weight."""
+    """Cox and Snell's (1968) residuals. A row a lifetime: its residual and event, and any upper, entry or weight."""
     present = [name for name in ("time", "upper", "entry") if getattr(data, name) is not None]
-    times = [np.stack([data.column(name, j) for name in present]) for j in range(data.time.ndim)]
-    designs = structure.observe(data).designs
-    label = {"pair": np.arange(data.n)} if data.cluster is None else {"cluster": data.cluster}
-    ids = {} if data.ids is None or data.cluster is not None else {"id": data.ids}
-    parts = []
-    for member, own in enumerate(times):
-        if is_competed(data, member):
+    designs, parts = structure.observe(data).designs, []
+    past = Past.of(structure.form, data, point, designs)
+    label = {"pair": data._units} if data.cluster is None else {"cluster": data.cluster}
+    ids = data.ids if data._grouping is None else data.subject
+    for member in range(data.time.ndim):
+        own = np.stack([data.column(name, member) for name in present])
+        if is_competed(data, member) and structure.form.is_coupled:
+            _check_without_spells(data)
             grid = Grid(structure.form, point[None], designs, data.n)
             hazards = _cause_specific_hazards(grid, member, questions.typical_time(data), own)
         else:
-            program = compiled(_cumulative_hazards, structure.form, member, quickly=is_little_work(10 * data._rows))
-            hazards = np.asarray(program(point, designs, data.entry, own))
+            hazards = past.hazards(structure.form, member, point, designs, own)
         table = pd.DataFrame(label | {"member": member + 1, "residual": hazards[0]})
         table = table.assign(event=data.column("event", member), **dict(zip(present[1:], hazards[1:], strict=True)))
         table = table if data.weights is None else table.assign(weight=data._row_weights)
-        parts.append(table.assign(**ids)[np.isfinite(data.column("time", member))])
+        table = table if ids is None else table.assign(id=ids)
+        is_seen = np.isfinite(data.column("time", member))
+        parts.append(table[is_seen] if data._spells is None else _by_lifetime(table, data._spells.of_member(member)))
     return pd.concat(parts, ignore_index=True)
+
+
+def _by_lifetime(table: pd.DataFrame, spells: Spells) -> pd.DataFrame:
+    """A lifetime's residual is that of its last spell, and its entry that of its first."""
+    entry = np.bincount(spells.lifetimes, np.where(spells.is_first, table["entry"], 0.0))[spells.lifetimes]
+    table = table.assign(entry=entry) if spells.is_truncated else table.drop(columns="entry")
+    rows = np.flatnonzero(spells.is_last)
+    return table.iloc[rows[spells.lifetimes[rows].argsort()]]
+
+
+def _check_without_spells(data: Data) -> None:
+    if data._spells is not None:
+        raise InputError(
+            "With spells, this check cannot take a member whose follow-up the other's event ends. "
+            "Check a fit to that member alone."
+        )
 
 
 def residual_hazards(residuals: pd.DataFrame) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -82,25 +103,34 @@ def kaplan_meier_rmse(structure: Structure, data: Data, point: np.ndarray) -> fl
     observed, total = curves(data), 0.0
     for member in range(data.time.ndim):
         time, curve = data.column("time", member), observed[observed["member"] == member + 1]
-        time, weights = time[time > 0], data._row_counts[time > 0]
+        is_counted = (time > 0) & data._last_rows.reshape(data._rows, -1)[:, member]
+        time, weights = time[is_counted], data._row_counts[is_counted]
         stepped = np.append(1.0, curve["survival"])[np.searchsorted(curve["time"], time, "right")]
         total += (weights * (expected_curve(structure, data, point, member, time) - stepped) ** 2).sum()
-    return float(np.sqrt(total / data._row_counts.sum()))
+    count = data._total_weight if data.is_paired else data._row_counts @ data._last_rows
+    return float(np.sqrt(total / count))
 
 
 def expected_curve(
-    structure: Structure, data: Data, point: np.ndarray, member: int, times: np.ndarray, start: float = 0.0
+    structure: Structure,
+    data: Data,
+    point: np.ndarray,
+    member: int,
+    times: np.ndarray,
+    start: float = 0.0,
+    rows: np.ndarray | None = None,
 ) -> np.ndarray:
-    """What a member's Kaplan-Meier curve from `start` on estimates, if the fit is true.
+    """What a member's Kaplan-Meier curve of some `rows`, from `start` on, estimates if the fit is true.
 
-    That is the survival averaged over the covariates. Under delayed entry it is `exp(-A)`, where
+    That is the survival averaged over the covariates. With delayed entry or spells it is `exp(-A)`, where
     `A` adds up the mean hazard of those who are at risk at each time.
     """
+    rows = np.flatnonzero(np.isfinite(data.column("time", member))) if rows is None else rows
     if is_competed(data, member):
-        return 1 - _expected_incidence(structure, data, point, member, times, start)
+        return 1 - _expected_incidence(structure, data, point, member, times, start, rows)
     if data.entry is None:
-        rows = covariates.rows_for(structure, data, (member,), None, average=True)
-        grid = questions.grid_of(structure, point[None], rows)
+        averaged = covariates.rows_for(structure, rows_of(data, rows), (member,), None, average=True)
+        grid = questions.grid_of(structure, point[None], averaged)
         with np.errstate(all="ignore"):
             curve = Curve(grid, Lifetime.of(member), questions.typical_time(data))
             survival = curve.survival_at_many(np.append(start, times) if start else times)[0, 0]
@@ -108,20 +138,20 @@ def expected_curve(
     entry, time, upper = (data.column(name, member) for name in ("entry", "time", "upper"))
     # One whose event lies in an interval counts as at risk to the middle of it.
     leaving = time if upper is None else np.where(upper < np.inf, (time + upper) / 2, time)
-    is_seen = np.isfinite(time)
-    edges = _edges(entry[is_seen], leaving[is_seen], start)
-    (steps,) = _steps_of_those_at_risk(structure, data, point, (member,), (entry, leaving), edges)
+    edges = _edges(entry[rows], leaving[rows], start)
+    (steps,) = _steps_of_those_at_risk(structure, data, point, (member,), (entry, leaving), edges, rows)
     return np.exp(-np.interp(times, edges, np.append(0.0, np.cumsum(steps))))
 
 
 def _expected_incidence(
-    structure: Structure, data: Data, point: np.ndarray, member: int, times: np.ndarray, start: float
+    structure: Structure, data: Data, point: np.ndarray, member: int, times: np.ndarray, start: float, rows: np.ndarray
 ) -> np.ndarray:
     """From the two cause-specific hazards of those who are still free of both events."""
-    leaving = data.time.min(1)
-    entry = np.zeros(data.n) if data.entry is None else data.entry[:, 0]
-    edges = _edges(entry, leaving, start)
-    own, other = _steps_of_those_at_risk(structure, data, point, (member, 1 - member), (entry, leaving), edges)
+    if data.terminal != "both":
+        _check_without_spells(data)
+    spans = np.zeros(data._rows) if data.entry is None else data.entry[:, 0], data.time.min(1)
+    edges = _edges(spans[0][rows], spans[1][rows], start)
+    own, other = _steps_of_those_at_risk(structure, data, point, (member, 1 - member), spans, edges, rows)
     free = np.exp(-np.append(0.0, np.cumsum(own + other)))
     return np.interp(times, edges, np.append(0.0, np.cumsum(-np.diff(free) * own / np.maximum(own + other, 1e-300))))
 
@@ -135,28 +165,19 @@ def _edges(entry: np.ndarray, leaving: np.ndarray, start: float) -> np.ndarray:
 
 
 def _steps_of_those_at_risk(
-    structure: Structure, data: Data, point: np.ndarray, members: tuple[int, ...], spans: Any, edges: np.ndarray
+    structure: Structure,
+    data: Data,
+    point: np.ndarray,
+    members: tuple[int, ...],
+    spans: tuple[np.ndarray, np.ndarray],
+    edges: np.ndarray,
+    rows: np.ndarray,
 ) -> np.ndarray:
     """With two `members`, their hazards are the cause-specific ones."""
-    program = compiled(_hazards_of_those_at_risk, structure.form, members, quickly=is_little_work(data.n * edges.size))
-    weights = np.ones(data.n) if data.weights is None else data.weights
-    return np.asarray(program(point, structure.observe(data).designs, data.entry, (*spans, weights), edges)).T
-
-
-def _seen_hazard(pair: Pair, member: int, entry: Array | None, time: Array) -> Array:
-    """A member's cumulative hazard, given that its partner outlived its entry."""
-    log_survival = pair.log_margin(member, jnp.log(time))
-    if entry is not None and pair.form.is_coupled:
-        other = entry[:, 1 - member]
-        given = pair.log_survival(Lifetime.of(member, given_event=0), jnp.log(time), jnp.log(other))
-        log_survival = jnp.where(other > 0, jnp.minimum(given, 0.0), log_survival)
-    return jnp.where((time > 0) & (time < jnp.inf), -log_survival, time)
-
-
-def _cumulative_hazards(
-    form: Form, member: int, point: Array, designs: DesignMatrices, entry: Any, times: Array
-) -> Array:
-    return _seen_hazard(Pair.at(form, point, designs), member, entry, times)
+    form, designs = structure.form, structure.observe(data).designs
+    program = compiled(_hazards_of_those_at_risk, form, members, quickly=is_little_work(rows.size * edges.size))
+    whole = designs, Past.of(form, data, point, designs), (*spans, 1.0 * data._row_counts)
+    return np.asarray(program(point, *jax.tree.map(lambda x: x[rows], whole), edges)).T
 
 
 def _cause_specific_hazards(grid: Grid, member: int, typical_time: float, times: np.ndarray) -> np.ndarray:
@@ -168,17 +189,18 @@ def _cause_specific_hazards(grid: Grid, member: int, typical_time: float, times:
 
 
 def _hazards_of_those_at_risk(
-    form: Form, members: tuple[int, ...], point: Array, designs: DesignMatrices, entry: Array, spans: Any, edges: Array
+    form: Form, members: tuple[int, ...], point: Array, designs: DesignMatrices, past: Past, spans: Any, edges: Array
 ) -> Array:
     """For each step between the edges, the mean rise in the cumulative hazards of those at risk in its middle."""
     pair, (first, last, weights) = Pair.at(form, point, designs), spans
 
     def rise(member: int, ends: Array, middle: Array) -> Array:
         if len(members) == 1:
-            hazards = _seen_hazard(pair, member, entry, ends)
+            hazards = past.seen_hazard(pair, member, ends)
         else:
-            own, other = (jnp.log(jnp.maximum(x, tiny())) for x in (ends, middle))
-            hazards = -pair.log_partial(*((own, other) if member == 0 else (other, own)), 0, 0)
+            hazards = -log_joint(
+                pair, member, past.log_margin(pair, member, ends), past.log_margin(pair, 1 - member, middle)
+            )
         return hazards[1] - hazards[0]
 
     def step(ends: Array) -> Array:

@@ -1,8 +1,9 @@
 """The groups into which the levels of some covariates divide a data set's records."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -87,10 +88,10 @@ def rows_of(data: Data, rows: np.ndarray) -> Data:
     """Some rows, with the levels and the clusters of the whole, so that a model fitted to the whole can read them."""
     arrays = {name: x[rows] for name, x in data.arrays().items() if x is not None}
     encoded = {name: x.with_values(x.values[rows]) for name, x in data.encoded.items()}
-    if data._clusters is None:
-        arrays["weights"] = None if data.weights is None else data.weights[rows]
-    else:
-        arrays |= {"weights": data.weights, "_clusters": replace(data._clusters, ids=data._clusters.ids[rows])}
+    arrays |= {
+        name: jax.tree.map(lambda x: x[rows], getattr(data, name)) for name in ("_clusters", "_subjects", "_spells")
+    }
+    arrays["weights"] = data.weights if data._grouping or data.weights is None else data.weights[rows]
     return Data.unchecked(encoded, terminal=data.terminal, members=data.members, **arrays)
 
 

@@ -31,9 +31,9 @@ def before_fit(structure: Structure, data: Data, has_prior: bool) -> list[str]:
             if not has_prior:
                 raise InputError(f"{cause}, so the likelihood has no maximum.")
             notes.append(f"{cause}: its estimates come mostly from the prior.")
-    if (count := data._total_weight if data._clusters is None else data._rows) < len(structure.names):
+    if (count := data._total_weight if data._clusters is None else data._last_rows.sum()) < len(structure.names):
         notes.append(
-            f"There are fewer {'pairs' if data.is_paired else 'lifetimes'} ({count:g}) than "
+            f"There are fewer {data._record} ({count:g}) than "
             f"parameters ({len(structure.names)}), too few to identify the model."
         )
     designs = structure.designs(data.encoded, data._rows)
@@ -59,7 +59,22 @@ def of_design(structure: Structure, data: Data, is_two_step: bool) -> list[str]:
             "estimate rests on the assumed shapes of the margins alone. Hold it at a value, as in "
             "fixed={'kendall_tau': 0.3}, and see how the answers move with fit.sensitivity()."
         ]
+    if data._has_repeats and is_two_step and structure.form.is_coupled:
+        return [
+            "With repeated events the first step estimates the marginal rate of events. That is not the margin of the "
+            "copula, in which each lifetime begins anew, so the dependence is only approximate. One step fits both."
+        ]
     return []
+
+
+def of_repeats(data: Data) -> list[str]:
+    """A warning if a subject's events are taken as independent."""
+    if not data._has_repeats or data._clusters is not None:
+        return []
+    return [
+        "Subjects have repeated events, which these errors take as independent, so they may be too small. "
+        "jc.mle(..., robust=True) (--robust) gives errors by subject, and cluster= models the dependence."
+    ]
 
 
 def _at_fault(columns: Columns, data: Data, row: int, member: int) -> str:

@@ -25,8 +25,9 @@ def logrank(data: Data, by: Names, *, strata: Names | None = None) -> pd.DataFra
 
     The table has a row a member, with its chi-squared `statistic`, `df` and `p_value`. The statistic is
     `U' V^-1 U`, where `U` holds each group's observed less its expected events. For independent records `V`
-    is hypergeometric, as in R's `survdiff`. With clusters it is the robust variance of Lin and Wei (1989),
-    which needs a few dozen clusters. Interval-censored records get Sun's (1996) scores, with that variance.
+    is hypergeometric, as in R's `survdiff`. With clusters or repeated events it is the robust variance of
+    Lin and Wei (1989), which needs a few dozen clusters. Interval-censored records get Sun's (1996) scores, with
+    that variance.
 
     If `by` differs within every pair, as the treatment of two eyes does, the members are compared with each
     other. There is then one row, for the member `"both"`, and the pairs are the clusters. For a member whose
@@ -101,9 +102,9 @@ def _test(data: Data, is_used: np.ndarray, groups: Groups, strata: Groups) -> tu
             residuals[part] = hazard.residuals(codes[part], at_risk)
 
     score = records.weights @ residuals
-    if is_exact and data._clusters is None and not groups.tells_members_apart:
+    if is_exact and data._clusters is None and not (groups.tells_members_apart or data._has_repeats):
         return _quadratic_form(score, variance)
-    clusters = rows if data._clusters is None else np.asarray(data._clusters.ids)[rows]
+    clusters = data._units[rows]
     totals = np.column_stack([np.bincount(clusters, column, data.n) for column in residuals.T])
     weights = np.ones(data.n) if data.weights is None else data.weights
     if (count := weights[np.unique(clusters)].sum()) <= found.size:

@@ -27,7 +27,7 @@ def kaplan_meier(
     of Greenwood's interval on the log-log scale. Members count as at risk from their entry.
     Interval-censored members get Turnbull's (1976) estimate, which has no such interval.
 
-    With clusters the interval allows for them (Williams, 1995). A member whose follow-up a terminal
+    With clusters or repeated events the interval allows for them (Williams, 1995). A member whose follow-up a terminal
     event ends gets one less its cumulative incidence (Aalen and Johansen, 1978): the chance of never
     having had its event, dead or alive. Under competing risks both members do.
 
@@ -77,7 +77,7 @@ def curves_by_group(data: Data, groups: Groups, level: float, start: float = 0.0
     """By member and group. The curve of a group that no one is left in at `start` is empty."""
     width, found = NormalDist().inv_cdf((1 + level) / 2), {}
     for member in range(data.time.ndim):
-        is_ended = terminal.is_ended(data.arrays(), 2 - member) if is_competed(data, member) else None
+        is_ended = _is_ended(data, member) if is_competed(data, member) else None
         for group, rows in groups.of_member(member):
             records, upper = records_of(data, rows, member)
             if upper is not None:
@@ -92,8 +92,13 @@ def curves_by_group(data: Data, groups: Groups, level: float, start: float = 0.0
             elif is_ended is not None:
                 found[member, group] = estimators.aalen_johansen(records, is_ended[rows], width)
             else:
-                clusters = None if data._clusters is None else np.asarray(data._clusters.ids)[rows]
+                clusters = np.asarray(data._units)[rows] if data._clusters is not None or data._has_repeats else None
                 found[member, group] = estimators.product_limit(records, width, clusters)
+            if data._spells is not None:
+                # Where one spell only gives way to the next, nothing has happened.
+                ends = records.time[~data._spells.is_continued(data.arrays(), rows, member)]
+                is_end = np.isin(found[member, group]["time"], ends)
+                found[member, group] = {name: x[is_end] for name, x in found[member, group].items()}
     if start and not any(curve["time"].size for curve in found.values()):
         raise InputError(f"No one is followed to start={start:g}. The last time is {np.nanmax(data.time):g}.")
     return found
@@ -115,9 +120,9 @@ def numbers_at_risk(data: Data, rows: np.ndarray, member: int, times: np.ndarray
 
 def first_well_observed(data: Data, groups: Groups) -> float:
     """The entry time by which every curve has had 50 at risk, or a quarter of the most that it ever has."""
-    if data.entry is None:
+    if data.entry is None or not data._is_truncated:
         return 0.0
-    times, firsts = np.unique(np.quantile(data.entry, np.linspace(0, 1, 201), method="lower")), []
+    times, firsts = np.unique(np.quantile(data.entry[data._first_rows], np.linspace(0, 1, 201), method="lower")), []
     for member in range(data.time.ndim):
         for _, rows in groups.of_member(member):
             counts = numbers_at_risk(data, rows, member, np.nextafter(times, np.inf))
@@ -137,16 +142,18 @@ def is_competed(data: Data, member: int) -> bool:
     """Whether a terminal event ends this member's follow-up. Its checks then need exact times and one entry."""
     if not data._is_ended(member):
         return False
-    if (
-        data.upper is not None
-        or data.missing is not None
-        or (data.entry is not None and np.ptp(data.entry, axis=1).any())
-    ):
+    _, _, upper, entry, missing = data._of_lifetimes().values()
+    if upper is not None or missing is not None or (entry is not None and np.ptp(entry, axis=1).any()):
         raise InputError(
             "With a terminal event, curves and residuals need exact or right-censored times, both members' records, "
             "and one entry time for a pair."
         )
     return True
+
+
+def _is_ended(data: Data, member: int) -> np.ndarray:
+    """The rows in which the other member's event ended this one's follow-up."""
+    return terminal.is_ended(data._beside_last_of(2 - member), 2 - member)
 
 
 def _doubts(data: Data, groups: Groups, found: dict[tuple[int, int], Curve]) -> list[str]:
@@ -161,9 +168,15 @@ def _doubts(data: Data, groups: Groups, found: dict[tuple[int, int], Curve]) -> 
             f"Data alone cannot give the survival function of {data._ended_names}, whose follow-up "
             "the terminal event ends. Its curve is one less its cumulative incidence."
         )
-    if data.entry is not None and data.is_paired and data.terminal != "both":
+    if data._has_repeats:
         doubts.append(
-            "A pair is seen only if both members outlive their entry. If they depend on each other, a member's "
+            "With repeated events the curve is not a survival function. Minus its log is about the mean number of "
+            "events that a subject has had."
+        )
+    if data._is_truncated and (data.is_paired or data._clusters is not None) and data.terminal != "both":
+        seen = "A pair is seen only if both" if data.is_paired else "A cluster is seen only if all its"
+        doubts.append(
+            f"{seen} members outlive their entry. If they depend on each other, a member's "
             "Kaplan-Meier curve is then not its survival function. A fit's checks and plots allow for this."
         )
     for (member, group), curve in found.items():

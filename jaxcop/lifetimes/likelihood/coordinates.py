@@ -57,7 +57,7 @@ class Whitening(NamedTuple):
         driver = driver_of(records)
         xp, identity = driver.xp, np.eye(group.size)
         rows = xp.concatenate(records.designs[group.name])
-        weights = xp.concatenate([records.weighted(records.seen(member)) for member in group.members or (None,)])
+        weights = xp.concatenate([records.weighted(records.shares(j)) for j in group.members or (None,)])
         weights = weights / weights.sum()
         # QR, because X'X squares the condition number of a covariate far from zero.
         root = xp.linalg.qr(xp.sqrt(weights)[:, None] * rows, mode="r")
@@ -106,7 +106,7 @@ class Coordinates:
             for group in form.groups
             if group.width
         }
-        log_means = tuple(member.log_mean_time(records.weighted(member.seen)) for member in records.members)
+        log_means = tuple(x.log_mean_time(records.weighted(records.lasts(j))) for j, x in enumerate(records.members))
         return cls(log_means, whitening, supports, held, form)
 
     @property

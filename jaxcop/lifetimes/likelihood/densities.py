@@ -151,7 +151,7 @@ class ModelLikelihood(_ModelDensity, Likelihood):
 
     @property
     def is_separable(self) -> bool:
-        return self.form.joint.is_separable
+        return self.records.is_separable
 
     def reweighted(self, weights: Tensor) -> Self:
         records = self.records._replace(weights=namespace(weights).pad(weights, (0, self.observations - len(weights))))
@@ -178,7 +178,7 @@ class ModelLikelihood(_ModelDensity, Likelihood):
         return cut(jnp.pad(terms, ((0, count), (0, 0))))
 
     def quantities(self, points: Tensor) -> Array:
-        seen = [self.records.weighted(member.seen) for member in self.records.members]
+        seen = [self.records.weighted(self.records.firsts(j)) for j in range(len(self.records.members))]
 
         def at(point: Array) -> Array:
             whole = self.form.pack(self._values(point)) if self.coordinates.held else point
@@ -224,7 +224,7 @@ class Posterior(_ModelDensity):
 
     def evaluate(self, z: Tensor) -> tuple[Array, Array]:
         z = jnp.asarray(z)
-        if not self.form.joint.is_separable:
+        if not self.records.is_separable:
             # Sums by cluster keep each lifetime's terms in memory, for every point.
             return over_columns(partial(self._evaluate, self.total()), z, self.records.size, self.wide)
         total = self.total(Layout if self.wide else partial(PointsInLanes, real=self.real))

@@ -3,6 +3,9 @@
 A pair's likelihood is its members' likelihoods, as if they were independent, times the copula's
 correction to that: C(S1, S2), differentiated once for each event, over S1 * S2 (Shih and Louis, 1995).
 Another kind of data is one more subclass of `Joint`.
+
+With spells, a lifetime's cumulative hazard is the sum of `H(stop | x) - H(start | x)` over them, plus its hazard
+before any delayed entry. The members' own terms add up over the rows, and the copula takes those sums.
 """
 
 from abc import ABC, abstractmethod
@@ -11,13 +14,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.ops import segment_sum
 
 from jaxcop.copulas import Copula
-from jaxcop.core.drivers import Scalar
+from jaxcop.copulas.base import ClusterCopula
+from jaxcop.core.drivers import Scalar, Tensor
 from jaxcop.core.numerics import log1mexp, tiny
 from jaxcop.core.parameters import Params
 from jaxcop.data.clusters import Members
-from jaxcop.lifetimes.likelihood.records import Records, Rows, Times
+from jaxcop.lifetimes.likelihood.records import Predictors, Records, Rows, Times
 from jaxcop.margins import Margin
 
 if TYPE_CHECKING:
@@ -90,8 +95,6 @@ def log_rectangle(
 class Joint(ABC):
     """A kind of observation. It holds nothing, so forms that have the same kind compare equal."""
 
-    #: Whether each observation is one row, so that rows can be sliced, or laid out in vector lanes.
-    is_separable: ClassVar[bool] = True
     #: Whether all members have the form's one margin, so that the law of two needs `Structure.as_pairs`.
     is_exchangeable: ClassVar[bool] = False
 
@@ -101,14 +104,14 @@ class Joint(ABC):
 
     def has_tuned_sum(self, records: Records) -> bool:
         """Whether the shortcuts of `TotalLikelihood` apply."""
-        return self.is_separable and records.is_right_censored
+        return records.is_separable and records.is_right_censored
 
 
 class SingleJoint(Joint):
-    """One lifetime a row, with any mix of censoring and delayed entry."""
+    """Independent lifetimes, with any mix of censoring and delayed entry."""
 
     def pointwise(self, form: "Form", values: "Values", rows: Rows) -> Array:
-        return _MarginTerms.of(form, values, rows).independent()
+        return _by_observation(rows, _MarginTerms.of(form, values, rows).independent())
 
 
 class PairJoint(Joint):
@@ -117,11 +120,11 @@ class PairJoint(Joint):
     def pointwise(self, form: "Form", values: "Values", rows: Rows) -> Array:
         margins = _MarginTerms.of(form, values, rows)
         if form.copula is None or not form.is_coupled:
-            return margins.independent()
+            return _by_observation(rows, margins.independent())
 
-        total, last, upper, entry = margins
-        copula, params = form.copula, form.params(None, values, rows.predictors)
-        events = [member.event for member in rows.members]
+        total, last, upper, entry = margins if rows.spells is None else margins.over_spells(rows)
+        copula, params = form.copula, form.params(None, values, _of_copula(form, rows))
+        events = [_by_observation(rows, member.event) for member in rows.members]
         if entry:
             total -= log_correction(copula, entry[0], entry[1], 0, 0, params)
         if upper:
@@ -130,27 +133,60 @@ class PairJoint(Joint):
 
 
 class ClusterJoint(Joint):
-    """One right-censored lifetime a row, in clusters of any size."""
+    """Right-censored lifetimes in clusters of any size. A cluster is seen only if all of them outlive their entry."""
 
-    is_separable = False
     is_exchangeable = True
 
     def pointwise(self, form: "Form", values: "Values", rows: Rows) -> Array:
-        members, params = cluster_members(form, values, rows)
-        log_hazard = form.margins[0].log_hazard(rows.members[0].last.log_t, form.params(0, values, rows.predictors))
-        return members.of_events(log_hazard - members.hazards) + form.copula.log_cluster(members, params)  # type: ignore[union-attr]
+        (members, params), (member,), copula = cluster_members(form, values, rows), rows.members, form.copula
+        assert isinstance(copula, ClusterCopula)
+        log_hazard = form.margins[0].log_hazard(member.last.log_t, form.params(0, values, rows.predictors))
+        total = members.of_events(log_hazard - members.hazards) + copula.log_cluster(members, params)
+        if member.entry is None or (rows.spells is not None and not rows.spells.is_truncated):
+            return total
+        is_late = member.entry.exists & (True if rows.spells is None else rows.spells.is_first)
+        log_hazards = form.log_cumulative_hazard(0, member.entry.log_t, values, rows.predictors)
+        entered = Members(members.clusters, log_hazards, is_late, jnp.zeros_like(is_late))
+        return total - copula.log_cluster(entered, params)
 
 
 def cluster_members(form: "Form", values: "Values", rows: Rows) -> tuple[Members, Params]:
-    """Clustered lifetimes as their copula takes them, and its parameters."""
-    (member,), clusters = rows.members, rows.clusters
+    """Clustered lifetimes as their copula takes them, and its parameters. With spells, each is in its last row."""
+    (member,), clusters, spells = rows.members, rows.clusters, rows.spells
     assert clusters is not None
-    log_hazards = form.log_cumulative_hazard(0, member.last.log_t, values, rows.predictors)
-    # The copula's covariates are the same throughout a cluster.
-    sizes = jnp.maximum(clusters.sum(member.seen), 1)
-    names = [group.name for group in form.groups_of(None) if group.width]
-    predictors = {name: (clusters.sum(member.seen * rows.predictors[name][0]) / sizes,) for name in names}
-    return Members(clusters, log_hazards, member.seen > 0, member.event > 0), form.params(None, values, predictors)
+    log_hazards, is_seen = form.log_cumulative_hazard(0, member.last.log_t, values, rows.predictors), member.seen > 0
+    if spells is not None and member.entry is not None:
+        log_starts = form.log_cumulative_hazard(0, member.entry.log_t, values, rows.predictors)
+        stop, start = Exposure(jnp.exp(log_hazards), member.last.mask), Exposure(jnp.exp(log_starts), member.entry.mask)
+        sums = segment_sum(_accrued(stop, start, spells.is_first), spells.lifetimes, len(log_hazards))
+        is_seen = jnp.asarray(spells.is_last)
+        log_hazards = jnp.log(jnp.where(is_seen, jnp.maximum(sums[spells.lifetimes], tiny()), 1.0))
+    members = Members(clusters, log_hazards, is_seen, member.event > 0)
+    return members, form.params(None, values, _of_copula(form, rows))
+
+
+def _of_copula(form: "Form", rows: Rows) -> Predictors:
+    """The copula's predictors, an entry an observation. They are the same in all its rows that have every member."""
+    if (clusters := rows.clusters) is None:
+        return rows.predictors
+    seen = rows.members[0].seen * rows.members[-1].seen
+    sizes, names = jnp.maximum(clusters.sum(seen), 1), [group.name for group in form.groups_of(None) if group.width]
+    return {name: (clusters.sum(seen * rows.predictors[name][0]) / sizes,) for name in names}
+
+
+def _by_observation(rows: Rows, x: Array) -> Array:
+    return x if rows.clusters is None else rows.clusters.sum(x)
+
+
+def _accrued(stop: Exposure, start: Exposure, is_first: Tensor) -> Array:
+    """What each spell adds to its lifetime's cumulative hazard. A subject's first adds all since the time 0."""
+    return jnp.where(is_first, 0.0, start.log_survival) - stop.log_survival
+
+
+def _summed(rows: Rows, hazards: Array, is_in: Tensor) -> Exposure:
+    """Each observation's sum over some of its rows."""
+    exists = _by_observation(rows, jnp.where(is_in, 1.0, 0.0)) > 0
+    return Exposure(jnp.where(exists, _by_observation(rows, jnp.where(is_in, hazards, 0.0)), 1.0), 1.0 * exists)
 
 
 class _MarginTerms(NamedTuple):
@@ -179,6 +215,16 @@ class _MarginTerms(NamedTuple):
                 entry.append(exposure(margin, member.entry, params))
                 total -= entry[j].log_survival
         return cls(total, last, upper, entry)
+
+    def over_spells(self, rows: Rows) -> "_MarginTerms":
+        """With an entry a pair, and not a row."""
+        assert rows.spells is not None
+        last, entry = [], []
+        for j, (stop, start) in enumerate(zip(self.last, self.entry, strict=True)):
+            is_first = rows.spells.of_member(j).is_first
+            last.append(_summed(rows, _accrued(stop, start, is_first), stop.exists))
+            entry.append(_summed(rows, start.hazard, start.exists & is_first))
+        return _MarginTerms(_by_observation(rows, self.total), last, [], entry if rows.spells.is_truncated else [])
 
     def independent(self) -> Array:
         """The log-likelihood of each row if its members are independent."""

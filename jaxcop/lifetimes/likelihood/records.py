@@ -6,7 +6,7 @@ The types are as a program sees them. For a single fit they are built in NumPy, 
 from collections.abc import Mapping
 from dataclasses import replace
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from jax import Array
 from jaxcop.core.drivers import Tensor, barrier, namespace
 from jaxcop.data import Data
 from jaxcop.data.clusters import Clusters
+from jaxcop.data.spells import Spells
 
 #: By the name of a group that has a formula: an array for each member that uses it, with a row a pair.
 DesignMatrices = Mapping[str, tuple[Tensor, ...]]
@@ -83,15 +84,21 @@ class Rows(NamedTuple):
     predictors: Predictors
     weights: Tensor | None = None
     clusters: Clusters | None = None
+    spells: Spells | None = None
 
 
 class Records(NamedTuple):
-    """The pairs' records, and their design matrices. With clusters a row is a lifetime, and a weight is a cluster's."""
+    """The pairs' records, and their design matrices.
+
+    Where an observation has several rows, as a cluster or a subject with spells does, `clusters` groups them, and
+    a weight is the observation's.
+    """
 
     members: tuple[Member, ...]
     designs: DesignMatrices
     weights: Tensor | None = None
     clusters: Clusters | None = None
+    spells: Spells | None = None
 
     @classmethod
     def of(cls, data: Data, designs: DesignMatrices, users: Mapping[str, tuple[int, ...]]) -> "Records":
@@ -99,7 +106,7 @@ class Records(NamedTuple):
         xp = namespace(data.arrays())
         with np.errstate(all="ignore"):
             members = tuple(_member(xp, data, j) for j in range(data.time.ndim))
-        records = cls(*barrier((members, designs)), data.weights, data._clusters)
+        records = cls(*barrier((members, designs)), data.weights, data._grouping, data._spells)
         if data.missing is None:
             return records
 
@@ -116,17 +123,22 @@ class Records(NamedTuple):
 
     @property
     def observations(self) -> int:
-        """The number of pairs, or of clusters."""
+        """The number of pairs, clusters or subjects."""
         return self.size if self.clusters is None else self.clusters.count
 
     def rows(self, predictors: Predictors) -> Rows:
-        return Rows(self.members, predictors, self.weights, self.clusters)
+        return Rows(self.members, predictors, self.weights, self.clusters, self.spells)
 
-    def weighted(self, x: Array) -> Array:
+    def weighted(self, x: Tensor) -> Array:
         """An array with an entry for each row, times the rows' weights."""
-        if self.weights is None:
-            return x
-        return x * (self.weights if self.clusters is None else self.weights[self.clusters.ids])
+        if self.weights is not None:
+            x = x * (self.weights if self.clusters is None else self.weights[self.clusters.ids])
+        return cast(Array, x)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether each observation is one row, so that rows can be sliced, or laid out in vector lanes."""
+        return self.clusters is None
 
     @property
     def is_right_censored(self) -> bool:
@@ -136,6 +148,22 @@ class Records(NamedTuple):
         """1 where a member has a record, or with None where all have."""
         masks = [m.seen for m in self.members] if member is None else [self.members[member].seen]
         return masks[0] * masks[-1]
+
+    def shares(self, member: int | None) -> Tensor:
+        """`seen`, spread over a lifetime's spells by their lengths, so that splitting one moves no mean."""
+        if self.spells is None:
+            return self.seen(member)
+        if member is None and len(self.members) == 2:
+            return self.firsts(0) * self.firsts(1)
+        return self.spells.of_member(member or 0).shares
+
+    def firsts(self, member: int) -> Tensor:
+        """1 at each subject's first record."""
+        return self.members[member].seen if self.spells is None else 1.0 * self.spells.of_member(member).is_first
+
+    def lasts(self, member: int) -> Tensor:
+        """1 at each lifetime's last record."""
+        return self.members[member].seen if self.spells is None else 1.0 * self.spells.of_member(member).is_last
 
     def padded(self, extra: int) -> "Records":
         """With `extra` more pairs, which add nothing to the likelihood."""
@@ -157,7 +185,8 @@ class Records(NamedTuple):
         if self.clusters is None:
             return Records(members, jax.tree.map(repeats, self.designs), jax.tree.map(zeros, self.weights))
         clusters = replace(self.clusters, ids=repeats(self.clusters.ids))
-        return Records(members, jax.tree.map(repeats, self.designs), self.weights, clusters)
+        spells = jax.tree.map(lambda x: xp.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), self.spells)
+        return Records(members, jax.tree.map(repeats, self.designs), self.weights, clusters, spells)
 
 
 def _member(xp: ModuleType, data: Data, member: int) -> Member:

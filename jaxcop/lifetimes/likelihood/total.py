@@ -228,7 +228,7 @@ class TotalLikelihood:
     ) -> None:
         self.form, self.events = form, events
         self.has_shortcuts = form.joint.has_tuned_sum(records)
-        layout = layout if form.joint.is_separable else Layout
+        layout = layout if records.is_separable else Layout
         self._has_factor = form.copula is not None and form.copula.defines("factor")
         self._layout = layout(records, self.has_shortcuts and (self._has_factor or not form.is_coupled))
 

@@ -1,6 +1,7 @@
 """Covariates and entry times for simulated data."""
 
 import hashlib
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -70,6 +71,19 @@ class _Fixed:
         return f"{len(self.values)} fixed values ({digest[:12]})"
 
 
+@dataclass(frozen=True)
+class _Switch:
+    """A covariate that is 0 until a drawn time, and 1 from then on. A draw is that time."""
+
+    time: Any
+
+    def draw(self, key: Array, shape: random.Shape) -> Array:
+        return jnp.asarray(self.time.draw(key, shape))
+
+    def __str__(self) -> str:
+        return f"switch({self.time})"
+
+
 _DISTRIBUTIONS: dict[str, Callable[..., Any]] = {**priors.BY_NAME, "bernoulli": _Bernoulli, "categorical": _Categorical}
 
 
@@ -84,8 +98,14 @@ class Source:
         if len(levels) > 1:
             raise InputError(f"Both members' {name!r} must have the same levels.")
         self.levels = levels.pop()
+        self.is_switch = any(isinstance(part, _Switch) for part in self.parts)
+        if self.is_switch and not all(isinstance(part, _Switch) or str(part) in ("0", "1") for part in self.parts):
+            raise InputError(f"Beside a switch, the other member's {name!r} must be a switch too, or 0 or 1.")
 
     def _part(self, given: Any) -> Any:
+        if isinstance(given, str) and (call := re.fullmatch(r"\s*switch\s*\((.*)\)\s*", given)):
+            is_number = re.fullmatch(r"\s*([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?\s*", call[1])
+            return _Switch(_Fixed(self.name, float(call[1])) if is_number else priors.resolve(call[1].strip()))
         if isinstance(given, str):
             return calls.build(f"distribution of {self.name!r}:", given, _DISTRIBUTIONS)
         return given.snapshot() if isinstance(given, priors.Prior) else _Fixed(self.name, given)
@@ -103,6 +123,10 @@ class Source:
 
     def draw(self, key: Array, n: int) -> Array:
         columns = [part.draw(random.fold(key, j), (n,)) for j, part in enumerate(self.parts)]
+        if self.is_switch:
+            # A constant 1 has switched from the beginning, and a 0 never does.
+            pairs = zip(self.parts, columns, strict=True)
+            columns = [x if isinstance(part, _Switch) else jnp.where(x > 0, 0.0, jnp.inf) for part, x in pairs]
         return columns[0] if len(columns) == 1 else jnp.stack(columns, axis=1)
 
     def describe(self) -> Any:
@@ -136,6 +160,17 @@ class CovariateGenerator:
         items = [] if given is None or callable(given) else given.items()
         self.sources = sorted((Source(str(name), x) for name, x in items), key=lambda s: s.name)
 
+    @classmethod
+    def of(cls, source: Source) -> "CovariateGenerator":
+        generator = cls(None, 0)
+        generator.sources = [source]
+        return generator
+
+    @property
+    def switches(self) -> tuple[str, ...]:
+        """The covariates that are drawn as the times of their switches."""
+        return tuple(source.name for source in self.sources if source.is_switch)
+
     def fixed_values(self) -> dict[str, Covariate] | None:
         """The covariates, if each is one array of fixed values."""
         if self.function is None and all(len(x.parts) == 1 and isinstance(x.parts[0], _Fixed) for x in self.sources):
@@ -145,7 +180,7 @@ class CovariateGenerator:
     def draw_for_clusters(self, key: Array, n: int, ids: Tensor, places: Tensor) -> dict[str, Covariate]:
         """A value a lifetime. As in a pair, one source is the cluster's, and two are its members' in turn."""
         by_cluster, by_member = self.draw(key, n), self.draw(random.fold(key, len(self.sources)), len(ids))
-        is_drawn_anew = {x.name for x in self.sources if not any(isinstance(part, _Fixed) for part in x.parts)}
+        is_drawn_anew = {x.name for x in self.sources if x.is_switch or not any(isinstance(p, _Fixed) for p in x.parts)}
 
         def by_row(name: str, values: Tensor) -> Tensor:
             if values.ndim == 1:

@@ -34,8 +34,8 @@ class Outliers:
 
     def apply(self, data: Data) -> Data:
         """A copy of `data` with the outliers."""
-        if data._clusters is not None or data.terminal:
-            raise InputError("Outliers are for pairs or single lifetimes, with no terminal event.")
+        if data._grouping is not None or data.terminal:
+            raise InputError("Outliers are for pairs or single lifetimes, with no terminal event and no spells.")
         if max(self.pairs) >= data.n:
             raise InputError(f"Pair {max(self.pairs)} is not among the pairs 0 to {data.n - 1}.")
         chosen = np.outer(np.isin(np.arange(data.n), self.pairs), np.isin([1, 2], self.members))

@@ -1,8 +1,7 @@
 """Simulated pairs, and single lifetimes."""
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcop.core import random
 from jaxcop.core.population import Truth
@@ -11,10 +10,7 @@ from jaxcop.lifetimes.form import Values
 from jaxcop.lifetimes.problem import LifetimeProblem
 from jaxcop.lifetimes.simulation import precision
 from jaxcop.lifetimes.simulation.censoring import Censoring, Record
-from jaxcop.lifetimes.simulation.population import LifetimePopulation, Subjects, TrueLifetimes
-
-# Delayed entry redraws the pairs that fail before it, up to this many times.
-_MAX_REDRAWS = 20_000
+from jaxcop.lifetimes.simulation.population import LifetimePopulation, Subjects, TrueLifetimes, redrawn
 
 
 class Pairs(LifetimePopulation):
@@ -22,7 +18,7 @@ class Pairs(LifetimePopulation):
 
     def suits_float32(self, fitted: LifetimeProblem, censoring: Censoring, truth: Truth) -> bool:
         assert isinstance(truth, TrueLifetimes)
-        is_plain = self.entry is None and self.terminal is None
+        is_plain = self.entry is None and self.terminal is None and not self.covariates.switches
         structures = fitted.structure, self.structure
         return is_plain and precision.suits_float32(
             structures, self.example_covariates, self.n, censoring, truth.values, truth.log_time_reach
@@ -45,10 +41,7 @@ class Pairs(LifetimePopulation):
         data = Data.unchecked(
             covariates, terminal=self.terminal, **{k: x.T if is_paired else x[0] for k, x in arrays.items()}
         )
-        return data if self.outliers is None else self.outliers.apply(data)
-
-    def _checked(self, simulated: Data) -> Data:
-        return Data(covariates=simulated.encoded, terminal=self.terminal, **simulated.arrays())
+        return self._as_spells(data, entry) if self.outliers is None else self.outliers.apply(data)
 
     def _covariates(self, key: Array, n: int) -> dict[str, Covariate]:
         return self.covariates.draw(key, n)
@@ -58,18 +51,4 @@ class Pairs(LifetimePopulation):
             exponentials = random.to_exponential(jnp.asarray(random.bits(key, (2, self.n), stream=1)))
             return self._subjects(key, values, exponentials, is_joint=True)
 
-        if self.entry is None:
-            return attempt(key)
-
-        def redraw(state: tuple[Subjects, Array]) -> tuple[Subjects, Array]:
-            old, count = state
-            new, keep = attempt(jnp.asarray(random.fold(key, count))), old.is_seen
-            covariates = jax.tree.map(lambda a, b: jnp.where(keep, a.T, b.T).T, old.covariates, new.covariates)
-            times = (jnp.where(keep, a, b) for a, b in zip(old[:2], new[:2], strict=True))
-            return Subjects(*times, covariates), count + 1  # type: ignore[call-arg,arg-type]
-
-        unseen = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, key))
-        subjects, _ = lax.while_loop(
-            lambda s: ~s[0].is_seen.all() & (s[1] < _MAX_REDRAWS), redraw, (unseen, jnp.array(0))
-        )
-        return subjects._replace(lifetimes=jnp.where(subjects.is_seen, subjects.lifetimes, jnp.nan))
+        return attempt(key) if self.entry is None else redrawn(attempt, key, lambda x: x.is_seen)

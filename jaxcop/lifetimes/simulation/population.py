@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcop.core import random
 from jaxcop.core.numerics import as_float
@@ -24,17 +24,22 @@ from jaxcop.engine.program import Program, compiled
 from jaxcop.errors import InputError
 from jaxcop.lifetimes import concordance, quantities
 from jaxcop.lifetimes.form import Values
+from jaxcop.lifetimes.formulas import formula
+from jaxcop.lifetimes.likelihood.records import Predictors
 from jaxcop.lifetimes.model import Model
 from jaxcop.lifetimes.problem import LifetimeProblem
 from jaxcop.lifetimes.simulation.censoring import Censoring, TypeII, Visits, resolve
 from jaxcop.lifetimes.simulation.generators import CovariateGenerator, Source
 from jaxcop.lifetimes.simulation.outliers import Outliers
+from jaxcop.lifetimes.simulation.switches import Paths
 from jaxcop.lifetimes.structure import Structure
 from jaxcop.margins import Cox
 
 # Censoring is solved for on a fixed reference sample of this size, with evenly spread quantiles.
 REFERENCE_SIZE = 4096
 _LEAST_SEEN = 0.002
+# Delayed entry redraws those who fail before it, up to this many times.
+_MAX_REDRAWS = 20_000
 
 
 class Subjects(NamedTuple):
@@ -55,7 +60,7 @@ class TrueLifetimes(Truth):
 
     Attributes:
         cured: Each member's share that never fails, or under competing risks the one share that has neither event.
-        seen: The share of pairs that outlive their entry times.
+        seen: The share of pairs or clusters that outlive their entry times.
         log_time_reach: The largest size of a finite log lifetime.
     """
 
@@ -97,6 +102,16 @@ class LifetimePopulation(Population):
 
         if self.terminal and self.entry and len(self.entry.parts) == 2:
             raise InputError("With a terminal event both members enter at once, so give one entry.")
+        if self.entry and self.entry.is_switch:
+            raise InputError("entry takes a distribution of times, such as 'uniform(0, 1)', and not a switch.")
+        if self.covariates.switches and outliers is not None:
+            raise InputError("Outliers cannot be simulated beside a covariate that switches.")
+        self._check_switches(model)
+
+    def _check_switches(self, model: Model) -> None:
+        texts = [text for key, text in model.formulas.items() if model.copula and key in model.copula.parameters]
+        if names := [x for text in texts for x in formula.variables(text) if x in self.covariates.switches]:
+            raise InputError(f"{names[0]!r} is in the copula's formula, so it cannot switch.")
 
     @property
     def _sources(self) -> list[Source]:
@@ -108,7 +123,7 @@ class LifetimePopulation(Population):
 
     @property
     def row_width(self) -> int:
-        return self.members
+        return self.members * (1 + len(self.covariates.switches) * (1 + (self.terminal == "both")))
 
     @cached_property
     def example_covariates(self) -> dict[str, Covariate]:
@@ -116,7 +131,9 @@ class LifetimePopulation(Population):
         if (fixed := self.covariates.fixed_values()) is not None:
             return fixed
         with jax.core.eval_context():
-            return Program(lambda: self.covariates.draw(_fixed_key(), REFERENCE_SIZE), quickly=True)()
+            drawn = Program(lambda: self.covariates.draw(fixed_key(), REFERENCE_SIZE), quickly=True)()
+        flags = np.random.default_rng(0).integers(2, size=(len(self.covariates.switches), REFERENCE_SIZE))
+        return drawn | {name: Covariate(1.0 * x) for name, x in zip(self.covariates.switches, flags, strict=True)}
 
     @cached_property
     def structure(self) -> Structure:
@@ -142,6 +159,7 @@ class LifetimePopulation(Population):
             raise InputError(
                 f"fit takes copula names, or models with as many lifetimes as the true one, not {given!r}."
             )
+        self._check_switches(model)
         return model
 
     def check_truth(self, truth: Mapping[str, float]) -> dict[str, float]:
@@ -160,8 +178,9 @@ class LifetimePopulation(Population):
     def check_cell(self, truth: Truth, censoring: Censoring) -> None:
         assert isinstance(truth, TrueLifetimes)
         if not truth.seen >= _LEAST_SEEN:
+            unit = "clusters" if self.model.clustered else "pairs"
             raise InputError(
-                f"Only {float(truth.seen):.2%} of pairs would outlive their entry times; "
+                f"Only {float(truth.seen):.2%} of {unit} would outlive their entry times; "
                 f"a simulation needs {_LEAST_SEEN:.1%}. Make the entry times earlier."
             )
         if censoring.setting == "share":
@@ -178,6 +197,8 @@ class LifetimePopulation(Population):
         censoring = resolve(given)
         if self.terminal and isinstance(censoring, Visits):
             raise InputError("A terminal event cannot be simulated with visits, since it ends them.")
+        if self.covariates.switches and isinstance(censoring, Visits):
+            raise InputError("A covariate that switches cannot be simulated with visits: spells need exact times.")
         is_counted = isinstance(censoring, TypeII) and censoring.setting == "failures"
         if is_counted and isinstance(censoring.value, float) and censoring.value > self.rows:
             raise InputError(f"{censoring.label} asks for more failures than n = {self.n}.")
@@ -205,7 +226,7 @@ class LifetimePopulation(Population):
         is_joint = self.entry is not None or self.terminal == "both"
         second = index * (math.sqrt(5) - 1) / 2 % 1 if is_joint else index / REFERENCE_SIZE
         exponentials = as_float(-np.log([index / REFERENCE_SIZE, second]))
-        subjects = self._subjects(_fixed_key(), values, exponentials, is_joint)
+        subjects = self._subjects(fixed_key(), values, exponentials, is_joint)
         return subjects, subjects.is_seen / subjects.is_seen.sum()
 
     def solve(self, truth: Array, censoring: Censoring) -> Array:
@@ -225,16 +246,41 @@ class LifetimePopulation(Population):
         except InputError as error:
             raise InputError(f"These true values give lifetimes that no computer number holds: {error}") from None
 
-    @abstractmethod
+    def share_seen(self, reference: Subjects) -> Array:
+        return reference.is_seen.mean()
+
     def _checked(self, simulated: Data) -> Data:
-        """Simulated arrays as a user's data, with every check."""
+        """Simulated arrays as a user's data, without the spare rows and with every check."""
+        missing = np.zeros(simulated._rows, bool) if simulated.missing is None else simulated.missing
+        is_kept = ~missing.reshape(simulated._rows, -1).all(1)
+        given = simulated.arrays() | {"covariates": simulated.encoded, "cluster": simulated.cluster}
+        if simulated._spells is not None:
+            given |= {"start": given.pop("entry"), "subject": simulated._spells.subjects}
+        return Data(**jax.tree.map(lambda x: x[is_kept], given), terminal=self.terminal)
+
+    def paths(self, covariates: dict[str, Covariate], entry: Array) -> Paths:
+        return Paths(covariates, self.covariates.switches, entry, self.terminal == "both")
+
+    def _as_spells(self, data: Data, entry: Array) -> Data:
+        """Data whose covariates are as they were drawn, with a row a spell if any of those switches."""
+        return self.paths(data.encoded, entry).split(data) if self.covariates.switches else data
+
+    def _lifetimes(self, values: Values, hazards: list[Array], predictors: Predictors, paths: Paths) -> Array:
+        """Invert each margin at its cumulative hazards. A cured subject's lifetime is infinite."""
+        if self.covariates.switches:
+            return paths.lifetimes(self.structure, values, hazards)
+        form = self.structure.form
+        log_times = [
+            x.log_time(jnp.log(hazards[j]), form.params(j, values, predictors)) for j, x in enumerate(form.margins)
+        ]
+        return jnp.exp(jnp.stack(log_times))
 
     @abstractmethod
     def _covariates(self, key: Array, n: int) -> dict[str, Covariate]:
         """The covariates of `n` independent subjects."""
 
     def _subjects(self, key: Array, values: Values, exponentials: Array, is_joint: bool) -> Subjects:
-        """Invert the conditional copula, then each margin. A cured subject's lifetime is infinite."""
+        """Invert the conditional copula, then each margin."""
         form, n = self.structure.form, exponentials.shape[1]
         covariate_key, entry_key = random.split(key)
         covariates = self._covariates(covariate_key, n)
@@ -243,14 +289,10 @@ class LifetimePopulation(Population):
         if form.copula is not None and is_joint:
             params = form.params(None, values, predictors)
             hazards[1] = -form.copula.invert_conditional(-hazards[0], -hazards[1], params)
-        log_times = [
-            margin.log_time(jnp.log(hazards[j]), form.params(j, values, predictors))
-            for j, margin in enumerate(form.margins)
-        ]
-        lifetimes = jnp.exp(jnp.stack(log_times))
-        entry = jnp.zeros_like(lifetimes)
+        entry = jnp.zeros((self.members, n), exponentials.dtype)
         if self.entry is not None:
             entry += jnp.maximum(self.entry.draw(entry_key, n).T, 0.0)
+        lifetimes = self._lifetimes(values, hazards, predictors, self.paths(covariates, entry))
         return Subjects(lifetimes, entry, covariates)
 
     def describe(self) -> dict[str, object]:
@@ -283,15 +325,31 @@ def _population_summaries(population: LifetimePopulation, truth: Array) -> tuple
     structure, form = population.structure, population.structure.form
     values = structure.values(truth)
     subjects, weights = population.reference_sample(values)
-    is_cured, designs = jnp.isinf(subjects.lifetimes), structure.designs(subjects.covariates, REFERENCE_SIZE)
+    at_entry = population.paths(subjects.covariates, subjects.entry).at(subjects.entry[..., None])
+    is_cured, designs = jnp.isinf(subjects.lifetimes), structure.designs(at_entry, weights.size)
     candidates = quantities.candidates(form, form.pack(values), designs, [weights] * 2, correlations=False)
     return (
         candidates[quantities.chosen(structure, correlations=False)[len(truth) :]],
         jnp.isinf(population.censored(subjects.lifetimes)) @ weights,
-        subjects.is_seen.mean(),
+        population.share_seen(subjects),
         jnp.where(is_cured, 0.0, jnp.abs(jnp.log(subjects.lifetimes))).max(),
     )
 
 
-def _fixed_key() -> Array:
+def redrawn(attempt: Callable[[Array], Subjects], key: Array, is_seen: Callable[[Subjects], Array]) -> Subjects:
+    """Subjects from attempts that are repeated for those who were not seen. One who never is has no lifetime."""
+
+    def redraw(state: tuple[Subjects, Array]) -> tuple[Subjects, Array]:
+        old, count = state
+        new, keep = attempt(jnp.asarray(random.fold(key, count))), is_seen(old)
+        covariates = jax.tree.map(lambda a, b: jnp.where(keep, a.T, b.T).T, old.covariates, new.covariates)
+        lifetimes, entry = (jnp.where(keep, a, b) for a, b in zip(old[:2], new[:2], strict=True))
+        return Subjects(lifetimes, entry, covariates), count + 1
+
+    unseen = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, key))
+    subjects, _ = lax.while_loop(lambda s: ~is_seen(s[0]).all() & (s[1] < _MAX_REDRAWS), redraw, (unseen, jnp.array(0)))
+    return subjects._replace(lifetimes=jnp.where(is_seen(subjects), subjects.lifetimes, jnp.nan))
+
+
+def fixed_key() -> Array:
     return random.as_key(jnp.array([0, 1], jnp.uint32))
