@@ -38,9 +38,8 @@ def reading(overall: pd.DataFrame, efficiency: pd.DataFrame) -> list[str]:
         f"({table['ess_per_second'].max():,.0f}).",
     ]
     for name, row in table[table["not_mixed"] > 0].iterrows():
-        sentences.append(
-            f"{name} has not mixed in {row['not_mixed']} of {counts[name]} data sets, with a mean ess of {row['ess']:,.0f}."
-        )
+        share = f"{row['not_mixed']} of {counts[name]} data sets"
+        sentences.append(f"{name} has not mixed in {share}, with a mean ess of {row['ess']:,.0f}.")
         if name == "imh":
             sentences[-1] += (
                 " That is the paper's own finding, and no fault: a vague prior rarely proposes a good value."

@@ -58,6 +58,8 @@ def write(folder: Path) -> None:
 
 
 def _entry(name: str) -> str:
+    if (short := name.partition(".")[2]) in jc.__all__ and find(short) is find(name):
+        return f"`jaxcop.{name}` is :py:class:`jaxcop.{short}`."
     if inspect.isclass(found := find(name)):
         members = (
             f"\n   :members: {', '.join(MEMBERS[name].split())}\n   :inherited-members:" if name in MEMBERS else ""

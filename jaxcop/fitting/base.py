@@ -156,11 +156,11 @@ class Fit(Displayed):
         "both" if they share the effect. After `estimate`, `lower` and `upper`, a maximum has the `p_value` of Wald's
         test that the coefficient is 0, and a posterior has `p_above_one`, the chance that the ratio exceeds 1.
 
-        An interaction's row is a ratio of such ratios. A covariate that enters by a spline, or that acts on two
+        An interaction's row is a ratio of such ratios, and the row of one of its covariates then holds where the other
+        is 0 or at its reference. A covariate that enters by a spline or by several terms, or that acts on two
         parameters of a margin, has no one ratio: compare its values with `contrast`.
         """
-        labels = self._problem.of_lifetimes().effects()
-        return labels.join(self._ratios(labels.pop("coefficient"), check_level(level))).reset_index(drop=True)
+        return self._effects(check_level(level)).drop(columns="holds")
 
     def hypothesis(self, expression: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
         """Arithmetic on the rows of `summary()`, with `estimate`, `lower`, `upper` and a test against 0.
@@ -338,9 +338,17 @@ class Fit(Displayed):
     def _main_table(self) -> pd.DataFrame:
         return self.summary()
 
-    def _leading_effects(self) -> pd.DataFrame:
-        """`effects`, with only the first measure of each coefficient."""
-        return self.effects().drop_duplicates(["member", "covariate", "level", "reference"], ignore_index=True)
+    def _effects(self, level: float) -> pd.DataFrame:
+        labels = self._problem.of_lifetimes().effects()
+        return labels.join(self._ratios(labels.pop("coefficient"), level)).reset_index(drop=True)
+
+    def _leading_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """`effects` as they are shown: the first measure of each coefficient, and beside a covariate where it holds."""
+        table = self._effects(level).drop_duplicates(["member", "covariate", "level", "reference"], ignore_index=True)
+        names = [
+            f"{name} (at {x})" if x else name for name, x in zip(table["covariate"], table.pop("holds"), strict=True)
+        ]
+        return table.assign(covariate=names)
 
     def _shown(self) -> list[tuple[str, pd.DataFrame]]:
         """The effects lead, and the summary follows without their rows."""

@@ -7,28 +7,69 @@ from jaxcop.data import Data
 from jaxcop.data.covariates import label
 from jaxcop.lifetimes.form import Group
 from jaxcop.lifetimes.formulas.expressions import Expression
-from jaxcop.lifetimes.formulas.formula import Factor
+from jaxcop.lifetimes.formulas.formula import Columns, Factor
 from jaxcop.lifetimes.structure import Structure
 
 _LABELS = ["member", "covariate", "level", "reference", "measure"]
 
 
 def labels(structure: Structure, data: Data, reported: tuple[str, ...]) -> pd.DataFrame:
-    """For each ratio among the `reported` rows: its labels, and the name of its `coefficient`.
-
-    A column of a spline or a polynomial is left out, since its ratio compares no two subjects.
-    """
+    """For each ratio among the `reported` rows: its labels, where it `holds`, and the name of its `coefficient`."""
     rows: dict[str, tuple[object, ...]] = {}
     for group, columns in structure.columns.items():
+        curved = _curved(columns)
         for k, (column, coefficient) in enumerate(zip(columns.names, structure.names_of(group), strict=True)):
-            if not columns.factors[k] or any((x.expression.width or 1) > 1 for x in columns.factors[k]):
-                continue
             ratios = [x for x in reported[len(structure.names) :] if x.partition("[")[2] == f"{column}]"]
+            if not ratios or columns.variables(k) & curved:
+                continue
+            words, holds = _column_words(columns, k, data), _where_it_holds(columns, k, data)
             for name, member, measure in _of_group(structure, group, ratios):
-                words = zip(*(_words(factor, data) for factor in columns.factors[k]), strict=True)
-                rows[name] = (member, *(" x ".join(filter(None, x)) for x in words), measure, coefficient)
-    table = pd.DataFrame(list(rows.values()), list(rows), [*_LABELS, "coefficient"])
+                rows[name] = (member, *words, measure, holds, coefficient)
+    table = pd.DataFrame(list(rows.values()), list(rows), [*_LABELS, "holds", "coefficient"])
     return table.loc[[name for name in reported if name in rows]]
+
+
+def _curved(columns: Columns) -> set[str]:
+    """The covariates that enter by a spline, a polynomial or several terms, and so have no one ratio."""
+    numeric, by_covariate = set[str](), dict[str, set[tuple[str, int]]]()
+    for factor in (
+        factor for k, column in enumerate(columns.factors) if not columns.is_stratum(k) for factor in column
+    ):
+        for name in factor.expression.variables:
+            by_covariate.setdefault(name, set()).add((factor.expression.text, factor.column))
+            numeric |= {name} if factor.level is None and not factor.expression.is_logical else set()
+    return {name for name in numeric if len(by_covariate[name]) > 1}
+
+
+def _column_words(columns: Columns, number: int, data: Data) -> tuple[str, str, str]:
+    """A column's covariate, level and reference. A factor that keeps all its levels compares none: it says where."""
+    factors = columns.factors[number]
+    alike = [x for x in columns.factors if [f.expression for f in x] == [f.expression for f in factors]]
+    compared, within = [], []
+    for place, factor in enumerate(factors):
+        name, level, reference = words = _words(factor, data)
+        is_contrast = f"{factor.expression.text}[T." in columns.names[number]
+        if not is_contrast and any(x[place].level is not None for x in alike):
+            within.append(f"{name} = {level}")
+        else:
+            compared.append(words)
+    if not compared:
+        return ", ".join(within), "", ""
+    name, level, reference = (" x ".join(filter(None, x)) for x in zip(*compared, strict=True))
+    return name + f" ({', '.join(within)})" * bool(within), level, reference
+
+
+def _where_it_holds(columns: Columns, number: int, data: Data) -> str:
+    """A term that is part of an interaction has its ratio where the interaction's other factors are 0."""
+    own, places = {factor.expression for factor in columns.factors[number]}, dict[str, None]()
+    for name, factors in zip(columns.names, columns.factors, strict=True):
+        if own < {factor.expression for factor in factors}:
+            others = [x for x in factors if x.expression not in own]
+            if all(x.level is None or f"{x.expression.text}[T." in name for x in others):
+                places |= {
+                    f"{what} = {reference or 0}": None for what, _, reference in (_words(x, data) for x in others)
+                }
+    return ", ".join(places)
 
 
 def _of_group(structure: Structure, group: Group, names: list[str]) -> list[tuple[str, int | str, str]]:

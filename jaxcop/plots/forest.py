@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from jaxcop.errors import InputError
+from jaxcop.errors import InputError, check_level
 from jaxcop.fitting.base import Fit
 from jaxcop.plots import style
 
@@ -57,7 +57,7 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
 
 def in_words(fit: Fit, level: float = 0.95) -> pd.DataFrame:
     """The leading effects, and as text their `heading`, `comparison`, `ratio` with its interval, and `chance`."""
-    table = fit.effects(level).drop_duplicates(["member", "covariate", "level", "reference"])
+    table = fit._leading_effects(check_level(level))
     if table.empty:
         return table
     table["member"] = [member_name(fit, member) for member in table["member"]]

@@ -166,3 +166,24 @@ def test_two_step_intervals_cover_at_their_level(more):
     np.testing.assert_allclose(
         jc.mle(settings["fit"][0], data).summary().loc[rows.index], rows[["estimate", "sd", "lower", "upper"]], 1e-4
     )
+
+
+def test_a_curve_beyond_its_stratums_follow_up_gets_a_warning():
+    fit = fitted("age + strata(sex)")
+    fit.predict("survival", 400, {"age": 60, "sex": "M"})
+    with pytest.warns(jc.DataWarning, match="1 of the 2 strata asked about, the first at 394"):
+        fit.predict("survival", 400, average=True)
+
+
+def test_repeated_events_are_coxphs():
+    data = jc.read(jc.datasets.path("cgd"), "tstop", "status", start="tstart", subject="id")
+    (row,) = FROM_R["start_stop_rows"]["cox"]
+    table = jc.mle(jc.Model(None, "cox", formulas={"rate": "treat"}), data, robust=True).summary()
+    assert table.iloc[0, :2].tolist() == pytest.approx([row["coef"], row["robust se"]], 1e-5)
+
+
+def test_the_incidences_of_competing_risks_are_survfits():
+    data = jc.read(jc.datasets.path("mgus2"), "etime", cause="cause", causes=[1, 2])
+    fit = jc.mle(jc.Model("independence", "cox(ties='breslow')", formulas={"rate": "age + sex"}), data)
+    found = fit.predict("cumulative_incidence", [60, 240], OLD)["estimate"]
+    np.testing.assert_allclose(found, np.transpose(COX["incidences"]).ravel(), 1e-5)

@@ -176,3 +176,32 @@ def test_the_checks_keep_their_levels_and_find_a_departure(layout):
     assert alarms <= stats.binom(400, 0.01).ppf(0.999)
     assert stats.binom(400, 0.05).ppf(0.001) <= rejections <= stats.binom(400, 0.05).ppf(0.999)
     assert found >= 17
+
+
+@pytest.mark.parametrize(
+    ("formula", "shown"),
+    [
+        ("rx / age", ["rx (at age = 0)"] * 2 + ["age (rx = Lev)", "age (rx = Lev+5FU)", "age (rx = Obs)"]),
+        ("sex * age", ["sex (at age = 0)", "age (at sex = 0)", "sex x age"]),
+        ("I(sex == 1):age", ["age (sex == 1 = FALSE)", "age (sex == 1 = TRUE)"]),
+        ("sex + age + I(age^2)", ["sex"]),
+        ("sex + ns(age, 3)", ["sex"]),
+    ],
+)
+def test_a_ratio_says_where_it_holds_and_a_curve_has_none(deaths, formula, shown):
+    fit = jc.mle(deaths.model.replace(formulas={"rate": formula}), deaths.data)
+    assert fit._leading_effects()["covariate"].tolist() == shown
+
+
+def test_a_contrast_averages_over_rows_of_the_table(deaths):
+    rows = pd.read_csv(jc.datasets.path("colon")).query("etype == 2 and age > 60")
+    each = [deaths.predict("survival", 1826, rows.assign(**x), average=True)["estimate"][0] for x in (TREATED, CONTROL)]
+    found = deaths.contrast("survival", 1826, TREATED, CONTROL, covariates=rows, average=True)
+    assert found["estimate"][0] == pytest.approx(each[0] - each[1])
+    with pytest.warns(jc.DataWarning, match="'id' is not in the model"):
+        deaths.predict("survival", 1826, {"id": 3}, average=True)
+
+
+def test_a_restricted_mean_stays_within_its_horizon():
+    fit = jc.mle(jc.Model(None, "exponential"), jc.Data([1, 50, 60], [1, 0, 0]))
+    assert fit.predict("restricted_mean", 5)["upper"][0] == 5

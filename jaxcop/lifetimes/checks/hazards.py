@@ -16,6 +16,7 @@ from jaxcop.lifetimes import effects
 from jaxcop.lifetimes.cox.risk_sets import RiskSets, within_strata
 from jaxcop.lifetimes.form import Group
 from jaxcop.lifetimes.structure import Structure
+from jaxcop.margins import Cox
 from jaxcop.optimise import sandwich
 
 _STEP, _MOST_STEPS = 1e-5, 40
@@ -66,7 +67,7 @@ def table(structure: Structure, data: Data) -> pd.DataFrame:
     """The table of `Fit.check_hazards`."""
     if data.upper is not None:
         raise InputError("The test of proportional hazards needs exact or right-censored times, not intervals.")
-    if structure.form.is_coupled and data.entry is not None:
+    if structure.form.is_coupled and data._is_truncated:
         raise InputError(
             "Under delayed entry the copula changes the hazards of those who are seen, so they cannot be tested for "
             "being proportional. Test a fit with the independence copula."
@@ -105,7 +106,7 @@ def _tests(structure: Structure, data: Data, group: Group, members: list[int]) -
     score, across = sample.score(beta, times), sample.information(beta, times)
     # What is left of gamma's score, once beta has been estimated.
     slopes = np.linalg.lstsq(sample.information(beta), across, 1e-9)[0]
-    if is_clustered := len(np.unique(sample.units)) < len(sample.units):
+    if is_clustered := len(members) == 2 or data._clusters is not None or data._has_repeats:
         left = sample.scores(beta, times) - sample.scores(beta) @ slopes
         variance = sandwich.covariance(left, None if data.weights is None else data.weights[: len(left)])
     else:
@@ -140,12 +141,14 @@ def _sample(
     strata = pooled(lambda j: 2 * columns.strata(data.encoded, j, n) + j * has_own_baselines)
     stop, event = pooled(lambda j: data.column("time", j)), pooled(lambda j: data.column("event", j))
     start = None if data.entry is None else pooled(lambda j: data.column("entry", j))
-    sets = RiskSets.of(start, stop, event, strata, 2 * columns.stratum_count, is_efron=True)
+    sets = RiskSets.of(
+        start, stop, event, strata, 2 * columns.stratum_count, structure.form.margins[0] != Cox("breslow")
+    )
     weights = pooled(lambda _: data._row_counts).astype(float)
 
     design, kept = within_strata(pooled(lambda j: columns.matrix(data.encoded, j, n)), strata)
     offset = pooled(lambda j: columns.offset(data.encoded, j, n)[:, 0]) if columns.fixed else np.zeros(len(stop))
-    units = pooled(lambda _: np.arange(n) if data._clusters is None else data._clusters.ids)
+    units = pooled(lambda _: data._units)
 
     together = RiskSets.of(start, stop, event, 0 * strata, 1, is_efron=False)
     failed = 1 - np.cumprod(np.append(1.0, 1 - together.steps(np.ones(len(stop)), weights, weights).jumps))

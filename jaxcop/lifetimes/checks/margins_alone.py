@@ -24,7 +24,7 @@ _FLOOR = 0.1
 
 def compared(structure: Structure, data: Data) -> dict[int | str, list[int]]:
     """By member, the free parameters that are slopes of a margin which can be fitted alone."""
-    if not structure.form.is_coupled or data.entry is not None:
+    if not structure.form.is_coupled or data._is_truncated or data._has_repeats:
         return {}
     shared = any(len(group.members) == 2 for group in structure.free_groups)
     found: dict[int | str, list[int]] = {}

@@ -123,6 +123,14 @@ class Baseline:
         changed.entry = None if data.entry is None else np.where(data.entry > 0, start, 0.0)
         return changed
 
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """The last time to which each baseline's records are followed."""
+        times, strata = self._data.time.T.ravel(), np.concatenate(self._records.designs[STRATA])[:, 0].astype(int)
+        ends = np.zeros(self._structure.baseline_count)
+        np.fmax.at(ends, strata, times)
+        return ends
+
     def form(self, form: Form, edges: np.ndarray | None = None) -> FittedForm:
         """A form with this baseline. `edges` are numbers of the risk sets, in order."""
         edges, count = np.zeros(0, int) if edges is None else edges, self._structure.baseline_count
@@ -180,7 +188,7 @@ class Baseline:
         while_at_risk = np.cumsum(self._slope_of_jumps(1, 0))
         of_event = sets.event * ((steps.jumps / np.maximum(steps.events, 1e-300))[sets.last])
         of_event += sets.event * self._risks * self._slope_of_jumps(0, 1)[sets.last]
-        units = np.tile(np.arange(data.n) if data._clusters is None else data._clusters.ids, data.time.ndim)
+        units = np.tile(data._units, data.time.ndim)
         order, total = units.argsort(kind="stable"), np.zeros(())
         step = max(_NUMBERS_AT_ONCE * data.n // (len(units) * (len(edges) + 1)), 1)
         for first in range(0, data.n, step):

@@ -1,6 +1,7 @@
 """Predictions from Cox margins. Their curves are step functions, so integrals are sums and quantiles are steps."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop.errors import InputError
+from jaxcop.errors import DataWarning, InputError
 from jaxcop.fitting.uncertainty import DeltaMethod, Scale
 from jaxcop.lifetimes.cox.baseline import Baseline
+from jaxcop.lifetimes.likelihood.records import STRATA
 from jaxcop.lifetimes.prediction.curves import Curve
-from jaxcop.lifetimes.prediction.distribution import LOG_NEVER, Lifetime, Pair
+from jaxcop.lifetimes.prediction.distribution import LOG_NEVER, Lifetime, Pair, changes_in
 from jaxcop.lifetimes.prediction.grid import Grid, mean
 from jaxcop.lifetimes.prediction.predictor import Predictor
 from jaxcop.optimise.intervals import critical_value
@@ -45,6 +47,7 @@ class CoxPredictor(Predictor):
         is_quantile, each = question.name == "quantile", max(_MOST_EDGES // self.structure.baseline_count, 1)
         more = min(_EDGES_OF_A_CURVE, max(each, 4)) * (is_quantile or self.quantity(lifetime).is_integral)
         conditions = [*question.alive_at, *[question.given_time] * (lifetime.given_event is not None)]
+        self._warn(lifetime, grids, max(np.append(() if is_quantile else self.at, conditions), default=0.0))
         strips = []
         for run in np.array_split(np.arange(len(self.at)), math.ceil(len(self.at) / each)):
             at = self.at.iloc[run]
@@ -64,9 +67,38 @@ class CoxPredictor(Predictor):
                 )
         return np.concatenate(strips, axis=2)
 
+    def _warn(self, lifetime: Lifetime, grids: Sequence[Grid], last: float) -> None:
+        members = [j for j in self.question.parts(self.data, lifetime) if j is not None]
+        designs = [
+            x for grid in grids for x in (grid.designs, *(change.designs for change in changes_in(grid.designs)))
+        ]
+        ends = self.baseline.ends[
+            np.unique([int(k) for x in designs for j in members for k in np.unique(x[STRATA][j])]).astype(int)
+        ]
+        if ends.size and last > ends.min() * (1 + 1e-9):
+            where = f" in {(ends < last).sum()} of the {ends.size} strata asked about, the first" * (ends.size > 1)
+            warnings.warn(
+                f"The follow-up ends before {last:g}{where} at {ends.min():g}. A Cox margin knows nothing beyond that, "
+                "so its curve stays level there, and is too high.",
+                DataWarning,
+                stacklevel=2,
+            )
+        if self.question.name == "cumulative_incidence" and self.data.terminal in (1, 2) and len(members) == 2:
+            warnings.warn(
+                "This incidence takes the terminal event to be as likely before the other event as after it. For one "
+                "that does not, fit each subject's first event as competing risks.",
+                DataWarning,
+                stacklevel=2,
+            )
+
 
 class StepCurve(Curve):
     """The first of the grid's points is the estimate, and the others are those of the delta method."""
+
+    def cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        """It is exactly 0 before the first event."""
+        hazards = super().cumulative_hazard(times)
+        return np.where(hazards < 1e-290, 0.0, hazards)
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
         raise _refusal("hazard, since its baseline rises in steps")

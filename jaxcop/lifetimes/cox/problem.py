@@ -1,6 +1,5 @@
 """A model with Cox margins, laid out for its data."""
 
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, NoReturn
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from jaxcop.core.problem import Problem, Search
 from jaxcop.data import Data
-from jaxcop.errors import DataWarning, InputError
+from jaxcop.errors import InputError
 from jaxcop.lifetimes.cox.likelihood import CoxLikelihood
 from jaxcop.lifetimes.cox.risk_sets import within_strata
 from jaxcop.lifetimes.likelihood.records import STRATA
@@ -48,7 +47,8 @@ class CoxProblem(LifetimeProblem):
             self.prior_arguments()
         if not self.structure.names:
             raise InputError(
-                "This model has nothing to estimate but its baseline. Give its rate a formula, or use jc.kaplan_meier."
+                "This model has nothing to estimate but its baseline. Give its rate a formula, or use jc.kaplan_meier. "
+                "To test its only coefficient, read the p_value of effects()."
             )
         if self.data.upper is not None:
             raise InputError(f"A Cox margin needs exact or right-censored times. For intervals, use {_SMOOTH}.")
@@ -110,9 +110,6 @@ class CoxProblem(LifetimeProblem):
     def predictor(self, uncertainty: "Uncertainty", question: "Question", at: "pd.DataFrame") -> "Predictor":
         from jaxcop.lifetimes.cox.prediction import CoxPredictor
 
-        if "p" not in at and (at.to_numpy() > (last := np.nanmax(self.data.time)) * (1 + 1e-9)).any():
-            message = f"The follow-up ends at {last:g}. A Cox margin knows nothing beyond it, so its curve stays level."
-            warnings.warn(message, DataWarning, stacklevel=4)
         fields = vars(super().predictor(uncertainty, question, at))
         return CoxPredictor(**fields, baseline=self._baseline(uncertainty.points[0]))
 

@@ -15,7 +15,8 @@ def table(
 ) -> pd.DataFrame:
     """The table of `Fit.contrast`. Both sides are taken at the same parameters, so their errors are correlated."""
     data, lifetimes = predictor.data, predictor.question.lifetimes
-    first, second, shared = (covariates.columns_given(x, data) for x in (*sides, common))
+    given = (covariates.columns_given(x, data) for x in (*sides, common))
+    first, second, shared = ({name: x for name, x in columns.items() if name in data.encoded} for columns in given)
     if first.keys() != second.keys() or not first:
         names = [", ".join(map(repr, side)) or "nothing" for side in (first, second)]
         raise InputError(f"A contrast sets the same covariates twice, but first has {names[0]} and second {names[1]}.")
@@ -27,6 +28,8 @@ def table(
             f"In this model {predictor.question.name} does not depend on {', '.join(map(repr, first))}, "
             "so there is nothing to contrast."
         )
+    if isinstance(common, pd.DataFrame):
+        shared = {name: x for name, x in shared.items() if name in predictor.structure.covariates}
 
     tables = []
     for lifetime in lifetimes:

@@ -1,5 +1,6 @@
 """The covariates that a prediction is made at: those that the user gives, and those of the data."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import pandas as pd
 from jaxcop.core.drivers import Tensor
 from jaxcop.data import Covariate, Data
 from jaxcop.data.covariates import columns_of, encode_like, label
-from jaxcop.errors import InputError, check_number, unknown
+from jaxcop.errors import DataWarning, InputError, check_number, unknown
 from jaxcop.lifetimes.likelihood.records import STRATA, DesignMatrices, offset_key
 from jaxcop.lifetimes.prediction.distribution import PATH, Change
 from jaxcop.lifetimes.structure import Structure
@@ -36,6 +37,13 @@ class Rows(NamedTuple):
 def rows_for(structure: Structure, data: Data, parts: Parts, given: object, average: bool) -> Rows:
     """The rows at which to predict. In an average, the covariates that are not `given` stay as in the data."""
     columns = columns_given(given, data)
+    if (
+        average
+        and isinstance(given, Mapping)
+        and (idle := sorted(columns.keys() & data.encoded.keys() - structure.covariates))
+    ):
+        message = f"{idle[0]!r} is not in the model, so setting it changes nothing. To average over a subgroup"
+        warnings.warn(f"{message}, give its rows of the table as covariates.", DataWarning, stacklevel=2)
     if not (paths := {name: _checked_path(name, x) for name, x in columns.items() if isinstance(x, Mapping)}):
         return _constant_rows(structure, data, parts, columns, average)
     if of_copula := sorted(paths.keys() & variables(structure, (None,))):
@@ -131,10 +139,9 @@ def _of_data(
                 f"{varying[0]!r} differs within a cluster, so a prediction for two members needs it for each, "
                 f"as in covariates={{{varying[0]!r}: [[1, 0]]}}."
             )
-    is_seen = np.ones(data._rows, bool)
-    if data.missing is not None:
-        members = [0, 1] if None in parts else [j for j in parts if j is not None]
-        is_seen = ~np.asarray(data.missing[:, members].any(1))
+    # A subject with spells counts once, with the covariates that it began with.
+    is_own = (data._first_rows & np.isfinite(data.time)).reshape(data._rows, -1)
+    is_seen = is_own[:, list(parts)].all(1) if data.is_paired and None not in parts else is_own.all(1)
     weights = data._row_counts[is_seen].astype(float)
     own = jax.tree.map(lambda x: x[is_seen], {name: data.encoded[name] for name in lacking})
     rows = own | _repeated(known, weights.size)

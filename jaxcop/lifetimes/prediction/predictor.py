@@ -52,6 +52,8 @@ class Predictor:
             summary = self.summary(lifetime, [self.grid(rows, most_rows)], self.quantity(lifetime).scale, level)
             if self.question.name == "kendall_tau":
                 summary[1:] = np.clip(summary[1:], *concordance.reach(self.structure))
+            if self.question.name == "restricted_mean":
+                summary[2] = np.minimum(summary[2], np.maximum(self.at["time"].to_numpy(), summary[0]))
             tables.append(self.labelled(lifetime, rows.shown, summary))
         table = pd.concat(tables, ignore_index=True)
         if self.question.name == "hazard" and table["estimate"].isna().any():
@@ -104,6 +106,7 @@ class Predictor:
 
     def labelled(self, lifetime: Lifetime, shown: pd.DataFrame, summary: np.ndarray) -> pd.DataFrame:
         """A summary as a table, beside its member, the covariates that are `shown`, and its times."""
+        shown = shown.rename(columns={name: f"{name}_covariate" for name in ("estimate", "lower", "upper")})
         table = shown.merge(self.at, how="cross", suffixes=("_covariate", ""))
         if self.data.is_paired and not self.quantity(lifetime).is_of_pair:
             table.insert(0, "member", lifetime.member, allow_duplicates=True)

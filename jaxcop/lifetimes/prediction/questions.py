@@ -204,14 +204,17 @@ def _rest_of(structure: Structure, data: Data, cluster: object) -> Records:
         if lacking := sorted(structure.covariates - cluster.encoded.keys()):
             raise InputError(f"The cluster's members need the covariate {lacking[0]!r}.")
         rows = {name: encode_like(data.encoded[name], name, cluster.encoded[name]) for name in structure.covariates}
-        arrays = cluster.arrays()
+        arrays, subjects = cluster.arrays(), cluster._spells and cluster._spells.subjects
     else:
         labels = [label(x) for x in data.ids.tolist()]  # type: ignore[union-attr]
         if label(cluster) not in labels:
             raise unknown("cluster", cluster, labels[:30])
         is_member = data._clusters.ids == labels.index(label(cluster))
-        rows, arrays = jax.tree.map(lambda x: x[is_member], (data.encoded, data.arrays()))
+        every = data.encoded, data.arrays(), data._spells and data._spells.subjects
+        rows, arrays, subjects = jax.tree.map(lambda x: x[is_member], every)
     covariates.designs_at(structure, rows, len(arrays["time"]), (0, None))
+    if subjects is not None:
+        arrays = arrays | {"entry": None, "start": arrays["entry"], "subject": subjects}
     return structure.observe(Data(covariates=rows, cluster=np.zeros(len(arrays["time"])), **arrays))
 
 
