@@ -50,6 +50,8 @@ def run(page):
                 "docs/comparing.md",
                 "docs/benchmarks.md",
                 "docs/targets.md",
+                "docs/spells.md",
+                "docs/competing-risks.md",
             )
         ),
     ],

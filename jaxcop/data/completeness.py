@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from jaxcop.data.covariates import Covariate
-from jaxcop.errors import unknown
+from jaxcop.errors import InputError, unknown
 
 
 def lacking(
@@ -24,6 +24,16 @@ def lacking(
             is_absent &= ~missing[:, int(name[-1]) - 1]
         found[name] = np.asarray(is_absent.reshape(len(is_absent), -1).any(1))
     return found
+
+
+def kept(lacking: Mapping[str, np.ndarray], owners: np.ndarray, unit: str) -> tuple[np.ndarray, str]:
+    """The rows whose owner, a pair or a subject, lacks nothing in any of its rows; and a note on the others."""
+    by_owner = {name: np.bincount(owners, x) > 0 for name, x in lacking.items()}
+    is_lost = np.any([np.zeros(owners.max() + 1, bool), *by_owner.values()], axis=0)
+    counts = ", ".join(f"{name!r} in {x.sum()}" for name, x in by_owner.items() if x.any())
+    if is_lost.all():
+        raise InputError(f"All {is_lost.size} {unit} lack a covariate ({counts}). Name only those that you need.")
+    return ~is_lost[owners], f"Left out {is_lost.sum()} of {is_lost.size} {unit} for a missing covariate: {counts}."
 
 
 def of_pair(before: Covariate, after: Covariate, missing: np.ndarray | None) -> Covariate:

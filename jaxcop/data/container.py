@@ -10,14 +10,14 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxcop.core.drivers import Tensor
-from jaxcop.data import completeness, grouping, spells
+from jaxcop.data import completeness, grouping, rules
 from jaxcop.data import terminal as terminal_events
 from jaxcop.data.clusters import Clusters
 from jaxcop.data.covariates import Covariate, alike_levels, columns_of, encode_all
 from jaxcop.data.durations import IN_DAYS, as_numbers
 from jaxcop.data.spells import Spells
 from jaxcop.data.terminal import Terminal
-from jaxcop.errors import BadValueError, DataWarning, InputError
+from jaxcop.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -121,9 +121,7 @@ class Data:
         self.members = None if members is None else tuple(map(str, members))
         self.ids = None if ids is None else np.asarray(ids)
         self._check_shapes()
-        if start is not None:
-            spells.check_times(self.arrays())
-        self._check_values()
+        rules.check(self.arrays(), are_spells=start is not None)
         self.subject = None if subject is None else np.asarray(subject)
         if cluster is not None or subject is not None:
             self.ids = self._group(cluster, self.subject)
@@ -134,7 +132,9 @@ class Data:
                 self.subject = np.asarray(cluster)
                 self._group(cluster, self.subject)
         terminal = terminal_events.check_member(terminal)
-        self.terminal = terminal_events.checked(terminal, self._beside_last_of(terminal))
+        self.terminal = terminal_events.checked(
+            terminal, terminal_events.beside_last(self.arrays(), self._spells, terminal)
+        )
         if weights is not None:
             self._weigh(grouping.checked_weights(weights, len(self.time), self._grouping))
         self._normalise()
@@ -276,20 +276,14 @@ class Data:
         Example:
             `jc.fit(model, data.complete(["age", "nodes"]))`
         """
-        lacking = completeness.lacking(self.encoded, columns, self.missing)
-        owners = np.arange(self._rows) if self._spells is None else self._spells.subjects
-        lacking = {name: np.bincount(owners, x) > 0 for name, x in lacking.items()}
-        is_kept, data = ~np.any([np.zeros(owners.max() + 1, bool), *lacking.values()], axis=0), copy.copy(self)
+        owners = np.arange(self._rows) if self._spells is None else np.asarray(self._spells.subjects)
+        lacking, data = completeness.lacking(self.encoded, columns, self.missing), copy.copy(self)
+        is_kept, note = completeness.kept(lacking, owners, self._record)
         if is_kept.all():
             return data
-        unit = f"{is_kept.size} {self._record}"
-        counts = ", ".join(f"{name!r} in {x.sum()}" for name, x in lacking.items() if x.any())
-        if not is_kept.any():
-            raise InputError(f"All {unit} lack a covariate ({counts}). Name only those that you need.")
-        data._keep(is_kept[owners])
+        data._keep(is_kept)
         data._normalise()
         data.encoded = {k: completeness.of_pair(self.encoded[k], x, data.missing) for k, x in data.encoded.items()}
-        note = f"Left out {(~is_kept).sum()} of {unit} for a missing covariate: {counts}."
         if self._clusters is not None and data.n < self.n:
             note += f" That leaves {data.n} of {self.n} clusters."
         data.notes = (*self.notes, note)
@@ -339,14 +333,6 @@ class Data:
     def _of_lifetimes(self) -> dict[str, Any]:
         """`arrays`, in which a pair has one row even if it has spells."""
         return self._spells.of_pairs(self.arrays()) if self._spells and self.is_paired else self.arrays()
-
-    def _beside_last_of(self, member: Terminal) -> dict[str, Any]:
-        """`arrays`, in which each of a pair's spells is beside the last of this member, 1 or 2."""
-        if self._spells is None or not self.is_paired or member not in (1, 2):
-            return self.arrays()
-        is_own, whole = np.arange(1, 3) == member, self._of_lifetimes()
-        own = {name: np.where(is_own, whole[name][self._units], getattr(self, name)) for name in ("time", "event")}
-        return self.arrays() | own | {"missing": None}
 
     def _for_formulas(self, names: Iterable[str]) -> tuple[dict[str, Covariate], np.ndarray | None]:
         """The covariates and the weights from which formulas with these variables learn their columns."""
@@ -417,30 +403,6 @@ class Data:
             raise InputError(f"members needs {self.time.ndim} labels, not {self.members}.")
         if self.ids is not None and self.ids.shape != (self.n,):
             raise InputError(f"ids needs {self.n} labels, but has shape {self.ids.shape}.")
-
-    def _check_values(self) -> None:
-        time, event, upper, entry = self.time, self.event, self.upper, self.entry
-        is_interval = np.zeros(time.shape, bool) if upper is None else upper < np.inf
-        is_positive = np.isfinite(time) & ((time > 0) | (is_interval & (time == 0)))
-        self._require("time", is_positive, "a time must be a positive, finite number")
-        self._require("event", (event == 0) | (event == 1), "an event flag must be 0 or 1")
-        if upper is not None:
-            self._require("upper", upper > time, "it must be above the lower end, or infinite")
-            self._require("event", ~is_interval | (event == 0), "it must be 0 where upper is finite")
-        if entry is not None:
-            self._require("entry", entry >= 0, "an entry time must be 0 or more")
-            in_time = np.where(event == 1, entry < time, entry <= time)
-            if upper is not None:
-                in_time = np.where(time == 0, entry < upper, in_time)
-            self._require("entry", in_time, "a member must enter before its event or censoring")
-        if self.missing is not None and self.missing.reshape(self._rows, -1).all(1).any():
-            row = self.missing.reshape(self._rows, -1).all(1).argmax()
-            raise InputError(f"Every member of row {row} is missing; leave that row out.")
-
-    def _require(self, name: str, is_valid: np.ndarray, rule: str) -> None:
-        is_wrong = ~is_valid if self.missing is None else ~is_valid & ~self.missing
-        if is_wrong.any():
-            raise BadValueError(name, getattr(self, name), is_wrong, rule)
 
     def _normalise(self) -> None:
         """One form for equal data, so that only the parts in use are compiled."""

@@ -12,11 +12,10 @@ import numpy as np
 
 from jaxcop.core.drivers import Tensor, static
 from jaxcop.data.covariates import Covariate
-from jaxcop.errors import BadValueError, InputError
+from jaxcop.data.rules import Arrays, require
 
 #: Times that differ by less than this share are the same time.
 ROUNDING = 1e-10
-Arrays = Mapping[str, np.ndarray]
 
 
 @jax.tree_util.register_dataclass
@@ -57,13 +56,13 @@ class Spells:
             shares[rows, j] = lengths / np.bincount(numbers, lengths)[numbers]
             if len(shape) == 1:
                 lifetimes[rows] = numbers
-        _require(arrays, "start", ~is_early, "a spell cannot begin before the same subject's previous one ends")
+        require(arrays, "start", ~is_early, "a spell cannot begin before the same subject's previous one ends")
         if len(shape) == 2:
             rule = "a member of a pair has no spell after its event. For repeated events, use subject= or cluster="
-            _require(arrays, "start", ~is_repeat, rule)
+            require(arrays, "start", ~is_repeat, rule)
             is_whole = np.bincount(subjects, is_first.sum(1))[subjects] == 2
             is_apart = is_first & ~is_first[:, ::-1] & is_whole[:, None]
-            _require(arrays, "start", ~is_apart, "the first spells of a pair's two members must share a row")
+            require(arrays, "start", ~is_apart, "the first spells of a pair's two members must share a row")
         is_truncated, has_repeats = bool(start[is_first].any()), bool(is_repeat.any())
         first, last, own = is_first.reshape(shape), is_last.reshape(shape), shares.reshape(shape)
         return cls(subjects.astype(np.int32), lifetimes, first, last, own, is_truncated, has_repeats)
@@ -116,13 +115,6 @@ class Spells:
         return {name: x.with_values(gathered(x.values)) for name, x in covariates.items()}, either
 
 
-def check_times(arrays: Arrays) -> None:
-    if arrays["upper"] is not None and (arrays["upper"] < np.inf).any():
-        raise InputError("Spells need exact or right-censored times, not intervals.")
-    _require(arrays, "start", arrays["entry"] >= 0, "a spell must start at 0 or later")
-    _require(arrays, "time", arrays["time"] > arrays["entry"], "a spell must stop after its start")
-
-
 def in_order(arrays: Arrays, subjects: np.ndarray) -> list[np.ndarray]:
     """For each member, the rows in which it has a record, by subject and then by start."""
     start = arrays["entry"].reshape(len(subjects), -1)
@@ -144,7 +136,7 @@ def within_clusters(arrays: Arrays, subjects: np.ndarray, clusters: np.ndarray) 
     nested = np.unique(clusters.astype(np.int64) * len(subjects) + subjects, return_inverse=True)[1]
     if nested.max() > subjects.max() and not overlapping(arrays, subjects).size:
         homes = clusters[np.unique(subjects, return_index=True)[1]][subjects]
-        _require(arrays, "start", homes == clusters, "this spell is in another cluster than the same subject's others")
+        require(arrays, "start", homes == clusters, "this spell is in another cluster than the same subject's others")
     return nested
 
 
@@ -156,10 +148,3 @@ def side_by_side(pairs: np.ndarray, members: np.ndarray, starts: np.ndarray) -> 
     table = np.full((heights.sum(), 2), -1)
     table[(np.cumsum(heights) - heights)[pairs[order]] + ranks, members[order]] = order
     return table
-
-
-def _require(arrays: Arrays, name: str, is_valid: np.ndarray, rule: str) -> None:
-    values = arrays["entry" if name == "start" else name]
-    is_wrong = ~is_valid.reshape(values.shape) & (True if arrays["missing"] is None else ~arrays["missing"])
-    if is_wrong.any():
-        raise BadValueError(name, values, is_wrong, rule)

@@ -4,12 +4,12 @@ With one they are semi-competing risks (Fine, Jiang and Chappell, 2001), and wit
 """
 
 from collections.abc import Mapping
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from jaxcop.data.grouping import SUPPORTED
-from jaxcop.data.spells import ROUNDING
+from jaxcop.data.spells import ROUNDING, Spells
 from jaxcop.errors import BadValueError, InputError
 
 #: The member whose event ends the other's follow-up, or both of them.
@@ -41,6 +41,15 @@ def checked(terminal: Terminal, arrays: Mapping[str, np.ndarray]) -> Terminal:
             "time", arrays["time"], is_wrong, f"no time can lie after the terminal event of member {terminal}"
         )
     return terminal
+
+
+def beside_last(arrays: Mapping[str, np.ndarray], spells: Spells | None, terminal: Terminal) -> Mapping[str, Any]:
+    """The arrays, with each of the other member's spells beside the last of the terminal one."""
+    if spells is None or arrays["time"].ndim == 1 or terminal not in (1, 2):
+        return arrays
+    is_terminal, whole = np.arange(1, 3) == terminal, spells.of_pairs(arrays)
+    last = {name: np.where(is_terminal, whole[name][spells.subjects], arrays[name]) for name in ("time", "event")}
+    return {**arrays, **last, "missing": None}
 
 
 def is_ended(arrays: Mapping[str, np.ndarray], terminal: int) -> np.ndarray:

@@ -137,6 +137,14 @@ def test_a_free_dependence_is_doubted(data):
 
 
 @pytest.mark.slow
+def test_intervals_cover_at_a_known_dependence():
+    model = jc.Model("clayton", "weibull", fixed={"dependence": 2})
+    truth = {"shape_1": 1.5, "rate_1": 1, "shape_2": 0.8, "rate_2": 0.7}
+    table = jc.study.run(model, truth, 300, 0.2, "mle", 400, terminal="both", entry="uniform(0, 0.2)").summary()[:4]
+    assert (abs(table["coverage"] - 0.95) < 3.5 * (0.95 * 0.05 / 400) ** 0.5).all()
+
+
+@pytest.mark.slow
 def test_the_command_takes_independent_causes(capsys):
     cli.main(["fit", str(MGUS), "--time", "etime", "--cause", "cause", "--causes", "1,2", "--method", "mle"])
     assert "independence" in capsys.readouterr().out

@@ -282,7 +282,6 @@ def test_intervals_cover_with_switches_and_entry(kind):
     model = model_of(kind)
     result = jc.study.run(model, params_of(model), 200, 0.3, "mle", 400, **STUDIES[kind])
     table = result.summary().set_index("parameter").loc[list(params_of(model))]
-    print(kind, table[["bias", "coverage"]])
     assert (abs(table["coverage"] - 0.95) < 3.5 * (0.95 * 0.05 / 400) ** 0.5).all()
     replay = result.replay()
     first = result.replicates.query("replicate == 0")["estimate"][: len(table)]
@@ -298,7 +297,13 @@ def test_a_true_model_has_a_report_and_follows_its_curve(kind):
     residuals = best.residuals()
     exposure = (residuals["residual"] - residuals["entry"]).sum()
     assert abs(residuals["event"].sum() - exposure) < 4 * exposure**0.5
-    assert best.kaplan_meier_rmse() < 0.04
+    # Few have entered before 0.1, so a curve from 0 would have a wide interval.
+    with warnings.catch_warnings(action="ignore"):
+        rows = jc.kaplan_meier(best.data, 0.9999, start=0.1).query("member == 1").set_index("time").asof([0.5, 1.5])
+    expected = goodness.expected_curve(best._problem.structure, best.data, best._point, 0, rows.index.to_numpy(), 0.1)
+    assert ((rows["lower"] < expected) & (expected < rows["upper"])).all()
+    if kind == "pair":
+        assert best.check_dependence(50).summary()["p_value"].between(0.01, 0.99).all()
     with doubts_allowed():
         assert "<img" in jc.report.html(best)
 

@@ -1,4 +1,4 @@
-"""What release ebc769f wrote. The folders under tests/saved must never be rewritten."""
+"""What release ebc769f wrote, and the first files of format 2. The folders under tests/saved must never be rewritten."""
 
 import json
 import shutil
@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxcop as jc
 from tests.saved import own_code
-from tests.support import ROOT, doubts_allowed
+from tests.support import FROM_R, ROOT, doubts_allowed
 
 SAVED = ROOT / "tests" / "saved"
 EXPECTED = json.loads((SAVED / "format_1_features" / "expected.json").read_text())
@@ -29,6 +29,20 @@ def test_a_fit_answers_as_it_did(name):
     if name in ("fixed_mle", "target_mle"):
         found = fit.summary(interval="profile")[["lower", "upper"]][:1]
         np.testing.assert_allclose(found, expected["profile"], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "layout", "loglik"),
+    [
+        ("spells", "128 subjects in 203 spells", FROM_R["start_stop_rows"]["weibull_loglik"]),
+        ("competing_risks", "1384 pairs", FROM_R["competing_risks"]["loglik"]),
+    ],
+)
+def test_the_data_of_format_2_keep_their_meaning(name, layout, loglik):
+    fit = jc.load(SAVED / "format_2" / name)
+    assert layout in repr(fit.data)
+    assert (fit.data.terminal == "both") == (name == "competing_risks")
+    assert float(fit.model.log_likelihood(fit.estimates, fit.data).sum()) == pytest.approx(loglik, rel=1e-5)
 
 
 @pytest.mark.parametrize("name", own_code.STUDIES)

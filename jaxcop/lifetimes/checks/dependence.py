@@ -1,7 +1,7 @@
 """The posterior predictive check of the copula, on completed data (Gelman and others, 2005)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,9 @@ from jaxcop.data import Data
 from jaxcop.engine import batches
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError, check_count
+from jaxcop.lifetimes.checks.groups import rows_of
 from jaxcop.lifetimes.form import Form
+from jaxcop.lifetimes.likelihood.joint import of_copula
 from jaxcop.lifetimes.likelihood.records import Records, Times
 from jaxcop.lifetimes.prediction.distribution import Pair
 from jaxcop.lifetimes.structure import Structure
@@ -63,8 +65,8 @@ def check_dependence(structure: Structure, data: Data, points: np.ndarray, seed:
             "Competing risks show only the first of two events, so they cannot check a copula. "
             "fit.sensitivity() shows how the answers move with the dependence."
         )
-    if data._spells is not None and structure.form.copula is not None:
-        raise InputError("The dependence check cannot take spells. Compare other copulas with jc.compare.")
+    if data._clusters is not None and data._spells is not None:
+        raise InputError("The dependence check cannot take spells in clusters. Compare other copulas with jc.compare.")
     if data._clusters is not None and data.entry is not None and data._clusters.largest > 2:
         raise InputError(
             "The dependence check cannot take clusters of more than two with delayed entry, since the others' entry "
@@ -74,25 +76,26 @@ def check_dependence(structure: Structure, data: Data, points: np.ndarray, seed:
         structure, data = structure.as_pairs(), _as_pairs(data)
     if not data.is_paired:
         raise InputError("The dependence check needs pairs, but the model has one lifetime.")
-    complete = np.flatnonzero(np.isfinite(data.time).all(1))
+    complete = np.flatnonzero(np.isfinite(data._of_lifetimes()["time"]).all(1))
     chosen = complete[
         weighted.spread_evenly(complete.size, None if data.weights is None else data.weights[complete], _MAX_PAIRS)
     ]
     keys = batches.keys(["check", check_count("seed", seed, 0)], range(len(points)))
+    rows = np.flatnonzero(np.isin(data._units, chosen)) if data._spells else chosen
     completed = compiled(_complete, structure.form)(
-        keys, points, structure.observe(jax.tree.map(lambda x: x[chosen], data))
+        keys, points, structure.observe(rows_of(data, rows)), chosen if data._spells else None
     )
 
     def tau(u: np.ndarray, v: np.ndarray, region: str) -> float:
         inside = np.ones(u.size, bool) if region == "all" else (u + v > 1) == (region == "early")
         return float(kendalltau(u[inside], v[inside]).statistic) if inside.sum() > 2 else np.nan
 
-    rows = [
+    taus = [
         (draw, region, tau(*observed, region), tau(*replicated, region))  # type: ignore[call-arg]
         for draw, (observed, replicated) in enumerate(completed)
         for region in _REGIONS
     ]
-    return DependenceCheck(pd.DataFrame(rows, columns=["draw", "region", "observed", "replicated"]))
+    return DependenceCheck(pd.DataFrame(taus, columns=["draw", "region", "observed", "replicated"]))
 
 
 def _as_pairs(data: Data) -> Data:
@@ -111,26 +114,36 @@ def _as_pairs(data: Data) -> Data:
     return Data.unchecked(covariates, weights=weights, **arrays)
 
 
-def _complete(form: Form, keys: Array, points: Array, records: Records) -> Array:
-    """Survival values of the completed and of new pairs, of shape (draws, 2, members, pairs)."""
+def _complete(form: Form, keys: Array, points: Array, records: Records, chosen: Array | None) -> Array:
+    """Survival values of the completed and of new pairs, of shape (draws, 2, members, pairs).
+
+    If the records are spells, `chosen` has the numbers of their pairs.
+    """
 
     def at_draw(key: Array, point: Array) -> Array:
         pair = Pair.at(form, point, records.designs)
 
-        def survival(member: int, times: Times | None, otherwise: float) -> Array:
+        def log_survival(member: int, times: Times | None, otherwise: float) -> Array:
             if times is None:
                 return jnp.full(records.size, otherwise)
-            value = jnp.exp(pair.log_margin(member, times.log_t))
+            value = pair.log_margin(member, times.log_t)
             return value if times.mask is None else jnp.where(times.mask > 0, value, otherwise)
+
+        def of_pairs(x: Array) -> Array:
+            return x if chosen is None or records.clusters is None else records.clusters.sum(x)[chosen]
 
         # Row 0 confines each member to its record, and row 1 only to having outlived its entry.
         ranges = []
         for j, member in enumerate(records.members):
-            last, zeros = survival(j, member.last, 1.0), jnp.zeros(records.size)
-            low = jnp.where(member.event > 0, last, survival(j, member.upper, 0.0))
-            high = jnp.stack([last, survival(j, member.entry, 1.0)])
-            ranges.append((jnp.stack([low, zeros]), high, jnp.stack([member.event, zeros])))
-        uniforms = random.uniform(random.as_key(key), (2, 2, records.size))
+            stop, start = log_survival(j, member.last, 0.0), log_survival(j, member.entry, 0.0)
+            at_entry, event = start * records.firsts(j), of_pairs(member.event)
+            high = jnp.exp(jnp.stack([of_pairs(stop - (start - at_entry)), of_pairs(at_entry)]))
+            low = jnp.where(event > 0, high[0], jnp.exp(of_pairs(log_survival(j, member.upper, -jnp.inf))))
+            ranges.append((jnp.stack([low, 0 * low]), high, jnp.stack([event, 0 * event])))
+        if chosen is not None:
+            predictors = of_copula(form, records.rows(pair.predictors))
+            pair = replace(pair, predictors=jax.tree.map(lambda x: x[chosen], predictors))
+        uniforms = random.uniform(random.as_key(key), (2, *high.shape))
         return jnp.stack(_draw_within(pair, ranges, uniforms), axis=1)
 
     return lax.map(lambda x: at_draw(*x), (keys, points))

@@ -153,7 +153,7 @@ def is_competed(data: Data, member: int) -> bool:
 
 def _is_ended(data: Data, member: int) -> np.ndarray:
     """The rows in which the other member's event ended this one's follow-up."""
-    return terminal.is_ended(data._beside_last_of(2 - member), 2 - member)
+    return terminal.is_ended(terminal.beside_last(data.arrays(), data._spells, 2 - member), 2 - member)
 
 
 def _doubts(data: Data, groups: Groups, found: dict[tuple[int, int], Curve]) -> list[str]:

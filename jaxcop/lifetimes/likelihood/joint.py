@@ -123,7 +123,7 @@ class PairJoint(Joint):
             return _by_observation(rows, margins.independent())
 
         total, last, upper, entry = margins if rows.spells is None else margins.over_spells(rows)
-        copula, params = form.copula, form.params(None, values, _of_copula(form, rows))
+        copula, params = form.copula, form.params(None, values, of_copula(form, rows))
         events = [_by_observation(rows, member.event) for member in rows.members]
         if entry:
             total -= log_correction(copula, entry[0], entry[1], 0, 0, params)
@@ -162,10 +162,10 @@ def cluster_members(form: "Form", values: "Values", rows: Rows) -> tuple[Members
         is_seen = jnp.asarray(spells.is_last)
         log_hazards = jnp.log(jnp.where(is_seen, jnp.maximum(sums[spells.lifetimes], tiny()), 1.0))
     members = Members(clusters, log_hazards, is_seen, member.event > 0)
-    return members, form.params(None, values, _of_copula(form, rows))
+    return members, form.params(None, values, of_copula(form, rows))
 
 
-def _of_copula(form: "Form", rows: Rows) -> Predictors:
+def of_copula(form: "Form", rows: Rows) -> Predictors:
     """The copula's predictors, an entry an observation. They are the same in all its rows that have every member."""
     if (clusters := rows.clusters) is None:
         return rows.predictors
