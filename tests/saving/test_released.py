@@ -1,4 +1,4 @@
-"""What release ebc769f wrote, and the first files of format 2. The folders under tests/saved must never be rewritten."""
+"""What release ebc769f wrote, and the first files of format 2. Those under tests/saved must never be rewritten."""
 
 import json
 import shutil
