@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import numpy as np
 
+_MOST_CHOICES = 40
+
 
 class InputError(ValueError):
     """A mistake in what was passed to jaxcop. The message names the value and what is allowed."""
@@ -32,7 +34,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """The reader interpreted something in a file, and says how."""
+    """The data were read or used in a way that may not be what you meant. The message says how, and what to change."""
 
 
 def unknown(kind: str, name: object, allowed: Iterable[object]) -> InputError:
@@ -40,7 +42,8 @@ def unknown(kind: str, name: object, allowed: Iterable[object]) -> InputError:
     names = [str(choice) for choice in allowed]
     near = difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
-    choices = f"Choose from: {', '.join(names)}." if names else "There are none."
+    more = f", and {len(names) - _MOST_CHOICES} more" * (len(names) > _MOST_CHOICES)
+    choices = f"Choose from: {', '.join(names[:_MOST_CHOICES])}{more}." if names else "There are none."
     return InputError(f"Unknown {kind} {name!r}.{hint} {choices}")
 
 

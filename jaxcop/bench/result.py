@@ -25,7 +25,7 @@ class Benchmark:
     environment: dict[str, object]
 
     def to_json(self) -> str:
-        """A document for comparing runs."""
+        """The table and the machine's description as JSON text, for comparing one run with another."""
         rows = json.loads(self.table.to_json(orient="records"))
         return json.dumps({"environment": self.environment, "results": rows}, indent=1)
 

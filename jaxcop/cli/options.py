@@ -157,7 +157,8 @@ def _predict(command: argparse.ArgumentParser) -> None:
     command.add_argument("--member", type=values.number_or_text, help="1, 2, first or last; default both members")
     command.add_argument("--level", type=float, help="of the intervals; default 0.95")
     group = command.add_argument_group("covariates")
-    _assignments(group, "--covariates", "--at", example="age=60, rx=Obs,Lev for two rows, or 'trt=(1, 0)' by member")
+    examples = "age=60, rx=Obs,Lev for two rows, 'trt=(1, 0)' by member, or the path 'trt={0: 0, 12: 1}'"
+    _assignments(group, "--covariates", "--at", example=examples)
     group.add_argument("--rows", metavar="FILE", help="a table with a row of covariates for each prediction")
     group.add_argument("--average", **_FLAG, help="over the rows, and over the data's values of other covariates")
     group = command.add_argument_group("conditions")

@@ -135,10 +135,17 @@ def _covariates(texts: Iterable[str], known: Mapping[str, Covariate]) -> dict[st
     for column in columns.values():
         if any(isinstance(x, list) for x in column):
             column[:] = [x if isinstance(x, list) else [x, x] for x in column]
-    return columns
+    paths = {name: column for name, column in columns.items() if any(isinstance(x, dict) for x in column)}
+    if several := [name for name, column in paths.items() if len(column) > 1]:
+        raise InputError(f"{several[0]!r} follows a path, so it takes no further value.")
+    return columns | {name: column[0] for name, column in paths.items()}
 
 
 def _value(text: str, fitted: Covariate) -> Any:
+    """A number or a level, in brackets one for each member, or a path such as `{0: off, 12: on}`."""
+    if text.startswith("{") and text.endswith("}") and text not in (fitted.levels or ()):
+        steps = (item.partition(":") for item in values.items(text[1:-1]))
+        return {_number("A path", start): _value(value.strip(), fitted) for start, _, value in steps}
     if _is_bracketed(text) and text not in (fitted.levels or ()):
         return [_value(item, fitted) for item in values.items(text[1:-1])]
     return values.number_or_text(text) if fitted.levels is None else text

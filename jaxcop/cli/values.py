@@ -10,7 +10,7 @@ def items(text: str) -> list[str]:
     """Split at the commas that are outside brackets and backticks."""
     parts, depth = [""], 0
     for character in re.findall(r"`[^`]*`|(?<=[=(, ])(?:'[^']*'|\"[^\"]*\")(?=[ ]*[,)&|])|.", text, re.DOTALL):
-        depth += (character in ("(", "[")) - (character in (")", "]"))
+        depth += (character in ("(", "[", "{")) - (character in (")", "]", "}"))
         if character == "," and depth <= 0:
             parts.append("")
         else:

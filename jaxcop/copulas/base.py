@@ -55,7 +55,10 @@ class Copula(Family, ABC):
 
     @abstractmethod
     def log_cdf(self, log_u: Array, log_v: Array, params: Params) -> Array:
-        """`log C(u, v)`."""
+        """The log of the copula, `log C(u, v)`, from the logs of the two members' survival probabilities.
+
+        `params` maps the name of each parameter to its value. This is the one method that a new family needs.
+        """
 
     def log_partial(self, log_u: Array, log_v: Array, d1: Scalar, d2: Scalar, params: Params) -> Array:
         """The log of `C`, differentiated in `u` where `d1` is 1 and in `v` where `d2` is 1.

@@ -11,7 +11,10 @@ from jaxcop.data.clusters import Clusters, Members
 
 
 class Independence(ClosedFormCopula, ClusterCopula):
-    """`C = u * v`. It has no parameter."""
+    """The copula of independent lifetimes, `C(u, v) = u * v`. It has no parameter.
+
+    With `jc.mle(..., robust=True)` it gives the usual marginal analysis of pairs or clusters.
+    """
 
     name = "independence"
     float32_safe = True

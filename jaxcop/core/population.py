@@ -100,6 +100,10 @@ class Population(ABC):
         """Refuse a scheme that the true values make impossible."""
         return
 
+    def check_fitted(self, fitted: Problem, scheme: Any) -> None:
+        """Refuse a model that cannot be fitted to data that are observed by this scheme."""
+        return
+
     def suits_float32(self, fitted: Any, scheme: Any, truth: Truth) -> bool:
         return False
 

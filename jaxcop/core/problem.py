@@ -280,8 +280,8 @@ class Problem(ABC):
         """Those of `doubts_before` that hold for all data of this kind, and so for a study too."""
         return []
 
-    def doubts_about_errors(self) -> list[str]:
-        """Warnings for a fit whose errors are not robust ones."""
+    def doubts_about_errors(self, is_robust: bool) -> list[str]:
+        """Warnings about standard errors that are a sandwich's, or that are not."""
         return []
 
     def check_density(self, density: Density) -> None:
@@ -290,6 +290,10 @@ class Problem(ABC):
 
     def doubts_about(self, values: Mapping[str, np.ndarray]) -> list[str]:
         """Warnings about a posterior's draws, or about a maximum's estimates as one draw each."""
+        return []
+
+    def doubts_about_first_step(self, likelihood: "HostedLikelihood") -> list[str]:
+        """Warnings for a posterior that was sampled in two steps."""
         return []
 
     def cross_checks(

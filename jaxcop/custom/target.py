@@ -106,10 +106,11 @@ class Target(Specification):
 
     @property
     def label(self) -> str:
+        """The target's `name`, by which tables and plots show it."""
         return self.name
 
     def replace(self, **changes: Any) -> "Target":
-        """A copy with some arguments changed."""
+        """A copy of the target with some arguments changed, as in `target.replace(simulate=draw)`."""
         names = ("parameters", "log_likelihood", "log_prior", "priors", "simulate", "derived", "draw_prior", "name")
         return Target(**({name: getattr(self, name) for name in names} | changes))
 

@@ -225,10 +225,13 @@ class Data:
     @property
     def _record(self) -> str:
         """What a cluster is made of, or else the `_unit`."""
-        return "pairs" if self.is_paired else "lifetimes" if self._spells is None else "subjects"
+        if self.is_paired:
+            return "subjects" if self.terminal == "both" else "pairs"
+        return "lifetimes" if self._spells is None else "subjects"
 
     @property
     def is_paired(self) -> bool:
+        """Whether the data are of pairs, so that `time` has a column for each of two members."""
         return self.time.ndim == 2
 
     @property
@@ -238,6 +241,7 @@ class Data:
 
     @property
     def member_names(self) -> tuple[str, ...]:
+        """The members' labels as tables and plots show them, which are those of `members` if it was given."""
         return self.members or (("member 1", "member 2") if self.is_paired else ("lifetime",))
 
     def _is_ended(self, member: int) -> bool:

@@ -144,6 +144,8 @@ def read(
         numbers = _with_events(roles, numbers, event_value, uncensored, notes, doubts)
     else:
         events, names, reading = competing.from_column(roles["event"][0], causes, censored_value)
+        if (is_blank := np.isnan(events[0]) & ~roles["time"][0].is_blank).any():
+            raise roles["event"][0].fault(is_blank, "is missing, but a time needs its cause, or a 0 if it is censored")
         roles, numbers = ({role: 2 * x for role, x in d.items()} for d in (roles, numbers))
         numbers, notes = _with_checked_events(roles, numbers, events), [*notes, reading]
     times = roles.get("time") or roles["lower"]

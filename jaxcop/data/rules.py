@@ -8,6 +8,8 @@ from jaxcop.errors import BadValueError, InputError
 
 #: `time`, `event`, `upper`, `entry` and `missing`. The last three are None if no record needs them.
 Arrays = Mapping[str, np.ndarray]
+#: Times that differ by less than this share are one time that was computed in two ways, as 0.1 + 0.2 and 0.3 are.
+ROUNDING = 1e-10
 
 
 def check(arrays: Arrays, are_spells: bool) -> None:

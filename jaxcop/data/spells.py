@@ -12,10 +12,13 @@ import numpy as np
 
 from jaxcop.core.drivers import Tensor, static
 from jaxcop.data.covariates import Covariate
-from jaxcop.data.rules import Arrays, require
+from jaxcop.data.rules import ROUNDING, Arrays, require
 
-#: Times that differ by less than this share are the same time.
-ROUNDING = 1e-10
+#: What is said beside a Kaplan-Meier curve of repeated events.
+REPEATS = (
+    "With repeated events the curve is not a survival function. Minus its log is about the mean number of events that "
+    "a subject has had."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +61,8 @@ class Spells:
                 lifetimes[rows] = numbers
         require(arrays, "start", ~is_early, "a spell cannot begin before the same subject's previous one ends")
         if len(shape) == 2:
-            rule = "a member of a pair has no spell after its event. For repeated events, use subject= or cluster="
+            rule = "a pair's member, or a competing risk, has no spell after its event. Only single lifetimes and "
+            rule += "clusters take repeated events"
             require(arrays, "start", ~is_repeat, rule)
             is_whole = np.bincount(subjects, is_first.sum(1))[subjects] == 2
             is_apart = is_first & ~is_first[:, ::-1] & is_whole[:, None]

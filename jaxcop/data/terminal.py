@@ -9,7 +9,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from jaxcop.data.grouping import SUPPORTED
-from jaxcop.data.spells import ROUNDING, Spells
+from jaxcop.data.rules import ROUNDING
+from jaxcop.data.spells import Spells
 from jaxcop.errors import BadValueError, InputError
 
 #: The member whose event ends the other's follow-up, or both of them.

@@ -1,5 +1,6 @@
 """What a diagnostic needs to take a user's draws. A study's own draws need none of it, and skip its cost."""
 
+import inspect
 from collections.abc import Callable
 from functools import wraps
 from typing import TypeVar
@@ -51,6 +52,7 @@ def guarded(
             each = driver.map(of_component, xp.moveaxis(chains.reshape(*chains.shape[:2], -1), 2, 0))
             return jax.tree.map(lambda x: jnp.asarray(with_components_last(x)), each)
 
+    public.__doc__ = f"{inspect.getdoc(diagnostic)}\n\n`draws` are one quantity's, and have the shape {_SHAPES}."
     return public
 
 

@@ -118,6 +118,7 @@ class Fit(Displayed):
         Example:
             `fit.predict("survival", [12, 24], member=1, failed_at=6)`
         """
+        self._warn_if_failed()
         lifetime = {"member": member, "failed_at": failed_at, "survived_to": survived_to, "cluster": cluster}
         return self._problem.of_lifetimes().predict(
             self._uncertainty(), quantity, times, covariates, p, average, level, None, **lifetime, alive_at=alive_at
@@ -145,6 +146,7 @@ class Fit(Displayed):
             `fit.contrast("survival", 1826, {"rx": "Lev+5FU"}, {"rx": "Obs"}, average=True)`
         """
         self._check_keywords(as_in_predict)
+        self._warn_if_failed()
         problem = self._problem.of_lifetimes()
         return problem.contrast(self._uncertainty(), quantity, times, (first, second), bool(ratio), **as_in_predict)
 
@@ -157,8 +159,8 @@ class Fit(Displayed):
         test that the coefficient is 0, and a posterior has `p_above_one`, the chance that the ratio exceeds 1.
 
         An interaction's row is a ratio of such ratios, and the row of one of its covariates then holds where the other
-        is 0 or at its reference. A covariate that enters by a spline or by several terms, or that acts on two
-        parameters of a margin, has no one ratio: compare its values with `contrast`.
+        is 0 or at its reference. A covariate that enters by a spline or by several terms, an offset among
+        them, or that acts on two parameters of a margin, has no one ratio: compare its values with `contrast`.
         """
         return self._effects(check_level(level)).drop(columns="holds")
 
@@ -252,7 +254,13 @@ class Fit(Displayed):
         return self._problem.of_lifetimes().check_hazards()
 
     def check_dependence(self, draws: int = 200, seed: int = 0) -> "DependenceCheck":
-        """A posterior predictive check of the copula; see `DependenceCheck`."""
+        """Check the copula, by setting Kendall's tau of the data against that of pairs simulated from the fit.
+
+        Each of the `draws` fills in the censored lifetimes from the model, and simulates as many new pairs. The
+        result's `summary()` has the `observed` and the `replicated` tau of all pairs, and of the early and the late
+        half. A `p_value` near 0 says that the data are more dependent there than the model, and one near 1 that they
+        are less.
+        """
         return self._problem.of_lifetimes().check_dependence(self._plausible(draws), seed)
 
     def save(self, path: folders.PathLike) -> None:
@@ -286,6 +294,10 @@ class Fit(Displayed):
             "observations": likelihood.observations,
             "versions": folders.versions(),
         } | ({"beyond_range": np.array(problem.names)[is_beyond].tolist()} if is_beyond.any() else {})
+
+    def _warn_if_failed(self) -> None:
+        if self.status == "failed":
+            warnings.warn("This fit has failed, so its predictions mean nothing.", ConvergenceWarning, stacklevel=3)
 
     def _check_keywords(self, as_in_predict: Mapping[str, object]) -> None:
         for name in as_in_predict:
@@ -360,7 +372,9 @@ class Fit(Displayed):
             effects["member"] = [x if x == "both" else names[x - 1] for x in effects["member"]]
         effects["measure"] = effects["measure"].str.replace("_", " ")
         effects = effects if self.data.is_paired else effects.drop(columns="member")
-        return [("Effects", effects), ("Parameters", self.summary().drop(labels.index))]
+        table = self.summary()
+        is_ratio = table.index.str.contains("[", regex=False) & ~table.index.isin(self.parameter_names)
+        return [("Effects", effects), ("Parameters", table[~is_ratio])]
 
     def _first_line(self) -> str:
         if self._problem.is_summed:

@@ -43,9 +43,17 @@ class _Draws(dict[str, np.ndarray]):
 
 
 class BayesFit(Fit):
-    """Draws from a posterior. See `Fit` for what all fits offer.
+    """The result of `jc.fit`: draws from a model's posterior, with their diagnostics.
+
+    Printing it shows the covariates' effects and the parameters. `summary()` gives the posterior as a table, and
+    `effects()`, `predict()` and `contrast()` give results in a paper's terms. Look at `status` before you use them.
 
     Attributes:
+        data: The data that were fitted.
+        status: `ok`; `not_mixed` if the chains cannot be trusted; or `failed`.
+        warnings: What is doubtful about the fit, in plain words.
+        parameter_names: The free parameters, in the order of the tables.
+        record: How the fit was made: its `method`, `seed` and `precision`, and the `versions` of the libraries.
         draws: For each free parameter, an array of shape (chains, draws).
         derived: The same for each derived quantity.
         priors: Each free parameter's prior, the defaults too.
@@ -89,7 +97,9 @@ class BayesFit(Fit):
         messages = [*doubts, *mixing_notes(status, table[: rows.free], sampler, chains)]
         if status == Status.ok:
             messages += problem.doubts_about(dict(zip(rows.names, values, strict=True)))
-        if status != Status.failed and not sampler.is_two_step:
+        if status != Status.failed and sampler.is_two_step:
+            messages += problem.doubts_about_first_step(likelihood)
+        elif status != Status.failed:
             checks, more = problem.cross_checks(likelihood, None)
             tables, messages = tables | checks, messages + more
         full_record = cls._base_record(problem, likelihood, columns) | dict(record)

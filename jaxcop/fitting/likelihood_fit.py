@@ -23,7 +23,19 @@ from jaxcop.optimise.profile import profile
 
 
 class MLEFit(Fit):
-    """A maximum likelihood fit. See `Fit` for what all fits offer."""
+    """The result of `jc.mle`: a model at the maximum of its likelihood, with standard errors.
+
+    Printing it shows the covariates' effects and the parameters. `summary()` gives the estimates as a table, and
+    `effects()`, `predict()` and `contrast()` give results in a paper's terms. Look at `status` before you use them.
+
+    Attributes:
+        data: The data that were fitted.
+        status: `ok`; `boundary` at an end of a range; `no_maximum` if the likelihood is flat or keeps rising; or
+            `failed`.
+        warnings: What is doubtful about the fit, in plain words.
+        parameter_names: The free parameters, in the order of the tables.
+        record: How the fit was made: its `method`, and the `versions` of the libraries.
+    """
 
     _kind = "mle_fit"
 
@@ -74,12 +86,14 @@ class MLEFit(Fit):
 
     @property
     def aic(self) -> float:
-        """`-2 * loglik + 2 * q`, for `q` free parameters."""
+        """Akaike's information criterion, `-2 * loglik + 2 * q`, for `q` free parameters."""
         return self._penalised()["aic"]
 
     @property
     def bic(self) -> float:
-        """`-2 * loglik + q * log(n)`, for `n` pairs."""
+        """The Bayesian information criterion, `-2 * loglik + q * log(n)`, for `q` free parameters and `n`
+        observations.
+        """
         return self.criteria()["bic"]
 
     @property
@@ -92,7 +106,7 @@ class MLEFit(Fit):
         return {name: float(self._tables["summary"]["estimate"][name]) for name in self.parameter_names}
 
     def criteria(self) -> dict[str, float]:
-        """aic and bic. Lower is better."""
+        """The information criteria `aic` and `bic`, by name. Of two models of the same data, the lower is better."""
         return self._with_blanks(self._penalised())
 
     def _penalised(self) -> dict[str, float]:
@@ -211,7 +225,7 @@ class MLEFit(Fit):
         with np.errstate(all="ignore"):
             # The delta method overflows long before the exponentials of a coefficient's ends do.
             exponentials = np.exp(coefficients[columns])
-        is_exponential = np.isclose(ratios["estimate"], exponentials["estimate"], 1e-12, 0) & ratios["lower"].isna()
+        is_exponential = np.isclose(ratios["estimate"], exponentials["estimate"], 1e-12, 0)
         ratios[is_exponential] = exponentials[is_exponential]
         return ratios.assign(p_value=2 * ndtr(-abs(coefficients["estimate"] / coefficients["se"])))
 

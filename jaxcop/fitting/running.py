@@ -147,7 +147,9 @@ def _prepared(model: object, data: object, method: Sampler | MLE) -> tuple[Probl
     """The model laid out for its data, and warnings about them."""
     problem = check_model(model)._problem(data)
     method.check_applies(problem)
-    return problem, problem.doubts_before(method.is_sampler, method.for_problem(problem).is_two_step)
+    method = method.for_problem(problem)
+    doubts = problem.doubts_before(method.is_sampler, method.is_two_step)
+    return problem, doubts + problem.doubts_about_errors(isinstance(method, MLE) and method.robust)
 
 
 def _with_start(density: D, problem: Problem, start: Mapping[str, ArrayLike] | None) -> D:

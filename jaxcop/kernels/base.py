@@ -17,14 +17,14 @@ LogDensity = Callable[[Array], Array]
 
 
 class State(NamedTuple):
-    """Where a chain is, and the log-density there."""
+    """A chain's state between two steps of a kernel: its `position`, and the `logdensity` there."""
 
     position: Array
     logdensity: Array
 
 
 class Info(NamedTuple):
-    """Whether a step moved, and how many times it evaluated the density."""
+    """What a kernel's step reports: `is_accepted`, whether the chain moved, and its `evaluations` of the density."""
 
     is_accepted: Array
     evaluations: Array
@@ -41,6 +41,7 @@ class Kernel:
     logdensity_fn: LogDensity
 
     def init(self, position: ArrayLike) -> State:
+        """The state of a chain that starts at `position`, with the log-density there."""
         position = as_float(position)
         return State(position, self.logdensity_fn(position))
 

@@ -20,7 +20,7 @@ def labels(structure: Structure, data: Data, reported: tuple[str, ...]) -> pd.Da
         curved = _curved(columns)
         for k, (column, coefficient) in enumerate(zip(columns.names, structure.names_of(group), strict=True)):
             ratios = [x for x in reported[len(structure.names) :] if x.partition("[")[2] == f"{column}]"]
-            if not ratios or columns.variables(k) & curved:
+            if not ratios or columns.variables(k) & curved or _is_entangled(columns, k, curved):
                 continue
             words, holds = _column_words(columns, k, data), _where_it_holds(columns, k, data)
             for name, member, measure in _of_group(structure, group, ratios):
@@ -39,6 +39,18 @@ def _curved(columns: Columns) -> set[str]:
             by_covariate.setdefault(name, set()).add((factor.expression.text, factor.column))
             numeric |= {name} if factor.level is None and not factor.expression.is_logical else set()
     return {name for name in numeric if len(by_covariate[name]) > 1}
+
+
+def _is_entangled(columns: Columns, number: int, curved: set[str]) -> bool:
+    """Whether a column's covariates also act through an offset, a fixed term, or an interaction with a curve."""
+
+    def parts(factors: tuple[Factor, ...]) -> list[tuple[Expression, int]]:
+        return [(factor.expression, factor.column) for factor in factors]
+
+    others = [factors for factors, _ in columns.fixed if parts(factors) != parts(columns.factors[number])]
+    others += [factors for k, factors in enumerate(columns.factors) if columns.variables(k) & curved]
+    own = columns.variables(number)
+    return any(own <= {name for factor in factors for name in factor.expression.variables} for factors in others)
 
 
 def _column_words(columns: Columns, number: int, data: Data) -> tuple[str, str, str]:
@@ -106,5 +118,7 @@ def _words(factor: Factor, data: Data) -> tuple[str, str, str]:
         levels = data.encoded[name].levels if is_plain else getattr(expression, "levels", None)
         levels = levels or tuple(map(label, np.unique(expression.values(data.encoded)).tolist()))
         return name, factor.level, expression.reference or levels[0]
-    is_flag = is_plain and set(np.unique(expression.values(data.encoded))) == {0, 1}
-    return (name, "1", "0") if is_flag else (name, "per unit", "")
+    values = np.unique(expression.values(data.encoded)).tolist() if is_plain else []
+    if len(values) == 2 and values[1] - values[0] == 1:
+        return name, label(values[1]), label(values[0])
+    return name, "per unit", ""

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxcop.core.problem import Problem, Quantities, Search
 from jaxcop.data import Data
+from jaxcop.data.spells import REPEATS
 from jaxcop.errors import InputError, check_level
 from jaxcop.lifetimes import quantities
 from jaxcop.lifetimes.checks import identification
@@ -119,6 +120,9 @@ class LifetimeProblem(Problem):
 
     # What can be said against a fit
 
+    def check_intervals(self) -> None:
+        """Refuse interval-censored times, if this model cannot take them."""
+
     def check_two_step(self) -> None:
         if self.structure.form.is_coupled and self.data._is_truncated:
             unit = "clusters" if self.model.clustered else "pairs"
@@ -135,17 +139,21 @@ class LifetimeProblem(Problem):
         doubts = identification.before_fit(self.structure, self.data, has_prior) + self.doubts_of_design(is_two_step)
         families = dict.fromkeys(x for x in (self.model.copula, *self.model.margins) if x)
         doubts += [doubt for family in families for doubt in family.doubts()]
-        doubts += self.doubts_about_errors() if has_prior else []
         return doubts + (self.data._undeclared_terminal() if is_two_step else [])
 
     def doubts_of_design(self, is_two_step: bool) -> list[str]:
         return identification.of_design(self.structure, self.data, is_two_step)
 
-    def doubts_about_errors(self) -> list[str]:
-        return identification.of_repeats(self.data)
+    def doubts_about_errors(self, is_robust: bool) -> list[str]:
+        return (identification.of_weights if is_robust else identification.of_repeats)(self.data)
 
     def doubts_about(self, values: Mapping[str, np.ndarray]) -> list[str]:
         return identification.dependence_limits(self.structure.form, values)
+
+    def doubts_about_first_step(self, likelihood: "HostedLikelihood") -> list[str]:
+        from jaxcop.lifetimes.checks import margins_alone
+
+        return margins_alone.narrow_intervals(self.structure, self.data, likelihood)
 
     def cross_checks(
         self, likelihood: "HostedLikelihood", position: np.ndarray | None
@@ -208,16 +216,19 @@ class LifetimeProblem(Problem):
         data = self.data
         observed = "Kaplan-Meier curve" if data.upper is None else "nonparametric curve, by Turnbull's method"
         fitted = "the fitted curve with its 95% band"
+        whose = "Each member's" if data.is_paired else "The"
         if data.entry is not None:
             fitted = "the curve that the fit expects of those at risk"
         captions = {
-            "survival": f"Each member's {observed}, and {fitted}.",
+            "survival": f"{whose} {observed}, and {fitted}.",
             "residuals": "Cox-Snell residuals. They follow the diagonal if the margins fit.",
         }
         if data.terminal == "both":
             captions["survival"] = f"Each cause's cumulative incidence, by Aalen and Johansen's method, and {fitted}."
         elif data.terminal:
             captions["survival"] += f" For {data._ended_names} they are one less the cumulative incidence."
+        if data._has_repeats:
+            captions["survival"] += f" {REPEATS}"
         if data.is_paired and data.terminal != "both":
             captions["joint_survival"] = "The fitted chance that both members outlive the given times."
         return captions

@@ -62,7 +62,7 @@ class Margin(Family, ABC):
         return jnp.exp(self.log_cumulative_hazard(log_t, params))
 
     def log_hazard(self, log_t: Array, params: Params) -> Array:
-        """The log of the hazard, `dH/dt`."""
+        """The log of the hazard, `dH/dt`, at the log times `log_t`. By default it follows from `H` by autodiff."""
         log_t = as_float(log_t)
         value, slope = jax.jvp(lambda x: self.log_cumulative_hazard(x, params), (log_t,), (jnp.ones_like(log_t),))
         return value + jnp.log(slope) - log_t

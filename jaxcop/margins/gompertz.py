@@ -13,7 +13,7 @@ def _log_baseline(log_t: Array, params: Params) -> Array:
 
 
 class Gompertz(Margin):
-    """Hazard `rate * exp(shape * t)`. With a negative shape, some subjects never fail."""
+    """The Gompertz margin, with the hazard `rate * exp(shape * t)`. If `shape` is negative, some never fail."""
 
     name = "gompertz"
     proportional = "rate"

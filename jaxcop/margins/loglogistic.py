@@ -10,7 +10,7 @@ from jaxcop.margins.base import SHAPE, Margin
 
 
 class LogLogistic(Margin):
-    """`S(t) = 1 / (1 + (t / scale)**shape)`, so `scale` is the median."""
+    """The log-logistic margin, `S(t) = 1 / (1 + (t / scale)**shape)`, whose median is `scale`."""
 
     name = "loglogistic"
     parameters = {"shape": SHAPE, "scale": Parameter(0, prior="lognormal(0, 5)", time_power=-1)}

@@ -10,7 +10,7 @@ from jaxcop.margins.base import Margin
 
 
 class LogNormal(Margin):
-    """`log T` is normal with mean `meanlog` and standard deviation `sdlog`."""
+    """The lognormal margin: the log of the lifetime is normal, with mean `meanlog` and standard deviation `sdlog`."""
 
     name = "lognormal"
     parameters = {

@@ -8,7 +8,10 @@ from jaxcop.margins.base import SHAPE, Margin, hazard_multiplier
 
 
 class Weibull(Margin):
-    """`S(t) = exp(-rate * t**shape)`. The derived `scale` is `rate**(-1 / shape)`."""
+    """The Weibull margin, `S(t) = exp(-rate * t**shape)`. Its hazard rises with time if `shape` is above 1.
+
+    A formula on `rate` gives proportional hazards. Tables also show R's and SciPy's `scale`, `rate**(-1 / shape)`.
+    """
 
     name = "weibull"
     float32_safe = True
@@ -44,7 +47,7 @@ class Weibull(Margin):
 
 
 class Exponential(Weibull):
-    """`S(t) = exp(-rate * t)`."""
+    """The exponential margin, whose hazard is the constant `rate`: `S(t) = exp(-rate * t)`."""
 
     name = "exponential"
     parameters = {"rate": hazard_multiplier(lambda log_t, _: log_t)}
@@ -54,7 +57,7 @@ class Exponential(Weibull):
 
 
 class Rayleigh(Weibull):
-    """`S(t) = exp(-rate * t**2)`."""
+    """The Rayleigh margin, a Weibull whose shape is 2: `S(t) = exp(-rate * t**2)`."""
 
     name = "rayleigh"
     parameters = {"rate": hazard_multiplier(lambda log_t, _: 2 * log_t)}

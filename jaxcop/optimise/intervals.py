@@ -45,5 +45,5 @@ def wald_ends(allowed: Range, value: Tensor, se: Tensor, level: float, on_link: 
     link = allowed.link(value)
     linked = allowed.unlink(link + half * xp.exp(-allowed.log_slope(link)))
     cut = xp.clip(value + half, allowed.lower, allowed.upper)
-    is_inside = (value > allowed.lower) & (value < allowed.upper)
+    is_inside = (value > allowed.lower) & (value < allowed.upper) & (se != 0)
     return xp.where(is_inside, linked if on_link else value + half, cut)

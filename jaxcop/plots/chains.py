@@ -14,12 +14,18 @@ _MOST_CHAINS = 16
 
 
 def trace(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
-    """Each chain's draws in order. Of many chains, 16 are shown."""
+    """Plot the draws of a posterior in order, with a line for each of up to 16 chains.
+
+    Each of the `parameters` gets a panel, and by default every free one does. The chains should look alike and level.
+    """
     return _by_chain(fit, parameters, lambda chain: chain, "", linewidth=0.3, alpha=0.7, rasterized=True)
 
 
 def ergodic_mean(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
-    """Each chain's running mean."""
+    """Plot the running mean of each chain of a posterior. The chains should settle on one value.
+
+    Each of the `parameters` gets a panel, and by default every free one does.
+    """
     figure = _by_chain(fit, parameters, histories.running_mean, "Running mean", linewidth=1)
     for panel, draws in zip(figure.axes, _chosen(fit, parameters).values(), strict=True):
         panel.axhline(draws.mean(), **style.GUIDE)
@@ -29,7 +35,11 @@ def ergodic_mean(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figu
 
 
 def autocorrelation(fit: BayesFit, parameters: Sequence[str] | None = None, lags: int = 40) -> Figure:
-    """The autocorrelation of the kept draws, averaged over chains."""
+    """Plot the autocorrelation of a posterior's draws up to `lags`, averaged over its chains.
+
+    Each of the `parameters` gets a panel, and by default every free one does. A chain that mixes well falls to 0 within
+    a few lags.
+    """
     chosen = _in_order(fit, parameters)
     figure, panels = style.panels(list(chosen), "Lag", "Autocorrelation")
     for panel, draws in zip(panels, chosen.values(), strict=True):
@@ -41,7 +51,10 @@ def autocorrelation(fit: BayesFit, parameters: Sequence[str] | None = None, lags
 
 
 def gelman_rubin(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
-    """The scale reduction factor of the first draws, as their number grows."""
+    """Plot Gelman and Rubin's scale reduction factor as a posterior's chains grow. It should fall to 1.
+
+    Each of the `parameters` gets a panel, and by default every free one does.
+    """
     chosen = _in_order(fit, parameters)
     figure, panels = style.panels(list(chosen), "Draws", "Scale reduction")
     for panel, draws in zip(panels, chosen.values(), strict=True):
@@ -54,7 +67,7 @@ def gelman_rubin(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figu
 
 
 def pairs(fit: BayesFit, parameters: Sequence[str] | None = None) -> Figure:
-    """Each parameter's histogram, and below those the draws of each two."""
+    """Plot a posterior as a grid, with a histogram of each of the `parameters` and a scatter of each two."""
     chosen = {name: draws.ravel() for name, draws in _chosen(fit, parameters).items()}
     size = len(chosen)
     figure, axes = style.grid(size, size, *[max(1.4, 3.5 / size)] * 2, sharex="col")

@@ -110,7 +110,11 @@ def _panels(data: Data, groups: Groups, level: float, start: float) -> dict[str,
             if most > 1:
                 title, label, colour = name * data.is_paired, groups.name(group), group
             else:
-                title, label, colour = "", groups.name(group) if groups.tells_members_apart else name, j
+                title, label, colour = (
+                    "",
+                    groups.name(group) if groups.tells_members_apart else name * data.is_paired,
+                    j,
+                )
                 label += " (1 - incidence)" * (is_competed(data, j) and data.terminal != "both")
             if found[j, group]["time"].size or not start:
                 panels.setdefault(title, []).append(_Series(j, rows, found[j, group], label, style.colour(colour)))
@@ -162,6 +166,7 @@ def _representative(structure: Structure, data: Data, point: np.ndarray, member:
 def _height(data: Data, series: Sequence[_Series], start: float) -> str:
     name = "1 - cumulative incidence" if all(is_competed(data, x.member) for x in series) else "Survival"
     name = "Cumulative incidence" if data.terminal == "both" else name
+    name = "exp(-mean number of events)" if data._has_repeats else name
     return f"{name}, from {start:g}" if start else name
 
 

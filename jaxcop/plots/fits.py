@@ -12,12 +12,14 @@ from jaxcop.plots.curves import MAX_ROWS
 
 
 def joint_survival(fit: Fit) -> Figure:
-    """Contours of the chance that both members outlive the given times, over the recorded times."""
+    """Plot a fit's contours of the chance that both members outlive two times, over the pairs' recorded times."""
     style.expect(fit, Fit, "jc.fit or jc.mle")
     structure, data = fit._problem.of_lifetimes().structure_at(fit._point), fit.data
     if not data.is_paired:
         raise InputError("This plot needs pairs. For two members of a cluster, use predict('joint_survival').")
-    time, event, *_ = data._of_lifetimes().values()
+    time, event, upper, *_ = data._of_lifetimes().values()
+    if upper is not None:
+        time, event = np.where(upper < np.inf, (time + upper) / 2, time), (event == 1) | (upper < np.inf)
     first, second = np.meshgrid(*(np.linspace(0, 1, 41) ** 1.5 * x for x in np.nanmax(time, 0)))
     heights = goodness.joint_survival(
         structure, data, structure.whole_points(fit._point), np.c_[first.ravel(), second.ravel()], MAX_ROWS
@@ -26,7 +28,7 @@ def joint_survival(fit: Fit) -> Figure:
     panel, both = axes[0, 0], event.all(1)
     look = {"s": 10, "linewidths": 0.6, "rasterized": data.n > 2000}
     dots = [
-        panel.scatter(*time[both].T, color="0.35", **look),
+        panel.scatter(*time[both].T, color="0.35", zorder=1.5, **look),
         panel.scatter(*time[~both].T, facecolors="none", edgecolors="0.7", **look),
     ]
     contours = panel.contour(
@@ -34,12 +36,15 @@ def joint_survival(fit: Fit) -> Figure:
     )
     panel.clabel(contours, fontsize=8)
     panel.set(xlabel=style.plain(f"Time, {data.member_names[0]}"), ylabel=style.plain(f"Time, {data.member_names[1]}"))
-    style.legend(figure, dots, ["Both events seen", "Censored"])
+    style.legend(figure, dots, ["Both events seen" + ", at their intervals' middles" * (upper is not None), "Censored"])
     return figure
 
 
 def influence(fit: BayesFit) -> Figure:
-    """Each pair's Kullback-Leibler influence. The largest three are labelled with their rows."""
+    """Plot how far a posterior moves when each observation is left out, as a Kullback-Leibler divergence.
+
+    The three largest are labelled with their rows, which count from 0.
+    """
     style.expect(fit, BayesFit, "jc.fit")
     kl = fit.influence()["kl"]
     figure, axes = style.grid(1, 1, 6.0, 2.6)
@@ -52,7 +57,7 @@ def influence(fit: BayesFit) -> Figure:
 
 
 def residuals(fit: Fit) -> Figure:
-    """The cumulative hazard of the Cox-Snell residuals, which is the diagonal if the margins fit."""
+    """Plot the cumulative hazard of a fit's Cox-Snell residuals. It follows the diagonal if the margins fit."""
     style.expect(fit, Fit, "jc.fit or jc.mle")
     figure, axes = style.grid(1, 1, 3.8, 3.6)
     panel, handles = axes[0, 0], []
@@ -60,7 +65,8 @@ def residuals(fit: Fit) -> Figure:
         handles += panel.step(x, hazard, where="post", color=style.colour(j), linewidth=1.2)
     panel.axline((0, 0), slope=1, **style.GUIDE)
     panel.set(xlabel="Cox-Snell residual", ylabel="Cumulative hazard of the residuals", xlim=(0, None), ylim=(0, None))
-    style.legend(figure, handles, fit.data.member_names)
+    if fit.data.is_paired:
+        style.legend(figure, handles, fit.data.member_names)
     return figure
 
 

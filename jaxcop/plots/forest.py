@@ -65,7 +65,7 @@ def in_words(fit: Fit, level: float = 0.95) -> pd.DataFrame:
     parts = [name for name in ("member", "measure") if table[name].nunique() > 1] or ["measure"]
     table["heading"] = table[parts].agg(", ".join, axis=1)
     table["comparison"] = table["level"] + table["reference"].map(lambda x: x and f" vs {x}")
-    table["ratio"] = [_ratio(*row) for row in table[["estimate", "lower", "upper"]].to_numpy()]
+    table["ratio"] = [with_interval(*row) for row in table[["estimate", "lower", "upper"]].to_numpy()]
     table["chance"] = table["p_value" if "p_value" in table else "p_above_one"].map(chance)
     return table.iloc[pd.factorize(table["heading"])[0].argsort(kind="stable")].reset_index(drop=True)
 
@@ -79,11 +79,11 @@ def chance(p: float) -> str:
     return "" if np.isnan(p) else "<0.001" if p < 0.001 else ">0.999" if p > 0.999 else f"{p:.3f}"
 
 
-def _ratio(estimate: float, lower: float, upper: float) -> str:
+def with_interval(estimate: float, lower: float, upper: float) -> str:
     """With two decimals, or with more if the interval is narrow, as that of one year of age is."""
     width = upper - lower
     decimals = int(np.clip(np.ceil(-np.log10(width)) + 1, 2, 6)) if 0 < width < np.inf else 2
-    texts = (f"{x:.{decimals}f}" if 0.01 <= x < 1000 else f"{x:.2g}" for x in (estimate, lower, upper))
+    texts = (f"{x:.{decimals}f}" if 0.01 <= abs(x) < 1000 else f"{x:.2g}" for x in (estimate, lower, upper))
     return "{} ({} to {})".format(*texts)
 
 

@@ -73,7 +73,7 @@ class Gamma(_Univariate):
 @built_in("normal")
 @dataclass(frozen=True)
 class Normal(_Univariate):
-    """The normal distribution. Its second argument is the standard deviation."""
+    """The normal prior with this `mean` and standard deviation `sd`. It is cut to the parameter's range."""
 
     mean: float
     sd: float
@@ -101,7 +101,7 @@ class Normal(_Univariate):
 @built_in("lognormal")
 @dataclass(frozen=True)
 class LogNormal(_Univariate):
-    """The distribution of `exp(X)`, with `X` normal with mean `meanlog` and sd `sdlog`."""
+    """The lognormal prior: the log of the parameter is normal, with mean `meanlog` and standard deviation `sdlog`."""
 
     meanlog: float
     sdlog: float
@@ -132,7 +132,7 @@ class LogNormal(_Univariate):
 @built_in("uniform")
 @dataclass(frozen=True)
 class Uniform(_Univariate):
-    """Uniform from `lower` to `upper`; without them, over a bounded parameter's range."""
+    """The uniform prior from `lower` to `upper`, or without them over the whole range of a bounded parameter."""
 
     lower: float | None = None
     upper: float | None = None
@@ -165,7 +165,9 @@ class Uniform(_Univariate):
 @built_in("beta")
 @dataclass(frozen=True)
 class Beta(_Univariate):
-    """Beta(a, b), stretched from `lower` to `upper`; without them, over a parameter's range."""
+    """The beta prior with the shapes `a` and `b`, stretched from `lower` to `upper`, or else over the parameter's
+    range.
+    """
 
     a: float
     b: float
@@ -203,7 +205,7 @@ class Beta(_Univariate):
 @built_in("exponential")
 @dataclass(frozen=True)
 class Exponential(_Univariate):
-    """Density `rate * exp(-rate * x)`; the mean is `1 / rate`."""
+    """The exponential prior, with the density `rate * exp(-rate * x)` and the mean `1 / rate`."""
 
     rate: float
 

@@ -73,8 +73,9 @@ def _of_fit(fit: Fit, by: str | Sequence[str] | None) -> Iterator[str]:
     if has_estimates and has_results:
         from jaxcop.report import checks, results
 
-        yield from results.results(fit, by)
-        yield from checks.checks(fit)
+        found = list(results.results(fit, by))
+        section, failed = checks.checks(fit)
+        yield from (results.opening(fit, failed), *found, *section)
     yield "<h2>Estimates</h2>"
     yield markup.table(fit.summary())
     kind = "equal-tailed credible" if isinstance(fit, BayesFit) else "Wald confidence"

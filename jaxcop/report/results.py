@@ -25,6 +25,22 @@ _MEANINGS = {
 }
 
 
+def opening(fit: Fit, failed: Sequence[str]) -> str:
+    """A paragraph on the data, the dependence, and any checks that `failed`."""
+    data, table = fit.data, fit.summary()
+    counts = data.summary()
+    events = [f"{x:,.10g} events" + f" for {name}" * data.is_paired for name, x in counts["events"].items()]
+    within = f" of {counts['observed'].sum():,.10g} lifetimes in all" * (data._clusters is not None)
+    sentences = [f"The data are {data._total_weight:,.10g} {data._unit}{within}, with {listed(events)}."]
+    if "kendall_tau" in table.index:
+        tau, lower, upper = table.loc["kendall_tau"].rename({"mean": "estimate"})[["estimate", "lower", "upper"]]
+        value = f"held at {tau:.2f}" if np.isclose(lower, upper) else forest.with_interval(tau, lower, upper)
+        sentences.append(f"Kendall's tau, the rank correlation of two members' lifetimes, is {value}.")
+    if failed:
+        sentences.append(f"The model does not pass the check{'s' * (len(failed) > 1)} of {listed(failed)}; see below.")
+    return markup.paragraph(" ".join(sentences))
+
+
 def results(fit: Fit, by: Names | None) -> Iterator[str]:
     by = _arm(fit) if by is None else by
     groups = groups_of(fit.data, by)
@@ -49,12 +65,18 @@ def _arm(fit: Fit) -> str | None:
 
 
 def _effects(fit: Fit, groups: Groups) -> Iterator[str]:
-    if (table := forest.in_words(fit)).empty:
+    if not fit._problem.of_lifetimes().structure.covariates:
         return
     yield "<h2>Effects</h2>"
+    if (table := forest.in_words(fit)).empty:
+        yield markup.paragraph(
+            "No covariate of this model has one constant ratio. fit.contrast() compares their values."
+        )
+        return
     is_wald, leading = "p_value" in table, table["covariate"].isin(groups.levels.columns)
-    if blocks := list(table[leading].groupby(["heading", "covariate"], sort=False)):
-        yield markup.paragraph(" ".join(_effect(fit, rows) for _, rows in blocks))
+    leading = leading if leading.any() else table["covariate"] == table["covariate"][0]
+    blocks = table[leading].groupby(["heading", "covariate"], sort=False)
+    yield markup.paragraph(" ".join(_effect(fit, rows) for _, rows in blocks))
     names = {"ratio": "ratio (95% interval)", "chance": "p" if is_wald else "P(ratio > 1)"}
     shown = table[["member"] * fit.data.is_paired + ["covariate", "comparison", "measure", *names]]
     yield markup.table(shown.rename(columns=names))

@@ -22,7 +22,10 @@ MIN_ESS = 100
 
 @dataclass(frozen=True)
 class Sampler(Method, ABC):
-    """A Monte Carlo method for any density."""
+    """The base class of the samplers, which `jc.fit`, studies and benchmarks take in place of a name.
+
+    To make one of your own, use `FromKernel`, `FromFunction` or `Sweep`.
+    """
 
     is_sampler: ClassVar[bool] = True
     #: Whether `sample` searches for the density's modes itself, and so needs no `checked`.

@@ -72,6 +72,7 @@ class Calibration:
 
     @property
     def passed(self) -> bool:
+        """Whether the ranks are as uniform as chance allows. An exact sampler fails once in a hundred."""
         return bool(self.summary()["passed"].all())
 
     def __repr__(self) -> str:

@@ -167,6 +167,7 @@ class Design:
     ) -> Iterator[tuple[dict[str, str], Specification, ProgramSpec]]:
         for model_label, model in self._snapshots[population.n].items():
             problem = population.problem_of(model)
+            population.check_fitted(problem, scheme)
             for label, method in self.methods.items():
                 method.check_applies(problem)
                 known = self._snapshot(label, population, problem.dimension, truth, scheme)

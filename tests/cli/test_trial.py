@@ -69,6 +69,8 @@ def test_predictions_are_pythons(saved, tmp_path):
     ratio = table("predict", saved, "--times=9", AT, "--at=rx=Obs", "--versus=age=50", "--ratio")
     shared = {"sex": 1, "obstruct": 0, "node4": 1, "rx": "Obs"}
     assert_same(ratio, fit.contrast("survival", 9, {"age": 60}, {"age": 50}, True, covariates=shared))
+    path = table("predict", saved, "--times=900", AT, "--at=rx={0: Obs, 365: Lev}")
+    assert_same(path, fit.predict("survival", 900, PATIENT | {"rx": {0: "Obs", 365: "Lev"}}))
     text = "rate[sex] - rate[node4]"
     assert_same(table("predict", saved, "--hypothesis", text), fit.hypothesis(text))
 

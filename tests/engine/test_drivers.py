@@ -46,7 +46,8 @@ def test_a_like_fit_compiles_nothing():
     program.compiled.cache_clear()
     with compilations() as first:
         analyse(MODEL, pairs(200))
-    assert 0 < len(first) <= 8
+    # Two of them are for the margins fitted alone.
+    assert 0 < len(first) <= 10
     with compilations() as later:
         analyse(MODEL.replace(priors={"shape": "gamma(3, 2)"}), pairs(200), seed=1)
         analyse(MODEL.replace(formulas={"rate": "a * b + c"}), pairs(170))

@@ -99,6 +99,11 @@ def test_other_pairs_are_not_competing_risks(arrays, message):
         jc.Data(**({"time": [[2, 2]], "event": [[1, 0]]} | arrays), terminal="both")
 
 
+def test_a_time_needs_its_cause():
+    with pytest.raises(jc.InputError, match="column 'why'.*needs its cause"):
+        jc.read(TABLE.assign(why=[1, 2, 0, None, 1]), "t", cause="why")
+
+
 def test_undeclared_causes_are_pointed_out(data):
     with pytest.warns(jc.DataWarning, match="terminal='both'"):
         jc.Data(data.time, data.event)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxcop as jc
+from jaxcop.lifetimes.cox.ranges import RangeSums
 from jaxcop.lifetimes.cox.risk_sets import RiskSets, efron_means
 from tests.support import FROM_R, REFERENCE, shared_file
 
@@ -44,10 +45,41 @@ def test_efrons_means_are_the_plain_sums(share, ties):
 @given(st.lists(st.tuples(st.integers(0, 4), st.integers(1, 4), st.booleans(), st.integers(0, 2)), min_size=1))
 def test_risk_sets_hold_those_who_are_at_risk(rows):
     start, length, event, strata = np.array(rows).T
-    stop, x = 1.0 * (start + length), 1.5 ** np.arange(len(rows))
+    stop, x = 1.0 * (start + length), 1e9 ** (np.arange(len(rows)) % 7)
     sets = RiskSets.of(1.0 * start, stop, event, strata, 3, True)
     is_at_risk = (start < stop[:, None]) & (stop[:, None] <= stop) & (strata == strata[:, None])
-    np.testing.assert_allclose(sets.at_risk(x)[sets.last][event > 0], (is_at_risk @ x)[event > 0], 1e-6)
+    np.testing.assert_allclose(sets.at_risk(x)[sets.last][event > 0], (is_at_risk @ x)[event > 0], 1e-13)
+
+
+@given(st.lists(st.floats(-200, 200), min_size=1, max_size=70))
+def test_a_ranges_sum_keeps_its_digits_beside_far_larger_entries(logs):
+    values = np.append(0.0, np.exp(logs))
+    first, last = np.triu_indices(len(values))
+    expected = [values[a + 1 : b + 1].sum() for a, b in zip(first, last, strict=True)]
+    np.testing.assert_allclose(RangeSums(values).between(first, last), expected, 1e-13)
+
+
+def test_what_the_baseline_absorbs_changes_nothing():
+    """A constant within a stratum, and a trend in time that all share, make the risks differ by exp(60)."""
+    spells = GUS.assign(start=0, event=GUS["cause"] == 2)
+    early = spells.assign(etime=spells["etime"].clip(upper=60), event=spells["event"] & (spells["etime"] <= 60))
+    spells = pd.concat([early, spells.query("etime > 60").assign(start=60)])
+    model, fits = jc.Model(None, "cox", formulas={"rate": "age + strata(sex)"}), []
+    for shift in (0, 500):
+        moved = spells.assign(age=spells["age"] + shift * (1 * (spells["sex"] == "M") + (spells["start"] > 0)))
+        fits.append(jc.mle(model, jc.read(moved, "etime", "event", start="start", subject="id"), robust=True))
+    pd.testing.assert_frame_equal(*(fit.summary() for fit in fits), rtol=1e-6)
+    pd.testing.assert_frame_equal(*(fit.check_hazards() for fit in fits), rtol=1e-4)
+    curves = (fit.predict("survival", [24, 60], {"age": 80, "sex": "F"})[ENDS] for fit in fits)
+    pd.testing.assert_frame_equal(*curves, rtol=1e-5)
+
+
+def test_coarse_times_and_sampling_weights_get_warnings(eyes):
+    model = jc.Model("clayton", "cox", shared="all", formulas={"rate": "trt"})
+    with pytest.warns(jc.ConvergenceWarning, match="times are coarse"):
+        jc.mle(model, jc.Data(np.ceil(eyes.time / 12), eyes.event, eyes.covariates))
+    with pytest.warns(jc.ConvergenceWarning, match="inverse-probability"):
+        fitted(robust=True, weights=0.5 + GUS["id"] % 4 / 3)
 
 
 def test_the_colon_trial_is_coxphs():
@@ -173,13 +205,6 @@ def test_a_curve_beyond_its_stratums_follow_up_gets_a_warning():
     fit.predict("survival", 400, {"age": 60, "sex": "M"})
     with pytest.warns(jc.DataWarning, match="1 of the 2 strata asked about, the first at 394"):
         fit.predict("survival", 400, average=True)
-
-
-def test_repeated_events_are_coxphs():
-    data = jc.read(jc.datasets.path("cgd"), "tstop", "status", start="tstart", subject="id")
-    (row,) = FROM_R["start_stop_rows"]["cox"]
-    table = jc.mle(jc.Model(None, "cox", formulas={"rate": "treat"}), data, robust=True).summary()
-    assert table.iloc[0, :2].tolist() == pytest.approx([row["coef"], row["robust se"]], 1e-5)
 
 
 def test_the_incidences_of_competing_risks_are_survfits():

@@ -49,7 +49,7 @@ def test_a_levelled_splines_hazard_is_its_slope(first, second):
 
 
 @pytest.mark.parametrize("steepness", [1.5, 60])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [x for x in NAMES if x != "cox"])  # It needs covariates, which the laws give it.
 def test_results_do_not_depend_on_the_unit(name, steepness):
     life = np.random.default_rng(1).weibull(steepness, 50)
     found = []

@@ -1,5 +1,7 @@
 """A trial's results as a paper prints them, against R's survival and flexsurv."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -138,7 +140,9 @@ def test_the_test_of_proportional_hazards_is_cox_zph(deaths):
 
 def test_a_wrong_copula_is_seen_in_the_colon_trial():
     data = jc.read(jc.datasets.path("colon"), "time", "status", pair="id", member="etype", terminal=2)
-    with pytest.warns(jc.ConvergenceWarning, match=r"Lev\+5FU.* is -0.103 here, and -0.403 alone.*clayton copula"):
+    with pytest.warns(
+        jc.ConvergenceWarning, match=r"Lev\+5FU.* is -0.103 here, and -0.403 alone.*0.902 and 0.669.*clayton"
+    ):
         fit = jc.mle(jc.Model("clayton", "weibull", formulas=FORMULAS), data)
     np.testing.assert_allclose(
         fit._tables["alone"]["alone"], [x["est"] for x in FROM_R["contrasts"]["estimates"][2:]], 1e-4
@@ -186,11 +190,51 @@ def test_the_checks_keep_their_levels_and_find_a_departure(layout):
         ("I(sex == 1):age", ["age (sex == 1 = FALSE)", "age (sex == 1 = TRUE)"]),
         ("sex + age + I(age^2)", ["sex"]),
         ("sex + ns(age, 3)", ["sex"]),
+        ("node4 + sex * ns(age, 2)", ["node4"]),
+        ("sex + age + offset(log(age))", ["sex"]),
     ],
 )
 def test_a_ratio_says_where_it_holds_and_a_curve_has_none(deaths, formula, shown):
     fit = jc.mle(deaths.model.replace(formulas={"rate": formula}), deaths.data)
     assert fit._leading_effects()["covariate"].tolist() == shown
+
+
+def test_a_fixed_interaction_leaves_its_covariates_no_one_ratio(deaths):
+    model = deaths.model.replace(formulas={"rate": "node4 + sex * age"}, fixed={"rate[sex:age]": 0.01})
+    assert set(jc.mle(model, deaths.data).effects()["covariate"]) == {"node4"}
+
+
+def clustered_trial(seed, count, treated):
+    rng, x = np.random.default_rng(seed), np.repeat(np.arange(count) < treated, 30)
+    time, end = clayton_hazards(rng, count, 30, 2.0)[0].ravel() * np.exp(-0.5 * x), rng.uniform(0, 3, x.size)
+    return jc.Data(np.minimum(time, end), time < end, {"x": x}, cluster=np.arange(count).repeat(30))
+
+
+CLUSTERED = jc.Model("clayton", "weibull", formulas={"rate": "x"}, clustered=True)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcop.errors.ConvergenceWarning")
+@pytest.mark.parametrize(("count", "treated"), [(20, 2), (20, 4), (8, 4)])
+def test_the_guard_keeps_its_level_when_an_arm_has_few_clusters(count, treated):
+    warned = ("alone" in " ".join(jc.mle(CLUSTERED, clustered_trial(k, count, treated)).warnings) for k in range(200))
+    assert sum(warned) <= stats.binom(200, 0.01).ppf(0.999)
+
+
+@pytest.mark.slow
+def test_a_posterior_in_two_steps_says_how_much_too_narrow_it_is():
+    data = clustered_trial(0, 40, 20)
+    with pytest.warns(jc.ConvergenceWarning, match="too narrow") as caught:
+        post = jc.fit(CLUSTERED, data, two_step=True, chains=1)
+    factor = jc.mle(CLUSTERED, data, two_step=True).summary()["se"]["rate[x]"] / post.summary()["sd"]["rate[x]"]
+    assert float(re.search(r"(\S+) times as wide", str(caught[0].message))[1]) == pytest.approx(factor, 0.1)
+
+
+def test_a_contrast_of_two_infinite_means_is_blank_with_a_warning(deaths):
+    model = jc.Model(None, "exponential", cure="mixture", formulas={"cured": "sex"})
+    with pytest.warns(jc.ConvergenceWarning, match="both sides are infinite"):
+        table = jc.mle(model, deaths.data).contrast("restricted_mean", np.inf, {"sex": 1}, {"sex": 0})
+    assert table["estimate"].isna().all()
 
 
 def test_a_contrast_averages_over_rows_of_the_table(deaths):

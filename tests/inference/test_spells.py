@@ -188,6 +188,18 @@ def test_repeated_events_give_rs_cox_fit_and_robust_error(infections):
     assert (row["estimate"], row["se"]) == pytest.approx((R["cox"][0]["coef"], R["cox"][0]["robust se"]), rel=1e-5)
 
 
+def test_plain_errors_of_repeated_events_are_rs_and_get_a_warning(infections):
+    with pytest.warns(jc.ConvergenceWarning, match="robust=True"):
+        best = jc.mle(jc.Model(None, "cox", formulas={"rate": "treat"}), infections)
+    assert best.summary()["se"].iloc[0] == pytest.approx(R["cox"][0]["se(coef)"], 1e-5)
+    assert "Survival" not in jc.plots.survival(infections).axes[0].get_ylabel()
+
+
+def test_a_clusters_size_counts_its_lifetimes_and_not_their_spells():
+    best = jc.mle(model_of("cluster", fixed={"dependence": 1}), jc.read(histories(size=3), **ROWS, **KINDS["cluster"]))
+    assert (best.frailties()["size"] == 3).all()
+
+
 def test_a_cluster_whose_rows_follow_one_another_is_a_subject():
     data = jc.read(CGD, "tstop", "status", start="tstart", cluster="id")
     assert (data._has_repeats, data._is_truncated, "one subject" in " ".join(data.notes)) == (True, False, True)

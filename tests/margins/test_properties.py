@@ -11,7 +11,7 @@ from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxcop.margins import BY_NAME, CURES, Margin, resolve
+from jaxcop.margins import BY_NAME, CURES, Cox, Margin, resolve
 
 pytestmark = pytest.mark.usefixtures("x64")
 WEIBULL = stats.weibull_min(1.7, scale=0.4 ** (-1 / 1.7))
@@ -91,7 +91,8 @@ def test_the_generalised_gamma_is_exact_in_its_tails_and_through_zero(q, w):
 
 
 def test_every_margin_has_a_case():
-    assert {type(margin_of(name)) for name in CASES} == {*BY_NAME.values(), *CURES.values()}
+    """Cox's has no law until it is fitted."""
+    assert {type(margin_of(name)) for name in CASES} == {*BY_NAME.values(), *CURES.values()} - {Cox}
 
 
 @every_margin

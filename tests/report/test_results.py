@@ -72,6 +72,8 @@ def test_a_report_reads_as_a_papers_results(trial):
     assert re.findall("<h2>(.*?)<", page)[:7] == ["Effects", "Survival", "Checks", "Estimates", "Model", "Data", "Fit"]
     p = stats.chi2.sf(FROM_R["km_by_group"]["logrank_chisq"], 2)
     assert f"levels of rx, the log-rank test finds a difference (p = {p:.3f})" in page
+    assert "The data are 929 lifetimes, with 452 events." in page
+    assert "does not pass the check" in page.partition("<h2>")[0]
     with pytest.raises(jc.InputError, match="Unknown covariate 'arm'"):
         jc.report.html(trial, by="arm")
 
@@ -84,7 +86,7 @@ def test_a_refused_section_becomes_its_sentence(trial, monkeypatch):
         return refuse
 
     monkeypatch.setattr(type(trial), "_heading", lambda _: ["A fit"])
-    names = ("criteria", "check_hazards", "residuals", "effects", "_uncertainty")
+    names = ("criteria", "check_hazards", "residuals", "_effects", "_uncertainty")
     for name in names:
         monkeypatch.setattr(type(trial), name, refusal(name))
     page = jc.report.html(trial, by="sex")

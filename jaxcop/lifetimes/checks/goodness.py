@@ -28,8 +28,9 @@ from jaxcop.lifetimes.prediction.distribution import Lifetime, Pair
 from jaxcop.lifetimes.prediction.grid import Grid
 from jaxcop.lifetimes.structure import Structure
 
-# Under delayed entry, the curve that a fit expects is summed over at most this many steps of time.
-_MAX_STEPS = 1000
+# Under delayed entry, the curve that a fit expects is summed over every step of time, unless those times the rows
+# exceed this work. It then takes fewer steps, but at least this many.
+_MOST_WORK, _LEAST_STEPS = 10**7, 1000
 # Times are sparse at both ends of the follow-up, so that many there are all kept.
 _SPARSE_EDGES = 50
 # Cause-specific hazards are integrated for so many pairs at once.
@@ -157,10 +158,10 @@ def _expected_incidence(
 
 
 def _edges(entry: np.ndarray, leaving: np.ndarray, start: float) -> np.ndarray:
-    edges = np.unique(np.maximum([entry, leaving], start))
-    if edges.size <= _MAX_STEPS + 1:
+    edges, steps = np.unique(np.maximum([entry, leaving], start)), max(_MOST_WORK // entry.size, _LEAST_STEPS)
+    if edges.size <= steps + 1:
         return edges
-    inner = np.linspace(_SPARSE_EDGES, edges.size - 1 - _SPARSE_EDGES, _MAX_STEPS + 1 - 2 * _SPARSE_EDGES)
+    inner = np.linspace(_SPARSE_EDGES, edges.size - 1 - _SPARSE_EDGES, steps + 1 - 2 * _SPARSE_EDGES)
     return np.r_[edges[:_SPARSE_EDGES], edges[inner.round().astype(int)], edges[-_SPARSE_EDGES:]]
 
 

@@ -36,11 +36,8 @@ class _Sample(NamedTuple):
         sets, predictor = self.risk_sets, self.design @ beta + self.offset
         predictor = predictor - predictor.max()
         steps = sets.steps(np.exp(predictor), self.weights, sets.ties(self.weights))
-        start, stop = sets.baseline(steps.scaled(np.asarray(factors)))
-        events, expected = (
-            sets.event * np.broadcast_to(factors, sets.size)[sets.last],
-            np.exp(predictor) * (stop - start),
-        )
+        events = sets.event * np.broadcast_to(factors, sets.size)[sets.last]
+        expected = np.exp(predictor) * sets.baseline_at_risk(steps.scaled(np.asarray(factors)))
         return events * (predictor - steps.log_risk[sets.last]) - expected, events - expected
 
     def score(self, beta: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:

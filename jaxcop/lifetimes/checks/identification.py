@@ -77,6 +77,16 @@ def of_repeats(data: Data) -> list[str]:
     ]
 
 
+def of_weights(data: Data) -> list[str]:
+    """A warning if robust errors may be meant to allow for sampling weights."""
+    if data.weights is None or (data.weights % 1 == 0).all():
+        return []
+    return [
+        f"The weights are not whole numbers, but these errors take them as counts, of {data._total_weight:g} "
+        f"{data._unit} in all. They do not hold for sampling or inverse-probability weights."
+    ]
+
+
 def _at_fault(columns: Columns, data: Data, row: int, member: int) -> str:
     """Why a row has no finite offset: a covariate that it lacks, or else a term."""
     factors = [factor for column, _ in columns.fixed for factor in column]

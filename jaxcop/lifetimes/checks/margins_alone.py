@@ -20,6 +20,10 @@ from jaxcop.optimise.mle import Top
 LEVEL = 0.01
 # A difference is never taken to be known better than this share of its coefficient's standard error.
 _FLOOR = 0.1
+# A coefficient that rests on fewer observations than this has no variance that can be estimated.
+_LEAST_COUNT = 5
+# A posterior's interval is called too narrow if it should be this many times as wide.
+_TOO_NARROW = 1.25
 
 
 def compared(structure: Structure, data: Data) -> dict[int | str, list[int]]:
@@ -56,8 +60,11 @@ def table(
             top.influence(density) @ top.stencil.derivative(top.points.T)
             for top, density in ((joint, likelihood), (alone, margins))
         )
-    parts, count = [], data._total_weight
-    for member, places in members.items():
+    parts, counts = [], _effective_counts(structure, data)
+    for member, every in members.items():
+        if not (places := [k for k in every if counts[k] >= _LEAST_COUNT]):
+            continue
+        count = 1 / np.mean(1 / counts[places])
         gap = joint.mode.point[places] - alone.mode.point[places]
         own = sandwich.covariance(of_alone[:, places], data.weights)
         spread = sandwich.covariance(of_joint[:, places] - of_alone[:, places], data.weights) + _FLOOR**2 * own
@@ -73,6 +80,47 @@ def table(
     return pd.concat(parts, ignore_index=True) if parts else None
 
 
+def _effective_counts(structure: Structure, data: Data) -> np.ndarray:
+    """For each coefficient of a margin, on how many observations it rests (Carter, Schnepel and Steigerwald, 2017).
+
+    It is `sum(h)**2 / sum(h**2)`, where `h` is an observation's sum of squares of what the other covariates leave of
+    this one. So an arm that has two clusters gives about 2, however many the other has.
+    """
+    records, counts = structure.observe(data), np.zeros(len(structure.names))
+    weights = np.ones(data.n) if data.weights is None else data.weights
+    for group in (group for group in structure.columns if group.members):
+        design, units = np.concatenate(records.designs[group.name]), np.tile(data._units, len(group.members))
+        roots = np.sqrt(np.concatenate([records.shares(j) for j in group.members]) * weights[units])
+        design = roots[:, None] * design
+        left = np.linalg.pinv(design / np.linalg.norm(design, axis=0))
+        squares = np.array([np.bincount(units, x**2) / weights for x in left])
+        counts[[*map(structure.names.index, structure.names_of(group))]] = (squares @ weights) ** 2 / (
+            squares**2 @ weights
+        )
+    return counts
+
+
+def narrow_intervals(structure: Structure, data: Data, likelihood: HostedLikelihood) -> list[str]:
+    """A warning if the first of two steps, which takes dependent lifetimes as independent, is too sure of an effect."""
+    members = compared(structure, data)
+    places = members.get(1 if data._clusters is not None else "both")
+    if not places or (margins := likelihood.first_step()) is None:
+        return []
+    top = Top.of(margins)
+    if top.status(margins) != Status.ok:
+        return []
+    slopes = top.stencil.derivative(top.points.T)[:, places]
+    plain = np.diag(slopes.T @ np.linalg.solve(top.mode.curvature, slopes))
+    factors = np.sqrt(np.diag(sandwich.covariance(top.influence(margins) @ slopes, data.weights)) / plain)
+    if not factors.max() > _TOO_NARROW:
+        return []
+    return [
+        "The first of two steps takes dependent lifetimes as independent, so its intervals are too narrow: that of "
+        f"{structure.names[places[factors.argmax()]]} should be {factors.max():.1f} times as wide. Sample in one "
+        "step, or use jc.mle(..., two_step=True), whose errors allow for the dependence."
+    ]
+
+
 def doubts(structure: Structure, data: Data, found: pd.DataFrame) -> list[str]:
     """A warning for each member whose coefficients differ by more than chance."""
     messages = []
@@ -80,12 +128,15 @@ def doubts(structure: Structure, data: Data, found: pd.DataFrame) -> list[str]:
         worst = rows.loc[((rows["joint"] - rows["alone"]).abs() / rows["alone_se"]).idxmax()]
         is_named = data.is_paired and member != "both"
         whose = f"The coefficients of {data.member_names[int(member) - 1]}" if is_named else "The margin's coefficients"
-        remedy = "fit that member alone" if data.terminal else "keep the margins' own fit with two_step=True"
+        remedy = "fit that member alone" if data.terminal else "use jc.mle(..., two_step=True)"
+        multipliers = tuple(getattr(margin, "proportional", None) for margin in structure.form.margins)
+        is_ratio = any(g.base in multipliers and worst["parameter"] in structure.names_of(g) for g in structure.columns)
+        ratios = ", which are hazard ratios of {:.3g} and {:.3g}".format(*np.exp([worst["joint"], worst["alone"]]))
         assert structure.form.copula is not None
         messages.append(
             f"{whose} differ from those of the margin fitted alone by more than chance (p = {worst['p_value']:.2g}): "
-            f"{worst['parameter']} is {worst['joint']:.3g} here, and {worst['alone']:.3g} alone. So the "
-            f"{structure.form.copula.name} copula or a margin does not suit the data, and distorts the effects. "
-            f"Compare other copulas, try more flexible margins such as 'spline', or {remedy}."
+            f"{worst['parameter']} is {worst['joint']:.3g} here, and {worst['alone']:.3g} alone{ratios * is_ratio}. "
+            f"This is a sign that the {structure.form.copula.name} copula, or a margin, is wrong and distorts the "
+            f"effects. Compare other copulas, try more flexible margins such as 'spline', or {remedy}."
         )
     return messages

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxcop.data import Data, terminal
+from jaxcop.data.rules import ROUNDING
+from jaxcop.data.spells import REPEATS
 from jaxcop.errors import DataWarning, InputError, check_level, check_number
 from jaxcop.lifetimes.checks import estimators
 from jaxcop.lifetimes.checks.estimators import Curve, Records
 from jaxcop.lifetimes.checks.groups import Groups, Names, groups_of
 
-# Times that differ by less than this share are one time that was computed in two ways, as 0.1 + 0.2 and 0.3 are.
-_ROUNDING = 1e-10
 _ENOUGH_AT_RISK = 50
 _COLUMNS = ("member", "time", "at_risk", "events", "survival", "lower", "upper")
 
@@ -85,7 +85,7 @@ def curves_by_group(data: Data, groups: Groups, level: float, start: float = 0.0
                     estimators.turnbull_from(records, upper, start) if start else estimators.turnbull(records, upper)
                 )
                 continue
-            is_left = records.time >= start * (1 - _ROUNDING)
+            is_left = records.time >= start * (1 - ROUNDING)
             records, rows = records.subset(is_left), rows[is_left]
             if not rows.size:
                 found[member, group] = dict.fromkeys(_COLUMNS[1:], np.empty(0))
@@ -169,10 +169,7 @@ def _doubts(data: Data, groups: Groups, found: dict[tuple[int, int], Curve]) -> 
             "the terminal event ends. Its curve is one less its cumulative incidence."
         )
     if data._has_repeats:
-        doubts.append(
-            "With repeated events the curve is not a survival function. Minus its log is about the mean number of "
-            "events that a subject has had."
-        )
+        doubts.append(REPEATS)
     if data._is_truncated and (data.is_paired or data._clusters is not None) and data.terminal != "both":
         seen = "A pair is seen only if both" if data.is_paired else "A cluster is seen only if all its"
         doubts.append(
@@ -197,7 +194,7 @@ def _doubts(data: Data, groups: Groups, found: dict[tuple[int, int], Curve]) -> 
 def _tied(times: dict[str, np.ndarray], event: np.ndarray) -> dict[str, np.ndarray]:
     """The times, each moved down to the least that differs from it only by rounding."""
     distinct = np.unique(np.concatenate(list(times.values())))
-    firsts = distinct[np.append(True, distinct[:-1] < distinct[1:] * (1 - _ROUNDING))] if distinct.size else distinct
+    firsts = distinct[np.append(True, distinct[:-1] < distinct[1:] * (1 - ROUNDING))] if distinct.size else distinct
     tied = {name: firsts[np.searchsorted(firsts, x, "right") - 1] for name, x in times.items()}
     # A tie must not close a record's own interval, nor put its event at its entry.
     if "upper" in tied:

@@ -12,15 +12,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcop.core.drivers import Tensor
 from jaxcop.core.parameters import Range
 from jaxcop.data import Data
+from jaxcop.data.rules import ROUNDING
 from jaxcop.fitting.uncertainty import DeltaMethod
 from jaxcop.lifetimes.cox import likelihood
-from jaxcop.lifetimes.cox.risk_sets import ROUNDING, Steps, add_at
+from jaxcop.lifetimes.cox.ranges import RangeSums, add_at
+from jaxcop.lifetimes.cox.risk_sets import Steps
 from jaxcop.lifetimes.form import Form, Values
 from jaxcop.lifetimes.likelihood.records import STRATA, DesignMatrices, Predictors, offset_key
 from jaxcop.lifetimes.structure import Structure
@@ -185,7 +188,7 @@ class Baseline:
     def _sandwich(self, of_parameters: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """From each observation's influence on the parameters, and its direct influence on the baseline."""
         sets, steps, data = self._sets, self._steps, self._data
-        while_at_risk = np.cumsum(self._slope_of_jumps(1, 0))
+        while_at_risk = RangeSums(self._slope_of_jumps(1, 0))
         of_event = sets.event * ((steps.jumps / np.maximum(steps.events, 1e-300))[sets.last])
         of_event += sets.event * self._risks * self._slope_of_jumps(0, 1)[sets.last]
         units = np.tile(data._units, data.time.ndim)
@@ -194,7 +197,7 @@ class Baseline:
         for first in range(0, data.n, step):
             rows = order[slice(*np.searchsorted(units, [first, first + step], sorter=order))]
             since, until = (np.clip(x[rows, None], self._origins[edges], edges) for x in (sets.first, sets.last))
-            direct = self._risks[rows, None] * (while_at_risk[until] - while_at_risk[since])
+            direct = self._risks[rows, None] * while_at_risk.between(since, until)
             direct += of_event[rows, None] * ((until == sets.last[rows, None]) & (until > since))
             own = of_parameters[first : first + step]
             both = np.column_stack([own, *(add_at(units[rows] - first, x, len(own)) for x in direct.T)])
@@ -211,8 +214,8 @@ class Baseline:
         return np.asarray(moved.jumps - self._steps.jumps) / step
 
     def _cumulative(self, jumps: Tensor) -> np.ndarray:
-        total = np.cumsum(jumps)
-        return total - total[self._origins]
+        """Within each stratum."""
+        return pd.Series(jumps).groupby(self._origins).cumsum().to_numpy()
 
     def _steps_at(self, point: np.ndarray) -> Steps:
         return self._sets.steps(np.exp(self._predictors(point) + self._log_unit), self._weights, self._ties)

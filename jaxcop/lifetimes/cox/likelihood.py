@@ -6,7 +6,7 @@ that a sandwich needs, with the observation's effect on the baseline counted.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import jax
@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop.core.density import Geometry, Gradients, over_columns
-from jaxcop.core.drivers import Count, Tensor, namespace
+from jaxcop.core.drivers import Count, Tensor, driver_of, namespace
 from jaxcop.core.parameters import log_of
 from jaxcop.data import Data
 from jaxcop.lifetimes import quantities
+from jaxcop.lifetimes.cox.ranges import add_at
 from jaxcop.lifetimes.cox.risk_sets import RiskSets
 from jaxcop.lifetimes.form import Form, Values
 from jaxcop.lifetimes.likelihood.coordinates import Coordinates
@@ -43,7 +44,7 @@ class CoxLikelihood(ModelLikelihood):
     @classmethod
     def of(cls, structure: Structure, data: Data, correlations: bool = False) -> "CoxLikelihood":
         records = structure.observe(data)
-        sets, records = risk_sets(structure, data, records), _centred(structure.form, records)
+        sets, records = risk_sets(structure, data, records), _centred(structure, records)
         coordinates, chosen = (
             Coordinates.of(structure.form, records, structure.held),
             quantities.chosen(structure, correlations),
@@ -155,12 +156,15 @@ def _is_efron(form: Form) -> bool:
     return form.margins[0] == Cox()
 
 
-def _centred(form: Form, records: Records) -> Records:
-    """The baseline absorbs a covariate's mean, which would otherwise set the scale of its coefficient's coordinate."""
-    xp, designs = namespace(records), dict(records.designs)
-    for group in form.groups:
+def _centred(structure: Structure, records: Records) -> Records:
+    """A baseline absorbs a covariate's mean in its stratum, which would otherwise set the scale of a coordinate."""
+    xp, designs, count = namespace(records), dict(records.designs), structure.baseline_count
+    for group in structure.form.groups:
         if group.members and group.width:
             weights = xp.concatenate([records.weighted(records.seen(j)) for j in group.members])
-            means = weights @ xp.concatenate(designs[group.name]) / weights.sum()
-            designs[group.name] = tuple(x - means for x in designs[group.name])
+            strata = xp.concatenate([designs[STRATA][j] for j in group.members])[:, 0].astype(np.int32)
+            design, sizes = xp.concatenate(designs[group.name]), add_at(strata, weights, count)
+            sums = driver_of(design).vectorised(partial(add_at, strata, size=count), weights * design.T)
+            means = (sums / xp.where(sizes > 0, sizes, 1.0)).T[strata]
+            designs[group.name] = tuple(xp.split(design - means, len(group.members)))
     return records._replace(designs=designs)

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from jaxcop.lifetimes.prediction.questions import Question
 
 _SMOOTH = "the margin 'piecewise(pieces=20)', whose baseline is free too"
+# At about twice this share of ties, Gumbel's tau of 0.5 is estimated as 0.52.
+_HEAVY_TIES = 0.07
 
 
 class CoxProblem(LifetimeProblem):
@@ -42,6 +44,9 @@ class CoxProblem(LifetimeProblem):
     def prior_words(self) -> dict[str, str]:
         return {}
 
+    def check_intervals(self) -> NoReturn:
+        raise InputError(f"A Cox margin needs exact or right-censored times. For intervals, use {_SMOOTH}.")
+
     def check_method(self, is_sampler: bool) -> None:
         if is_sampler:
             self.prior_arguments()
@@ -51,7 +56,7 @@ class CoxProblem(LifetimeProblem):
                 "To test its only coefficient, read the p_value of effects()."
             )
         if self.data.upper is not None:
-            raise InputError(f"A Cox margin needs exact or right-censored times. For intervals, use {_SMOOTH}.")
+            self.check_intervals()
         try:
             self.check_two_step()
         except InputError as error:
@@ -77,7 +82,23 @@ class CoxProblem(LifetimeProblem):
                         f"In the formula of {group.name!r}, {lost[0]!r} is constant within each stratum, or follows "
                         "from other terms there. The baseline absorbs it, so its effect cannot be estimated."
                     )
-        return doubts
+        return doubts + self._doubts_about_ties()
+
+    def _doubts_about_ties(self) -> list[str]:
+        """Ties blur the ranks, which are all that the copula sees."""
+        data, share = self.data, 0.0
+        for member in range(data.time.ndim if self.structure.form.is_coupled else 0):
+            times, weights = data.event_times(member), data._event_weights(member)
+            weights = np.ones(len(times)) if weights is None else weights
+            tied = np.unique(times, return_inverse=True)[1]
+            others = (np.bincount(tied, weights)[tied] - weights) @ weights / max(weights.sum(), 1e-300)
+            share = max(share, others / (data._row_counts @ data._last_rows.reshape(data._rows, -1)[:, member]))
+        if share < _HEAVY_TIES:
+            return []
+        return [
+            f"The times are coarse: on average {share:.0%} of the lifetimes end at the same time as an event. That "
+            "biases the dependence under Cox margins. Give rounded times as intervals, with another margin."
+        ]
 
     def nesting(self, search: Search, larger: Problem, larger_search: Search) -> None:
         """Each of the smaller's columns must follow from the larger's, over the same risk sets."""

@@ -1,7 +1,7 @@
-"""Cox's (1972) partial likelihood and its baseline hazard, from running sums over the risk sets.
+"""Cox's (1972) partial likelihood and its baseline hazard, from sums over the risk sets.
 
-One sort numbers the event times. After it, each evaluation takes time in proportion to the rows. The same code runs in
-NumPy and in a compiled program.
+One sort numbers the event times. After it, an evaluation takes a few steps for each row, and with strata or delayed
+entry `log(times)` more for each time. The same code runs in NumPy and in a compiled program.
 """
 
 from collections.abc import Callable
@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from jaxcop.core.drivers import Tensor, namespace, static
+from jaxcop.data.rules import ROUNDING
+from jaxcop.lifetimes.cox.ranges import RangeSums, add_at, spread
 
-#: Times whose logs differ by less than this are one time that was computed in two ways.
-ROUNDING = 1e-10
 # Efron's sums take this many terms one by one, and the others by Euler and Maclaurin's formula.
 _EXACT_TERMS = 8
 
@@ -48,6 +48,7 @@ class RiskSets:
         origin: For each row, the number of event times in earlier strata.
         size: A bound on the numbers.
         is_efron: Whether tied events leave the risk set one by one (Efron, 1977), or all stay (Breslow, 1974).
+        is_nested: Whether every row is at risk from the first number, so that a running sum serves.
     """
 
     origin: Tensor
@@ -56,6 +57,7 @@ class RiskSets:
     event: Tensor
     size: int = static()
     is_efron: bool = static()
+    is_nested: bool = static()
 
     @classmethod
     def of(cls, start: Tensor | None, stop: Tensor, event: Tensor, strata: Tensor, count: int, is_efron: bool) -> Self:
@@ -73,7 +75,7 @@ class RiskSets:
         origin, last = (xp.cumsum(counts) - counts).astype(np.int32)[strata], numbers[:rows]
         first = origin if start is None else xp.minimum(numbers[rows:], last - flags[:rows])
         size = int(counts.sum()) + 1 if xp is np else rows + 1
-        return cls(origin, first, last, 1.0 * flags[:rows], size, is_efron)
+        return cls(origin, first, last, 1.0 * flags[:rows], size, is_efron, start is None and count == 1)
 
     def with_rows(self, change: Callable[[Tensor], Tensor], size: int) -> Self:
         """With each array changed alike, as padding does. A row of zeros is never at risk."""
@@ -81,8 +83,9 @@ class RiskSets:
 
     def at_risk(self, x: Tensor) -> Tensor:
         """At each event time, the sum of `x` over the rows at risk."""
-        changes = add_at(self.last, x, self.size) - add_at(self.first, x, self.size)
-        return namespace(x).cumsum(changes[::-1])[::-1]
+        if self.is_nested:
+            return namespace(x).cumsum(add_at(self.last, x, self.size)[::-1])[::-1]
+        return spread(x, self.first, self.last, self.size)
 
     def of_events(self, x: Tensor) -> Tensor:
         """At each event time, the sum of `x` over its events."""
@@ -99,10 +102,7 @@ class RiskSets:
 
     def totals(self, risks: Tensor) -> tuple[Tensor, Tensor]:
         """At each event time, the total risk of those at risk, and of those who fail."""
-        failing = self.of_events(risks)
-        # Rounding in the running sum must not leave less than the events' own.
-        at_risk = self.at_risk(risks)
-        return namespace(risks).where(at_risk > failing / 2, at_risk, failing), failing
+        return self.at_risk(risks), self.of_events(risks)
 
     def steps_from(self, events: Tensor, at_risk: Tensor, failing: Tensor, ties: Tensor) -> Steps:
         xp = namespace(at_risk)
@@ -118,8 +118,12 @@ class RiskSets:
         """The baseline's cumulative hazard at each row's start and at its stop."""
         return self._baseline(steps.jumps, steps.own_jumps)
 
+    def baseline_at_risk(self, steps: Steps) -> Tensor:
+        """What the baseline's cumulative hazard gains while each row is at risk."""
+        return RangeSums(steps.jumps).between(self.first, self.last) - self._unseen(steps.jumps, steps.own_jumps)
+
     def baseline_before_events(self, steps: Steps, ties: Tensor) -> tuple[Tensor, Tensor]:
-        """The same, but just before a row's own event, on average over the orders of those that are tied with it.
+        """`baseline`, but just before a row's own event, on average over the orders of those that are tied with it.
 
         A stratum's first event gets half of its own step, since a copula may have no density where the hazard is 0.
         """
@@ -129,8 +133,15 @@ class RiskSets:
         return start, xp.maximum(stop, self.event * each[self.last] / 2)
 
     def _baseline(self, jumps: Tensor, own_jumps: Tensor) -> tuple[Tensor, Tensor]:
-        total, unseen = namespace(jumps).cumsum(jumps), self.event * (jumps - own_jumps)[self.last]
-        return total[self.first] - total[self.origin], total[self.last] - total[self.origin] - unseen
+        xp, unseen = namespace(jumps), self._unseen(jumps, own_jumps)
+        if self.is_nested:
+            return xp.zeros_like(unseen), xp.cumsum(jumps)[self.last] - unseen
+        start, stop = RangeSums(jumps).between(self.origin, xp.stack([self.first, self.last]))
+        return start, stop - unseen
+
+    def _unseen(self, jumps: Tensor, own_jumps: Tensor) -> Tensor:
+        """The part of its last jump that a row with an event was not at risk for."""
+        return self.event * (jumps - own_jumps)[self.last]
 
 
 def efron_means(share: Tensor, ties: Tensor) -> tuple[Tensor, Tensor]:
@@ -147,11 +158,6 @@ def efron_means(share: Tensor, ties: Tensor) -> tuple[Tensor, Tensor]:
     excess += (v**5 / left - u**5) / 252 - (v**7 / left - u**7) / 240
     x = u * xp.maximum(ties - np.arange(1, _EXACT_TERMS + 1)[:, None], 0.0)
     return (logs + xp.log1p(-x).sum(0)) / ties, (excess + (x / (1 - x)).sum(0)) / ties
-
-
-def add_at(index: Tensor, x: Tensor, size: int) -> Tensor:
-    """For each number below `size`, the sum of the entries of `x` that have it as their index."""
-    return np.bincount(index, x, size) if namespace(index, x) is np else jax.ops.segment_sum(x, index, size)
 
 
 def within_strata(design: np.ndarray, strata: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

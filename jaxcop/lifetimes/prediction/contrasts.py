@@ -1,10 +1,12 @@
 """Differences and ratios of a prediction between two values of some covariates."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
 from jaxcop.core.parameters import Range
-from jaxcop.errors import InputError
+from jaxcop.errors import ConvergenceWarning, InputError
 from jaxcop.fitting.uncertainty import Scale
 from jaxcop.lifetimes.prediction import covariates
 from jaxcop.lifetimes.prediction.predictor import Predictor
@@ -48,7 +50,11 @@ def table(
         if not is_ratio and (scale.reported_as or scale.allowed.is_bounded):
             summary = np.clip(summary, -1 - is_signed, 1 + is_signed)
         tables.append(predictor.labelled(lifetime, _shown(both[0].shown, both[1].shown), summary))
-    return pd.concat(tables, ignore_index=True)
+    found = pd.concat(tables, ignore_index=True)
+    if found["estimate"].isna().any():
+        message = "Some contrasts are blank, since both sides are infinite or, in a ratio, both are 0."
+        warnings.warn(f"{message} predict() shows each side.", ConvergenceWarning, stacklevel=4)
+    return found
 
 
 def _shown(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop.data.rules import ROUNDING
 from jaxcop.lifetimes.likelihood.records import Records
 from jaxcop.lifetimes.prediction.distribution import EARLY_NODES, LOG_NEVER, Lifetime, Pair, changes_in
 from jaxcop.lifetimes.prediction.grid import Grid, mean
@@ -139,7 +140,7 @@ class Curve:
     def survival_at_many(self, times: np.ndarray) -> np.ndarray:
         """The survival at positive times, by interpolation, so that the work does not grow with rows times times."""
         if (jumps := self.grid.form.jump_times).size:
-            steps, places = np.unique(np.searchsorted(jumps, times * (1 + 1e-10), "right"), return_inverse=True)
+            steps, places = np.unique(np.searchsorted(jumps, times * (1 + ROUNDING), "right"), return_inverse=True)
             return np.exp(-self.cumulative_hazard(np.append(0.0, jumps)[steps]))[..., places]
         evaluate, x = self._evaluator(NODES), np.log(times)
 

@@ -39,7 +39,8 @@ def table(structure: Structure, data: Data, uncertainty: Uncertainty, level: flo
     estimate, (lower, upper) = uncertainty.centre(terms[:, 0]), np.concatenate(ends, axis=1)
     # A frailty that takes whole values may have both ends on one side of its mean.
     columns = {"estimate": estimate, "lower": np.minimum(lower, estimate), "upper": np.maximum(upper, estimate)}
-    return pd.DataFrame({"size": np.bincount(ids), "events": events} | columns, pd.Index(data.ids, name="cluster"))
+    sizes = np.bincount(ids, data._last_rows).astype(int)
+    return pd.DataFrame({"size": sizes, "events": events} | columns, pd.Index(data.ids, name="cluster"))
 
 
 def _posterior_terms(form: Form, points: Array, records: Records) -> Array:

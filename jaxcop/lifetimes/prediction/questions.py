@@ -208,7 +208,7 @@ def _rest_of(structure: Structure, data: Data, cluster: object) -> Records:
     else:
         labels = [label(x) for x in data.ids.tolist()]  # type: ignore[union-attr]
         if label(cluster) not in labels:
-            raise unknown("cluster", cluster, labels[:30])
+            raise unknown("cluster", cluster, labels)
         is_member = data._clusters.ids == labels.index(label(cluster))
         every = data.encoded, data.arrays(), data._spells and data._spells.subjects
         rows, arrays, subjects = jax.tree.map(lambda x: x[is_member], every)

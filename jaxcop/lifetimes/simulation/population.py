@@ -193,6 +193,10 @@ class LifetimePopulation(Population):
                     "share, or for a fixed end such as 'type1(time=10)'."
                 )
 
+    def check_fitted(self, fitted: Problem, censoring: Censoring) -> None:
+        if isinstance(censoring, Visits):
+            fitted.of_lifetimes().check_intervals()
+
     def scheme(self, given: object) -> Censoring:
         censoring = resolve(given)
         if self.terminal and isinstance(censoring, Visits):
