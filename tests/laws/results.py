@@ -36,8 +36,11 @@ LIFETIMES = {
     "in_cluster": {"cluster": 3},
     "alive": {"member": 1, "alive_at": GIVEN},
     "both_alive": {"member": 1, "alive_at": (GIVEN, GIVEN / 3), "average": True},
+    "path": {"member": 1},
 }
-COVARIATES = {"x": [[0.5, -0.7]], "trt": [[1.0, 0.0]]}
+COVARIATES = {"x": [[0.5, -0.7]], "trt": [[1.0, 0.0]], "arm": [[0.0, 0.0]], "centre": [[1.0, 1.0]]}
+#: On the path, `x` has this value from the time `GIVEN` on.
+LATER_X = -1.0
 
 
 def predict(quantity, lifetime, fit, crossing, at=None):
@@ -54,13 +57,16 @@ def predict(quantity, lifetime, fit, crossing, at=None):
         keywords["alive_at"] = view.columns(alive) if alive.ndim and "pair" in crossing else alive
     keywords |= {"cluster": view.label(keywords["cluster"])} if "cluster" in keywords else {}
     if "formulas" in crossing and not keywords.get("average"):
-        values = {"x": view.x(COVARIATES["x"]), "trt": np.array(COVARIATES["trt"])}
+        values = {name: np.array(x) for name, x in COVARIATES.items()} | {"x": view.x(COVARIATES["x"])}
         if "pair" in crossing:
             keywords["covariates"] = {name: view.columns(x) for name, x in values.items()}
         elif "cluster" in crossing and (is_of_pair or lifetime.startswith("partner")):
             keywords["covariates"] = {k: x[:, ::-1] if lifetime == "partner_failed" else x for k, x in values.items()}
         else:
             keywords["covariates"] = {name: x[:, 0] for name, x in values.items()}
+        if lifetime == "path":
+            path = {0: keywords["covariates"]["x"], view.time_unit * GIVEN: view.x(LATER_X)}
+            keywords["covariates"] |= {"x": path}
     if quantity == "quantile":
         keywords["p"] = SHARES if at is None else at
     elif quantity == "joint_survival":
@@ -90,13 +96,22 @@ def effects(fit, crossing):
     is_of_x = table.index.get_level_values("covariate") == "x"
     # A posterior's mean of a ratio does not follow a change of unit, so only the ends are kept.
     ends = np.log(table[["lower", "upper"]]) * np.where(is_of_x, crossing.view.covariate_unit, 1)[:, None]
+    # Per thousand plain units, a larger ratio is beyond every float.
+    ends[is_of_x] = ends[is_of_x].clip(upper=0.7)
     return ends.assign(estimate=ends.mean(axis=1))[ENDS]
 
 
 def hypothesis(fit, crossing):
-    name = next(x for x in ("dependence", "shape", "cured", "rate[x]", "scale") if x in fit.summary().index)
-    unit = {"rate[x]": crossing.view.covariate_unit, "scale": 1 / crossing.view.time_unit}.get(name, 1)
+    own = crossing.view.member(1)
+    names = [x.format(suffix) for x in ("shape{}", "cured{}", "rate{}[x]", "scale{}") for suffix in ("", f"_{own}")]
+    name = next(x for x in ("dependence", *names) if x in fit.summary().index)
+    unit = {"rate": crossing.view.covariate_unit, "scal": 1 / crossing.view.time_unit}.get(name[:4], 1)
     return fit.hypothesis(f"2 * {unit} * {name} - 1")[ENDS]
+
+
+def sensitivity(fit, crossing):
+    member, times = crossing.view.member(1, "pair" in crossing), crossing.view.time_unit * TIMES
+    return fit.sensitivity("survival", times, taus=[0.3], member=member, average=True)[ENDS]
 
 
 def by_parameter(table, crossing):
@@ -107,14 +122,14 @@ def by_parameter(table, crossing):
     if (view.time_unit, view.covariate_unit) != (1, 1):
         table.loc[table.index.str.fullmatch(r"rate.*\[x\]")] *= view.covariate_unit
         table.loc[table.index.str.startswith("scale")] /= view.time_unit
-    has_unit = table.index.str.fullmatch(r"rate(_\d)?(\[Intercept\])?|.*ratio.*\[x\]")
+    has_unit = table.index.str.fullmatch(r"rate(_\d)?(\[(Intercept|strata.*)\])?|.*ratio.*\[x\]")
     return table[~has_unit].sort_index()
 
 
 def by_unit(table, crossing):
     """A table with a row for each pair or cluster, in the plain order."""
     numbers = crossing.order
-    if "cluster" in crossing:
+    if "cluster" in crossing or "spells" in crossing:
         labels = crossing.data.ids.tolist()
         numbers = [999 - int(x.split()[1]) if isinstance(x, str) else x % crossing.size for x in labels]
     return table.reset_index(drop=True).groupby(np.asarray(numbers)).first()
@@ -124,7 +139,8 @@ def log_unit_of_density(crossing):
     """What another unit of time takes off each observation's log-likelihood."""
     data = crossing.data
     events = data.event.reshape(len(data.event), -1).sum(1)
-    events = events if data.cluster is None else pd.Series(events).groupby(data.cluster).sum().to_numpy()
+    labels = data.subject if data.cluster is None else data.cluster
+    events = events if labels is None else pd.Series(events).groupby(labels).sum().to_numpy()
     return events * np.log(crossing.view.time_unit)
 
 
@@ -204,6 +220,7 @@ OF_EITHER = {
     "check_hazards": lambda fit, crossing: by_member(fit.check_hazards(), crossing, "covariate"),
     "effects": effects,
     "hypothesis": hypothesis,
+    "sensitivity": sensitivity,
     "contrast difference": partial(contrast, "cumulative_incidence", False),
     "contrast ratio": partial(contrast, "restricted_mean", True),
     "frailties": lambda fit, crossing: by_unit(fit.frailties()[ENDS], crossing),
@@ -231,10 +248,14 @@ def refusal(name, crossing):
     words, is_single = name.split(), "single" in crossing
     is_of_pair = words[1:2] in (["joint_survival"], ["kendall_tau"])
     lifetime = words[2] if words[0] == "predict" else None
+    is_ended, is_coupled = "terminal" in crossing or "competing" in crossing, not (is_single or crossing.is_independent)
+    is_conditional = lifetime in ("last", "partner_failed", "partner_survived")
     causes = {
         "needs pairs|Unknown member|one lifetime": is_single
         and (
-            is_of_pair or name == "check_dependence" or lifetime not in (None, "own", "averaged", "in_cluster", "alive")
+            is_of_pair
+            or name in ("check_dependence", "sensitivity")
+            or lifetime not in (None, "own", "averaged", "in_cluster", "alive", "path")
         ),
         "Unknown member": "cluster" in crossing and lifetime in ("first", "last"),
         "belong to clusters": name == "frailties" and "cluster" not in crossing,
@@ -242,15 +263,32 @@ def refusal(name, crossing):
         "differs within a cluster": (name == "predict joint_survival averaged" or lifetime == "both_alive")
         and "cluster" in crossing
         and "formulas" in crossing,
-        "cumulative_incidence takes": "terminal" in crossing
+        "cumulative_incidence takes": is_ended
         and words[1:2] == ["cumulative_incidence"]
-        and lifetime in ("last", "partner_failed", "partner_survived", "both_alive"),
+        and (is_conditional or lifetime == "both_alive"),
+        "only the first": "competing" in crossing and (is_conditional or name == "check_dependence"),
+        "Cox margin has": "cox" in crossing and (name == "criteria" or words[1:2] in (["hazard"], ["cure_fraction"])),
+        "Cox margins take two steps": name == "sensitivity" and crossing.is_independent,
+        "cannot take": name == "check_dependence"
+        and "cluster" in crossing
+        and ("spells" in crossing or "entry" in crossing),
+        "With spells": "spells" in crossing
+        and (
+            (name == "residuals" and is_ended and is_coupled)
+            or (name == "kaplan_meier_rmse" and "terminal" in crossing)
+        ),
         "exact or right-censored": "intervals" in crossing
         and (name == "check_hazards" or ("terminal" in crossing and words[0] in NONPARAMETRIC)),
-        "delayed entry": name == "check_hazards" and "entry" in crossing and not is_single,
+        "delayed entry": name == "check_hazards" and "entry" in crossing and is_coupled,
+        "competing risks": name == "check_hazards" and "competing" in crossing and is_coupled,
         "needs covariates": name == "check_hazards" and "formulas" not in crossing,
         "does not depend on": words[0] == "contrast" and "formulas" not in crossing,
         "gives no evidence": name == "log_evidence" and "two_steps" in crossing,
-        "one-step fit": name == "profile" and ("two_steps" in crossing or "robust" in crossing),
+        "one-step fit": name == "profile"
+        and (
+            "two_steps" in crossing
+            or "robust" in crossing
+            or ("cox" in crossing and not is_single and "competing" not in crossing)
+        ),
     }
     return next((cause for cause, holds in causes.items() if holds), None)

@@ -32,22 +32,24 @@ SIMULATED = [
 def run(crossing, replicates, **more):
     method = jc.MLE(two_step="two_steps" in crossing, robust="robust" in crossing)
     settings = {"methods": {"a": method, "b": method}, "replicates": replicates} | crossing.simulation | more
-    return jc.study.run(crossing.model, crossing.truth, 300, **settings)
+    return jc.study.run(crossing.true_model, crossing.truth, 300, **settings)
 
 
 def assert_routes_agree(crossing, result, folder):
     result.save(folder)
     loaded = jc.load(folder)
-    for table in TABLES.values():
-        pd.testing.assert_frame_equal(table(loaded), table(result))
+    for name, table in TABLES.items():
+        if (name, "cox" in crossing) != ("selection", True):
+            pd.testing.assert_frame_equal(table(loaded), table(result))
     data, replayed = loaded.replay(method="a")
     np.testing.assert_allclose(
-        data.time, jc.simulate(crossing.model, crossing.truth, 300, **crossing.simulation).time, rtol=1e-12
+        data.time, jc.simulate(crossing.true_model, crossing.truth, 300, **crossing.simulation).time, rtol=1e-12
     )
     rows = result.replicates.query("method == 'a' and replicate == 0").set_index("parameter")
     for fit in (replayed, jc.mle(crossing.model, data, two_step="two_steps" in crossing, robust="robust" in crossing)):
         np.testing.assert_allclose(fit.summary().loc[rows.index], rows[["estimate", "sd", "lower", "upper"]], rtol=1e-4)
-        assert (fit.status, fit.aic) == (rows["status"].iloc[0], pytest.approx(result.runs["aic"][0]))
+        assert fit.status == rows["status"].iloc[0]
+        assert "cox" in crossing or fit.aic == pytest.approx(result.runs["aic"][0])
     # The two labels stand for one method, which sees the same data under both.
     assert (result.compare("a", "b")["difference"] == 0).all()
 
@@ -67,11 +69,13 @@ def test_level_and_routes(name, tmp_path):
     assert_routes_agree(crossing, result, tmp_path)
     table = result.summary().query("method == 'a'").set_index("parameter")
     assert (table["failed"] == 0).all()
-    # Together, the 70 or so rows of all the crossings fail by chance about once in 100.
+    if not crossing.is_weibull:
+        table = table[table.index.str.fullmatch(r"(rate|hazard_ratio).*\[x\]|dependence")].dropna(subset="coverage")
+    # Together, the 80 or so rows of all the crossings fail by chance about once in 100.
     least, most = stats.binom(count, 0.95).ppf([1e-4, 1 - 1e-4]) / count
     assert table["coverage"].between(least, most).all(), table["coverage"]
-    name, value = next(iter(crossing.truth.items()))
-    assert result.power({name: value})["power"][0] == pytest.approx(1 - table["coverage"][name])
+    name = table.index[0]
+    assert result.power({name: crossing.truth[name]})["power"][0] == pytest.approx(1 - table["coverage"][name])
 
 
 @pytest.mark.slow
@@ -89,20 +93,42 @@ def test_routes_to_the_evidence(name):
 
 @pytest.mark.parametrize(("pair", "cause"), kinds.REFUSED.items(), ids=[" ".join(x) for x in kinds.REFUSED])
 def test_what_one_entry_point_refuses_all_refuse(pair, cause):
-    crossing = Crossing(" ".join(pair if pair[0] in kinds.LAYOUTS else ("pair", *pair)))
-    prefix, truth = "two_step_" * ("two_steps" in crossing), Crossing(crossing.name.split()[0]).truth
+    crossing = Crossing.of(pair)
+    if "cox" in crossing:
+        pytest.skip("Nothing is simulated from a Cox margin, so the next test takes it.")
+    prefix = "two_step_" * ("two_steps" in crossing)
+    truth = crossing.without(*set(pair) - {*kinds.LAYOUTS, "spells"}).truth
     settings, keys = crossing.simulation, np.zeros((1, 2), np.uint32)
     others = {name: x for name, x in settings.items() if name != "censoring"}
+    priors = {"rate": "normal(0, 1)" if "formulas" in crossing else "gamma(4, 4)"}
     calls = [
         lambda: crossing.fit(jc.mle),
         lambda: crossing.fit(jc.fit),
         lambda: jc.study.run(crossing.model, truth, 50, methods=f"{prefix}mle", **settings),
         lambda: jc.study.sample_size(crossing.model, truth, {"shape": 1}, method=f"{prefix}mle", **settings),
-        lambda: jc.study.calibrate(crossing.model.replace(priors={"rate": "gamma(4, 4)"}), f"{prefix}auto", **settings),
+        lambda: jc.study.calibrate(crossing.model.replace(priors=priors), f"{prefix}auto", **settings),
         lambda: jc.bench.run(f"{prefix}auto", model=crossing.model, truth=truth, **settings),
         lambda: jc.study.program(crossing.model, f"{prefix}mle", 50, **others)(keys, truth, settings["censoring"]),
     ]
     for call in calls + [lambda: jc.simulate(crossing.model, truth, 50, **settings)] * (not prefix):
+        with pytest.raises(jc.InputError, match=cause):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [
+        *((pair[0], cause) for pair, cause in kinds.REFUSED.items() if pair[1] == "cox"),
+        *((kind, "two steps.*biased") for kind in ("entry", "terminal", "competing")),
+    ],
+)
+def test_a_fit_and_a_study_refuse_the_same_of_cox_margins(kind, cause):
+    crossing = Crossing(f"pair formulas {kind}")
+
+    def cox():
+        return crossing.model.replace(margins="cox")
+
+    for call in (lambda: jc.mle(cox(), crossing.data), lambda: run(crossing, 1, fit=[cox()])):
         with pytest.raises(jc.InputError, match=cause):
             call()
 

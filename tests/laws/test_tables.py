@@ -8,6 +8,7 @@ import pytest
 import jaxcop as jc
 from jaxcop.lifetimes.prediction.questions import QUANTITIES
 from tests.laws import kinds, results
+from tests.laws.kinds import Crossing
 from tests.laws.test_studies import TABLES
 
 LAYOUT = "pair"
@@ -22,7 +23,8 @@ ARGUMENTS = {
     **dict.fromkeys(("derived", "draw_prior"), "target"),
     **{name: name for name in ("terminal", "entry", "weights", "cure", "shared", "fixed")},
     **dict.fromkeys(("quantity", "times", "p", "member", "level"), "own"),
-    **dict.fromkeys(("first", "second", "ratio", "as_in_predict", "expression"), "own"),
+    **dict.fromkeys(("first", "second", "ratio", "as_in_predict", "expression", "taus"), "own"),
+    **dict.fromkeys(("start", "subject"), "spells"),
     "two_step": "two_steps",
     "robust": "robust",
     "alive_at": "alive",
@@ -68,6 +70,6 @@ def test_every_argument_is_a_kind_or_a_setting():
 
 
 def test_every_pair_of_kinds_meets_in_the_sample_or_is_refused():
-    met = {frozenset(pair) for name in kinds.SAMPLE for pair in itertools.combinations(name.split(), 2)}
+    met = {frozenset(pair) for name in kinds.SAMPLE for pair in itertools.combinations(Crossing(name).kinds, 2)}
     for pair in itertools.combinations((*kinds.LAYOUTS, *kinds.FEATURES), 2):
-        assert frozenset(pair) in met or pair in kinds.REFUSED or pair[1] in kinds.LAYOUTS, pair
+        assert frozenset(pair) in met or pair in kinds.REFUSED or pair in kinds.ALTERNATIVES, pair
