@@ -19,6 +19,7 @@ import jaxcop as jc
 
 RANDOM = np.random.default_rng(0)
 REGRESSION = jc.Model(None, "weibull", formulas={"rate": "x + z"})
+COX = REGRESSION.replace(margins="cox")
 Call = Callable[[], object]
 
 
@@ -61,6 +62,27 @@ def criteria(chains: int) -> Call:
     return lambda: type(post)(post._problem, post.record, post._tables).criteria()
 
 
+def contrast(fitter: Callable) -> Callable[[int], Call]:
+    def at_size(n: int) -> Call:
+        fit, rows = fitter(REGRESSION, lifetimes(300)), {"z": RANDOM.normal(size=n)}
+        return lambda: fit.contrast("survival", 1.0, {"x": 1}, {"x": 0}, covariates=rows, average=True, alive_at=0.2)
+
+    return at_size
+
+
+def of_groups(function: Callable) -> Callable[[int], Call]:
+    def at_size(n: int) -> Call:
+        data = jc.Data(RANDOM.weibull(1.4, n), RANDOM.random(n) < 0.8, {"arm": RANDOM.integers(3, size=n)})
+        return lambda: function(data, by="arm")
+
+    return at_size
+
+
+def cox_curve(n: int) -> Call:
+    fit = jc.mle(COX, lifetimes(n), robust=True)
+    return lambda: fit.predict("survival", [0.5, 1, 2], {"x": 0}, average=True)
+
+
 #: Each job, and its size.
 JOBS: dict[str, tuple[Callable[[int], Call], int]] = {
     "survival_plot": (survival_plot, 200),
@@ -73,6 +95,12 @@ JOBS: dict[str, tuple[Callable[[int], Call], int]] = {
     "band": (band, 100_000),
     "joint_band": (joint_band, 100_000),
     "kaplan_meier_rmse": (lambda n: jc.mle(REGRESSION, lifetimes(n)).kaplan_meier_rmse, 100_000),
+    "contrast": (contrast(jc.mle), 100_000),
+    "posterior_contrast": (contrast(jc.fit), 30_000),
+    "kaplan_meier_by": (of_groups(jc.kaplan_meier), 1_000_000),
+    "logrank": (of_groups(jc.logrank), 1_000_000),
+    "check_hazards": (lambda n: jc.mle(REGRESSION, lifetimes(n)).check_hazards, 100_000),
+    "cox_curve": (cox_curve, 100_000),
     "criteria": (criteria, 4096),
 }
 
