@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,11 @@ import pandas as pd
 from jaxcop.bench import accuracy, scoring
 from jaxcop.bench.result import Benchmark
 from jaxcop.bench.targets import TARGETS, Posterior
-from jaxcop.core import stages
 from jaxcop.core.problem import Specification
 from jaxcop.engine import hardware
 from jaxcop.engine import progress as progress_bar
 from jaxcop.engine.hardware import DeviceChoice
-from jaxcop.engine.program import compiled
+from jaxcop.engine.program import compiled, running_clock
 from jaxcop.errors import ConvergenceWarning, InputError, check_choice, check_count
 from jaxcop.fitting import methods as known_methods
 from jaxcop.fitting.bayes import BayesFit
@@ -152,22 +150,20 @@ def _row(run: Callable[[], BayesFit], posterior: Posterior) -> dict[str, object]
     row["ess_per_evaluation"] = ess / (result.record["evaluations"] or math.nan)
     if posterior.moments is None:
         return row | accuracy.BLANK
-    own = result.summary()["ess"].to_dict() if "weights" in result._tables else None
+    own = result.summary()["ess"].to_dict() if result._is_resampled else None
     return row | accuracy.against_moments(result.draws, posterior.moments, posterior.error, own)
 
 
 def _least_ess(result: BayesFit) -> float:
     """Resampled draws look independent whatever their weights were, so their sampler's own ESS counts."""
-    if "weights" in result._tables:
+    if result._is_resampled:
         return float(result.summary()["ess"][list(result.parameter_names)].fillna(0).min())
     return scoring.least_ess(np.stack(list(result.draws.values())))
 
 
 def _timed(run: Callable[[], BayesFit]) -> tuple[BayesFit, float, float]:
     """A fit, the seconds that it ran, and those that it spent tracing and compiling."""
-    changes = [("", time.perf_counter())]
-    # Within a stage of our own, the end of every other is told too.
-    with stages.watched_by(lambda stage, share: changes.append((stage, time.perf_counter()))), stages.stage("racing"):
-        result = run()
-    compiling = sum(end - start for (stage, start), (_, end) in pairwise(changes) if stage == "compiling")
-    return result, time.perf_counter() - changes[0][1] - compiling, compiling
+    began, began_running = time.perf_counter(), running_clock()
+    result = run()
+    seconds = running_clock() - began_running
+    return result, seconds, time.perf_counter() - began - seconds

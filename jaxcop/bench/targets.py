@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from jaxcop.core import random
-from jaxcop.core.parameters import Parameter, Params
+from jaxcop.core.parameters import Parameter, Params, entry_names
 from jaxcop.core.problem import Specification, check_model
 from jaxcop.custom.target import Target
 from jaxcop.errors import InputError, check_number, check_positive
@@ -54,8 +54,7 @@ def _by_row(moments: object) -> dict[str, tuple[float, float]]:
             means, sds = np.broadcast_arrays(*pair)
         except (TypeError, ValueError):
             raise InputError(f"The moments of {name} must be (mean, sd), not {pair!r}.") from None
-        for index in np.ndindex(means.shape):
-            row = f"{name}[{','.join(map(str, index))}]" if index else name
+        for row, index in zip(entry_names(name, means.shape), np.ndindex(means.shape), strict=True):
             rows[row] = (
                 check_number(f"The mean of {row}", means[index].item()),
                 check_positive(f"The sd of {row}", sds[index].item()),

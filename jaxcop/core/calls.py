@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import operator
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
@@ -9,6 +10,16 @@ from jaxcop.core.drivers import Tensor
 from jaxcop.errors import InputError, unknown
 
 T = TypeVar("T")
+
+#: The operators that a formula or a hypothesis may use, by their nodes in a parsed text.
+ARITHMETIC: dict[type, Callable[..., Tensor]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+}
 
 
 def build(kind: str, text: str, choices: Mapping[str, Callable[..., T]]) -> T:

@@ -86,3 +86,18 @@ class Method:
 
     def check_names(self, names: Collection[str]) -> None:
         """Refuse a setting for a parameter that is not among those of the model."""
+
+
+class OwnFunction:
+    """What the methods that hold a user's function have in common."""
+
+    #: The function itself, or its `Snapshot`.
+    _known_by: object
+
+    @property
+    def is_own(self) -> bool:
+        return True
+
+    @property
+    def own_code(self) -> Snapshot | None:
+        return self._known_by if isinstance(self._known_by, Snapshot) else None

@@ -321,3 +321,8 @@ def onto(*ranges: Range) -> Transform:
     """The transform onto what some ranges have in common, such as a parameter's and its prior's."""
     both = Range(float(max(x.lower for x in ranges)), float(min(x.upper for x in ranges)))
     return Probit(both.lower, both.upper) if both.is_bounded else Unbounded(both)
+
+
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """The rows of an array in a table, such as `w[0,1]`."""
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)] if shape else [name]

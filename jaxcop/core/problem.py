@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxcop.core import random
 from jaxcop.core.density import Density, Likelihood
 from jaxcop.core.numerics import as_float
-from jaxcop.core.parameters import Range
+from jaxcop.core.parameters import Range, entry_names
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.errors import InputError, unknown
 
@@ -201,7 +201,9 @@ class Problem(ABC):
     def by_entry(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Some parameters' values, with each array spelled out as its entries, such as `w[0,1]`."""
         arrays = {name: np.asarray(x, object) for name, x in values.items() if np.asarray(x, object).ndim}
-        entries = {f"{name}[{','.join(map(str, k))}]": x for name in arrays for k, x in np.ndenumerate(arrays[name])}
+        entries = {
+            row: x for k, own in arrays.items() for row, x in zip(entry_names(k, own.shape), own.flat, strict=True)
+        }
         return {name: x for name, x in values.items() if name not in arrays} | entries
 
     def check_together(self, what: str, values: np.ndarray) -> None:

@@ -29,11 +29,6 @@ _ROUNDING = 1e-6
 _POSITIVE = Parameter(0)
 
 
-def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """The rows of an array in a table, such as `w[0,1]`."""
-    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)] if shape else [name]
-
-
 class Domain(ABC):
     """What a `Parameter` declares, and how a prior applies to it."""
 

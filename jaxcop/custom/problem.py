@@ -17,14 +17,14 @@ from jaxcop import priors as distributions
 from jaxcop.core import random, tracing
 from jaxcop.core.density import Density
 from jaxcop.core.numerics import as_float
-from jaxcop.core.parameters import Range
+from jaxcop.core.parameters import Range, entry_names
 from jaxcop.core.problem import Problem, Quantities
 from jaxcop.core.snapshots import Snapshot, frozen, thawed
 from jaxcop.custom import defaults, trees
 from jaxcop.custom.code import Code, Function, called, of_data
 from jaxcop.custom.composite import Drawn
 from jaxcop.custom.densities import CustomLikelihood, CustomPosterior, PriorArguments
-from jaxcop.custom.domains import Domain, Law, entry_names
+from jaxcop.custom.domains import Domain, Law
 from jaxcop.engine.program import compiled
 from jaxcop.errors import InputError, check_number
 from jaxcop.optimise.edges import LOG_NARROW

@@ -142,7 +142,7 @@ class BayesFit(Fit):
 
     @property
     def estimates(self) -> dict[str, float]:
-        if "weights" in self._tables:
+        if self._is_resampled:
             return dict(zip(self.parameter_names, weighted.estimates(self._tables).mean.tolist(), strict=False))
         return {name: float(draws.mean()) for name, draws in self.draws.items()}
 
@@ -167,7 +167,7 @@ class BayesFit(Fit):
         extras = [extra] if isinstance(extra, str) else extra
         for name in extras:
             check_choice("extra column", name, _EXTRAS)
-        if "weights" in self._tables:
+        if self._is_resampled:
             return weighted.summary(self._tables, table, level, interval, extras)
         for name in extras:
             if name == "gelman_rubin" and self.record["chains"] < 2:
@@ -268,6 +268,11 @@ class BayesFit(Fit):
         matrix = self._matrix
         chosen = np.linspace(0, matrix.shape[1] - 1, check_count("draws", count)).astype(int)
         return matrix[:, chosen].T
+
+    @property
+    def _is_resampled(self) -> bool:
+        """Whether the draws were resampled from weighted points, and so are no chains."""
+        return "weights" in self._tables
 
     def _uncertainty(self, draws: int = PREDICTION_DRAWS) -> Draws:
         return Draws(self._plausible(min(draws, self._matrix.shape[1])))

@@ -4,23 +4,17 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxcop.core.calls import ARITHMETIC
 from jaxcop.core.parameters import Range
 from jaxcop.errors import InputError, unknown
 from jaxcop.fitting.uncertainty import Scale, Uncertainty
 
-_OPERATORS: dict[type, Callable[..., np.ndarray]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
+_OPERATORS: dict[type, Callable[..., Any]] = ARITHMETIC | {ast.UAdd: operator.pos}
 _FUNCTIONS = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt}
 
 

@@ -111,7 +111,7 @@ def _rows(name: str, fit: BayesFit, known: list[str]) -> list[str]:
 
 def _in_order(fit: BayesFit, parameters: Sequence[str] | None) -> dict[str, np.ndarray]:
     chosen = _chosen(fit, parameters)
-    if "weights" in fit._tables:
+    if fit._is_resampled:
         raise InputError(
             f"The draws of {fit.ran} are resampled and have no order, so there is no chain to plot. "
             "See plots.pairs, or fit with sampler='auto'."

@@ -121,7 +121,7 @@ def _sampling(fit: BayesFit) -> Iterator[str]:
 
     yield "<h2>Sampling</h2>"
     # Resampled draws have no order to show.
-    if "weights" not in fit._tables:
+    if not fit._is_resampled:
         shown = fit.parameter_names[:_MOST_PANELS]
         yield markup.figure(plots.trace(fit, shown), "The chains. They should look alike and level.")
         yield markup.figure(plots.autocorrelation(fit, shown), "The autocorrelation of the kept draws.")

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxcop.core import counting, random
 from jaxcop.core.density import Density
 from jaxcop.core.drivers import Tensor, barrier
-from jaxcop.core.method import LATER
+from jaxcop.core.method import LATER, OwnFunction
 from jaxcop.core.snapshots import Snapshot
 from jaxcop.core.stages import stage
 from jaxcop.errors import InputError, check_count
@@ -42,13 +42,11 @@ _Start = Callable[[Array], Array]
 Settings = tuple[tuple[str, Any], ...]
 
 
-class _Own:
+class _Own(OwnFunction):
     """A sampler around a user's function. Equal snapshots of that function share compiled programs."""
 
     _usual_name: ClassVar[str]
     _function: Any
-    #: The function itself, or its `Snapshot`.
-    _known_by: object
 
     def _take(self, argument: str) -> None:
         if not callable(self._function):
@@ -59,14 +57,6 @@ class _Own:
     def name(self) -> str:
         name = getattr(self._function, "__name__", "")
         return name if name.isidentifier() else self._usual_name
-
-    @property
-    def is_own(self) -> bool:
-        return True
-
-    @property
-    def own_code(self) -> Snapshot | None:
-        return self._known_by if isinstance(self._known_by, Snapshot) else None
 
     def _tried(self, trial: Callable[..., object], shape: tuple[int, ...]) -> Self:
         """A copy that is known by what `trial(function, key, start)` does, from a start of that shape."""

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcop.core.method import Method
+from jaxcop.core.method import Method, OwnFunction
 from jaxcop.core.numerics import as_float
 from jaxcop.core.snapshots import Evidence, Snapshot, summarised
 from jaxcop.errors import InputError, unknown
@@ -22,7 +22,7 @@ FIELDS = ("estimate", "sd", "lower", "upper")
 
 
 @dataclass(frozen=True)
-class Estimator(Method):
+class Estimator(OwnFunction, Method):
     """A function from a data set to estimates.
 
     It returns a mapping from some of the model's parameters or derived quantities to an estimate,
@@ -55,14 +55,6 @@ class Estimator(Method):
     @property
     def needs_float64(self) -> bool:
         return True
-
-    @property
-    def is_own(self) -> bool:
-        return True
-
-    @property
-    def own_code(self) -> Snapshot | None:
-        return self._known_by if isinstance(self._known_by, Snapshot) else None
 
     def snapshot_for(self, example: Callable[[], object], data_sets: Callable[[], Sequence[object]]) -> "Estimator":
         """The estimator as it behaves now, on traced data with the shapes of `example()`."""

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcop.core.calls import ARITHMETIC
 from jaxcop.core.drivers import Tensor, namespace
 from jaxcop.data.covariates import Covariate, label
 from jaxcop.errors import InputError, unknown
@@ -21,14 +22,6 @@ from jaxcop.lifetimes.formulas import bases
 _FUNCTIONS = dict.fromkeys(("I", "as.numeric", "offset"), "asarray")
 _FUNCTIONS |= {name: name for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")}
 _CATEGORIES = ("C", "factor", "as.factor", "relevel")
-_ARITHMETIC: dict[type, Callable[..., Tensor]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-}
 _TESTS: dict[type, Callable[..., Tensor]] = {
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
@@ -179,7 +172,7 @@ class Expression:
                 pass
             case _:
                 raise self._refusal()
-        if type(op) not in _ARITHMETIC | _TESTS:
+        if type(op) not in ARITHMETIC | _TESTS:
             raise self._refusal()
         return type(op), parts
 
@@ -205,7 +198,7 @@ class Expression:
                 return _test(lambda x: _is_among(x, numbers), self._number(left, covariates))
         kind, parts = self._operation(node)
         values = [self._number(part, covariates) for part in parts]
-        return _test(_TESTS[kind], *values) if kind in _TESTS else _ARITHMETIC[kind](*values)
+        return _test(_TESTS[kind], *values) if kind in _TESTS else ARITHMETIC[kind](*values)
 
     def _basis(self, call: ast.Call, covariates: Covariates, weights: np.ndarray | None) -> bases.Basis:
         x = self._pooled(call.args[0], covariates)
