@@ -40,20 +40,7 @@ def run(page):
     [
         "docs/extending.md",
         "docs/models.md",
-        *(
-            pytest.param(x, marks=slow)
-            for x in (
-                "docs/fitting.md",
-                "docs/results.md",
-                "docs/cox.md",
-                "docs/studies.md",
-                "docs/comparing.md",
-                "docs/benchmarks.md",
-                "docs/targets.md",
-                "docs/spells.md",
-                "docs/competing-risks.md",
-            )
-        ),
+        *(pytest.param(f"docs/{x}.md", marks=slow) for x in ("comparing", "benchmarks", "targets")),
     ],
 )
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
@@ -64,11 +51,15 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
 @slow
 @pytest.mark.usefixtures("optimised")
 def test_the_worked_examples_agree_between_mle_and_auto(tmp_path, monkeypatch):
-    for name in ("AREDS.csv", "insem.csv", "loss.tab", "canlifins.csv"):
-        shutil.copy(shared_file(name), tmp_path)
+    names = "AREDS.csv", "insem.csv", "loss.tab", "canlifins.csv"
+    files = [shutil.copy(shared_file(name), tmp_path) for name in names]
+    with doubts_allowed():
+        assert OUTPUTS["run"](ROOT / "docs" / "examples.md", files=files) == []
     monkeypatch.chdir(tmp_path)
     for variables in run("docs/examples.md"):
-        best, post = variables["best"], variables["post"]
+        best = variables["best"]
+        with doubts_allowed():
+            post = jc.fit(best.model, best.data, chains=1)
         assert (best.status, post.status) == ("ok", "ok")
         table = best.summary().join(post.summary()[["median", "sd"]]).loc[list(best.parameter_names)]
         assert (abs(table["median"] - table["estimate"]) < 0.3 * table["se"]).all()
@@ -77,7 +68,14 @@ def test_the_worked_examples_agree_between_mle_and_auto(tmp_path, monkeypatch):
 
 @slow
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorials/trial.md", "docs/tutorials/sampler.md"])
+@pytest.mark.parametrize(
+    "page",
+    [
+        "README.md",
+        *(f"docs/tutorials/{x}.md" for x in ("trial", "sampler")),
+        *(f"docs/{x}.md" for x in ("fitting", "results", "curves", "cox", "spells", "competing-risks", "studies")),
+    ],
+)
 def test_a_page_shows_the_output_of_its_examples(page):
     with doubts_allowed():
         assert OUTPUTS["run"](ROOT / page) == []

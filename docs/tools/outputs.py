@@ -12,8 +12,10 @@ import contextlib
 import io
 import math
 import re
+import shutil
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -39,8 +41,8 @@ def _last_digit(number: str) -> float:
     return 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2])) if "." in digits else 0.0
 
 
-def run(page: Path, write: bool = False) -> list[str]:
-    """What is stale in a page. With `write`, its figures are saved beside it and its output is replaced."""
+def run(page: Path, write: bool = False, files: Sequence[Path] = ()) -> list[str]:
+    """What is stale in a page, which may read the `files`. With `write`, its figures and its output are replaced."""
     text, variables, stale = page.read_text(encoding="utf-8"), {"__name__": "example"}, []
 
     def refreshed(example: re.Match[str]) -> str:
@@ -53,6 +55,8 @@ def run(page: Path, write: bool = False) -> list[str]:
         return f"```python\n{example['code']}```\n{block}"
 
     with tempfile.TemporaryDirectory() as scratch:
+        for file in files:
+            shutil.copy(file, scratch)
         with contextlib.chdir(scratch), pd.option_context("display.width", 120, "display.max_columns", 20):
             new = _EXAMPLE.sub(refreshed, text)
         for figure in re.findall(r"!\[[^\]]*\]\(([^)/]+)\)", text):
@@ -69,5 +73,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("pages", nargs="+", type=Path)
     parser.add_argument("--write", action="store_true")
+    parser.add_argument("--files", nargs="+", type=Path, default=[], help="data sets that the pages read")
     options = parser.parse_args()
-    sys.exit("\n".join(fault for page in options.pages for fault in run(page.resolve(), options.write)) or None)
+    faults = [fault for page in options.pages for fault in run(page.resolve(), options.write, options.files)]
+    sys.exit("\n".join(faults) or None)
