@@ -24,6 +24,7 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 
 html_theme, html_title = "furo", "jaxcop"
+html_static_path, html_css_files = ["_static"], ["site.css"]
 html_show_copyright = html_copy_source = False
 # Browsers draw MathML themselves, so the site loads no script from elsewhere.
 html_math_renderer = "mathml"

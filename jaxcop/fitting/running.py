@@ -49,6 +49,9 @@ def fit(
     """Sample the posterior of a `Model` or a `Target`.
 
     Args:
+        model: What to fit.
+        data: A `Data` for a `Model`, and for a `Target` whatever its functions read.
+        seed: The same seed gives the same draws.
         sampler: A name or an object of `jc.samplers`.
         chains: From 64 on they run side by side, and are judged by nested R-hat, so each may be short.
         two_step: Sample the margins, then the copula given their posterior means.
@@ -104,8 +107,12 @@ def mle(
     """Maximise a model's likelihood, in float64 and from several starts. Priors play no part.
 
     Args:
+        model: A `Model` or a `Target`.
+        data: A `Data` for a `Model`, and for a `Target` whatever its functions read.
         two_step: Fit the margins as if independent, then the copula given them.
-        device, start, progress: As in `fit`.
+        device: `"cpu"`, `"gpu"`, `"gpu:1"` or a JAX device.
+        start: Values for any of the parameters, which the search tries beside its own starts.
+        progress: Name the running stage of a slow fit. By default only in a terminal or a notebook.
         robust: Give sandwich standard errors, summed over the pairs, clusters or subjects. They hold even if the
             copula or the margins are wrong, though the estimates themselves may then be biased.
 
