@@ -61,10 +61,9 @@ def _entry(name: str) -> str:
     if (short := name.partition(".")[2]) in jc.__all__ and find(short) is find(name):
         return f"`jaxcop.{name}` is :py:class:`jaxcop.{short}`."
     if inspect.isclass(found := find(name)):
-        members = (
-            f"\n   :members: {', '.join(MEMBERS[name].split())}\n   :inherited-members:" if name in MEMBERS else ""
-        )
-        return f".. autoclass:: jaxcop.{name}{members}"
+        members = [(x, callable(getattr(found, x))) for x in MEMBERS.get(name, "").split()]
+        entries = [f"   .. auto{'method' if is_method else 'attribute'}:: {x}" for x, is_method in members]
+        return "\n\n".join([f".. autoclass:: jaxcop.{name}", *entries])
     if callable(found):
         return f".. autofunction:: jaxcop.{name}"
     return f".. py:data:: jaxcop.{name}\n\n   A mapping with the keys {', '.join(f'`{key}`' for key in found)}."

@@ -51,7 +51,7 @@ def run(
     terminal: int | str | None = None,
     cluster_size: object = None,
 ) -> Benchmark:
-    """Time one call of a study's program, on one device, for each combination of the first four.
+    """Time one call of a study's program, on one device, for each method, size, batch and precision.
 
     Rates are over the whole batch, simulation and summaries included. `status` and `rhat` are the worst
     replicate's, and `share_ok` is the share whose status is ok. Errors are against a long reference run on the
@@ -59,7 +59,8 @@ def run(
 
     Args:
         batch: Replicates in a call. By default as many as a study would take.
-        model, truth: By default the AMH-Weibull model, with its paper's priors and truth D1.
+        model, truth: By default the AMH-Weibull model, with the vague priors and the first true values of
+            Saraiva, Suzuki and Milan (2018).
         censoring: By default 0.2, or none for a `Target`.
         reference: False leaves out the reference run, and so the errors.
         profile: A folder for a trace of each run, which ui.perfetto.dev opens.

@@ -300,7 +300,7 @@ def _model(command: argparse.ArgumentParser) -> None:
     copulas += "independence, rotated_NAME"
     group.add_argument("--copula", "--copulas", help=f"{copulas}, or none for one lifetime")
     margins = "weibull (default), modified_weibull, exponential, rayleigh, lognormal, loglogistic, gompertz, "
-    margins += "gamma, generalised_gamma, 'piecewise(cuts=[1, 5])' or spline"
+    margins += "gamma, generalised_gamma, 'piecewise(cuts=[1, 5])', 'piecewise(pieces=20)', spline or cox"
     group.add_argument("--margins", type=values.items, help=f"{margins}; two for a pair")
     group.add_argument("--cure", help="promotion or mixture")
     group.add_argument("--shared", **_LIST, metavar="NAMES", help="parameters common to both members, or all")

@@ -12,9 +12,9 @@ _TAU_SERIES = [4 / (3 * k * (k + 1) * (k + 2)) for k in range(1, 25)]
 
 
 class AMH(ClosedFormCopula):
-    """`C = u * v / (1 - dependence * (1 - u) * (1 - v))`, for dependence in [-1, 1].
+    """The Ali-Mikhail-Haq copula, `C = u * v / (1 - dependence * (1 - u) * (1 - v))`, for `dependence` in [-1, 1].
 
-    Kendall's tau runs from -0.18 to 1/3.
+    It expresses only weak dependence, since Kendall's tau runs from -0.18 to 1/3.
     """
 
     name = "amh"

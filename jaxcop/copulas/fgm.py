@@ -11,9 +11,9 @@ from jaxcop.core.parameters import Parameter, Params
 
 
 class FGM(ClosedFormCopula):
-    """`C = u * v * (1 + dependence * (1 - u) * (1 - v))`, for dependence in [-1, 1].
+    """The Farlie-Gumbel-Morgenstern copula, `C = u * v * (1 + dependence * (1 - u) * (1 - v))`.
 
-    Kendall's tau is `2 * dependence / 9`.
+    It expresses only weak dependence, since `dependence` lies in [-1, 1] and Kendall's tau is 2/9 of it.
     """
 
     name = "fgm"

@@ -27,9 +27,9 @@ from jaxcop.data.clusters import Clusters, Members
 
 
 class Frank(ClosedFormCopula, ClusterCopula):
-    """`C = -log(1 + expm1(-theta * u) * expm1(-theta * v) / expm1(-theta)) / theta`.
+    """Frank's copula, `C = -log(1 + expm1(-theta * u) * expm1(-theta * v) / expm1(-theta)) / theta`.
 
-    theta = dependence is any real number, and 0 gives independence.
+    It ties early and late events alike. `theta` is the `dependence`, which may be negative, and is 0 for independence.
     """
 
     name = "frank"

@@ -55,10 +55,12 @@ class Data:
             each member, with `missing` where one has fewer.
 
     Attributes:
-        time, event: Floats and 0/1 integers, of shape (n, 2) for pairs and otherwise with an entry a lifetime.
-            These and the other arrays are NumPy's, except inside a compiled study, where they are traced.
-        upper, entry, missing: Of the shape of `time`, or None if no record needs them.
-        weights, ids: Of shape (n,), or None.
+        time: Of shape (n, 2) for pairs, and otherwise with an entry a lifetime or a spell. Every array is NumPy's,
+            except inside a compiled study, where it is traced.
+        event: Zeros and ones, in the shape of `time`. `upper`, `entry` and `missing` have that shape too, or are
+            None if no record needs them.
+        weights: Of shape (n,), as `ids` is, or None.
+        notes: Sentences on how the file or the arrays were interpreted.
 
     Example:
         >>> Data(time=[[0.4, 1.3], [2.0, 0.7]], event=[[1, 0], [1, 1]]).n
@@ -162,7 +164,7 @@ class Data:
 
     @property
     def n(self) -> int:
-        """The number of independent observations: pairs, clusters, or single lifetimes or subjects."""
+        """The number of independent observations, which are pairs, clusters, or single lifetimes or subjects."""
         return self.time.shape[0] if self._grouping is None else self._grouping.count
 
     @property
@@ -301,7 +303,11 @@ class Data:
         return wide_frame(self)
 
     def summary(self) -> "pd.DataFrame":
-        """A row a member: counts by kind of observation, and the range of the times."""
+        """A table with a row for each member, which counts its events and its censored times.
+
+        `least`, `median` and `greatest` are of the recorded times, the censored ones too. That is not the median
+        survival.
+        """
         from jaxcop.data.frames import describe
 
         return describe(self)

@@ -70,18 +70,25 @@ def read(
     columns become covariates. The result's `notes` say what was interpreted.
 
     Args:
-        time, event: The times, and flags that are set where the event was seen. Times that are
-            written as `6+` where censored need no flags. Durations are read as days.
+        source: A file's path, an open file, or a table.
+        time: The column of times. Durations are read as days.
+        event: The column of flags that are set where the event was seen. Times that are written as `6+` where
+            censored need none.
         censored: In place of `event`, flags that are set where it was not. None in a pair of
             columns means that the member is never censored.
         lower, upper: In place of `time`, the ends of the interval that holds the event. They need no flags. With
             flags, a record that has no event is right-censored at its last finite end.
         entry: The times of delayed entry.
-        pair, member: The columns that label the pair and the member.
+        pair: The column that labels the pairs, in a table with a row a member.
+        member: The column that tells a pair's two members apart.
         members: The two values of `member`, in order. By default they are sorted.
         event_value: The value or values of a set flag, where that is not clear.
         uncensored: True if there are no flags because every time is an event.
-        header, delimiter, decimal, encoding, sheet: For when the file leaves these unclear.
+        header: Whether the first row holds the columns' names. This and the next four are worked out if not given.
+        delimiter: The character between a text file's columns.
+        decimal: The decimal mark, `"."` or `","`.
+        encoding: A text file's encoding, such as `"utf-8"`.
+        sheet: The name or the number of a workbook's sheet.
         weights: The column that says how many times each pair, or each cluster, counts.
         terminal: The member, 1 or 2, whose event ends the other's follow-up, or `"both"`.
         cluster: The column that labels the clusters, in a table with a row a lifetime.

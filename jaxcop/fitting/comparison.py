@@ -32,8 +32,8 @@ def compare(*fits: Any, criterion: str | None = None) -> pd.DataFrame:
             likelihood, is computed only if it is named.
 
     Returns:
-        A row a fit: its rank, every criterion, and its `difference_from_best`. For `loo`, `waic`
-        and `lpml`, `difference_se` is that difference's standard error over the pairs. For `evidence`,
+        A table with a row for each fit, of its rank, every criterion, and its `difference_from_best`. For `loo`,
+        `waic` and `lpml`, `difference_se` is that difference's standard error over the pairs. For `evidence`,
         the difference is the log Bayes factor for the best fit, and `difference_mcse` its Monte Carlo error.
     """
     labelled = _labelled(fits[0] if len(fits) == 1 and not isinstance(fits[0], Fit) else fits)

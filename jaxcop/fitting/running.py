@@ -53,7 +53,8 @@ def fit(
         data: A `Data` for a `Model`, and for a `Target` whatever its functions read.
         seed: The same seed gives the same draws.
         sampler: A name or an object of `jc.samplers`.
-        chains: From 64 on they run side by side, and are judged by nested R-hat, so each may be short.
+        chains: The number of Markov chains. From 64 on they run side by side, and are judged by nested R-hat, so each
+            may be short.
         two_step: Sample the margins, then the copula given their posterior means.
         precision: `"float32"` or `"float64"`. `"auto"` is float64, since one fit gains little.
         device: `"cpu"`, `"gpu"`, `"gpu:1"` or a JAX device.

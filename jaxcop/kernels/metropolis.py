@@ -47,10 +47,11 @@ class RandomWalk(Kernel):
 
 @dataclass(frozen=True)
 class Independence(Kernel):
-    """Independence Metropolis: the candidate is `place(draw(key, shape))`, where `shape` ends in a position's.
+    """A kernel for independence Metropolis, whose candidates do not depend on where the chain is.
 
-    Draws can be made ahead while `place` follows the other parameters of a sweep, as when a
-    standard Gamma draw is divided by a changing rate. `proposal_logdensity_fn` scores a candidate.
+    `draw(key, shape)` gives random candidates, in an array whose shape ends in a position's, and
+    `proposal_logdensity_fn` gives a candidate's log-density under that law. The optional `place` transforms a draw just
+    before it is used, as when a standard Gamma draw is divided by a rate that changes.
     """
 
     draw: Callable[[Array, Shape], Array]

@@ -50,7 +50,7 @@ class Model(Specification):
 
     Args:
         copula: A name such as `"amh"`, a `Copula`, or None for a single lifetime.
-        margins: A name such as `"weibull"` or a `Margin`, or a pair of them.
+        margins: A name such as `"weibull"`, `"lognormal"`, `"spline"` or `"cox"`, or a `Margin`, or a pair of those.
         cure: `"promotion"` adds the parameter `causes`, and `"mixture"` adds `cured`.
         priors: By parameter, with the member's suffix or without it for both. Parameters that
             are left out get weak priors that are free of the units of time and covariates.
@@ -323,7 +323,8 @@ class Model(Specification):
             raise InputError(f"data must be a jc.Data (see jc.read), not a {type(data).__name__}.")
         if data._clusters is not None and not self.clustered:
             raise InputError(
-                "The data hold clusters, so the model needs clustered=True and a copula, such as 'clayton'."
+                "The data hold clusters, so the model needs clustered=True and a copula, such as 'clayton'. For "
+                "cluster-robust errors alone, take 'independence' and jc.mle(..., robust=True)."
             )
         if data._clusters is None and self.clustered:
             raise InputError("The model is clustered, so the data need a row a lifetime, and cluster= (--cluster).")

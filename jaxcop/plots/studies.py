@@ -105,7 +105,7 @@ def power(result: SampleSize) -> Figure:
 
 
 def calibration(result: Calibration, kind: str = "histogram") -> Figure:
-    """The ranks, over the band that uniform ones keep to 99 times in 100.
+    """Plot the ranks of `jc.study.calibrate`, over the band that a right sampler's keep to 99 times in 100.
 
     Args:
         kind: `"histogram"`, whose band is for each bin; or `"ecdf"` for the difference of their ECDF

@@ -84,7 +84,8 @@ def _of_fit(fit: Fit, by: str | Sequence[str] | None) -> Iterator[str]:
     if (described := fit._problem.data_summary()) is not None:
         yield "<h2>Data</h2>"
         yield markup.table(described[0])
-        yield from map(markup.paragraph, described[1])
+        notes = ["least, median and greatest are of the recorded times, the censored ones too."] * has_results
+        yield from map(markup.paragraph, [*notes, *described[1]])
     if not has_estimates:
         return
 

@@ -286,12 +286,14 @@ class FromFunction(_OnWholeVector):
 
 @dataclass(frozen=True, init=False)
 class Sweep(_Own, Sweeping):  # type: ignore[override]
-    """The papers' sweep, with your kernel in place of its random-walk step.
+    """A sampler that updates one parameter at a time, as `RWM` does, with your kernel in place of the random walk.
 
     Args:
-        build: As in `FromKernel`, for one scalar parameter with the others held. In a `Model` that is
-            on its natural scale, where the density is -inf outside its range.
-        iterations, burn_in, thin: As in `RWM`.
+        iterations: The number of sweeps, each of which updates every parameter in turn.
+        burn_in: How many of the first sweeps are not kept.
+        thin: One in this many of the others is kept.
+        build: `build(logdensity_fn)` returns a kernel with `init` and `step`, for one scalar parameter with the others
+            held. In a `Model` that is on its own scale, where the density is -inf outside its range.
     """
 
     _usual_name = "sweep"

@@ -185,9 +185,13 @@ class _WithBackend(Sweeping):
 
 @dataclass(frozen=True)
 class IMH(_WithBackend):
-    """Independence Metropolis with the prior as the proposal. A vague prior makes it mix badly.
+    """Independence Metropolis, for one parameter at a time, proposing from the prior. A vague prior makes it mix badly.
 
-    `backend="blackjax"` runs BlackJAX's kernel in the same sweep, here and in `RWM` and `Slice`.
+    Args:
+        iterations: The number of sweeps, each of which updates every parameter in turn.
+        burn_in: How many of the first sweeps are not kept.
+        thin: One in this many of the others is kept.
+        backend: `"blackjax"` runs BlackJAX's kernel in place of ours.
     """
 
     name: ClassVar[str] = "imh"
@@ -199,10 +203,15 @@ class IMH(_WithBackend):
 
 @dataclass(frozen=True)
 class RWM(_WithBackend):
-    """Random-walk Metropolis on the natural scale.
+    """Random-walk Metropolis, for one parameter at a time on its own scale.
 
-    `sd` is the steps' standard deviation: one number, or a mapping such as `{"shape": 0.2}` in
-    which the parameters that are left out have 1.
+    Args:
+        iterations: The number of sweeps, each of which updates every parameter in turn.
+        burn_in: How many of the first sweeps are not kept.
+        thin: One in this many of the others is kept.
+        sd: The steps' standard deviation. It is one number, or a mapping such as `{"shape": 0.2}` in which the
+            parameters that are left out have 1.
+        backend: `"blackjax"` runs BlackJAX's kernel in place of ours.
     """
 
     name: ClassVar[str] = "rwm"
@@ -230,7 +239,14 @@ class RWM(_WithBackend):
 
 @dataclass(frozen=True)
 class Slice(_WithBackend):
-    """Slice sampling by stepping out and shrinkage (Neal, 2003). The width is tuned during the burn-in."""
+    """Slice sampling (Neal, 2003), for one parameter at a time. The slice's width is tuned during the burn-in.
+
+    Args:
+        iterations: The number of sweeps, each of which updates every parameter in turn.
+        burn_in: How many of the first sweeps are not kept.
+        thin: One in this many of the others is kept.
+        backend: `"blackjax"` runs BlackJAX's kernel in place of ours.
+    """
 
     name: ClassVar[str] = "slice"
     _tunes_width: ClassVar[bool] = True
@@ -243,7 +259,14 @@ class Slice(_WithBackend):
 
 @dataclass(frozen=True)
 class GridSlice(Sweeping):
-    """The papers' slice step on a fixed grid, as printed. It understates the posterior's spread."""
+    """The slice step on a fixed grid of Saraiva, Suzuki and Milan (2018). It understates the posterior's spread.
+
+    Args:
+        iterations: The number of sweeps, each of which updates every parameter in turn.
+        burn_in: How many of the first sweeps are not kept.
+        thin: One in this many of the others is kept.
+        spacing: The distance between the grid's points.
+    """
 
     name: ClassVar[str] = "grid_slice"
     _cost: ClassVar[float] = 50

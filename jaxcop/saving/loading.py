@@ -20,7 +20,7 @@ def load(path: folders.PathLike, families: Sequence[object] = ()) -> "Fit | Stud
     """Open a saved fit or study, or the `out` folder of a finished study. A damaged one is refused.
 
     Args:
-        families: The user's own copulas and margins that the model has. The tables open without
+        families: Your own copulas, margins, targets or samplers that the result used. The tables open without
             them; predictions and replays need them.
     """
     folder = Path(path)

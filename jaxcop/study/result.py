@@ -103,7 +103,7 @@ class StudyResult(Displayed):
 
     @cached_property
     def runs(self) -> pd.DataFrame:
-        """A row for each fit: its status, precision, sweeps, evaluations, seconds and any criteria."""
+        """A table with a row for each fit, of its status, precision, sweeps, evaluations, seconds and any criteria."""
         first = ("replicate", "status", "ran", "precision", "seconds")
         parts = [pd.DataFrame(o.labels | {name: o.runs[name] for name in first} | dict(o.runs)) for o in self._cells]
         return pd.concat(parts, ignore_index=True)

@@ -73,7 +73,9 @@ class Fitted:
 def cases():
     for name in kinds.SAMPLE:
         yield pytest.param((name, jc.mle, False), id=f"quick mle {name}")
-    for fitter, names in ((jc.mle, [*kinds.SAMPLE, *kinds.every_pair()]), (jc.fit, kinds.SAMPLE)):
+    # Most of the time goes into compiling predictions, which like models share if they follow one another.
+    every = sorted([*kinds.SAMPLE, *kinds.every_pair()], key=lambda x: repr(Crossing(x).model.replace(fixed=None)))
+    for fitter, names in ((jc.mle, every), (jc.fit, kinds.SAMPLE)):
         for name in (x for x in names if fitter is jc.mle or "cox" not in x):
             yield pytest.param((name, fitter, True), id=f"{fitter.__name__} {name}", marks=pytest.mark.slow)
 

@@ -141,7 +141,15 @@ def expected_curve(
     leaving = time if upper is None else np.where(upper < np.inf, (time + upper) / 2, time)
     edges = _edges(entry[rows], leaving[rows], start)
     (steps,) = _steps_of_those_at_risk(structure, data, point, (member,), (entry, leaving), edges, rows)
-    return np.exp(-np.interp(times, edges, np.append(0.0, np.cumsum(steps))))
+    return np.exp(-_sums_so_far(structure.form, times, edges, steps))
+
+
+def _sums_so_far(form: Form, times: np.ndarray, edges: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Of what accrues between the edges. That is spread evenly, unless a Cox margin has it all at the later edge."""
+    sums = np.append(0.0, np.cumsum(steps))
+    if form.jump_times.size:
+        return sums[np.searchsorted(edges[1:], times, "right")]
+    return np.interp(times, edges, sums)
 
 
 def _expected_incidence(
@@ -154,7 +162,7 @@ def _expected_incidence(
     edges = _edges(spans[0][rows], spans[1][rows], start)
     own, other = _steps_of_those_at_risk(structure, data, point, (member, 1 - member), spans, edges, rows)
     free = np.exp(-np.append(0.0, np.cumsum(own + other)))
-    return np.interp(times, edges, np.append(0.0, np.cumsum(-np.diff(free) * own / np.maximum(own + other, 1e-300))))
+    return _sums_so_far(structure.form, times, edges, -np.diff(free) * own / np.maximum(own + other, 1e-300))
 
 
 def _edges(entry: np.ndarray, leaving: np.ndarray, start: float) -> np.ndarray:

@@ -39,7 +39,9 @@ class CoxProblem(LifetimeProblem):
         return CoxLikelihood.of(self.structure, self.data, correlations)
 
     def prior_arguments(self) -> NoReturn:
-        raise InputError(f"A Cox margin has only a partial likelihood. Use jc.mle, or for a posterior {_SMOOTH}.")
+        raise InputError(
+            f"A Cox margin has only a partial likelihood. Use jc.mle (--method mle), or for a posterior {_SMOOTH}."
+        )
 
     def prior_words(self) -> dict[str, str]:
         return {}

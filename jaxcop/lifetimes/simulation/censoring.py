@@ -29,7 +29,7 @@ class Record(NamedTuple):
 
 
 class Censoring(ABC):
-    """A way to censor. `value` is traced, so a grid over it compiles once.
+    """The base class of the ways to censor simulated data. Studies that differ only in its `value` share a program.
 
     Attributes:
         setting: What `value` is: `"share"`, or the name of the scheme's own argument.
