@@ -35,7 +35,7 @@ def test_a_fit_answers_as_it_did(name):
     ("name", "layout", "loglik"),
     [
         ("spells", "128 subjects in 203 spells", FROM_R["start_stop_rows"]["weibull_loglik"]),
-        ("competing_risks", "1384 pairs", FROM_R["competing_risks"]["loglik"]),
+        ("competing_risks", "1384 subjects", FROM_R["competing_risks"]["loglik"]),
     ],
 )
 def test_the_data_of_format_2_keep_their_meaning(name, layout, loglik):
