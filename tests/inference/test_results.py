@@ -79,6 +79,8 @@ def test_both_members_alive_follow_claytons_formula(best):
     assert ours("restricted_mean", later, member="last") == pytest.approx(
         integrate.quad(last, 0, later, points=alive)[0]
     )
+    for member, until in {1: 5, 2: 12, "first": 5, "last": 12}.items():
+        assert best.predict("survival", np.linspace(0, until, 40), member=member, alive_at=alive)["lower"].eq(1).all()
 
 
 def test_robust_errors_are_survregs():

@@ -178,7 +178,7 @@ class Curve:
         evaluate = self.grid.evaluator(_log_survival, (self.lifetime,), _mixture, times, given, self.rest)
         if not self.alive_at:
             return evaluate
-        start = -LOG_NEVER if self.lifetime.is_of_survivors else _log(np.array(self.alive_at[0]))
+        start = _log(np.array(self._outlasted))
         so_far = evaluate(np.full((1, 1, 1), start))[0]
 
         def conditional(x: np.ndarray) -> np.ndarray:
@@ -186,6 +186,12 @@ class Curve:
             return np.stack([np.where(x > start, np.minimum(log_survival - so_far, 0.0), 0.0), slope * (x >= start)])
 
         return conditional
+
+    @property
+    def _outlasted(self) -> float:
+        """The time until which the survival is exactly 1, given `alive_at`."""
+        first, second = self.alive_at[0], self.alive_at[-1]
+        return {1: first, 2: second, "first": min(first, second), "last": max(first, second)}[self.lifetime.member]
 
     def _integrals(self, integrand: Callable, times: np.ndarray, floor: float = 0.0) -> np.ndarray:
         """From 0 to each time, of an integrand over log time."""
