@@ -149,7 +149,7 @@ class DeltaMethod:
     @classmethod
     def errors(cls, values: np.ndarray) -> np.ndarray:
         """The standard errors, from values with a row for each point."""
-        return np.sqrt((cls._gradients(values) ** 2).sum(0))
+        return np.hypot.reduce(cls._gradients(values), axis=0, initial=0.0)
 
     @property
     def covariance(self) -> np.ndarray:

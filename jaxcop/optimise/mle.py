@@ -44,7 +44,11 @@ class Maximum(NamedTuple):
 
     @property
     def se(self) -> Tensor:
-        return namespace(self.gradients).sqrt(((self.covariance @ self.gradients) * self.gradients).sum(0))
+        xp = namespace(self.gradients)
+        # A ratio per large unit may be so far from 1 that its square is beyond every float.
+        sizes = xp.abs(self.gradients).max(0, initial=0.0)
+        directions = self.gradients / xp.where((sizes > 0) & (sizes < xp.inf), sizes, 1.0)
+        return sizes * xp.sqrt(((self.covariance @ directions) * directions).sum(0))
 
 
 class Top(NamedTuple):

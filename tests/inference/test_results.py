@@ -39,6 +39,20 @@ def test_effects_are_flexsurvs_in_plain_labels(deaths):
     assert repr(deaths).index("Lev+5FU       Obs") < repr(deaths).index("rate[Intercept]")
 
 
+@pytest.mark.parametrize("unit", [-500, 500])
+def test_a_ratio_whose_square_is_beyond_every_float_keeps_its_interval(deaths, unit):
+    data = deaths.data
+    scaled = jc.mle(
+        deaths.model, jc.Data(data.time, data.event, data.covariates | {"node4": data.covariates["node4"] / unit})
+    )
+    plain, found = (x.effects().query("covariate == 'node4'")[["lower", "upper"]] for x in (deaths, scaled))
+    np.testing.assert_allclose(np.sort(np.log(found) / unit), np.log(plain), rtol=1e-4)
+    ratio = "time_ratio[node4]"
+    assert scaled.hypothesis(ratio)["p_value"].iloc[0] == pytest.approx(
+        2 * stats.norm.sf(np.divide(*scaled.summary().loc[ratio, ["estimate", "se"]])), rel=1e-3
+    )
+
+
 @pytest.mark.parametrize(("ours", "theirs"), [("survival",) * 2, ("restricted_mean", "rmst"), ("hazard",) * 2])
 def test_contrasts_are_standsurvs(deaths, ours, theirs):
     (row,) = FROM_R["contrasts"][theirs]
