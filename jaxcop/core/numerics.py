@@ -75,6 +75,18 @@ def _exp_single_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return value, value * tangents[0]
 
 
+@jax.custom_jvp
+def ratio_of(log_ratio: Array) -> Array:
+    """`exp`, whose slope stays finite where it overflows, lest it spoil the gradients of the quantities beside it."""
+    return jnp.exp(log_ratio)
+
+
+@ratio_of.defjvp
+def _ratio_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    ratio = ratio_of(*primals)
+    return ratio, jnp.minimum(ratio, jnp.finfo(ratio.dtype).max) * tangents[0]
+
+
 def _ratio_to(x: Array, value: Array, series: Sequence[float]) -> Array:
     """`value / x`, by its series near 0. The series have float64's digits to 0.01, and float32's to 0.1."""
     is_small = jnp.abs(x) < (0.1 if _is_single(x) else 0.01)

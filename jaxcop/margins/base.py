@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcop.core import weighted
 from jaxcop.core.families import Family
-from jaxcop.core.numerics import as_float, solve_increasing, tiny
+from jaxcop.core.numerics import as_float, ratio_of, solve_increasing, tiny
 from jaxcop.core.parameters import Parameter, Params
 
 _MOST_REPEATS = 10_000_000
@@ -80,7 +80,7 @@ class Margin(Family, ABC):
 
     def ratios(self, name: str, coefficient: Array, params: Params) -> dict[str, Array]:
         """What a covariate's coefficient on `name` implies, when the other `params` are constant."""
-        return {"hazard_ratio": jnp.exp(coefficient)} if name == self.proportional else {}
+        return {"hazard_ratio": ratio_of(coefficient)} if name == self.proportional else {}
 
     def adapted_to(self, event_times: np.ndarray) -> "Margin":
         """This margin with whatever it takes from the data filled in, such as a spline's knots."""

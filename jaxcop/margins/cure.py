@@ -15,6 +15,7 @@ from jaxcop.core.numerics import (
     log_complement_ratio,
     log_minus_log,
     log_probability,
+    ratio_of,
     tiny,
 )
 from jaxcop.core.parameters import Parameter, Params, log_of
@@ -131,4 +132,4 @@ class MixtureCure(CureMargin):
         return {"cure_fraction": as_float(params["cured"])}
 
     def ratios(self, name: str, coefficient: Array, params: Params) -> dict[str, Array]:
-        return {"cure_odds_ratio": jnp.exp(coefficient)} if name == "cured" else {}
+        return {"cure_odds_ratio": ratio_of(coefficient)} if name == "cured" else {}

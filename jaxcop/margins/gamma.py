@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop.core.numerics import as_float
+from jaxcop.core.numerics import as_float, ratio_of
 from jaxcop.core.parameters import Parameter, Params, log_of
 from jaxcop.margins.base import SHAPE
 from jaxcop.margins.generalised_gamma import GeneralisedGamma
@@ -24,4 +24,4 @@ class Gamma(GeneralisedGamma):
         return jnp.log(params["shape"]) - log_of(params, "rate"), q, q
 
     def ratios(self, name: str, coefficient: Array, params: Params) -> dict[str, Array]:
-        return {"time_ratio": jnp.exp(-coefficient)} if name == "rate" else {}
+        return {"time_ratio": ratio_of(-coefficient)} if name == "rate" else {}

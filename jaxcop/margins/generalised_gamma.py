@@ -11,7 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxcop.core.numerics import LOG_ROOT_TWO_PI, as_float, expm1, gauss_legendre, log1mexp, log_minus_log, polynomial
+from jaxcop.core.numerics import (
+    LOG_ROOT_TWO_PI,
+    as_float,
+    expm1,
+    gauss_legendre,
+    log1mexp,
+    log_minus_log,
+    polynomial,
+    ratio_of,
+)
 from jaxcop.core.parameters import Parameter, Params
 from jaxcop.margins.base import Margin
 
@@ -53,7 +62,7 @@ class GeneralisedGamma(Margin):
         return jnp.where(w > 0, -log_ratio, log_density - log1mexp(log_density + log_ratio)) - jnp.log(sigma) - log_t
 
     def ratios(self, name: str, coefficient: Array, params: Params) -> dict[str, Array]:
-        return {"time_ratio": jnp.exp(coefficient)} if name == "mu" else {}
+        return {"time_ratio": ratio_of(coefficient)} if name == "mu" else {}
 
 
 def _within_range(w: Array, q: Array) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.nn import log_sigmoid
 
-from jaxcop.core.numerics import log_exprel, log_minus_log
+from jaxcop.core.numerics import log_exprel, log_minus_log, ratio_of
 from jaxcop.core.parameters import Parameter, Params
 from jaxcop.margins.base import SHAPE, Margin
 
@@ -27,4 +27,4 @@ class LogLogistic(Margin):
         return jnp.log(params["scale"]) + (log_h + log_exprel(jnp.exp(log_h))) / params["shape"]
 
     def ratios(self, name: str, coefficient: Array, params: Params) -> dict[str, Array]:
-        return {"time_ratio": jnp.exp(coefficient)} if name == "scale" else {}
+        return {"time_ratio": ratio_of(coefficient)} if name == "scale" else {}

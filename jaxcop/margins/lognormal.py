@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from jaxcop.core.numerics import LOG_ROOT_TWO_PI, log_minus_log, normal_quantile
+from jaxcop.core.numerics import LOG_ROOT_TWO_PI, log_minus_log, normal_quantile, ratio_of
 from jaxcop.core.parameters import Parameter, Params
 from jaxcop.margins.base import Margin
 
@@ -30,4 +30,4 @@ class LogNormal(Margin):
         return params["meanlog"] - params["sdlog"] * normal_quantile(-jnp.exp(log_h))
 
     def ratios(self, name: str, coefficient: Array, params: Params) -> dict[str, Array]:
-        return {"time_ratio": jnp.exp(coefficient)} if name == "meanlog" else {}
+        return {"time_ratio": ratio_of(coefficient)} if name == "meanlog" else {}

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcop.core.numerics import ratio_of
 from jaxcop.core.parameters import Params, log_of, times_exp
 from jaxcop.margins.base import SHAPE, Margin, hazard_multiplier
 
@@ -42,7 +43,7 @@ class Weibull(Margin):
     def ratios(self, name: str, coefficient: Array, params: Params) -> dict[str, Array]:
         ratios = super().ratios(name, coefficient, params)
         if name == "rate":
-            ratios["time_ratio"] = jnp.exp(-coefficient / self.shape(params))
+            ratios["time_ratio"] = ratio_of(-coefficient / self.shape(params))
         return ratios
 
 

@@ -39,12 +39,23 @@ def test_effects_are_flexsurvs_in_plain_labels(deaths):
     assert repr(deaths).index("Lev+5FU       Obs") < repr(deaths).index("rate[Intercept]")
 
 
+def in_larger_unit(fit, unit):
+    data = fit.data
+    return jc.mle(
+        fit.model, jc.Data(data.time, data.event, data.covariates | {"node4": data.covariates["node4"] / unit})
+    )
+
+
+def test_a_ratio_beyond_every_float_leaves_the_profiles_of_the_parameters_alone(deaths):
+    rows = list(deaths.parameter_names)
+    plain, found = (x.summary(interval="profile").loc[rows, ENDS] for x in (deaths, in_larger_unit(deaths, 1000)))
+    found.loc["rate[node4]"] /= 1000
+    np.testing.assert_allclose(found, plain, rtol=1e-4, atol=1e-6)
+
+
 @pytest.mark.parametrize("unit", [-500, 500])
 def test_a_ratio_whose_square_is_beyond_every_float_keeps_its_interval(deaths, unit):
-    data = deaths.data
-    scaled = jc.mle(
-        deaths.model, jc.Data(data.time, data.event, data.covariates | {"node4": data.covariates["node4"] / unit})
-    )
+    scaled = in_larger_unit(deaths, unit)
     plain, found = (x.effects().query("covariate == 'node4'")[["lower", "upper"]] for x in (deaths, scaled))
     np.testing.assert_allclose(np.sort(np.log(found) / unit), np.log(plain), rtol=1e-4)
     ratio = "time_ratio[node4]"
