@@ -83,8 +83,12 @@ def cases():
 @pytest.fixture(scope="module", params=cases())
 def plain(request):
     name, fitter, is_whole = request.param
+    crossing = Crossing(name)
+    if is_whole and {"cure", "strata", "terminal"} <= crossing.kinds:
+        # With fewer pairs, a tenth of the bootstrap's resamples have a stratum in which nobody is cured.
+        crossing = replace(crossing, size=4 * crossing.size)
     with users_options() if is_whole else nullcontext():
-        yield Fitted(Crossing(name), fitter, is_whole)
+        yield Fitted(crossing, fitter, is_whole)
 
 
 def assert_same(first, second, but=()):
