@@ -163,7 +163,11 @@ def assert_one_curve(plain, lifetime):
     survival = plain.predict("survival", lifetime, grid)
     assert survival[0] == 1
     assert (np.diff(survival) <= 0).all(), lifetime
-    assert plain.predict("restricted_mean", lifetime)[-1] == pytest.approx(integrate.trapezoid(survival, grid), 1e-5)
+    area, lower, upper = results.predict("restricted_mean", lifetime, plain.fit, plain.crossing).iloc[-1]
+    # A posterior's average may be off by 0.03 sds a draw. Its correction rests on 128 draws, which leaves in the mean
+    # 0.003 widths at four errors.
+    error = 0.003 * (upper - lower) if plain.fitter is jc.fit and LIFETIMES[lifetime].get("average") else 0
+    assert area == pytest.approx(integrate.trapezoid(survival, grid), 1e-5, error)
     assert plain.predict("cure_fraction", lifetime) == pytest.approx(
         plain.predict("survival", lifetime, [1e9]), abs=1e-9
     )
