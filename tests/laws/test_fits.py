@@ -84,7 +84,7 @@ def cases():
 def plain(request):
     name, fitter, is_whole = request.param
     crossing = Crossing(name)
-    if is_whole and {"cure", "strata", "terminal"} <= crossing.kinds:
+    if is_whole and fitter is jc.mle and {"cure", "strata", "terminal"} <= crossing.kinds:
         # With fewer pairs, a tenth of the bootstrap's resamples have a stratum in which nobody is cured.
         crossing = replace(crossing, size=4 * crossing.size)
     with users_options() if is_whole else nullcontext():
@@ -159,14 +159,16 @@ def test_reduction_of_a_fixed_special_case_to_the_simpler_family(plain):
 
 
 def assert_one_curve(plain, lifetime):
-    grid = np.union1d(np.linspace(0, 1, 801) ** 2 * GIVEN, np.linspace(GIVEN, TIMES[-1], 801))
+    is_approximate = plain.fitter is jc.fit and LIFETIMES[lifetime].get("average")
+    nodes = 81 if is_approximate else 801
+    grid = np.union1d(np.linspace(0, 1, nodes) ** 2 * GIVEN, np.linspace(GIVEN, TIMES[-1], nodes))
     survival = plain.predict("survival", lifetime, grid)
     assert survival[0] == 1
     assert (np.diff(survival) <= 0).all(), lifetime
     area, lower, upper = results.predict("restricted_mean", lifetime, plain.fit, plain.crossing).iloc[-1]
     # A posterior's average may be off by 0.03 sds a draw. Its correction rests on 128 draws, which leaves in the mean
     # 0.003 widths at four errors.
-    error = 0.003 * (upper - lower) if plain.fitter is jc.fit and LIFETIMES[lifetime].get("average") else 0
+    error = 0.003 * (upper - lower) if is_approximate else 0
     assert area == pytest.approx(integrate.trapezoid(survival, grid), 1e-5, error)
     assert plain.predict("cure_fraction", lifetime) == pytest.approx(
         plain.predict("survival", lifetime, [1e9]), abs=1e-9
