@@ -70,12 +70,14 @@ def test_level_and_routes(name, tmp_path):
     table = result.summary().query("method == 'a'").set_index("parameter")
     assert (table["failed"] == 0).all()
     if not crossing.is_weibull:
-        table = table[table.index.str.fullmatch(r"(rate|hazard_ratio).*\[x\]|dependence")].dropna(subset="coverage")
+        is_comparable = table.index.str.fullmatch(r"(rate|hazard_ratio).*\[x\]|dependence|cure_fraction")
+        table = table[is_comparable].dropna(subset="coverage")
     # Together, the 80 or so rows of all the crossings fail by chance about once in 100.
     least, most = stats.binom(count, 0.95).ppf([1e-4, 1 - 1e-4]) / count
     assert table["coverage"].between(least, most).all(), table["coverage"]
     name = table.index[0]
-    assert result.power({name: crossing.truth[name]})["power"][0] == pytest.approx(1 - table["coverage"][name])
+    assert table["true"][name] == pytest.approx((crossing.truth | {"cure_fraction": kinds.CURED})[name])
+    assert result.power({name: table["true"][name]})["power"][0] == pytest.approx(1 - table["coverage"][name])
 
 
 @pytest.mark.slow
