@@ -17,8 +17,12 @@ _SLICES = 8
 
 def summarise(draws: Tensor, estimate: str, interval: str, level: float) -> tuple[Tensor, ...]:
     """One quantity's `"mean"` or `"median"`, its standard deviation, and the two ends of its interval."""
-    centre = draws.mean() if estimate == "mean" else namespace(draws).median(draws)
-    return centre, draws.std(ddof=1), *(hpd if interval == "hpd" else equal_tailed)(draws, level)
+    xp, first = namespace(draws), draws.ravel()[0]
+    centre, sd = draws.mean() if estimate == "mean" else xp.median(draws), draws.std(ddof=1)
+    # Rounding would give a constant, such as a fixed tau, a spread and a mean outside its interval.
+    is_constant = (draws == first).all() & xp.isfinite(sd)
+    ends = (hpd if interval == "hpd" else equal_tailed)(draws, level)
+    return xp.where(is_constant, first, centre), xp.where(is_constant, 0.0, sd), *ends
 
 
 def hpd(draws: ArrayLike, level: float = 0.95) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ import pytest
 
 import jaxcop as jc
 from jaxcop import diagnostics
-from jaxcop.diagnostics import pareto
+from jaxcop.diagnostics import intervals, pareto
 
 pytestmark = pytest.mark.filterwarnings("error")
 EVERY = {name: getattr(diagnostics, name) for name in diagnostics.__all__}
@@ -135,3 +135,8 @@ def test_a_traced_interval_is_numpys_over_any_span(precision, level):
         draws = draws.astype(precision)
         expected = np.quantile(draws.astype(float), [(1 - level) / 2, (1 + level) / 2])
         np.testing.assert_allclose(interval(draws, precision=precision), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("value", [3 / 7, 0.1, 1e9 / 3])
+def test_a_constant_is_its_own_mean_and_has_no_spread(value):
+    assert intervals.summarise(np.full(8192, value), "mean", "equal_tailed", 0.95) == (value, 0, value, value)
