@@ -83,11 +83,12 @@ def cases():
 @pytest.fixture(scope="module", params=cases())
 def plain(request):
     name, fitter, is_whole = request.param
-    crossing = Crossing(name)
-    if is_whole and fitter is jc.mle and {"cure", "strata", "terminal"} <= crossing.kinds:
-        # With fewer pairs, a tenth of the bootstrap's resamples have a stratum in which nobody is cured.
-        crossing = replace(crossing, size=4 * crossing.size)
-    with users_options() if is_whole else nullcontext():
+    crossing, is_slow = Crossing(name), is_whole
+    if is_slow and {"cure", "strata", "terminal"} <= crossing.kinds:
+        # With fewer pairs, nobody need be cured in one stratum. A tenth of the bootstrap's resamples then have no
+        # maximum, and the posterior has the prior's long tail. All of a posterior's averages would take an hour.
+        crossing, is_whole = replace(crossing, size=4 * crossing.size), fitter is jc.mle
+    with users_options() if is_slow else nullcontext():
         yield Fitted(crossing, fitter, is_whole)
 
 

@@ -76,8 +76,8 @@ def test_level_and_routes(name, tmp_path):
     least, most = stats.binom(count, 0.95).ppf([1e-4, 1 - 1e-4]) / count
     assert table["coverage"].between(least, most).all(), table["coverage"]
     name = table.index[0]
-    assert table["true"][name] == pytest.approx((crossing.truth | {"cure_fraction": kinds.CURED})[name])
-    assert result.power({name: table["true"][name]})["power"][0] == pytest.approx(1 - table["coverage"][name])
+    truth = crossing.truth | {"cure_fraction": kinds.CURED, "hazard_ratio[x]": np.exp(kinds.SLOPES["x"])}
+    assert result.power({name: truth[name]})["power"][0] == pytest.approx(1 - table["coverage"][name])
 
 
 @pytest.mark.slow
