@@ -34,7 +34,12 @@ def test_other_knots_compile_nothing_and_are_used(fitter, margins, cure, monkeyp
         second = fitter(models[1], data_sets[1])
     best = jc.mle(models[1], data_sets[1])
     assert best.loglik == pytest.approx(float(best.model.log_likelihood(best.estimates, data_sets[1]).sum()), rel=1e-5)
-    assert second.estimates == pytest.approx(best.estimates, rel=0.1)
+    if fitter in (jc.mle, jc.fit):
+        assert second.estimates == pytest.approx(best.estimates, rel=0.1)
+    else:
+        # The posterior of a spline's rate is so skewed that its mean is twice its maximum.
+        ours, theirs = second.summary(), jc.fit(models[1], data_sets[1], "qmc").summary()
+        assert (abs(ours["mean"] - theirs["mean"]) < 4 * np.hypot(ours["mcse"], theirs["mcse"])).all()
 
 
 @pytest.mark.parametrize(
