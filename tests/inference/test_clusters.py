@@ -114,6 +114,7 @@ def udder():
     ],
 )
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.filterwarnings("ignore:The margin's coefficients differ")  # Not every copula here suits its data.
 def test_the_reference_maxima(name, copula, expected):
     if name == "insem":
         data, formulas = jc.read(shared_file("insem.csv"), "Time", "Status", cluster="Herd"), {"rate": "Heifer"}

@@ -22,6 +22,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxcop.errors.DataWarning")
 # In widths of an interval. An end of a posterior's has a Monte Carlo error of 0.02 widths at 2,000 effective
 # draws, and twice that in a skewed tail, so two fits differ by under 0.2 at four errors.
 TOLERANCE = {jc.mle: 1e-4, jc.fit: 0.2}
+# An integral of a posterior's average may be off by 0.03 sds a draw. Its correction rests on 128 draws, which leaves
+# this many widths in the mean, at four errors.
+AVERAGE_ERROR = 0.003
 #: Beside "own", what the quick tests ask of each crossing of the sample in turn.
 QUICK_LIFETIMES = (
     *("averaged", "alive", "partner_failed", "first", "last both_alive", "partner_survived", "in_cluster"),
@@ -167,9 +170,7 @@ def assert_one_curve(plain, lifetime):
     assert survival[0] == 1
     assert (np.diff(survival) <= 0).all(), lifetime
     area, lower, upper = results.predict("restricted_mean", lifetime, plain.fit, plain.crossing).iloc[-1]
-    # A posterior's average may be off by 0.03 sds a draw. Its correction rests on 128 draws, which leaves in the mean
-    # 0.003 widths at four errors.
-    error = 0.003 * (upper - lower) if is_approximate else 0
+    error = AVERAGE_ERROR * (upper - lower) if is_approximate else 0
     assert area == pytest.approx(integrate.trapezoid(survival, grid), 1e-5, error)
     assert plain.predict("cure_fraction", lifetime) == pytest.approx(
         plain.predict("survival", lifetime, [1e9]), abs=1e-9
@@ -208,7 +209,9 @@ def test_calculus(plain):
         (assert_one_step_curve if "cox" in plain.crossing else assert_one_curve)(plain, lifetime)
     if "competing" in plain.crossing:
         causes = plain.fit.predict("cumulative_incidence", TIMES, average=True).groupby("time")["estimate"].sum()
-        np.testing.assert_allclose(causes, plain.predict("cumulative_incidence", "first"), 1e-6)
+        either, lower, upper = results.predict("cumulative_incidence", "first", plain.fit, plain.crossing).to_numpy().T
+        error = AVERAGE_ERROR * (upper - lower) * (plain.fitter is jc.fit)
+        assert (np.abs(causes.to_numpy() - either) <= 1e-6 * either + error).all()
     if "terminal" in plain.crossing or "competing" in plain.crossing:
         relapse, either = (plain.predict("cumulative_incidence", x, [*TIMES, np.inf]) for x in ("averaged", "first"))
         assert (relapse <= either).all()
